@@ -1,0 +1,54 @@
+"""Write files so that a crash or a full disk leaves the old content or the new, never a part."""
+
+import errno
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from data_util.errors import InputError
+
+PARTIAL = ".partial-"
+
+
+class StorageError(InputError):
+    """The disk refuses a write, so there is no point in going on to the next scan."""
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Give a hidden path with the same extension, and rename it to `path` once the block has written it."""
+    temporary = path.with_name(f"{PARTIAL}{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:])[-12:]}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield temporary
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            os.replace(temporary, path)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        # NumPy reports a short write without an error number.
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None)
+        cause = "the disk is full. Free some space" if full else f"{error.strerror}. Choose a folder you can write to"
+        raise StorageError(f"cannot write {path}: {cause}, and run the command again. Earlier results are kept.") from error
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_text(path, json.dumps(content, indent=1) + "\n")
+
+
+def write_array(path: Path, array: np.ndarray) -> None:
+    with replacing(path) as temporary:
+        np.save(temporary, array, allow_pickle=False)

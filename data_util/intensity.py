@@ -1,0 +1,82 @@
+"""Bring any scan's intensities to one scale: 0 for empty background, about 1 for the brightest tissue."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import SimpleITK as sitk
+
+from data_util.errors import InputError
+from data_util.volume import Volume
+
+DARKEST, BRIGHTEST = 0.02, 1.5  # Tissue is clipped to this range, so that it never reads as background.
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """Scaled intensities in RAS order. `masked` says that empty background surrounds the anatomy."""
+
+    data: np.ndarray
+    affine: np.ndarray
+    masked: bool
+
+    @property
+    def spacing(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+
+def _subsample(data: np.ndarray, voxels: int) -> np.ndarray:
+    """Whole rows along z, so that neighbours stay neighbours."""
+    step = max(1, int(np.sqrt(data.size / voxels)))
+    return data[::step, ::step]
+
+
+def _fill_values(data: np.ndarray) -> list[float]:
+    """The values that pad or mask a scan: they reach its faces, and lie in flat stretches."""
+    faces = np.concatenate([np.take(data, [0, -1], axis).ravel() for axis in range(3)])
+    values, counts = np.unique(faces[np.isfinite(faces)], return_counts=True)
+    rows, fills = _subsample(data, 1_000_000), []
+    for value in values[counts > 0.02 * faces.size]:
+        same = rows == value
+        if (same[..., 1:] & same[..., :-1]).sum() > 0.6 * same.sum():
+            fills.append(value)
+    return fills
+
+
+def _tissue(data: np.ndarray, fills: list[float]) -> np.ndarray:
+    tissue = np.isfinite(data)
+    for value in fills:
+        tissue &= data != value
+    return tissue
+
+
+def is_ct(scan: Volume) -> bool:
+    """Hounsfield units put air near -1000; no MR image or z-score comes close."""
+    return bool(np.mean(_subsample(scan.data, 200_000) < -500) > 0.01)
+
+
+def scale(scan: Volume) -> Scaled:
+    """Map the tissue's 0.5th and 99.5th percentiles to 0.02 and 1, which undoes any slope and offset."""
+    fills = _fill_values(scan.data)
+    rows = _subsample(scan.data, 2_000_000)
+    tissue = rows[_tissue(rows, fills)]
+    low, high = np.percentile(tissue, [0.5, 99.5]) if tissue.size > 50 else (0, 0)
+    if not high > low:
+        raise InputError(f"{scan.source} is blank or a mask: it has no contrast inside. Give the scan itself.")
+    data = np.empty(scan.data.shape, np.float32)
+    gain = (1 - DARKEST) / (float(high) - float(low))
+    for plane, stored in zip(data, scan.data, strict=True):  # By planes, to spare a large scan's memory.
+        scaled = np.clip((stored - np.float64(low)) * gain + DARKEST, DARKEST, BRIGHTEST)
+        plane[:] = np.where(_tissue(stored, fills), scaled, 0)
+    return Scaled(data, scan.affine, masked=tissue.size < 0.9 * rows.size)
+
+
+def correct_bias(image: np.ndarray) -> np.ndarray:
+    """N4 on a scaled MR image. The field is fitted on a grid of about 40 voxels a side."""
+    full = sitk.GetImageFromArray(image)
+    small = sitk.Shrink(full, [max(1, side // 40) for side in full.GetSize()])
+    n4 = sitk.N4BiasFieldCorrectionImageFilter()
+    n4.SetMaximumNumberOfIterations([20, 20, 20])
+    n4.Execute(small, small > 0.1)
+    field = sitk.GetArrayFromImage(n4.GetLogBiasFieldAsImage(full))
+    corrected = image / np.exp(field)
+    return np.minimum(corrected / np.percentile(corrected[image > 0], 99.5), BRIGHTEST).astype(np.float32)

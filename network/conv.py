@@ -1,0 +1,90 @@
+"""The one convolution layer, in the form that is fast on the machine at hand."""
+
+import math
+import os
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+
+def convolve(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+    """Size-keeping convolution of (batch, x, y, z, in) with an odd kernel (kx, ky, kz, in, out)."""
+    if tf.config.list_physical_devices("GPU"):
+        return tf.nn.conv3d(x, kernel, [1] * 5, "SAME")
+    # oneDNN's padded kernel gradient falls back to reference code on AVX2, 40 times slower.
+    padded = tf.pad(x, [[0, 0], *([side // 2] * 2 for side in kernel.shape[:3]), [0, 0]])
+    if os.environ.get("TF_ENABLE_ONEDNN_OPTS") == "1":
+        return tf.nn.conv3d(padded, kernel, [1] * 5, "VALID")
+    return convolve_by_slices(padded, kernel)
+
+
+def convolve_by_slices(padded: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+    """An unpadded 3D convolution as a 2D one on stacked slices: the faster form without oneDNN."""
+    kx, ky, kz, _, out = kernel.shape
+    depth = padded.shape[1] - kx + 1
+    stacked = tf.concat([padded[:, shift : shift + depth] for shift in range(kx)], axis=-1)
+    flat_kernel = tf.reshape(tf.transpose(kernel, [1, 2, 0, 3, 4]), [ky, kz, -1, out])
+    result = tf.nn.conv2d(tf.reshape(stacked, [-1, *stacked.shape[2:]]), flat_kernel, 1, "VALID")
+    return tf.reshape(result, [-1, depth, *result.shape[1:]])
+
+
+def fold(x: tf.Tensor, by: tuple[int, int, int]) -> tf.Tensor:
+    """Move blocks of `by` voxels into the channels: (b, x, y, z, c) to (b, x/i, y/j, z/k, i·j·k·c)."""
+    (_, nx, ny, nz, channels), (i, j, k) = x.shape, by
+    blocks = tf.reshape(x, [-1, i, ny // j, j, nz // k, k * channels])
+    blocks = tf.transpose(blocks, [0, 2, 4, 1, 3, 5])
+    return tf.reshape(blocks, [-1, nx // i, ny // j, nz // k, i * j * k * channels])
+
+
+def unfold(x: tf.Tensor, by: tuple[int, int, int]) -> tf.Tensor:
+    """The inverse of `fold`."""
+    (_, nx, ny, nz, folded), (i, j, k) = x.shape, by
+    blocks = tf.reshape(x, [-1, ny, nz, i, j, folded // (i * j)])
+    blocks = tf.transpose(blocks, [0, 3, 1, 4, 2, 5])
+    return tf.reshape(blocks, [-1, nx * i, ny * j, nz * k, folded // (i * j * k)])
+
+
+@keras.saving.register_keras_serializable("styleseg")
+class Conv(keras.layers.Layer):
+    """A convolution with a bias, from `inputs` channels to `outputs`.
+
+    `kind` is "same" (3³), "point" (1³), "down" (2³, stride 2) or "up" (its transpose). A `planar`
+    layer treats each y slice alone. `gain` scales the initial weights. The kernel is stored as a
+    matrix, which is what Muon needs; a `plain` one is named so that Muon leaves it to Adam.
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        kind: str = "same",
+        gain: float = 1.0,
+        plain: bool = False,
+        planar: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.inputs, self.outputs, self.kind = inputs, outputs, kind
+        side = {"same": 3, "point": 1, "down": 2, "up": 2}[kind]
+        self.window = (side, 1 if planar else side, side)
+        taps = math.prod(self.window)
+        shape = (inputs, outputs * taps) if kind == "up" else (inputs * taps, outputs)
+        self.kernel = self.add_weight(
+            shape=shape,
+            initializer=keras.initializers.RandomNormal(stddev=gain * math.sqrt(2 / shape[0])),
+            name="plain_kernel" if plain else "kernel",
+        )
+        self.bias = self.add_weight(shape=(outputs,), initializer="zeros", name="bias")
+        self.built = True
+
+    def call(self, x: tf.Tensor) -> tf.Tensor:
+        kernel = tf.cast(self.kernel, x.dtype)
+        if self.kind == "same":
+            x = convolve(x, tf.reshape(kernel, [*self.window, self.inputs, self.outputs]))
+        else:
+            x = fold(x, self.window) if self.kind == "down" else x
+            product = tf.reshape(x, [-1, x.shape[-1]]) @ kernel
+            x = tf.reshape(product, [-1, *x.shape[1:-1], kernel.shape[1]])
+            x = unfold(x, self.window) if self.kind == "up" else x
+        return tf.nn.bias_add(x, tf.cast(self.bias, x.dtype))

@@ -1,0 +1,56 @@
+"""Separable linear filters as three matrix products, which beats convolutions and running sums."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import tensorflow as tf
+
+
+def along_axes(volume: tf.Tensor, matrices: Sequence[np.ndarray]) -> tf.Tensor:
+    """Multiply the three spatial axes of a volume by one (new size, old size) matrix each."""
+    batch, channels = volume.shape[0], volume.shape[-1]
+    x = tf.transpose(volume, [1, 2, 3, 0, 4])
+    for matrix in matrices:  # Each product takes the first axis and leaves it last.
+        weights = tf.constant(matrix.T, volume.dtype)
+        x = tf.matmul(tf.reshape(x, [matrix.shape[1], -1]), weights, transpose_a=True)
+    x = tf.reshape(x, [batch, channels, *(matrix.shape[0] for matrix in matrices)])
+    return tf.transpose(x, [0, 2, 3, 4, 1])
+
+
+def _offsets(size: int) -> np.ndarray:
+    return np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
+
+
+def _averaging(weights: np.ndarray) -> np.ndarray:
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def box_sum(volume: tf.Tensor, window: int) -> tf.Tensor:
+    """Sum over a cube of side `window` around each voxel, with zeros outside."""
+    before = (window - 1) // 2
+    bands = [np.tri(n, k=window - 1 - before) - np.tri(n, k=-before - 1) for n in volume.shape[1:4]]
+    return along_axes(volume, bands)
+
+
+def blur(volume: tf.Tensor, sigma: float) -> tf.Tensor:
+    """Gaussian blur of `sigma` voxels, which keeps a constant volume constant up to its edges."""
+    distances = [_offsets(size) / sigma for size in volume.shape[1:4]]
+    # Cutting the tails avoids denormal numbers, which slow a product tenfold.
+    return along_axes(volume, [_averaging(np.exp(-0.5 * d**2) * (d <= 4)) for d in distances])
+
+
+def resize(volume: tf.Tensor, shape: Sequence[int], box: Sequence[slice] = ()) -> tf.Tensor:
+    """Linear resampling to `shape` over the same extent, averaging where it shrinks. `box` crops the result."""
+    if tuple(volume.shape[1:4]) == tuple(shape) and not box:
+        return volume
+    matrices = []
+    for old, new, part in zip(volume.shape[1:4], shape, box or [slice(None)] * 3, strict=True):
+        centres = (np.arange(new)[part] + 0.5) * old / new - 0.5
+        reach = 0.5 + max(old / new, 1) / 2
+        matrices.append(_averaging(np.clip(reach - np.abs(np.subtract.outer(centres, np.arange(old))), 0, 1)))
+    return along_axes(volume, matrices)
+
+
+def resize_field(field: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
+    """Resize a field, and convert it to voxels of the new grid."""
+    return resize(field, shape) * tf.constant(np.divide(shape, field.shape[1:4]), field.dtype)

@@ -1,0 +1,32 @@
+"""Registration error perception: a good registration of mirrored images is the mirrored registration."""
+
+from collections.abc import Callable
+
+import tensorflow as tf
+
+from network.blocks import SPATIAL
+
+
+def mirror(volume: tf.Tensor) -> tf.Tensor:
+    return tf.reverse(volume, [1])
+
+
+def mirror_field(field: tf.Tensor) -> tf.Tensor:
+    """Φ of V2's eq. 2: flipping the grid also turns the left-right component round."""
+    return mirror(field) * tf.constant([-1.0, 1.0, 1.0])
+
+
+def perceive_error(
+    register: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], moving: tf.Tensor, fixed: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """The field φ from `register`, and its error ‖Φ − φ‖ in voxels, one channel (V2, eq. 3)."""
+    both = register(tf.concat([moving, mirror(moving)], 0), tf.concat([fixed, mirror(fixed)], 0))
+    field, mirrored = tf.split(both, 2)
+    return field, tf.norm(mirror_field(mirrored) - field, axis=-1, keepdims=True)
+
+
+def confidence(error: tf.Tensor) -> tf.Tensor:
+    """Turn an error into trust, from 0 to 1 (V2, eq. 4)."""
+    spread = tf.math.reduce_variance(error, axis=SPATIAL, keepdims=True)
+    # Fields that agree everywhere have no spread; the constant turns that 0/0 into full trust.
+    return tf.exp(-tf.square(error) / (2 * spread + 1e-8))

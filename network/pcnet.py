@@ -1,0 +1,105 @@
+"""PCNet (Lv et al. 2022): coarse-to-fine registration with field integration and feature fusion."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from network.blocks import SPATIAL, Network, Residual, Unit
+from network.conv import Conv
+from network.filters import resize_field
+from network.warp import Warp
+
+
+@keras.saving.register_keras_serializable("styleseg")
+class Encoder(keras.layers.Layer):
+    """Features of an image at 1/2, 1/4, ... of its size, with the given widths."""
+
+    def __init__(self, widths: list[int], norm: bool, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.down = [Unit(a, b, "down", norm) for a, b in zip([1, *widths], widths, strict=False)]
+        self.blocks = [Residual(width, 2, norm) for width in widths]
+        self.built = True
+
+    def call(self, image: tf.Tensor) -> list[tf.Tensor]:
+        levels = [image * 4 - 2]  # about unit variance
+        for down, block in zip(self.down, self.blocks, strict=True):
+            levels.append(block(down(levels[-1])))
+        return levels
+
+
+@keras.saving.register_keras_serializable("styleseg")
+class FieldIntegration(keras.layers.Layer):
+    """Combine `count` fields on one grid, each weighted by a learned sigmoid map."""
+
+    def __init__(self, count: int, width: int, **kwargs: Any) -> None:
+        super().__init__(**{**kwargs, "autocast": False})
+        self.hidden = Unit(3 * count, width, "point")
+        self.gates = Conv(width, count, "point", gain=0.1, plain=True)
+        self.built = True
+
+    def call(self, fields: list[tf.Tensor]) -> tf.Tensor:
+        # Doubled, so that training starts from the plain sum.
+        weights = 2 * tf.sigmoid(tf.cast(self.gates(self.hidden(tf.concat(fields, -1))), tf.float32))
+        return tf.add_n([field * weights[..., index, None] for index, field in enumerate(fields)])
+
+
+@keras.saving.register_keras_serializable("styleseg")
+class FeatureFusion(keras.layers.Layer):
+    """Weigh the warped moving, fixed and decoder features by voxel and then by channel."""
+
+    def __init__(self, channels: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.choice = Conv(channels, 3, "point", gain=0.1, plain=True)
+        self.squeeze = Unit(channels, max(channels // 8, 2), "point")
+        self.excite = Conv(max(channels // 8, 2), channels, "point", gain=0.1, plain=True)
+        self.built = True
+
+    def call(self, sources: list[tf.Tensor]) -> tf.Tensor:
+        shares = 3 * tf.nn.softmax(self.choice(tf.concat(sources, -1)))
+        x = tf.concat([source * shares[..., index, None] for index, source in enumerate(sources)], -1)
+        pooled = (pool(tf.cast(x, tf.float32), SPATIAL, keepdims=True) for pool in (tf.reduce_mean, tf.reduce_max))
+        return x * 2 * tf.sigmoid(tf.add_n([self.excite(self.squeeze(summary)) for summary in pooled]))
+
+
+@keras.saving.register_keras_serializable("styleseg")
+class PCNet(Network):
+    """From [moving, fixed] images to the field that warps the first onto the second.
+
+    The encoders have `levels` levels of `width`, 2·`width`, ... channels, so the images' sides must
+    be multiples of 2^`levels`. The decoder stops at 1/2^`finest` of their size.
+    """
+
+    def __init__(
+        self, width: int = 16, levels: int = 4, finest: int = 0, norm: bool = True, voxelmorph: bool = False
+    ) -> None:
+        super().__init__(width=width, levels=levels, finest=finest, norm=norm, voxelmorph=voxelmorph)
+        widths = [width * 2**level for level in range(levels)]
+        self.moving_encoder, self.fixed_encoder = Encoder(widths, norm), Encoder(widths, norm)
+        self.warp = Warp(voxelmorph)
+        self.bottleneck = [Unit(2 * widths[-1], widths[-1], norm=norm), Unit(widths[-1], widths[-1], norm=norm)]
+        self.heads = [Conv(widths[-1], 3, gain=0.01, plain=True)]
+        ups, integrations, fusions, mixers = [], [], [], []
+        self.decoded = range(levels - 1, finest - 1, -1)
+        for count, level in enumerate(self.decoded, start=1):
+            skip, out = (widths[level - 1],) * 2 if level else (1, width)
+            ups.append(Unit(widths[level], out, "up", norm))
+            integrations.append(FieldIntegration(count, width))
+            fusions.append(FeatureFusion(2 * skip + out))
+            mixers.append(Unit(2 * skip + out, out, norm=norm))
+            self.heads.append(Conv(out, 3, gain=0.01, plain=True))
+        self.ups, self.integrations, self.fusions, self.mixers = ups, integrations, fusions, mixers
+
+    def call(self, pair: list[tf.Tensor]) -> tf.Tensor:
+        moving, fixed = self.moving_encoder(pair[0]), self.fixed_encoder(pair[1])
+        x = tf.concat([moving[-1], fixed[-1]], -1)
+        for unit in self.bottleneck:
+            x = unit(x)
+        fields = [tf.cast(self.heads[0](x), tf.float32)]
+        for index, level in enumerate(self.decoded):
+            x = self.ups[index](x)
+            integrated = self.integrations[index]([resize_field(field, x.shape[1:4]) for field in fields])
+            warped = tf.cast(self.warp(moving[level], integrated), x.dtype)
+            x = self.mixers[index](self.fusions[index]([warped, fixed[level], x]))
+            fields.append(tf.cast(self.heads[index + 1](x), tf.float32))
+        return resize_field(fields[-1] + self.warp(integrated, fields[-1]), pair[1].shape[1:4])

@@ -1,0 +1,86 @@
+"""Improve one pair's field by gradient descent on the registration loss."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import tensorflow as tf
+
+from network.filters import blur, resize, resize_field
+from network.fused import compiled
+from network.losses import folding, local_ncc, smoothness, weak_dice
+from network.warp import grid, rescale, vote, warp
+
+FLAT = 1e-5  # variance below which a window counts as empty, for intensities from 0 to 1
+
+
+@dataclass(frozen=True)
+class RegistrationLoss:
+    """V2's eq. 9 with a weight for each term, and an optional penalty on folds."""
+
+    window: int
+    smooth: float
+    weak: float
+    fold: float
+    classes: int
+
+    def __call__(
+        self, field: tf.Tensor, moving: tf.Tensor, fixed: tf.Tensor, labels: Sequence[tf.Tensor] = ()
+    ) -> tf.Tensor:
+        """`labels` is empty, or the moving image's labels on any grid and the weak ones on the field's."""
+        loss = self.smooth * smoothness(field) - local_ncc(warp(moving, field), fixed, self.window, FLAT * self.window**3)
+        if self.fold:
+            loss += self.fold * folding(field)
+        if labels:
+            shape = field.shape[1:4]
+            points = rescale(grid(shape) + field, shape, labels[0].shape[1:4])
+            loss -= self.weak * weak_dice(labels[0], points, labels[1], self.classes)
+        return loss
+
+
+class Refiner:
+    """Runs Adam on a blurred correction to the field, from coarse grids to fine ones."""
+
+    def __init__(self, loss: RegistrationLoss, sigma: float, rate: float) -> None:
+        self.loss, self.sigma, self.rate = loss, sigma, rate
+        self._step = compiled(self._descend)
+
+    def _descend(
+        self, field: tf.Tensor, moments: list[tf.Tensor], count: tf.Tensor, rate: tf.Tensor, *data: tf.Tensor
+    ) -> tuple[tf.Tensor, list[tf.Tensor]]:
+        with tf.GradientTape() as tape:
+            tape.watch(field)
+            loss = self.loss(field, data[0], data[1], data[2:])
+        gradient = blur(tape.gradient(loss, field), self.sigma) * float(field.shape.num_elements())
+        mean = 0.8 * moments[0] + 0.2 * gradient
+        square = 0.95 * moments[1] + 0.05 * gradient**2
+        step = mean / (1 - 0.8**count) / (tf.sqrt(square / (1 - 0.95**count)) + 1e-2)
+        return field - rate * blur(step, self.sigma), [mean, square]
+
+    def __call__(
+        self,
+        field: tf.Tensor,
+        moving: tf.Tensor,
+        fixed: tf.Tensor,
+        schedule: Sequence[tuple[tuple[int, ...], int]],
+        labels: Sequence[tf.Tensor] = (),
+    ) -> tf.Tensor:
+        """Take each (grid shape, steps) of `schedule` in turn; the result lies on the last grid.
+
+        `labels` is empty, or the moving image's labels and the fixed image's weak labels.
+        """
+        for shape, steps in schedule:
+            field = resize_field(field, shape)
+            data = [resize(moving, shape), resize(fixed, shape)]
+            if labels:
+                data += [labels[0], shrink_labels(labels[1], shape)]
+            moments = [tf.zeros_like(field)] * 2
+            for step in range(steps):
+                rate = self.rate * min(1.0, 2 * (1 - step / steps))
+                field, moments = self._step(field, moments, tf.constant(step + 1.0), tf.constant(rate), *data)
+        return field
+
+
+@compiled
+def shrink_labels(labels: tf.Tensor, shape: tuple[int, ...]) -> tf.Tensor:
+    """Classes, (1, x, y, z, 1), on another grid over the same extent."""
+    return vote(labels, rescale(grid(shape), shape, labels.shape[1:4]))

@@ -1,0 +1,50 @@
+"""Fourier style transfer between aligned volumes of one channel."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+
+def _mixed_spectrum(content: tf.Tensor, style: tf.Tensor, beta: tf.Tensor) -> tf.Tensor:
+    """The spectrum of eq. 5, for volumes (..., x, y, z) and `beta` (...)."""
+    ours, theirs = tf.signal.rfft3d(content), tf.signal.rfft3d(style)
+    real, imaginary = tf.math.real(ours), tf.math.imag(ours)
+    amplitude = tf.sqrt(real**2 + imaginary**2)
+    other = tf.sqrt(tf.math.real(theirs) ** 2 + tf.math.imag(theirs) ** 2)
+    beta = beta[..., None, None, None]
+    # Scaling both parts alike keeps the phase. Where the content has no energy it has no phase to keep.
+    gain = 1 - beta + beta * other / tf.maximum(amplitude, 1e-6)
+    return tf.complex(real * gain, imaginary * gain)
+
+
+class _Float32Layer(keras.layers.Layer):
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**{**kwargs, "dtype": "float32"})
+        self.built = True
+
+
+@keras.saving.register_keras_serializable("styleseg")
+class IST(_Float32Layer):
+    """Keep the content's phase, and move its amplitude towards the style's by `beta`, (batch,) (V2, eq. 5)."""
+
+    def call(self, content: tf.Tensor, style: tf.Tensor, beta: tf.Tensor) -> tf.Tensor:
+        spectrum = _mixed_spectrum(content[..., 0], style[..., 0], beta)
+        return tf.signal.irfft3d(spectrum, content.shape[1:4])[..., None]
+
+
+@keras.saving.register_keras_serializable("styleseg")
+class WIST(_Float32Layer):
+    """IST within each of N bins of confidence, stronger where the registration is surer (V2, eq. 6).
+
+    `draws` is (batch, N), uniform in [0, 1): bin n takes β = (n + its draw) / N.
+    """
+
+    def call(self, content: tf.Tensor, style: tf.Tensor, confidence: tf.Tensor, draws: tf.Tensor) -> tf.Tensor:
+        bins = draws.shape[1]
+        index = tf.range(bins, dtype=tf.float32)
+        own_bin = tf.minimum(tf.floor(confidence[:, None, ..., 0] * bins), bins - 1.0)
+        masks = tf.cast(own_bin == index[:, None, None, None], tf.float32)
+        spectra = _mixed_spectrum(masks * content[:, None, ..., 0], masks * style[:, None, ..., 0], (index + draws) / bins)
+        # The transform is linear, so one inverse serves every bin.
+        return tf.signal.irfft3d(tf.reduce_sum(spectra, axis=1), content.shape[1:4])[..., None]

@@ -1,0 +1,96 @@
+"""The residual U-Net with deep supervision."""
+
+import math
+from collections.abc import Sequence
+
+import keras
+import tensorflow as tf
+
+from network.blocks import Network, Residual, Unit
+from network.conv import Conv, fold
+from network.filters import resize
+
+DETAIL = 16  # features for each voxel of a block
+
+
+@keras.saving.register_keras_serializable("styleseg")
+class UNet(Network):
+    """From [image, prior] to `outputs` logits a voxel.
+
+    Level i has `widths[i]` channels, and residual blocks of `depths[i]` convolutions. The logits of
+    the `supervised` levels below the first are upsampled and added to the result.
+
+    With `block` 2 the first level works on blocks of 2³ voxels, which quarters the cost, and a small
+    head tells the voxels of a block apart. The logits stay in that layout, (batch, x/2, y/2, z/2·8,
+    outputs): `arrange` puts any volume into it. With `prior`, the second input holds each class's
+    probability by position, one value a block; otherwise it is left out. A `planar` network treats
+    each y slice alone.
+    """
+
+    def __init__(
+        self,
+        outputs: int,
+        widths: Sequence[int] = (8, 16, 32, 64, 128),
+        depths: Sequence[int] = (2, 2, 2, 2, 2),
+        channels: int = 1,
+        block: int = 1,
+        norm: bool = True,
+        dropout: float = 0.0,
+        supervised: int = 3,
+        prior: bool = False,
+        planar: bool = False,
+    ) -> None:
+        super().__init__(
+            outputs=outputs, widths=list(widths), depths=list(depths), channels=channels, block=block, norm=norm,
+            dropout=dropout, supervised=supervised, prior=prior, planar=planar,
+        )  # fmt: skip
+        self.block = (block, 1 if planar else block, block)
+        self.voxels = math.prod(self.block)
+        self.local = not norm
+        steps = list(zip(widths, widths[1:], strict=False))
+        self.stem = Unit(channels * self.voxels, widths[0], norm=norm, planar=planar)
+        self.locate = Conv(outputs, widths[0], "point") if prior else None
+        self.encode = [Residual(w, depth, norm, dropout, planar) for w, depth in zip(widths, depths, strict=True)]
+        self.down = [Unit(a, b, "down", norm, planar=planar) for a, b in steps]
+        self.up = [Unit(b, a, "up", norm, active=False, gain=0.5, planar=planar) for a, b in steps]
+        self.decode = [Residual(a, 1, norm, planar=planar) for a, _ in steps]
+        self.deep = [Conv(w, outputs, "point", gain=0.1, plain=True) for w in widths[1 : supervised + 1]]
+        self.detail = Unit(widths[0] + channels * self.voxels, DETAIL * self.voxels, "point") if block > 1 else None
+        self.head = Conv(DETAIL if block > 1 else widths[0], outputs, "point", gain=0.1, plain=True)
+
+    def arrange(self, volume: tf.Tensor) -> tf.Tensor:
+        """Put (batch, x, y, z, channels) into the layout of the logits."""
+        blocks = fold(volume, self.block)
+        return tf.reshape(blocks, [*blocks.shape[:3], -1, volume.shape[-1]])
+
+    def features(self, inputs: list[tf.Tensor], training: bool = False) -> tuple[tf.Tensor, tf.Tensor]:
+        """The first level's features, and the logits from the coarser levels and the prior, one a block."""
+        image = fold(tf.cast(inputs[0], self.compute_dtype) * 4 - 2, self.block)  # about unit variance
+        x = self.stem(image)
+        if self.locate is not None:
+            x += self.locate(tf.sqrt(inputs[1]))
+        skips = [self.encode[0](x, training=training)]
+        for down, encode in zip(self.down, self.encode[1:], strict=True):
+            skips.append(encode(down(skips[-1]), training=training))
+        x, coarse = skips.pop(), None
+        for level in reversed(range(len(self.up))):
+            if level < len(self.deep):
+                logits = tf.cast(self.deep[level](x), tf.float32)
+                coarse = resize(logits if coarse is None else logits + coarse, skips[-1].shape[1:4])
+            x = self.decode[level](self.up[level](x) + skips.pop(), training=training)
+        if coarse is None:
+            coarse = tf.zeros([*x.shape[:-1], 1])
+        if self.locate is not None:
+            coarse += tf.math.log(tf.cast(inputs[1], tf.float32) + 1e-3)
+        return (x if self.detail is None else tf.concat([x, image], -1)), coarse
+
+    def logits(self, features: tf.Tensor, coarse: tf.Tensor) -> tf.Tensor:
+        """Finish any set of blocks: (..., n, features) and (..., n, outputs) to (..., n·voxels, outputs)."""
+        if self.detail is None:
+            return tf.cast(self.head(features), tf.float32) + coarse
+        rows = tf.reshape(self.detail(features), [-1, self.voxels, DETAIL])
+        logits = tf.cast(self.head(rows), tf.float32) + tf.reshape(coarse, [-1, 1, coarse.shape[-1]])
+        return tf.reshape(logits, [*features.shape[:-2], -1, logits.shape[-1]])
+
+    def call(self, inputs: list[tf.Tensor], training: bool = False) -> tf.Tensor:
+        return self.logits(*self.features(inputs, training))

@@ -1,0 +1,40 @@
+"""Rank scans by how good an atlas each would make, from the images alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from data_util.discover import Case
+from data_util.intensity import Scaled, scale
+from data_util.reading import read_scan
+from data_util.space import Space
+from styleseg.ahead import ahead
+from styleseg.console import progress
+
+VOXELS = 100_000  # of the grid on which scans are compared
+
+
+def rank(cases: Sequence[Case], orientation: str | None) -> list[tuple[Case, float]]:
+    """Each scan's mean correlation with the others after affine alignment, highest first."""
+
+    def read(case: Case) -> Scaled:
+        return scale(read_scan(case.image, orientation))
+
+    if len(cases) < 3:
+        return [(case, float("nan")) for case in cases]
+    # The first scan may be an odd one, so a trial on a few scans picks the reference for all.
+    reference = cases[0]
+    for compared in (cases[:8], cases):
+        scan = read(reference)
+        space = Space.around(scan, scan.data > 0, (), VOXELS, 1, n4=False)
+        total, rows = 0.0, np.empty((len(compared), np.prod(space.shape)), np.float16)
+        with progress("comparing scans", shown=compared is cases) as show:
+            for index, placed in enumerate(ahead(lambda case, space=space: space.place(read(case)), compared, 2)):  # type: ignore[misc]
+                values = placed.result().image.ravel()
+                rows[index] = standard = (values - values.mean()) / (values.std() + 1e-9)
+                total = total + standard
+                show((index + 1) / len(compared), f"{index + 1} scans")
+        scores = [(float(np.mean(row * total)) - 1) / (len(compared) - 1) for row in rows]
+        ranking = sorted(zip(compared, scores, strict=True), key=lambda pair: -pair[1])
+        reference = ranking[0][0]
+    return ranking

@@ -1,0 +1,53 @@
+"""Progress for the user: a live bar in a terminal, and a line now and then in a log file."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn
+
+LOG_EVERY = 30.0  # seconds
+
+
+def console() -> Console:
+    """Prints text as it is: brackets or colons in a user's names are never markup."""
+    plain = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
+    if not plain.is_terminal:
+        plain.width = 240
+    return plain
+
+
+def say(text: str) -> None:
+    console().print(text)
+
+
+def duration(seconds: float) -> str:
+    for limit, size, unit in ((90, 1, "s"), (5400, 60, "min"), (172_800, 3600, "h")):
+        if seconds < limit:
+            return f"{seconds / size:.{int(unit == 'h')}f} {unit}"
+    return f"{seconds / 86400:.1f} days"
+
+
+@contextmanager
+def progress(title: str, shown: bool = True) -> Iterator[Callable[[float, str], None]]:
+    """Gives a function to call with the share done and a remark. The last remark stays on the screen."""
+    output = console()
+    text = TextColumn("{task.description}", markup=False), TextColumn("{task.fields[remark]}", markup=False)
+    live = shown and output.is_terminal
+    start = logged = time.monotonic()
+    last = ""
+    with Progress(text[0], BarColumn(), text[1], console=output, transient=True, disable=not live) as bar:
+        task = bar.add_task(title, total=1.0, remark="")
+
+        def update(done: float, remark: str) -> None:
+            nonlocal logged, last
+            last = remark
+            bar.update(task, completed=done, remark=remark)
+            if shown and not live and time.monotonic() - logged > LOG_EVERY:
+                logged = time.monotonic()
+                output.print(f"{title}: {done:.0%}, {remark}")
+
+        yield update
+    if shown:
+        output.print(f"{title}: done in {duration(time.monotonic() - start)}, {last}".rstrip(", "))

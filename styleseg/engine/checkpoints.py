@@ -1,0 +1,53 @@
+"""Save and restore the state of training. The last two checkpoints are kept, in case one is damaged."""
+
+import json
+import zipfile
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+import keras
+import numpy as np
+
+from data_util.atomic import replacing
+from data_util.errors import log
+
+
+@dataclass
+class Position:
+    """The next step to take, and the seconds used so far. Examples derive from it, so it is the random state too."""
+
+    stage: int = 0
+    step: int = 0
+    seconds: float = 0.0
+    stage_seconds: float = 0.0
+    history: list[tuple[str, int, float]] = field(default_factory=list)  # stage, step, loss
+
+
+def _newest_first(folder: Path) -> list[Path]:
+    return sorted(folder.glob("state-*.npz"), reverse=True)
+
+
+def save(folder: Path, position: Position, variables: Sequence[keras.Variable]) -> None:
+    path = folder / f"state-{position.stage:03d}-{position.step:09d}.npz"
+    with replacing(path) as temporary:
+        np.savez(temporary, *(variable.numpy() for variable in variables), position=json.dumps(asdict(position)))
+    earlier = [other for other in _newest_first(folder) if other < path]
+    for stale in earlier[1:]:
+        stale.unlink()
+
+
+def restore(folder: Path, variables: Sequence[keras.Variable]) -> Position:
+    """Load the newest checkpoint that passes its checksums, or leave the variables at the start."""
+    for path in _newest_first(folder):
+        try:
+            with np.load(path) as saved:
+                position = Position(**json.loads(str(saved["position"])))
+                arrays = [saved[f"arr_{index}"].reshape(variable.shape) for index, variable in enumerate(variables)]
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, NotImplementedError):
+            log.warning(f"{path} is damaged, so training goes back to the state before it.")
+            continue
+        for variable, array in zip(variables, arrays, strict=True):
+            variable.assign(array)
+        return position
+    return Position()

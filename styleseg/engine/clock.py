@@ -1,0 +1,32 @@
+"""Estimate the time left, and share a time budget among the stages."""
+
+import statistics
+from collections import defaultdict, deque
+from collections.abc import Sequence
+
+from styleseg.engine.stages import Stage
+
+
+class Clock:
+    """Each stage's guessed cost is corrected by the pace measured on its kind, or else on the other kinds."""
+
+    def __init__(self, stages: Sequence[Stage]) -> None:
+        self.stages = stages
+        self._paces: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=30))
+
+    def record(self, stage: Stage, seconds_a_step: float) -> None:
+        self._paces[stage.kind].append(seconds_a_step / stage.cost)
+
+    def _seconds(self, stage: Stage) -> float:
+        # The median passes over first steps, which include compilation.
+        known = {kind: statistics.median(paces) for kind, paces in self._paces.items() if len(paces) >= 3}
+        pace = known.get(stage.kind) or statistics.median(known.values() or [1.0])
+        return pace * stage.cost * stage.steps
+
+    def left(self, index: int, done: float) -> float:
+        """Seconds to the end, with the share `done` of stage `index` behind us."""
+        return sum(map(self._seconds, self.stages[index:])) - done * self._seconds(self.stages[index])
+
+    def share(self, index: int) -> float:
+        """The part of the remaining time that stage `index` deserves."""
+        return self._seconds(self.stages[index]) / self.left(index, 0)

@@ -1,0 +1,55 @@
+"""What a method is given to work with."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from styleseg.cohort import Cohort
+from styleseg.engine.cluster import Cluster
+from styleseg.engine.learner import Learner
+from styleseg.engine.stages import Each, Example
+from styleseg.inference.tensors import Atlases
+from styleseg.run import Run
+from styleseg.settings import Settings
+
+
+@dataclass(frozen=True)
+class Job:
+    run: Run
+    cohort: Cohort
+    atlases: Atlases
+    cluster: Cluster
+
+    @property
+    def settings(self) -> Settings:
+        return self.run.settings
+
+    @property
+    def voxels(self) -> int:
+        return math.prod(self.run.space.shape)
+
+    @property
+    def batch_size(self) -> int:
+        return self.settings.batch_size or self.cluster.replicas
+
+    @property
+    def on_gpu(self) -> bool:
+        return bool(tf.config.list_physical_devices("GPU"))
+
+    def pool(self, iteration: int) -> list[int]:
+        """The scans that an iteration labels. Their number is bounded, and iterations take turns through the cohort."""
+        order = np.random.default_rng(self.settings.seed).permutation(len(self.cohort))
+        size = min(self.settings.pool, order.size)
+        return np.roll(order, -iteration * size)[:size].tolist()
+
+    def each(self, name: str, scans: list[int], work: Callable[[int], Mapping[str, np.ndarray]], cost: float) -> Each:
+        # Not in the cache: these results come from weights that are gone by the time of a resume.
+        return Each(name, scans, work, cost, self.run.checkpoints)
+
+    def learner(self, name: str, model: keras.Model, loss: Callable[[Example], tf.Tensor]) -> Learner:
+        """The model is saved as `name`.keras in the run folder."""
+        return Learner(name, model, loss, self.settings.optimizer, self.cluster)

@@ -1,0 +1,73 @@
+"""A model with its loss and optimiser, and the distributed step that trains it."""
+
+from collections.abc import Callable, Sequence
+
+import keras
+import tensorflow as tf
+
+from styleseg.engine.cluster import Cluster
+from styleseg.engine.stages import Example
+
+
+def make_optimizer(kind: str) -> keras.optimizers.Optimizer:
+    if kind == "adam":
+        return keras.optimizers.Adam()
+    return keras.optimizers.Muon(
+        momentum=0.9, weight_decay=0.01, adam_weight_decay=None, adam_lr_ratio=0.15, rms_rate=None, ns_steps=4,
+        exclude_layers=["plain_kernel"],
+    )  # fmt: skip
+
+
+class Learner:
+    """`loss` takes a batch, and gives the mean over its examples. Make it inside the strategy's scope.
+
+    It trains `variables`, or else all of the model's.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        model: keras.Model,
+        loss: Callable[[Example], tf.Tensor],
+        optimizer: str,
+        cluster: Cluster,
+        variables: Sequence[keras.Variable] | None = None,
+    ) -> None:
+        self.name, self.model, self.loss, self.cluster = name, model, loss, cluster
+        self.trained = list(variables or model.trainable_variables)
+        self._inner = self.optimizer = make_optimizer(optimizer)
+        if model.compute_dtype == "float16":  # Small gradients would round to zero.
+            self.optimizer = keras.optimizers.LossScaleOptimizer(self.optimizer)
+        self.optimizer.build(self.trained)
+        on_gpu = bool(tf.config.list_physical_devices("GPU"))
+        self._gradients = tf.function(self.gradients, jit_compile=True, autograph=False) if on_gpu else self.gradients
+        self._step = tf.function(self._distributed_step, autograph=False)
+
+    @property
+    def variables(self) -> list[keras.Variable]:
+        """All that a checkpoint must hold, dropout's random state included."""
+        return [*self.model.variables, *self.optimizer.variables]
+
+    def gradients(self, batch: Example) -> tuple[tf.Tensor, list[tf.Tensor]]:
+        """This replica's share of the global batch's loss, and its gradients."""
+        with tf.GradientTape() as tape:
+            loss = self.loss(batch) / self.cluster.replicas
+            scaled = self.optimizer.scale_loss(loss)
+        gradients = tape.gradient(scaled, self.trained)
+        return loss, [tf.zeros(v.shape) if g is None else g for g, v in zip(gradients, self.trained, strict=True)]
+
+    def _distributed_step(self, batches: Example) -> tf.Tensor:
+        def on_replica(batch: Example) -> tf.Tensor:
+            loss, gradients = self._gradients(batch)
+            self.optimizer.apply(gradients, self.trained)
+            return loss
+
+        return self.cluster.strategy.reduce("SUM", self.cluster.strategy.run(on_replica, (batches,)), None)
+
+    def step(self, batches: Sequence[Example], rate: float) -> float:
+        """One update from one batch for each of this worker's replicas. Gives the loss before it."""
+        self._inner.learning_rate.assign(rate)
+        spread = self.cluster.strategy.experimental_distribute_values_from_function(
+            lambda replica: batches[replica.replica_id_in_sync_group % len(batches)]
+        )
+        return float(self._step(spread))

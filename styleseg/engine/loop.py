@@ -1,0 +1,175 @@
+"""The one training loop: it runs any method's stages, distributed, with checkpoints and progress."""
+
+import itertools
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+
+import numpy as np
+import tensorflow as tf
+
+from data_util.errors import InputError
+from styleseg.ahead import ahead
+from styleseg.console import duration, progress, say
+from styleseg.engine import checkpoints
+from styleseg.engine.clock import Clock
+from styleseg.engine.job import Job
+from styleseg.engine.stages import Each, Example, Fit, Stage
+
+WARM_UP = 20  # steps
+HISTORY_POINTS = 100  # a stage
+
+
+def learning_rate(stage: Fit, step: int, done: float, decay: bool) -> float:
+    if not decay:
+        return stage.rate
+    return stage.rate * min(1.0, (step + 1) / WARM_UP) * (0.5 + 0.5 * math.cos(math.pi * done))
+
+
+class Loop:
+    def __init__(self, job: Job, stages: Sequence[Stage], started: float) -> None:
+        """`started` is when this process began its work, by `time.monotonic`."""
+        self.job, self.stages, self.cluster, self.settings = job, stages, job.cluster, job.settings
+        self.learners = {stage.learner.name: stage.learner for stage in stages if isinstance(stage, Fit)}
+        self.variables = [variable for learner in self.learners.values() for variable in learner.variables]
+        self.at = checkpoints.restore(job.run.checkpoints, self.variables)
+        self.clock = Clock(stages)
+        self._origin = started - self.at.seconds
+        self._saved = time.monotonic()
+        self._stopping = self._announced = False
+
+    def run(self) -> None:
+        if self.cluster.chief and (self.at.stage or self.at.step):
+            say(f"Resuming at stage {self.at.stage + 1} of {len(self.stages)}, step {self.at.step}.")
+        with self._saving_on_signals():
+            while self.at.stage < len(self.stages):
+                stage = self.stages[self.at.stage]
+                try:
+                    self._run_stage(stage)
+                except tf.errors.ResourceExhaustedError as error:
+                    raise InputError(f"out of memory in {stage.name}. {self._what_to_lower(stage)}") from error
+                self.at.stage, self.at.step, self.at.stage_seconds = self.at.stage + 1, 0, 0.0
+                self._save()
+
+    def _run_stage(self, stage: Stage) -> None:
+        start = time.monotonic() - self.at.stage_seconds
+        # A few percent are kept back for saving the models.
+        budget = 0.97 * 60 * self.settings.minutes - (start - self._origin)
+        allowed = max(budget * self.clock.share(self.at.stage), 1e-3)
+        done = self._agree(stage, start, allowed)
+        steps = self._fit(stage, lambda: done) if isinstance(stage, Fit) else self._each(stage)
+        title = f"[{self.at.stage + 1}/{len(self.stages)}] {stage.name}"
+        with progress(title, self.cluster.chief) as show, closing(steps):
+            before, first = time.monotonic(), self.at.step
+            for count, remark in steps:
+                self.at.step += count
+                self.clock.record(stage, (time.monotonic() - before) / count)
+                before = time.monotonic()
+                done = self._agree(stage, start, allowed)
+                left = self._left(done)
+                show(done, f"{remark}, {duration(left)} left in all")
+                if self.cluster.chief and not self._announced and self.at.step - first >= 8:
+                    self._announced = True
+                    say(f"Training will take about {duration(left)}, going by its first steps.")
+                if done >= 1:
+                    break
+        if isinstance(stage, Fit) and self.cluster.chief:
+            self.job.run.save_model(stage.learner.model, f"stages/{stage.name.replace(' ', '-')}")
+
+    def _agree(self, stage: Stage, start: float, allowed: float) -> float:
+        """The share of the stage that is done, the same on every worker. Saves, and stops, when it is time to."""
+        now = time.monotonic()
+        self.at.stage_seconds = now - start
+        timed, stop = self.cluster.mean([self.at.stage_seconds / allowed, float(self._stopping)])
+        if stop or now - self._saved > self.settings.checkpoint_seconds:
+            self._save()
+        if stop:
+            raise KeyboardInterrupt
+        counted = self.at.step / stage.steps
+        if not self.settings.minutes:
+            return counted
+        # Even a tight budget must leave each stage something to show.
+        least = self.at.step / min(stage.steps, 4)
+        return min(least, timed if isinstance(stage, Fit) else max(counted, timed / 2), 1.0)
+
+    def _left(self, done: float) -> float:
+        if self.settings.minutes:
+            return max(60 * self.settings.minutes - (time.monotonic() - self._origin), 0)
+        return self.clock.left(self.at.stage, done)
+
+    def _fit(self, stage: Fit, done: Callable[[], float]) -> Generator[tuple[int, str], None, None]:
+        index, cluster, losses = self.at.stage, self.cluster, []
+        each = self.job.batch_size // cluster.replicas
+        local = cluster.replicas // cluster.workers
+
+        def batch(step: int, replica: int) -> Example:
+            slots = range(replica * each, (replica + 1) * each)
+            examples = [stage.examples(np.random.default_rng([self.settings.seed, index, step, slot])) for slot in slots]
+            return tf.nest.map_structure(lambda *parts: tf.concat(parts, 0), *examples)
+
+        wanted = ((step, cluster.worker * local + at) for step in itertools.count(self.at.step) for at in range(local))
+        with closing(ahead(lambda key: batch(*key), wanted, threads=local * (3 if self.job.on_gpu else 1))) as batches:
+            while True:
+                rate = learning_rate(stage, self.at.step, done(), self.settings.decay)
+                loss = stage.learner.step([next(batches).result() for _ in range(local)], rate)
+                self._require_finite(math.isfinite(loss))
+                losses.append(loss)
+                if (self.at.step + 1) % max(stage.steps // HISTORY_POINTS, 1) == 0:
+                    self.at.history.append((stage.name, self.at.step + 1, loss))
+                yield 1, f"step {self.at.step + 1}, loss {np.mean(losses[-20:]):.3f}"
+
+    def _each(self, stage: Each) -> Generator[tuple[int, str], None, None]:
+        """One scan to each replica at a time."""
+        cluster = self.cluster
+
+        def make(scan: int, device: str | None) -> None:
+            if not stage.has(scan):
+                with tf.device(device):
+                    stage.make(scan)
+
+        with ThreadPoolExecutor(len(cluster.devices)) as pool:
+            while scans := stage.scans[self.at.step : self.at.step + cluster.replicas]:
+                list(pool.map(make, scans[cluster.worker :: cluster.workers], cluster.devices))
+                yield len(scans), f"{self.at.step + len(scans)} scans"
+
+    def _require_finite(self, finite: bool) -> None:
+        if not finite:
+            raise InputError(
+                f"training diverged to NaN after step {self.at.step} of stage {self.at.stage + 1}. The last good state is "
+                f'kept in {self.job.run.checkpoints}. Lower reg_rate or seg_rate, or set precision = "float32", '
+                "in a --config file, and train into a new folder."
+            )
+
+    def _save(self) -> None:
+        self._saved = time.monotonic()
+        self.at.seconds = self._saved - self._origin
+        if self.cluster.chief:
+            self._require_finite(all(np.isfinite(variable.numpy()).all() for variable in self.variables))
+            checkpoints.save(self.job.run.checkpoints, self.at, self.variables)
+            self.job.run.write_history(self.at.history)
+
+    def _what_to_lower(self, stage: Stage) -> str:
+        size = "grid" if self.settings.grid else "patch" if stage.kind == "segmenter" else "max_voxels"
+        batch = "batch_size or " if self.job.batch_size > self.cluster.replicas else ""
+        return f"Lower the setting {batch}{size} in a --config file, and train into a new folder."
+
+    @contextmanager
+    def _saving_on_signals(self) -> Iterator[None]:
+        """Ctrl-C and SIGTERM let the step finish and save. A second signal stops at once."""
+
+        def request_stop(*_: object) -> None:
+            if self._stopping:
+                raise KeyboardInterrupt
+            self._stopping = True
+
+        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        before = {number: signal.signal(number, request_stop) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)

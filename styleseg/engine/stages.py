@@ -1,0 +1,78 @@
+"""What a method's schedule is made of. Stages only describe work; the loop does it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from data_util.atomic import write_array, write_text
+
+if TYPE_CHECKING:
+    from styleseg.engine.learner import Learner
+
+Example = dict[str, Any]  # tensors, each with a batch axis of length 1
+Examples = Callable[[np.random.Generator], Example]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Train `learner` for `steps`. An example must depend on nothing but its generator.
+
+    `cost` is a guess at the seconds a step takes on two CPU cores; the loop corrects it as it goes.
+    """
+
+    name: str
+    learner: "Learner"
+    examples: Examples
+    steps: int
+    rate: float
+    cost: float
+
+    @property
+    def kind(self) -> str:
+        return self.learner.name
+
+
+@dataclass(frozen=True)
+class Each:
+    """Run `work` on each of `scans` with the networks frozen, and keep its arrays on disk for later stages.
+
+    `cost` is a guess at the seconds a scan takes. Under a time limit, the last scans may be left out.
+    """
+
+    name: str
+    scans: list[int]
+    work: Callable[[int], Mapping[str, np.ndarray]]
+    cost: float
+    root: Path
+
+    @property
+    def kind(self) -> str:
+        return self.name.split()[0]
+
+    @property
+    def steps(self) -> int:
+        return len(self.scans)
+
+    def _path(self, scan: int, part: str) -> Path:
+        return self.root / self.name.replace(" ", "-") / f"{scan}-{part}"
+
+    def make(self, scan: int) -> None:
+        for key, array in self.work(scan).items():
+            write_array(self._path(scan, f"{key}.npy"), array)
+        write_text(self._path(scan, "done"), "")
+
+    def has(self, scan: int) -> bool:
+        return self._path(scan, "done").exists()
+
+    def pick(self, rng: np.random.Generator) -> int:
+        """One of the scans that were reached."""
+        return next(int(scan) for scan in rng.permutation(self.scans) if self.has(scan))
+
+    def read(self, scan: int, key: str) -> np.ndarray:
+        return np.load(self._path(scan, f"{key}.npy"), mmap_mode="r")
+
+
+Stage = Fit | Each

@@ -1,0 +1,66 @@
+"""Register one pair: the network's field and its mirror error, then refinement by optimisation."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from styleseg.inference.tensors import Atlases  # isort: skip  It must come before TensorFlow.
+import keras
+import tensorflow as tf
+
+from network.filters import resize, resize_field
+from network.mirror import perceive_error
+from network.refine import Refiner, RegistrationLoss
+from styleseg.run import Run
+
+REFINE_VOXELS = 700_000  # the finest grid that training refines on
+
+
+def halved(shape: Sequence[int], times: int) -> tuple[int, ...]:
+    return tuple(max(side >> times, 4) for side in shape)
+
+
+class Registration:
+    """A run's registration network, applied to whole volumes of the working space."""
+
+    def __init__(self, run: Run, atlases: Atlases, model: keras.Model) -> None:
+        self.settings = settings = run.settings
+        self.atlases, self.model, self.shape = atlases, model, run.space.shape
+        self.network_shape = self.shape
+        if settings.reg_voxels:
+            step, multiple = max(1.0, math.prod(self.shape) / settings.reg_voxels) ** (1 / 3), 2**settings.reg_levels
+            self.network_shape = tuple(max(round(side / step / multiple), 2) * multiple for side in self.shape)
+        self.loss = RegistrationLoss(
+            settings.ncc_window, settings.smooth_weight, settings.weak_weight, settings.fold_weight, len(run.table)
+        )
+        self._refiner = Refiner(self.loss, sigma=1.0, rate=0.3)
+        self.perceive = tf.function(self._perceive, autograph=False)
+
+    def shrink(self, image: tf.Tensor) -> tf.Tensor:
+        return resize(tf.cast(image, tf.float32), self.network_shape)
+
+    def _perceive(self, moving: tf.Tensor, fixed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The field and its mirror error, on the network's grid."""
+        return perceive_error(lambda *pair: self.model(list(pair)), self.shrink(moving), self.shrink(fixed))
+
+    def schedule(self, thorough: bool = False) -> list[tuple[tuple[int, ...], int]]:
+        """Refinement's grids and steps. Being `thorough` adds steps, and ends on the working grid itself."""
+        steps = self.settings.refine_steps * (2 if thorough else 1)
+        finest = max(1, math.ceil(math.log(math.prod(self.shape) / REFINE_VOXELS, 8)))
+        levels = [(halved(self.shape, finest + 1), steps), (halved(self.shape, finest), steps)]
+        return [] if not steps else levels + [(halved(self.shape, finest - 1), max(steps // 4, 1))] * thorough
+
+    def refine(
+        self, field: tf.Tensor, moving: tf.Tensor, fixed: tf.Tensor, labels: Sequence[tf.Tensor] = (), thorough: bool = False
+    ) -> tf.Tensor:
+        """`labels` is empty, or the moving image's classes and the fixed image's weak ones."""
+        moving, fixed = tf.cast(moving, tf.float32), tf.cast(fixed, tf.float32)
+        return self._refiner(field, moving, fixed, self.schedule(thorough), labels)
+
+    def in_working_voxels(self, field: tf.Tensor) -> np.ndarray:
+        """Convert a field's units but keep its grid, (x, y, z, 3): a small form in which to store it."""
+        return (field[0].numpy() * np.divide(self.shape, field.shape[1:4])).astype(np.float16)
+
+    def dense(self, field: tf.Tensor) -> tf.Tensor:
+        return resize_field(field, self.shape)

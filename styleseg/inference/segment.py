@@ -1,0 +1,105 @@
+"""Segment a whole volume of the working space, in tiles if it is large."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from styleseg.inference import tensors  # isort: skip  It must come before TensorFlow.
+import tensorflow as tf
+
+from network.filters import resize
+from network.fused import compiled
+from network.unet import UNet
+
+TILE = 256  # voxels a side, overlap included
+OVERLAP = 48  # as much context as a training patch has
+CHUNK = 2048  # blocks whose logits are made at once: few enough to stay in the processor's cache
+
+Box = tuple[slice, ...]
+
+
+def tiles(shape: Sequence[int], side: int, overlap: int) -> Iterator[tuple[Box, Box]]:
+    """For each tile, the box to read and the box to keep. All tiles have one size, so one trace serves."""
+    axes = []
+    for size in shape:
+        length, core = min(size, side), size if size <= side else side - 2 * overlap
+        starts = [(start, min(max(start - overlap, 0), size - length)) for start in range(0, size, core)]
+        axes.append([(slice(first, first + length), slice(start, min(start + core, size))) for start, first in starts])
+    for combination in itertools.product(*axes):
+        read, keep = zip(*combination, strict=True)
+        yield read, keep
+
+
+class Segmentation:
+    """Applies a U-Net. `atlases` gives the prior, and `opposite` the classes that swap in a mirror."""
+
+    def __init__(self, model: UNet, atlases: tensors.Atlases, opposite: Sequence[int] | None = None) -> None:
+        self.model, self.opposite = model, opposite
+        self._coarse_prior = atlases.prior if model.locate is not None else None
+        self._features = tf.function(self._flat_features, autograph=False)
+        self._decide = compiled(self._best)
+        self._probabilities = compiled(lambda *rows: tf.nn.softmax(model.logits(*rows)))
+
+    def _flat_features(self, image: tf.Tensor, *prior: tf.Tensor) -> list[tf.Tensor]:
+        return [tf.reshape(x, [-1, x.shape[-1]]) for x in self.model.features([image, *prior])]
+
+    def _best(self, features: tf.Tensor, coarse: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        logits = tf.transpose(self.model.logits(features, coarse))
+        top = tf.reduce_max(logits, 0)
+        index = tf.range(logits.shape[0])[:, None]
+        best = tf.reduce_min(tf.where(logits == top, index, logits.shape[0] - 1), 0)
+        odds = tf.exp(logits - top)
+        return best, (1 - tf.reduce_max(tf.where(index == best, 0.0, odds), 0)) / tf.reduce_sum(odds, 0)
+
+    def _blocks(self, array: np.ndarray) -> np.ndarray:
+        """A view of (x, y, z, ...) as (blocks along x, y, z, voxels along x, y, z, ...)."""
+        sides = [n for side, block in zip(array.shape, self.model.block, strict=False) for n in (side // block, block)]
+        return np.moveaxis(array.reshape(*sides, *array.shape[3:]), (1, 3, 5), (3, 4, 5))
+
+    def _chunks(self, image: np.ndarray, mirrored: bool) -> Iterator[tuple[tuple[np.ndarray, ...], list[np.ndarray]]]:
+        """The blocks that may hold anatomy, a few at a time: their indices, and their rows for the head."""
+        block = self.model.block
+        filled = np.zeros(np.floor_divide(image.shape[:3], block), bool)
+        for offset in np.ndindex(*block):
+            filled |= image.reshape(*image.shape[:3], -1)[(*(slice(o, None, b) for o, b in zip(offset, block, strict=True)), 0)] != 0
+        prior = self._coarse_prior
+        if prior is not None and mirrored:
+            prior = tf.gather(prior[:, ::-1], self.opposite, axis=-1)
+        # Normalisation looks at the whole volume, so only a network without it can be tiled.
+        side = TILE if self.model.local else max(image.shape)
+        for read, keep in tiles(image.shape[:3], side, OVERLAP):
+            inner, kept = (tuple(slice(s.start // b, s.stop // b) for s, b in zip(box, block, strict=True)) for box in (read, keep))
+            priors = [] if prior is None else [resize(prior, filled.shape, inner)]
+            rows = [np.asarray(memoryview(x)) if x.dtype == tf.float32 else x.numpy() for x in self._features(tensors.image(image[read]), *priors)]
+            wanted = np.zeros_like(filled)
+            wanted[kept] = filled[kept]
+            chosen = np.flatnonzero(wanted[inner])
+            for start in range(0, chosen.size, CHUNK):
+                some = np.resize(chosen[start : start + CHUNK], CHUNK)  # Repeats keep the shape, and so the trace.
+                at = np.unravel_index(some, wanted[inner].shape)
+                yield tuple(a + s.start for a, s in zip(at, inner, strict=True)), [x[some] for x in rows]
+
+    def __call__(self, image: np.ndarray, mirrored: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Each voxel's class, and its lead in probability over the runner-up. Empty background is class 0."""
+        classes, margin = np.zeros(image.shape[:3], np.uint16), np.ones(image.shape[:3], np.float32)
+        for at, rows in self._chunks(image, mirrored):
+            for result, values in zip((classes, margin), self._decide(*rows), strict=True):
+                self._blocks(result)[at] = values.numpy().reshape(-1, *self.model.block)
+        return classes, margin
+
+    def both_ways(self, image: np.ndarray) -> np.ndarray:
+        """The classes, from whichever of the image and its mirror image the network is surer of."""
+        classes, margin = self(image)
+        if self.opposite is None:
+            return classes
+        other, other_margin = self(image[::-1], mirrored=True)
+        return np.where(margin >= other_margin[::-1], classes, np.uint16(self.opposite)[other[::-1]])
+
+    def probabilities(self, image: np.ndarray) -> np.ndarray:
+        """(x, y, z, classes), in float16."""
+        result = np.zeros((*image.shape[:3], self.model.head.outputs), np.float16)
+        result[..., 0] = 1
+        for at, rows in self._chunks(image, False):
+            self._blocks(result)[at] = self._probabilities(*rows).numpy().reshape(CHUNK, *self.model.block, -1)
+        return result

@@ -1,0 +1,1 @@
+"""Score label maps, and compare runs. Nothing here loads TensorFlow."""

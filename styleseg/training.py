@@ -1,0 +1,159 @@
+"""Train a run, or resume it."""
+
+import hashlib
+import importlib
+import json
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from data_util.datasets import NAMED, Dataset, open_dataset
+from data_util.errors import InputError
+from data_util.header import check_orientation
+from data_util.label_names import read_label_names, read_merge
+from data_util.reading import split_name
+from data_util.standard_labels import TISSUE_NAMES, TISSUES
+from styleseg import plan
+from styleseg.cohort import Cohort
+from styleseg.config_file import read_config
+from styleseg.console import duration, say
+from styleseg.methods import METHODS
+from styleseg.run import RUNS, Run, exclusive
+from styleseg.settings import Settings, checked, resolve
+
+if TYPE_CHECKING:
+    from styleseg.engine.cluster import Cluster
+
+PathLike = str | Path
+STRATEGIES = ("auto", "single", "mirrored", "multi-worker")
+_HARMLESS = ("checkpoint_seconds",)  # settings that may change between a run's start and its resume
+
+
+def train(
+    dataset: PathLike,
+    *,
+    atlas: PathLike | Sequence[PathLike] = (),
+    atlas_labels: PathLike | Sequence[PathLike] = (),
+    out: PathLike | None = None,
+    data_dir: PathLike | None = None,
+    config: PathLike | None = None,
+    label_names: PathLike | None = None,
+    merge: PathLike | None = None,
+    orientation: str | None = None,
+    strategy: str = "auto",
+    overwrite: bool = False,
+    check: bool = False,
+    **settings: Any,
+) -> Path:
+    """Train on `dataset`, a name or a folder, and give the run folder. The same call resumes an unfinished run.
+
+    The arguments are train.py's options, and `settings` takes any name in docs/settings.md.
+    Bad input raises `InputError`.
+    """
+    started = time.monotonic()
+    given = {**(read_config(Path(config)) if config else {}), **checked(settings)}
+    method = resolve(given).method
+    check_orientation(orientation)
+    if strategy not in STRATEGIES:
+        raise InputError(f"--strategy {strategy} is not known. Choose from {', '.join(STRATEGIES)}.")
+    name = str(dataset) if dataset in NAMED else Path(dataset).resolve().name
+    folder = Path(out) if out else RUNS / (name if method == Settings.method else f"{name}-{method}")
+    atlases, labels = ([str(p) for p in ([x] if isinstance(x, str | Path) else x)] for x in (atlas, atlas_labels))
+    data = _open(dataset, data_dir, atlases, label_names, merge)
+    one_shot = METHODS[method].one_shot
+    split = plan.check(data, plan.named_atlases(data, atlases, labels), one_shot, orientation)
+    if check:
+        plan.design(data, split, given, orientation)
+        say(f"No problems in {len(split.atlases)} labelled, {len(split.train)} training and {len(split.test)} test scans.")
+        return folder
+
+    from styleseg.engine.cluster import Cluster, has_gpu
+
+    if data.published and has_gpu():
+        given.setdefault("preset", "paper")
+    record, arrays = plan.design(data, split, given, orientation)
+    record["fingerprints"] = plan.fingerprints(split, one_shot)
+    cluster = Cluster(strategy)
+    if record["settings"]["batch_size"] % cluster.replicas:
+        raise InputError(f"batch_size must be a multiple of the {cluster.replicas} replicas. Change it, or leave it out.")
+    record["settings"]["batch_size"] = record["settings"]["batch_size"] or cluster.replicas
+    with ExitStack() as stack:
+        if cluster.chief:
+            stack.enter_context(exclusive(folder))
+            if overwrite or not (folder / "run.json").exists():
+                Run.create(folder, record, arrays)
+        cluster.mean()
+        run = Run(folder)
+        _require_same(run, json.loads(json.dumps(record)))
+        if run.finished:
+            say(f"{folder} is already trained, with these settings and scans. Give --overwrite to train it again.")
+        else:
+            _fit(run, Cohort(run, split.train, labelled=not one_shot), cluster, started)
+    return folder
+
+
+def _open(dataset: PathLike, data_dir: PathLike | None, atlases: list[str], label_names: PathLike | None, merge: PathLike | None) -> Dataset:
+    """The dataset, with the user's label names and merge in place of its own."""
+    changes: dict[str, Any] = {}
+    if merge:
+        changes["merge"], changes["names"] = (TISSUES, TISSUE_NAMES) if merge == "tissues" else read_merge(Path(merge))
+    if label_names:
+        changes["names"] = read_label_names(Path(label_names))
+    like = split_name(Path(atlases[0]))[0] if atlases else ""
+    data = open_dataset(str(dataset if isinstance(dataset, str) else dataset.absolute()), Path(data_dir) if data_dir else None, like)
+    if merge and merge != "tissues" and not label_names:  # An id that no other joins keeps its name.
+        joined = {new for old, new in changes["merge"].ids.items() if old != new}
+        changes["names"] = {id_: name for id_, name in data.names.items() if id_ not in joined} | changes["names"]
+    return replace(data, **changes)
+
+
+def _require_same(run: Run, record: dict[str, Any]) -> None:
+    """A folder holds one training. Its files may have moved, but their contents may not have changed."""
+    before, now = run.settings.to_json(), record["settings"]
+    changes = [f"{key} was {before[key]} and is now {now[key]}" for key in now if now[key] != before[key] and key not in _HARMLESS]
+    if list(run.record["fingerprints"].values()) != list(record["fingerprints"].values()):
+        old, new = run.record["fingerprints"], record["fingerprints"]
+        changed = [path for path in {**old, **new} if old.get(path) != new.get(path)]
+        changes.append(f"the data has changed, starting with {(changed or list(new))[0]}")
+    elif not changes:
+        changes += [f"its {key} differed" for key in ("labels", "orientation") if run.record[key] != record[key]]
+    if changes:
+        raise InputError(f"{run.folder} holds another training: {'; '.join(changes[:3])}. Give another --out, or --overwrite to replace it.")
+    # The same contents under today's paths.
+    run.record |= {key: record[key] for key in ("split", "fingerprints")}
+    run.settings = replace(run.settings, **{key: now[key] for key in _HARMLESS})
+
+
+def _fit(run: Run, cohort: Cohort, cluster: "Cluster", started: float) -> None:
+    import keras
+
+    from network.precision import precision
+    from styleseg.engine.job import Job
+    from styleseg.engine.loop import Loop
+    from styleseg.inference.tensors import Atlases
+
+    settings = run.settings
+    if cluster.chief:
+        grid = " x ".join(map(str, run.space.shape))
+        say(f"Training {settings.method} ({settings.preset}) on {len(cohort)} scans: {len(run.table) - 1} structures, a grid of {grid}, {cluster.replicas} device(s).")
+    cohort.prepare(cluster.worker, cluster.workers)
+    cluster.mean()
+    keras.utils.set_random_seed(settings.seed)
+    job = Job(run, cohort, Atlases(run), cluster)
+    with cluster.strategy.scope(), precision(settings.precision):
+        stages = list(importlib.import_module(f"styleseg.methods.{METHODS[settings.method].module}").stages(job))
+    loop = Loop(job, stages, started)
+    loop.run()
+    if cluster.chief:
+        weights = hashlib.sha256(json.dumps([run.record["space"], run.record["labels"]]).encode())
+        for name, learner in loop.learners.items():
+            run.save_model(learner.model, name)
+            for array in learner.model.get_weights():
+                weights.update(array.tobytes())
+        parameters = {name: learner.model.count_params() for name, learner in loop.learners.items()}
+        run.finish(id=weights.hexdigest()[:16], models=parameters, seconds=round(loop.at.seconds, 1))
+        say(f"Trained in {duration(loop.at.seconds)}. The run is in {run.folder}.")
+    cluster.mean()
