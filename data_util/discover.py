@@ -12,7 +12,8 @@ from pathlib import Path
 from data_util.errors import InputError
 from data_util.reading import companion, split_name
 
-OUR_FOLDER = ".styleseg"  # marks a folder of our own results, which is never searched for scans
+OUR_FOLDER = ".styleseg"  # our own records, inside a run or a folder of predictions
+EXTRAS = ("probabilities", "confidence", "warped-atlas", "warp")  # subfolders of a folder of predictions
 _BIDS_IMAGES = ("T1w", "T2w", "FLAIR", "PDw", "T2starw", "ct", "CT")
 
 
@@ -38,7 +39,7 @@ def volumes_in(folder: Path) -> Iterator[Path]:
     seen = set()
     for root, folders, names in os.walk(folder, followlinks=True):
         here = Path(root)
-        if here.resolve() in seen or (here != folder and OUR_FOLDER in folders):
+        if here.resolve() in seen:
             folders.clear()
             continue
         seen.add(here.resolve())
@@ -63,9 +64,24 @@ def bids_images(folder: Path, suffix: str) -> list[Path]:
     return [path for path in anatomical if split_name(path)[0].endswith(f"_{suffix}")]
 
 
+def _is_our_output(path: Path) -> bool:
+    home = path.parent.parent if path.parent.name in EXTRAS else path.parent
+    return path.name.endswith(".nii.gz") and (home / OUR_FOLDER / "scans" / f"{split_name(path)[0]}.json").exists()
+
+
+def find_label_maps(path: Path) -> list[Case]:
+    """The label map at `path`, or those below it, as cases' images."""
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Check the path.")
+    found = [file for file in volumes_in(path) if file.parent == path or not _is_our_output(file)] if path.is_dir() else [path]
+    if not found:
+        raise InputError(f"{path} holds no label maps. Give the folder that has them.")
+    return [Case(name, file) for name, file in zip(unique_names(found), found, strict=True)]
+
+
 def _scans_in(folder: Path, like: str) -> list[Path]:
     if not is_bids(folder):
-        return list(volumes_in(folder))
+        return [path for path in volumes_in(folder) if not _is_our_output(path)]
     suffixes = sorted(_BIDS_IMAGES, key=lambda suffix: not like.endswith(f"_{suffix}"))
     return next(filter(None, (bids_images(folder, suffix) for suffix in suffixes)), [])
 

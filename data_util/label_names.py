@@ -7,6 +7,7 @@ from pathlib import Path
 
 from data_util.errors import InputError
 from data_util.labels import Merge
+from data_util.standard_labels import TISSUE_NAMES, TISSUES
 from data_util.text import read_json, read_text
 
 _ID_COLUMNS = ("labelvalue", "index", "id", "label_id", "labelid", "label", "value", "number", "no")
@@ -91,8 +92,11 @@ def read_label_names(path: Path) -> dict[int, str]:
     return names
 
 
-def read_merge(path: Path) -> tuple[Merge, dict[int, str]]:
-    """From rows of an old id, its new id and, optionally, the new name. Ids that are not listed stay."""
+def read_merge(source: str | Path) -> tuple[Merge, dict[int, str]]:
+    """The word "tissues", or rows of an old id, its new id and, optionally, the new name. Other ids stay."""
+    if source == "tissues":
+        return TISSUES, TISSUE_NAMES
+    path = Path(source)
     ids: dict[int, int] = {}
     names: dict[int, str] = {}
     for number, cells in _table(path)[1]:

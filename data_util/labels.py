@@ -3,7 +3,7 @@
 import colorsys
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -54,9 +54,17 @@ class LabelTable:
         """The smallest type that holds every class."""
         return np.min_scalar_type(len(self) - 1)
 
+    @property
+    def names_by_id(self) -> dict[int, str]:
+        return dict(zip(self.ids[1:], self.names[1:], strict=True))
+
     def to_classes(self, labels: np.ndarray) -> np.ndarray:
         """From ids as they are stored. An id that the table lacks becomes background."""
         return Merge({id_: index for index, id_ in enumerate(self.ids)}, 0)(self.merge(labels)).astype(self.dtype)
+
+    def unmerged(self) -> "LabelTable":
+        """The table for label maps that already hold its ids, such as predictions."""
+        return replace(self, merge=Merge())
 
     def to_ids(self, classes: np.ndarray) -> np.ndarray:
         """In the smallest of the integer types that every viewer reads."""

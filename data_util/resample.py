@@ -7,6 +7,7 @@ import numpy as np
 import SimpleITK as sitk
 
 _MIXED = np.iinfo(np.uint16).max
+_CHUNK = 20_000  # points at a time: few enough to stay in the processor's cache
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 
 
@@ -49,26 +50,36 @@ def resample_classes(
     With `margin`, each voxel's lead in probability over its runner-up, the vote between two classes
     equals interpolating their probabilities, in memory that does not grow with the number of classes.
     """
-    classes = np.pad(classes.astype(np.uint16), 1)
+    classes = np.pad(classes.astype(np.uint16, order="C"), 1)
     margin = None if margin is None else np.pad(margin.astype(np.float32), 1, constant_values=1)
     matrix = translation(1) @ matrix
     cells = classes[:-1, :-1, :-1].copy()
     for corner in _CORNERS[1:]:
         cells[cells != classes[tuple(slice(at, at + side) for at, side in zip(corner, cells.shape, strict=True))]] = _MIXED
     result = resample(cells, translation(-0.5) @ matrix, shape, nearest=True)
-    strides = np.array(classes.strides) // classes.itemsize
     mixed = np.flatnonzero(result == _MIXED)
-    for start in range(0, mixed.size, 20_000):  # Small enough to stay in the processor's cache.
-        voxels = mixed[start : start + 20_000]
-        points = matrix[:3, :3] @ np.unravel_index(voxels, result.shape) + matrix[:3, 3:]
-        low = np.clip(np.floor(points), 0, np.array(cells.shape)[:, None] - 1)
-        part = (points - low).astype(np.float32)
-        x, y, z = np.stack([1 - part, part], axis=1)
-        weights = (x[:, None, None] * y[:, None] * z).reshape(8, -1)
-        around = (strides @ low).astype(np.intp) + (_CORNERS @ strides)[:, None]
-        if margin is not None:
-            weights *= margin.take(around)
-        votes = classes.take(around)
-        shares = np.stack([(weights * (votes == candidate)).sum(axis=0) for candidate in votes])
-        result.put(voxels, votes[shares.argmax(axis=0), np.arange(voxels.size)])
+    for start in range(0, mixed.size, _CHUNK):
+        voxels = mixed[start : start + _CHUNK]
+        result.put(voxels, _vote(classes, matrix[:3, :3] @ np.unravel_index(voxels, result.shape) + matrix[:3, 3:], margin))
     return result
+
+
+def classes_at(classes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The same vote at any `points`, (3, ...), in voxels."""
+    padded, flat = np.pad(classes, 1), points.reshape(3, -1)
+    chunks = [_vote(padded, flat[:, start : start + _CHUNK] + 1.0, None) for start in range(0, flat.shape[1], _CHUNK)]
+    return np.concatenate(chunks).reshape(points.shape[1:])
+
+
+def _vote(classes: np.ndarray, points: np.ndarray, margin: np.ndarray | None) -> np.ndarray:
+    strides = np.array([classes.shape[1] * classes.shape[2], classes.shape[2], 1])
+    low = np.clip(np.floor(points), 0, np.array(classes.shape)[:, None] - 2)
+    part = np.clip(points - low, 0, 1).astype(np.float32)
+    x, y, z = np.stack([1 - part, part], axis=1)
+    weights = (x[:, None, None] * y[:, None] * z).reshape(8, -1)
+    around = (strides @ low).astype(np.intp) + (_CORNERS @ strides)[:, None]
+    if margin is not None:
+        weights *= margin.take(around)
+    votes = classes.take(around)
+    shares = np.stack([(weights * (votes == candidate)).sum(axis=0) for candidate in votes])
+    return votes[shares.argmax(axis=0), np.arange(votes.shape[1])]

@@ -15,11 +15,22 @@ from data_util.resample import resample, resample_classes, shrink, translation
 
 @dataclass(frozen=True)
 class Placed:
-    """A scan in the working space. `matrix` leads from working voxels to the scan's own, in RAS order."""
+    """A scan in the working space. `matrix` leads from working voxels to the scan's own, in RAS order.
+
+    `correlation` is that with the atlas, and `own_shape` the scan's own shape.
+    """
 
     image: np.ndarray
     matrix: np.ndarray
     correlation: float
+    own_shape: tuple[int, ...]
+
+    def to_json(self) -> dict[str, Any]:
+        return {"matrix": self.matrix.tolist(), "correlation": self.correlation, "own_shape": self.own_shape}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any], image: np.ndarray) -> "Placed":
+        return cls(image, np.array(saved["matrix"]), saved["correlation"], tuple(saved["own_shape"]))
 
 
 @dataclass(frozen=True)
@@ -66,7 +77,7 @@ class Space:
         """Align a scan to the atlas, and resample it."""
         to_scan, correlation = (np.eye(4), 1.0) if scan is self.atlas else self._aligner(scan)
         matrix = to_scan @ self.matrix
-        return Placed(self.image(scan, matrix), matrix, correlation)
+        return Placed(self.image(scan, matrix), matrix, correlation, scan.data.shape)
 
     def image(self, scan: Scaled, matrix: np.ndarray) -> np.ndarray:
         """Resample a scan whose place is known. A finer scan is averaged first, or its noise would alias."""

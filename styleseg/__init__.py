@@ -1,1 +1,23 @@
+"""Label one scan, segment them all. The names in `__all__` are the whole public API."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from data_util.errors import InputError
+
+if TYPE_CHECKING:
+    from styleseg.evaluation import evaluate
+    from styleseg.inference.model import Model, load
+    from styleseg.training import train
+
 __version__ = "0.1.0"
+__all__ = ["InputError", "Model", "evaluate", "load", "train"]
+
+_HOMES = {"train": "training", "evaluate": "evaluation", "load": "inference.model", "Model": "inference.model"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that --help is instant and --threads is set before any library loads."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'styleseg' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"styleseg.{_HOMES[name]}"), name)

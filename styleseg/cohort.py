@@ -10,11 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from data_util.atomic import write_array
+from data_util.atomic import write_array, write_json
 from data_util.discover import Case
 from data_util.errors import InputError
 from data_util.intensity import scale
 from data_util.reading import read_labels, read_scan
+from data_util.space import Placed
+from data_util.text import read_json
 from styleseg.ahead import ahead
 from styleseg.console import progress
 from styleseg.run import Run
@@ -50,10 +52,13 @@ class Cohort:
     def classes(self, scan: int) -> np.ndarray:
         return np.load(self._path(scan, "classes"), mmap_mode="r")
 
+    def placed(self, scan: int) -> Placed:
+        return Placed.from_json(read_json(self._path(scan, "place").with_suffix(".json")), self.image(scan))
+
     def _cached(self, scan: int) -> bool:
         try:
-            return self.image(scan).size > 0 and (not self.labelled or self.classes(scan).size > 0)
-        except (OSError, ValueError, EOFError):
+            return self.placed(scan).image.size > 0 and (not self.labelled or self.classes(scan).size > 0)
+        except (OSError, ValueError, EOFError, InputError):
             return False
 
     def _prepare(self, scan: int) -> None:
@@ -62,6 +67,7 @@ class Cohort:
         if self.labelled:
             classes = self.run.table.to_classes(read_labels(case.labels, orientation).data)
             write_array(self._path(scan, "classes"), space.classes(classes, placed.matrix).astype(classes.dtype))
+        write_json(self._path(scan, "place").with_suffix(".json"), placed.to_json())
         write_array(self._path(scan, "image"), placed.image.astype(np.float16))
 
     def check_room(self, scans: int) -> None:

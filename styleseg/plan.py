@@ -1,5 +1,6 @@
 """Check a whole dataset, and settle everything about a run before any of it is written or trained."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -71,6 +72,21 @@ def named_atlases(dataset: Dataset, atlases: Sequence[str], labels: Sequence[str
     return cases
 
 
+def _check_scan(case: Case, orientation: str | None) -> str:
+    scan = read_scan(case.image, orientation)
+    scale(scan)
+    if patchiness(scan.data) > 0.7 and len(np.unique(scan.data[::4, ::4, ::4])) < 200:
+        log.warning(f"{case.image} looks like a label map, and is used as a scan. If it is one, move it out of the dataset.")
+    return scan.digest()
+
+
+def check_scans(cases: Sequence[Case], orientation: str | None) -> None:
+    problems: list[str] = []
+    _gather(functools.partial(_check_scan, orientation=orientation), cases, problems)
+    if problems:
+        raise InputError(*problems)
+
+
 def check(dataset: Dataset, atlases: list[Case], one_shot: bool, orientation: str | None) -> Split:
     """Open every scan, and raise all the problems together. With no `atlases`, the most typical scan becomes one."""
     problems: list[str] = []
@@ -84,13 +100,7 @@ def check(dataset: Dataset, atlases: list[Case], one_shot: bool, orientation: st
         scale(scan)
         return scan.digest()
 
-    def unlabelled(case: Case) -> str:
-        scan = read_scan(case.image, orientation)
-        scale(scan)
-        if patchiness(scan.data) > 0.7 and len(np.unique(scan.data[::4, ::4, ::4])) < 200:
-            log.warning(f"{case.image} looks like a label map, and is used as a scan. If it is one, move it out of the dataset.")
-        return scan.digest()
-
+    unlabelled = functools.partial(_check_scan, orientation=orientation)
     atlas_digests = _gather(labelled, atlases, problems)
     own_files = {path.resolve() for case in atlases for path in (case.image, case.labels) if path}
     train = [case for case in dataset.train if case.image.resolve() not in own_files and (one_shot or case.labels)]
@@ -152,6 +162,7 @@ def design(dataset: Dataset, split: Split, given: dict[str, Any], orientation: s
     placed = [space.place(scan) for scan, _ in sources]
     arrays = {
         "reference": space.atlas.data.astype(np.float16),
+        "reference_classes": classes[0],
         "images": np.stack([one.image for one in placed]).astype(np.float16),
         "classes": np.stack([space.classes(own, one.matrix) for (_, own), one in zip(sources, placed, strict=True)]).astype(table.dtype),
     }

@@ -90,6 +90,11 @@ class Run:
     def has_model(self, name: str) -> bool:
         return name in self.record["models"]
 
+    @property
+    def routes(self) -> list[str]:
+        """The ways in which this run can label a scan, the better one first."""
+        return [route for route, model in (("segmentation", "segmenter"), ("registration", "registrar")) if self.has_model(model)]
+
     def save_model(self, model: Any, name: str) -> None:
         with replacing(self.folder / f"{name}.keras") as temporary:
             model.save(temporary)

@@ -15,7 +15,6 @@ from data_util.errors import InputError
 from data_util.header import check_orientation
 from data_util.label_names import read_label_names, read_merge
 from data_util.reading import split_name
-from data_util.standard_labels import TISSUE_NAMES, TISSUES
 from styleseg import plan
 from styleseg.cohort import Cohort
 from styleseg.config_file import read_config
@@ -99,7 +98,7 @@ def _open(dataset: PathLike, data_dir: PathLike | None, atlases: list[str], labe
     """The dataset, with the user's label names and merge in place of its own."""
     changes: dict[str, Any] = {}
     if merge:
-        changes["merge"], changes["names"] = (TISSUES, TISSUE_NAMES) if merge == "tissues" else read_merge(Path(merge))
+        changes["merge"], changes["names"] = read_merge(merge)
     if label_names:
         changes["names"] = read_label_names(Path(label_names))
     like = split_name(Path(atlases[0]))[0] if atlases else ""
@@ -133,6 +132,7 @@ def _fit(run: Run, cohort: Cohort, cluster: "Cluster", started: float) -> None:
     from network.precision import precision
     from styleseg.engine.job import Job
     from styleseg.engine.loop import Loop
+    from styleseg.inference.predictor import typical_signals
     from styleseg.inference.tensors import Atlases
 
     settings = run.settings
@@ -153,7 +153,8 @@ def _fit(run: Run, cohort: Cohort, cluster: "Cluster", started: float) -> None:
             run.save_model(learner.model, name)
             for array in learner.model.get_weights():
                 weights.update(array.tobytes())
-        parameters = {name: learner.model.count_params() for name, learner in loop.learners.items()}
-        run.finish(id=weights.hexdigest()[:16], models=parameters, seconds=round(loop.at.seconds, 1))
-        say(f"Trained in {duration(loop.at.seconds)}. The run is in {run.folder}.")
+        run.record["models"] = {name: learner.model.count_params() for name, learner in loop.learners.items()}
+        typical = typical_signals(run, cohort, {name: learner.model for name, learner in loop.learners.items()})
+        run.finish(id=weights.hexdigest()[:16], typical=typical, seconds=round(loop.elapsed(), 1))
+        say(f"Trained in {duration(loop.elapsed())}. The run is in {run.folder}.")
     cluster.mean()

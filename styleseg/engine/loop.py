@@ -55,6 +55,10 @@ class Loop:
                 self.at.stage, self.at.step, self.at.stage_seconds = self.at.stage + 1, 0, 0.0
                 self._save()
 
+    def elapsed(self) -> float:
+        """Seconds spent on this run, before any resume too."""
+        return time.monotonic() - self._origin
+
     def _run_stage(self, stage: Stage) -> None:
         start = time.monotonic() - self.at.stage_seconds
         # A few percent are kept back for saving the models.
@@ -98,7 +102,7 @@ class Loop:
 
     def _left(self, done: float) -> float:
         if self.settings.minutes:
-            return max(60 * self.settings.minutes - (time.monotonic() - self._origin), 0)
+            return max(60 * self.settings.minutes - self.elapsed(), 0)
         return self.clock.left(self.at.stage, done)
 
     def _fit(self, stage: Fit, done: Callable[[], float]) -> Generator[tuple[int, str], None, None]:
@@ -146,7 +150,7 @@ class Loop:
 
     def _save(self) -> None:
         self._saved = time.monotonic()
-        self.at.seconds = self._saved - self._origin
+        self.at.seconds = self.elapsed()
         if self.cluster.chief:
             self._require_finite(all(np.isfinite(variable.numpy()).all() for variable in self.variables))
             checkpoints.save(self.job.run.checkpoints, self.at, self.variables)

@@ -1,0 +1,6 @@
+"""Run `python predict.py --help` for the options."""
+
+from styleseg.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main("predict"))

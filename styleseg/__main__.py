@@ -1,0 +1,3 @@
+from styleseg.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,98 @@
+"""The command line. Nothing heavy is imported until the options have been read."""
+
+import argparse
+import importlib
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from data_util.errors import InputError, log, suggestion
+from styleseg import __version__
+
+COMMANDS = {"train": "learn from one labelled scan", "predict": "segment scans", "eval": "score label maps"}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments: -"):
+            word = message.split()[2].split("=")[0]
+            raise InputError(f"{word} is not an option. {suggestion(word, self._option_string_actions)}")
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+
+class _Warnings(logging.Handler):
+    """Prints each warning once, though a file may be read several times."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self._seen:
+            self._seen.add(message)
+            print(f"warning: {message}", file=sys.stderr)
+
+
+def _limit_threads(count: int) -> None:
+    """Each library reads its variable when it loads. Pinning the process also holds our own threads to the limit."""
+    if count < 1:
+        raise InputError(f"--threads is {count}. Give 1 or more.")
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "TF_NUM_INTRAOP_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"):
+        os.environ[name] = str(count)
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        first = os.getpid() % len(cores)  # so that jobs on one machine do not all take the same cores
+        os.sched_setaffinity(0, (cores[first:] + cores[:first])[:count])
+
+
+def _run(command: str, arguments: Sequence[str], prog: str) -> None:
+    module = importlib.import_module(f"styleseg.cli.{command}")
+    # An abbreviation that works today would break when a later release adds an option.
+    parser = _Parser(prog=prog, description=module.__doc__, allow_abbrev=False)
+    module.add_options(parser)
+    parser.add_argument("--orientation", metavar="AXES", help="for doubtful headers: axis letters such as RAS, or sform or qform")
+    parser.add_argument("--threads", type=int, metavar="N", help="use at most N cores")
+    options = {name: value for name, value in vars(parser.parse_intermixed_args(arguments)).items() if value is not None}
+    # Our matrices are small: OpenBLAS's own threads would only spin, and slow the networks.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if "threads" in options:
+        _limit_threads(options.pop("threads"))
+    module.run(**options)
+
+
+def main(command: str | None = None, arguments: Sequence[str] | None = None) -> int:
+    """Run `command`, or else the one that the arguments start with. Gives the exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    prog = f"{command}.py"
+    handler = _Warnings()
+    log.addHandler(handler)
+    log.propagate = False
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        if command is None:
+            command = arguments.pop(0) if arguments else "--help"
+            prog = f"styleseg {command}"
+            if command in ("-h", "--help", "--version"):
+                usage = ["usage: styleseg COMMAND [--help]", *(f"  {name:9}{job}" for name, job in COMMANDS.items())]
+                print(__version__ if command == "--version" else "\n".join(usage))
+                return 0
+            if command not in COMMANDS:
+                raise InputError(f"{command} is not a command. {suggestion(command, COMMANDS)}")
+        _run(command, arguments, prog)
+    except InputError as error:
+        print(*(f"error: {problem}" for problem in error.problems), sep="\n", file=sys.stderr)
+        return 1
+    except OSError as error:
+        print(f"error: {error.filename or 'a file'}: {error.strerror or error}. Put that right, and run the command again.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Stopped. Finished work is saved: run the same command to go on.", file=sys.stderr)
+        return 130
+    finally:
+        signal.signal(signal.SIGTERM, before)
+        log.removeHandler(handler)
+        log.propagate = True
+    return 0

@@ -1,0 +1,63 @@
+"""Learn to segment from one labelled scan, the atlas, and a folder of unlabelled ones."""
+
+import argparse
+import contextlib
+from pathlib import Path
+from typing import Any
+
+from data_util.errors import InputError
+from styleseg.methods import METHODS
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--dataset", required=True, help="a folder, or one of demo, oasis, candi, mmwhs and hippocampus")
+    add("--data-dir", metavar="DIR", help="where a named dataset lies, or is to be downloaded (default: data)")
+    add("--atlas", action="append", metavar="FILE", help="a labelled scan, or a case's name; may be repeated")
+    add("--atlas-labels", action="append", metavar="FILE", help="each atlas's label map")
+    add("--label-names", metavar="FILE", help="a table of ids and names")
+    add("--merge", metavar="FILE", help="a table of old and new ids, or the word tissues")
+    add("--out", metavar="DIR", help="the run folder (default: runs/<dataset>)")
+    add("--method", help=f"{', '.join(METHODS)} (default: the first)")
+    add("--preset", help="fast, or paper: the default for the papers' datasets on a GPU")
+    add("--iterations", type=int, metavar="N", help="rounds of segmentation and registration (default: 3)")
+    add("--reg-steps", type=int, metavar="N", help="steps in each registration phase")
+    add("--seg-steps", type=int, metavar="N", help="steps in each segmentation phase")
+    add("--minutes", type=float, metavar="N", help="fit the whole schedule into this time")
+    add("--seed", type=int, metavar="N", help="default: 0")
+    add("--config", metavar="FILE", help="a TOML file with any settings")
+    add("--strategy", help="auto, single, mirrored or multi-worker")
+    add("--overwrite", action="store_true", help="replace the run in --out")
+    add("--check", action="store_true", help="check the dataset, list its problems and stop")
+    add("--suggest-atlas", action="store_true", help="rank the scans by which is best to label, and stop")
+
+
+def run(suggest_atlas: bool, **options: Any) -> None:
+    from styleseg.run import remember
+    from styleseg.training import train
+
+    if suggest_atlas:
+        _suggest(options["dataset"], options.get("data_dir"), options.get("orientation"))
+        return
+    folder = train(**options)
+    if not options["check"]:
+        with contextlib.suppress(InputError):  # The current directory need not be writable.
+            remember(folder)
+
+
+def _suggest(dataset: str, data_dir: str | None, orientation: str | None) -> None:
+    from data_util.datasets import open_dataset
+    from data_util.header import check_orientation
+    from styleseg.atlas_choice import rank
+    from styleseg.console import say
+    from styleseg.plan import check_scans
+    from styleseg.scoring.tables import show
+
+    check_orientation(orientation)
+    cases = open_dataset(dataset, Path(data_dir) if data_dir else None).train
+    if len(cases) < 3:
+        raise InputError(f"{dataset} has {len(cases)} scans, too few to tell which is typical. Give at least 3.")
+    check_scans(cases, orientation)
+    ranking = rank(cases, orientation)
+    show("Best to label first", [{"rank": at, "scan": c.name, "likeness": value} for at, (c, value) in enumerate(ranking, 1)])
+    say(f"Label {ranking[0][0].image}: it is the most like the others.")

@@ -1,0 +1,206 @@
+"""Evaluate runs on their test scans, or any folder of predictions against true labels."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from data_util.atomic import write_text
+from data_util.discover import Case, fingerprint
+from data_util.errors import InputError
+from data_util.header import check_orientation
+from data_util.label_names import read_label_names, read_merge
+from data_util.labels import Merge
+from data_util.reading import read_labels, read_scan
+from styleseg.console import say
+from styleseg.inference.batch import Batch, default_folder
+from styleseg.inference.model import choose_route
+from styleseg.inference.outputs import Outputs
+from styleseg.report.page import write_report
+from styleseg.report.pictures import outlines, save_picture, stacked
+from styleseg.run import RUNS, Run
+from styleseg.scoring import published, tables
+from styleseg.scoring.pairs import Pair, pair_folders, score_pairs
+from styleseg.scoring.summary import Row, by_scan, by_structure, grouped, mean, overall
+
+PathLike = str | Path
+
+
+@dataclass(frozen=True)
+class _Scored:
+    name: str
+    route: str
+    rows: list[Row]
+    folded: float
+
+    def summary(self) -> Row:
+        return {"run": self.name, "using": self.route, **overall(self.rows), "folded_percent": 100 * self.folded}
+
+
+def evaluate(
+    run: PathLike | Sequence[PathLike] | None = None,
+    *,
+    predictions: PathLike | None = None,
+    labels: PathLike | None = None,
+    using: str | None = None,
+    out: PathLike | None = None,
+    label_names: PathLike | None = None,
+    merge: PathLike | None = None,
+    orientation: str | None = None,
+) -> list[Row]:
+    """Score one run or several (by default the latest), or else `predictions` against `labels`.
+
+    Prints the tables, writes them as CSV, and gives the rows of summary.csv as dictionaries.
+    The arguments are eval.py's options. Bad input raises `InputError`.
+    """
+    check_orientation(orientation)
+    folders = [run] if isinstance(run, str | Path) else list(run or [])
+    names = read_label_names(Path(label_names)) if label_names else {}
+    if predictions or labels:
+        if not (predictions and labels) or len(folders) > 1:
+            raise InputError("--predictions and --labels go together, with one --run at most. Give both, or neither.")
+        own = Run.open(folders[0]) if folders else None
+        return _evaluate_folder(Path(predictions), Path(labels), own, out, names, merge, orientation)
+    if merge:
+        raise InputError("--merge goes with --predictions and --labels; a run applies its own. Leave it out.")
+    runs = [Run.open(folder) for folder in folders] or [Run.open(None)]
+    _require_same_tests(runs)
+    if len(runs) == 1:
+        scored = _score_run(runs[0], runs[0].folder.resolve().name, using, names, orientation)
+        return _write(scored, Path(out) if out else runs[0].folder / "evaluation", runs[0])
+    root = Path(os.path.commonpath([one.folder.resolve().parent for one in runs]))
+    each = [_score_run(one, str(one.folder.resolve().relative_to(root)), using, names, orientation) for one in runs]
+    return _compare([one for scored in each for one in scored], Path(out) if out else RUNS / "comparison")
+
+
+def _tests(run: Run) -> list[Case]:
+    cases = [case for case in run.cases("test") if case.labels]
+    if not cases:
+        raise InputError(f"{run.folder} has no labelled test scans. Score its predictions with --predictions and --labels.")
+    return cases
+
+
+def _require_same_tests(runs: Sequence[Run]) -> None:
+    contents = [{case.name: [fingerprint(path) for path in (case.image, case.labels) if path] for case in _tests(run)} for run in runs]
+    for run, own in zip(runs[1:], contents[1:], strict=True):
+        if differing := sorted(name for name in own | contents[0] if own.get(name) != contents[0].get(name)):
+            raise InputError(f"{run.folder} and {runs[0].folder} have different test scans ({differing[0]}), so they cannot be paired. Evaluate each alone.")
+        if run.table.merge != runs[0].table.merge:
+            raise InputError(f"{run.folder} and {runs[0].folder} merge labels differently, so they cannot be paired. Evaluate each alone.")
+
+
+def _pairs(run: Run, route: str) -> list[Pair]:
+    outputs = Outputs(default_folder(run, route))
+    return [Pair(case.name, outputs.path(case.name), case.labels) for case in _tests(run) if case.labels]
+
+
+def _score_run(run: Run, name: str, using: str | None, names: Mapping[int, str], orientation: str | None) -> list[_Scored]:
+    """Predicts whatever is not predicted yet."""
+    name += "" if run.record["one_shot"] else " (not one-shot)"
+    orientation = orientation or run.record["orientation"]
+    scored = []
+    for route in [choose_route(run, using)] if using else run.routes:
+        batch = Batch(run, default_folder(run, route), route, orientation=orientation)
+        batch(_tests(run))
+        rows = score_pairs(_pairs(run, route), run.table.names_by_id | dict(names), run.table.merge, orientation)
+        scored.append(_Scored(name, route, rows, _add_to_report(batch.outputs, rows, run)))
+    return scored
+
+
+def _evaluate_folder(predictions: Path, labels: Path, run: Run | None, out: PathLike | None, names: dict[int, str], merge: PathLike | None, orientation: str | None) -> list[Row]:
+    pairs = pair_folders(predictions, labels)
+    outputs = Outputs(predictions if predictions.is_dir() else predictions.parent)
+    record = outputs.record(pairs[0].name)
+    if run is None and record and (Path(record["run"]) / "run.json").exists():
+        run = Run(Path(record["run"]))
+        run = run if run.record.get("id") == record["origin"]["run"] else None
+    mapping, known = read_merge(merge) if merge else (run.table.merge, run.table.names_by_id) if run else (Merge(), {})
+    rows = score_pairs(pairs, known | names, mapping, orientation)
+    scored = _Scored(predictions.resolve().name, record["origin"]["route"] if record else "–", rows, _add_to_report(outputs, rows, run))
+    return _write([scored], Path(out) if out else outputs.folder / "evaluation", None)
+
+
+def _add_to_report(outputs: Outputs, rows: list[Row], run: Run | None) -> float:
+    """Put the scores into the folder's report, if it is ours. Gives the mean share of folded voxels."""
+    records = [(record, own) for name, own in grouped(rows, "scan").items() if (record := outputs.record(name))]
+    if records and os.access(outputs.folder, os.W_OK):
+        with outputs.lock():
+            for record, own in records:
+                outputs.update(record | {"scores": own, "scored": fingerprint(outputs.path(record["name"]))})
+            write_report(outputs, run)
+    return mean(record["folded"] for record, _ in records)
+
+
+def _save_tables(scored: Sequence[_Scored], folder: Path) -> None:
+    for name, table in (("scores", list), ("by_scan", by_scan), ("by_structure", by_structure)):
+        tables.save_csv(folder / f"{name}.csv", [{"run": one.name, "using": one.route, **row} for one in scored for row in table(one.rows)])
+
+
+def _write(scored: Sequence[_Scored], folder: Path, run: Run | None) -> list[Row]:
+    summary = [one.summary() for one in scored]
+    _save_tables(scored, folder)
+    tables.save_csv(folder / "summary.csv", summary)
+    for one in scored:
+        tables.show(f"By structure, using {one.route}", by_structure(one.rows))
+        tables.show(f"By scan, using {one.route}", by_scan(one.rows))
+    tables.show(f"{scored[0].name}: mean ± deviation over scans", [{k: v for k, v in row.items() if k != "run"} for row in summary])
+    if any(row["missed"] or row["extra"] for row in summary):
+        say("A missed structure scores Dice 0 and has no distance. An extra one is absent from the truth, and has neither.")
+    if run and run.record["published"]:
+        _beside_the_paper(run, scored, folder)
+    say(f"The tables are in {folder}.")
+    if run:
+        _overlay(run, scored[0], folder / "overlay.png")
+        say(f"See {folder / 'overlay.png'} and {default_folder(run, scored[0].route) / 'report.html'}.")
+    return summary
+
+
+def _beside_the_paper(run: Run, scored: Sequence[_Scored], folder: Path) -> None:
+    voxel_mm = np.linalg.norm(run.space.affine[:3, :3], axis=0) * run.space.shape / published.GRID
+    columns, rows = ("dice", "dice_sd", "hd95_voxels", "hd95_voxels_sd"), []
+    for one in scored:
+        ours = overall(score_pairs(_pairs(run, one.route), {}, run.table.merge, run.record["orientation"], voxel_mm))
+        figures = {
+            "this run": [ours[key] for key in ("dice", "dice_sd", "hd95", "hd95_sd")],
+            "StyleSeg V2, as published": published.STYLESEG_V2[run.record["published"]][one.route],
+        }
+        rows += [{"result": name, "using": one.route, **dict(zip(columns, values, strict=True))} for name, values in figures.items()]
+    tables.show("In the paper's own measure. Its split and its atlas differ from this run's.", rows)
+    tables.save_csv(folder / "published.csv", rows)
+
+
+def _overlay(run: Run, scored: _Scored, path: Path) -> None:
+    """The scan of median Dice, predicted and true."""
+    scans = sorted(by_scan(scored.rows), key=lambda scan: scan["dice"])
+    case = next(case for case in _tests(run) if case.name == scans[len(scans) // 2]["scan"])
+    orientation, table = run.record["orientation"], run.table
+    scan, true = read_scan(case.image, orientation), table.to_classes(read_labels(case.labels, orientation).data)
+    ours = table.unmerged().to_classes(read_labels(Outputs(default_folder(run, scored.route)).path(case.name), orientation).data)
+    save_picture(stacked([outlines(scan, one, table.colours(), true, title) for one, title in ((ours, "Predicted: "), (true, "True: "))]), path)
+
+
+def _compare(scored: Sequence[_Scored], folder: Path) -> list[Row]:
+    from styleseg.scoring.comparison import box_plot, paired_p
+
+    summary: list[Row] = []
+    markdown = latex = ""
+    for route in ("segmentation", "registration"):
+        if not (group := [one for one in scored if one.route == route]):
+            continue
+        rows = [one.summary() | {"p": paired_p(one.rows, group[0].rows) if one is not group[0] else None} for one in group]
+        hidden = ("using", "scans", "extra", "folded_percent" if route == "segmentation" else "")
+        shown = [{key: value for key, value in row.items() if key not in hidden} for row in rows]
+        title = f"{route.capitalize()}: mean ± deviation over {rows[0]['scans']} scans; p is Wilcoxon's on Dice, uncorrected"
+        tables.show(title, shown)
+        markdown += f"{title}\n\n{tables.markdown(shown)}\n"
+        latex += f"% {route}\n{tables.latex(shown)}\n"
+        box_plot({one.name: one.rows for one in group}, folder / f"{route}.png")
+        summary += rows
+    _save_tables(scored, folder)
+    tables.save_csv(folder / "summary.csv", summary)
+    write_text(folder / "summary.md", markdown)
+    write_text(folder / "summary.tex", latex)
+    say(f"The tables and box plots are in {folder}.")
+    return summary

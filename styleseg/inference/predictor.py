@@ -1,0 +1,123 @@
+"""Take one scan through a trained run: working space, networks, and back to its own grid."""
+
+import functools
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from scipy import ndimage
+
+from styleseg.inference.tensors import Atlases, volume  # isort: skip  It must come before TensorFlow.
+import tensorflow as tf
+
+from data_util import writing
+from data_util.resample import classes_at, resample, resample_classes
+from data_util.space import Placed
+from data_util.volume import Volume
+from network.filters import resize, resize_field
+from network.fused import compiled
+from network.mirror import confidence
+from network.warp import grid, jacobian, vote
+from styleseg.cohort import Cohort
+from styleseg.inference.quality import Inspector, summarise
+from styleseg.inference.register import Registration
+from styleseg.inference.segment import Segmentation
+from styleseg.run import Run
+
+
+@dataclass
+class Result:
+    """What the networks make of one scan, in the working space. `warp` is the dense field, (x, y, z, 3)."""
+
+    classes: np.ndarray
+    margin: np.ndarray | None = None
+    warp: np.ndarray | None = None
+    folded: float | None = None
+    confidence: np.ndarray | None = None
+    probabilities: np.ndarray | None = None
+    signals: dict[str, float] = field(default_factory=dict)
+
+
+@compiled
+def _warp_classes(classes: tf.Tensor, coarse: tf.Tensor, stride: int) -> tf.Tensor:
+    """Classes under a field on any grid, at every `stride`th working voxel."""
+    shape = classes.shape[1:4]
+    every = [slice(None, None, stride)] * 3
+    moved = resize(coarse, shape, every) * np.float32(np.divide(shape, coarse.shape[1:4]))
+    return vote(classes, stride * grid(moved.shape[1:4]) + moved)
+
+
+class Predictor:
+    """`models` stands in for the run's saved models."""
+
+    def __init__(self, run: Run, models: Mapping[str, Any] | None = None) -> None:
+        self.run, self.atlases, self.inspector = run, Atlases(run), Inspector(run)
+        self._model = run.load_model if models is None else models.__getitem__
+
+    @functools.cached_property
+    def segmentation(self) -> Segmentation | None:
+        return Segmentation(self._model("segmenter"), self.atlases) if self.run.has_model("segmenter") else None
+
+    @functools.cached_property
+    def registration(self) -> Registration | None:
+        return Registration(self.run, self.atlases, self._model("registrar")) if self.run.has_model("registrar") else None
+
+    def infer(self, placed: Placed, using: str, extras: Collection[str] = ()) -> Result:
+        result = Result(np.zeros(0))
+        if self.segmentation is not None:
+            result.classes, result.margin = self.segmentation(placed.image)
+            if "probabilities" in extras:
+                result.probabilities = self.segmentation.probabilities(placed.image)
+        if self.registration is not None:
+            self._register(self.registration, placed, result, using == "registration" or not {"warp", "warped-atlas"}.isdisjoint(extras), extras)
+        result.signals |= self.inspector.signals(placed, result.classes, result.margin)
+        return result
+
+    def _register(self, registration: Registration, placed: Placed, result: Result, refine: bool, extras: Collection[str]) -> None:
+        shape, atlas, classes = self.run.space.shape, self.atlases.images[0], self.atlases.classes[0]
+        image = volume(np.asarray(placed.image, np.float32))
+        coarse, error = registration.perceive(atlas, image)
+        result.signals["mirror_error"] = float(np.mean(error))
+        if "confidence" in extras:
+            result.confidence = resize(confidence(error), shape)[0, ..., 0].numpy()
+        if self.segmentation is None:
+            result.classes = _warp_classes(classes, coarse, 1)[0, ..., 0].numpy()
+        else:
+            warped = _warp_classes(classes, coarse, 2)[0, ..., 0].numpy()
+            result.signals["agreement"] = self.inspector.agreement(result.classes[::2, ::2, ::2], warped)
+        if refine:
+            guided = self.segmentation is not None and self.run.settings.weak_weight
+            weak = (classes, volume(result.classes.astype(self.run.table.dtype))) if guided else ()
+            dense = resize_field(registration.refine(coarse, atlas, image, weak, thorough=True), shape)
+            anatomy = _warp_classes(classes, dense, 1)[:, :-1, :-1, :-1, 0] > 0
+            result.warp, result.folded = dense[0].numpy(), float(np.mean(jacobian(dense)[anatomy] <= 0))
+
+    def own_grid(self, scan: Volume, placed: Placed, result: Result, using: str, extras: Collection[str] = ()) -> tuple[np.ndarray, dict[str, nib.Nifti1Image]]:
+        """The classes on the scan's own grid, in RAS order, and the images that `extras` names."""
+        space, to_working, images = self.run.space, np.linalg.inv(placed.matrix), {}
+        if result.warp is not None:
+            positions = writing.atlas_positions(scan, result.warp, to_working)
+            if "warp" in extras:
+                images["warp"] = writing.displacement_image(scan, positions, space.affine)
+            # The working grid is the atlas's own, scaled and shifted.
+            positions *= np.float32(np.diag(space.matrix))[:3, None, None, None]
+            positions += np.float32(space.matrix)[:3, 3, None, None, None]
+            if "warped-atlas" in extras:
+                images["warped-atlas"] = scan.as_image(ndimage.map_coordinates(space.atlas.data, positions, order=1))
+        if result.confidence is not None:
+            images["confidence"] = scan.as_image(resample(result.confidence, to_working, scan.data.shape))
+        if result.probabilities is not None:
+            images["probabilities"] = writing.probability_image(scan, result.probabilities, to_working)
+        if using == "registration":
+            return classes_at(self.run.array("reference_classes"), positions), images
+        return resample_classes(result.classes, to_working, scan.data.shape, result.margin), images
+
+
+def typical_signals(run: Run, cohort: Cohort, models: Mapping[str, Any]) -> dict[str, list[float]]:
+    """What good scans look like to quality control: a bounded sample of the training scans."""
+    predictor = Predictor(run, models)
+    count = min(len(cohort), int(np.clip(4e7 / np.prod(run.space.shape), 8, 48)))
+    scans = np.linspace(0, len(cohort) - 1, count).round().astype(int)
+    return summarise([predictor.infer(cohort.placed(scan), "segmentation").signals for scan in scans])

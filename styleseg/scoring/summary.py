@@ -1,0 +1,55 @@
+"""Means and deviations of scores. A row is one structure in one scan, as in scores.csv."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+Row = dict[str, Any]
+MEASURES = ("dice", "hd", "hd95")
+
+
+def _known(values: Iterable[float | None]) -> list[float]:
+    return [value for value in values if value is not None and not math.isnan(value)]
+
+
+def mean(values: Iterable[float | None]) -> float:
+    known = _known(values)
+    return float(np.mean(known)) if known else math.nan
+
+
+def _spread(rows: Sequence[Row]) -> Row:
+    """The mean and the sample deviation of each measure, where it is defined."""
+    result = {}
+    for measure in MEASURES:
+        known = _known(row[measure] for row in rows)
+        result |= {measure: mean(known), f"{measure}_sd": float(np.std(known, ddof=1)) if len(known) > 1 else math.nan}
+    return result
+
+
+def _counts(rows: Sequence[Row]) -> Row:
+    return {status: sum(row["status"] == status for row in rows) for status in ("missed", "extra")}
+
+
+def grouped(rows: Sequence[Row], key: str) -> dict[Any, list[Row]]:
+    groups: dict[Any, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(row[key], []).append(row)
+    return groups
+
+
+def by_structure(rows: Sequence[Row]) -> list[Row]:
+    groups = sorted(grouped(rows, "id").items())
+    return [{"structure": group[0]["structure"], "id": id_, **_spread(group), **_counts(group)} for id_, group in groups]
+
+
+def by_scan(rows: Sequence[Row]) -> list[Row]:
+    groups = grouped(rows, "scan").items()
+    return [{"scan": scan, **{m: mean(row[m] for row in group) for m in MEASURES}, **_counts(group)} for scan, group in groups]
+
+
+def overall(rows: Sequence[Row]) -> Row:
+    """Structures are averaged within each scan, and the deviation is that between scans."""
+    scans = by_scan(rows)
+    return {"scans": len(scans), **_spread(scans), "worst_dice": min(_known(s["dice"] for s in scans), default=math.nan), **_counts(rows)}
