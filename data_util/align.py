@@ -62,7 +62,9 @@ class Aligner:
         voxels = np.stack(np.meshgrid(*axes, [1.0], indexing="ij")).reshape(4, -1)
         image = self._atlas.blurred(cell)
         at = (np.linalg.inv(self._atlas.to_voxels) @ voxels)[:3]
-        values, *slopes = (ndimage.map_coordinates(a, at, order=1, mode="nearest") for a in (image, *np.gradient(image)))
+        values, *slopes = (
+            ndimage.map_coordinates(a, at, order=1, mode="nearest") for a in (image, *np.gradient(image))
+        )
         keep = _inside(at, image.shape) & (values > 0.01)
         points, values = (self._from_voxels @ voxels)[:, keep], values[keep]
         gradient = self._atlas.from_world[:3, :3].T @ np.array(slopes)[:, keep]

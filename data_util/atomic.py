@@ -37,7 +37,9 @@ def replacing(path: Path) -> Iterator[Path]:
         # NumPy reports a short write without an error number.
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None)
         cause = "the disk is full. Free some space" if full else f"{error.strerror}. Choose a folder you can write to"
-        raise StorageError(f"cannot write {path}: {cause}, and run the command again. Earlier results are kept.") from error
+        raise StorageError(
+            f"cannot write {path}: {cause}, and run the command again. Earlier results are kept."
+        ) from error
 
 
 def write_text(path: Path, text: str) -> None:

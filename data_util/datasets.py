@@ -62,7 +62,9 @@ def _candi(root: Path) -> Dataset | None:
 
 def _mmwhs(root: Path) -> Dataset | None:
     def cases(folder: str) -> list[Case]:
-        named = [(path.name.removesuffix("_image.nii.gz"), path) for path in _visible(root, f"{folder}/ct_*_image.nii.gz")]
+        named = [
+            (path.name.removesuffix("_image.nii.gz"), path) for path in _visible(root, f"{folder}/ct_*_image.nii.gz")
+        ]
         return [Case(name, path, _existing(path.with_name(f"{name}_label.nii.gz"))) for name, path in named]
 
     if not cases("ct_train"):

@@ -22,18 +22,24 @@ def _template() -> tuple[np.ndarray, np.ndarray]:
     spec = importlib.util.find_spec("nilearn")  # Importing it would take seconds.
     assert spec is not None and spec.origin is not None
     folder = Path(spec.origin).parent / "datasets" / "data"
-    maps = [read_volume(folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz") for kind in ("t1", "gm", "wm")]
+    maps = [
+        read_volume(folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz") for kind in ("t1", "gm", "wm")
+    ]
     t1, grey, white = (shrink(np.float32(one.data / one.data.max()), np.full(3, 2))[0] for one in maps)
     tissue = grey + white > 0.5
     brain = ndimage.binary_fill_holes(ndimage.binary_closing(tissue, iterations=3))
     fluid, _ = ndimage.label(ndimage.binary_opening(~tissue & ndimage.binary_erosion(brain, iterations=8)))
-    x, y, z = (index * 2 + 0.5 + origin for index, origin in zip(np.indices(t1.shape), maps[0].affine[:3, 3], strict=True))
+    x, y, z = (
+        index * 2 + 0.5 + origin for index, origin in zip(np.indices(t1.shape), maps[0].affine[:3, 3], strict=True)
+    )
     ventricles = np.isin(fluid, fluid[(np.abs(x) < 20) & (np.abs(y) < 10) & (np.abs(z - 22) < 4)]) & (fluid > 0)
     labels = np.select([ventricles & (z > 4), tissue & (white > grey), tissue], [4, 2, 3])
     return t1 * ndimage.binary_dilation(brain), np.where((labels > 0) & (x > 0), labels + 39, labels).astype(np.uint8)
 
 
-def _subject(t1: np.ndarray, labels: np.ndarray, spacing: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _subject(
+    t1: np.ndarray, labels: np.ndarray, spacing: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     shape = np.rint((np.array([168, 204, 176]) + rng.uniform(0, 12, 3)) / spacing).astype(int)
 
     def smooth(cells: int) -> np.ndarray:

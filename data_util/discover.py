@@ -19,9 +19,20 @@ _BIDS_IMAGES = ("T1w", "T2w", "FLAIR", "PDw", "T2starw", "ct", "CT")
 
 @dataclass(frozen=True)
 class Case:
+    """A scan. A patient also has a `flair`; then `image` is the T1, and `labels` the lesion mask."""
+
     name: str
     image: Path
     labels: Path | None = None
+    flair: Path | None = None
+
+    @property
+    def scans(self) -> list[Path]:
+        return [path for path in (self.image, self.flair) if path]
+
+    @property
+    def files(self) -> list[Path]:
+        return [path for path in (self.image, self.flair, self.labels) if path]
 
 
 def _is_dicom(path: Path) -> bool:
@@ -73,7 +84,11 @@ def find_label_maps(path: Path) -> list[Case]:
     """The label map at `path`, or those below it, as cases' images."""
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the path.")
-    found = [file for file in volumes_in(path) if file.parent == path or not _is_our_output(file)] if path.is_dir() else [path]
+    found = (
+        [file for file in volumes_in(path) if file.parent == path or not _is_our_output(file)]
+        if path.is_dir()
+        else [path]
+    )
     if not found:
         raise InputError(f"{path} holds no label maps. Give the folder that has them.")
     return [Case(name, file) for name, file in zip(unique_names(found), found, strict=True)]

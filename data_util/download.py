@@ -56,12 +56,18 @@ def fetch(source: Source, folder: Path) -> None:
     unpacked = folder.with_name(f"{PARTIAL}{folder.name}")
     try:
         with tarfile.open(archive) as tar:
-            members = (m for m in tar if m.isfile() and m.name.endswith(source.wanted) and not Path(m.name).name.startswith("."))
+            members = (
+                m
+                for m in tar
+                if m.isfile() and m.name.endswith(source.wanted) and not Path(m.name).name.startswith(".")
+            )
             tar.extractall(unpacked, members, filter="data")
         shutil.rmtree(folder, ignore_errors=True)  # It holds hidden files at most.
         unpacked.rename(folder)
     except (OSError, tarfile.TarError) as error:
-        raise InputError(f"cannot unpack {archive} ({error}). Check the free space, and run the command again.") from error
+        raise InputError(
+            f"cannot unpack {archive} ({error}). Check the free space, and run the command again."
+        ) from error
     finally:
         shutil.rmtree(unpacked, ignore_errors=True)
     if not present:

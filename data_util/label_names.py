@@ -43,7 +43,10 @@ def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
 def _table(path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
     """The header's words, if any, and the rows below it. A title above either is passed over."""
     rows = list(_rows(path))
-    start = next((at for at, (_, cells) in enumerate(rows) if len(cells) > 1 and any(_integer(c) is not None for c in cells)), None)
+    start = next(
+        (at for at, (_, cells) in enumerate(rows) if len(cells) > 1 and any(_integer(c) is not None for c in cells)),
+        None,
+    )
     if start is None:
         raise InputError(f"{path} has no rows with a label's id. Give one label a row, as in: 17,Left hippocampus")
     header = [re.sub(r"\W+", "_", cell.lower()).strip("_") for cell in rows[start - 1][1]] if start else []
@@ -79,7 +82,9 @@ def read_label_names(path: Path) -> dict[int, str]:
     header, rows = _table(path)
     first = rows[0][1]
     numeric = [_integer(cell) is not None for cell in first]
-    titled = [[header.index(word) for word in words if word in header[: len(first)]] for words in (_ID_COLUMNS, _NAME_COLUMNS)]
+    titled = [
+        [header.index(word) for word in words if word in header[: len(first)]] for words in (_ID_COLUMNS, _NAME_COLUMNS)
+    ]
     id_column = next((at for at in titled[0] if numeric[at]), numeric.index(True))
     texts = [at for at, cell in enumerate(first) if cell and not numeric[at]]
     name_column = next((at for at in [*titled[1], *texts] if at != id_column), None)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from data_util.atomic import write_text
+from data_util.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,9 @@ class LabelTable:
     def of(cls, ids: set[int], names: Mapping[int, str], merge: Merge) -> "LabelTable":
         ordered = sorted(ids - {0})
         chosen = [names.get(id_, f"label {id_}") for id_ in ordered]
-        unique = [f"{name} ({id_})" if chosen.count(name) > 1 else name for id_, name in zip(ordered, chosen, strict=True)]
+        unique = [
+            f"{name} ({id_})" if chosen.count(name) > 1 else name for id_, name in zip(ordered, chosen, strict=True)
+        ]
         return cls((0, *ordered), ("background", *unique), merge=merge)
 
     def __len__(self) -> int:
@@ -62,6 +65,18 @@ class LabelTable:
         """From ids as they are stored. An id that the table lacks becomes background."""
         return Merge({id_: index for index, id_ in enumerate(self.ids)}, 0)(self.merge(labels)).astype(self.dtype)
 
+    def with_lesion(self, id_: int) -> "LabelTable":
+        """One more class, the last."""
+        if id_ in self.ids or not 0 < id_ < 2**31:
+            raise InputError(f"--lesion-id {id_} is taken or out of range. Give one such as {max(self.ids) + 1}.")
+        name = "Lesion" if "Lesion" not in self.names else f"Lesion ({id_})"
+        return replace(
+            self,
+            ids=(*self.ids, id_),
+            names=(*self.names, name),
+            opposite=self.opposite and (*self.opposite, len(self)),
+        )
+
     def unmerged(self) -> "LabelTable":
         """The table for label maps that already hold its ids, such as predictions."""
         return replace(self, merge=Merge())
@@ -73,7 +88,10 @@ class LabelTable:
 
     def colours(self) -> np.ndarray:
         """(classes, 3) from 0 to 255, with neighbouring classes far apart in hue."""
-        shades = [colorsys.hsv_to_rgb(k * 0.618 % 1, 0.9 - 0.25 * (k % 3 == 0), 1 - 0.15 * (k % 2)) for k in range(1, len(self))]
+        shades = [
+            colorsys.hsv_to_rgb(k * 0.618 % 1, 0.9 - 0.25 * (k % 3 == 0), 1 - 0.15 * (k % 2))
+            for k in range(1, len(self))
+        ]
         return np.rint(255 * np.array([(0, 0, 0), *shades])).astype(np.uint8)
 
     def write_colour_tables(self, folder: Path) -> None:

@@ -34,7 +34,12 @@ def split_name(path: Path) -> tuple[str, str]:
 def companion(path: Path, *formats: str) -> Path | None:
     """The file beside `path` that has the same name and one of `formats`."""
     stem = split_name(path)[0]
-    names = (f"{stem}.{case(kind)}{zipped}" for kind in formats for case in (str.lower, str.upper) for zipped in ("", ".gz", ".GZ"))
+    names = (
+        f"{stem}.{case(kind)}{zipped}"
+        for kind in formats
+        for case in (str.lower, str.upper)
+        for zipped in ("", ".gz", ".GZ")
+    )
     return next((path.with_name(name) for name in names if path.with_name(name).is_file()), None)
 
 
@@ -56,7 +61,9 @@ def _read(path: Path, orientation: str | None) -> Volume:
             raise InputError(f"{path} is half of a .hdr/.img pair. Put the other half beside it.")
         return nibabel_formats.read_pair(header, voxels, orientation)
     if not kind:
-        raise InputError(f"{path} is in no format we read. Give NIfTI, MGZ, NRRD, MetaImage or a folder of DICOM slices.")
+        raise InputError(
+            f"{path} is in no format we read. Give NIfTI, MGZ, NRRD, MetaImage or a folder of DICOM slices."
+        )
     return nibabel_formats.read_single(path, kind != "nii", orientation)
 
 
@@ -118,7 +125,11 @@ def read_labelled(scan: Path, labels: Path, orientation: str | None = None) -> t
     image, ids = read_scan(scan, orientation), read_labels(labels, orientation)
     if not image.same_grid(ids):
         shapes = [" x ".join(map(str, volume.data.shape)) for volume in (ids, image)]
-        cause = f"it has {shapes[0]} voxels against {shapes[1]}" if shapes[0] != shapes[1] else "their headers place them apart"
+        cause = (
+            f"it has {shapes[0]} voxels against {shapes[1]}"
+            if shapes[0] != shapes[1]
+            else "their headers place them apart"
+        )
         raise InputError(f"{labels} does not fit {scan}: {cause}. Give this scan's own labels, saved on its grid.")
     if not ids.data.any():
         raise InputError(f"{labels} is empty: every voxel is 0. Give the finished label map.")

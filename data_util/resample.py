@@ -55,12 +55,16 @@ def resample_classes(
     matrix = translation(1) @ matrix
     cells = classes[:-1, :-1, :-1].copy()
     for corner in _CORNERS[1:]:
-        cells[cells != classes[tuple(slice(at, at + side) for at, side in zip(corner, cells.shape, strict=True))]] = _MIXED
+        cells[cells != classes[tuple(slice(at, at + side) for at, side in zip(corner, cells.shape, strict=True))]] = (
+            _MIXED
+        )
     result = resample(cells, translation(-0.5) @ matrix, shape, nearest=True)
     mixed = np.flatnonzero(result == _MIXED)
     for start in range(0, mixed.size, _CHUNK):
         voxels = mixed[start : start + _CHUNK]
-        result.put(voxels, _vote(classes, matrix[:3, :3] @ np.unravel_index(voxels, result.shape) + matrix[:3, 3:], margin))
+        result.put(
+            voxels, _vote(classes, matrix[:3, :3] @ np.unravel_index(voxels, result.shape) + matrix[:3, 3:], margin)
+        )
     return result
 
 

@@ -14,7 +14,11 @@ OASIS = dict(enumerate([*_LEFT[:10], *_MIDLINE, *_LEFT[10:], *_RIGHT], start=1))
 
 # FreeSurfer's id for each entry of _SIDED, or 0 where CANDI's 28 structures leave it out.
 _FREESURFER = [2, 3, 4, 0, 7, 8, 10, 11, 12, 13, 17, 18, 0, 28, 0, 0, 41, 42, 43, 0, 46, 47, 49, 50, 51, 52, 53, 54, 0, 60, 0, 0]  # fmt: skip
-CANDI = {id_: name for id_, name in zip([*_FREESURFER, 14, 15, 16, 24], [*_LEFT, *_RIGHT, *_MIDLINE, "CSF"], strict=True) if id_}
+CANDI = {
+    id_: name
+    for id_, name in zip([*_FREESURFER, 14, 15, 16, 24], [*_LEFT, *_RIGHT, *_MIDLINE, "CSF"], strict=True)
+    if id_
+}
 
 HEART = {
     205: "Myocardium", 420: "Left-Atrium", 500: "Left-Ventricle", 550: "Right-Atrium", 600: "Right-Ventricle",

@@ -26,7 +26,9 @@ def atlas_positions(scan: Volume, field: np.ndarray, to_working: np.ndarray) -> 
     `field` is (x, y, z, 3) on the working grid, and `to_working` leads from the scan's voxels to that grid.
     """
     axes = np.ix_(*(np.arange(side, dtype=np.float32) for side in scan.data.shape))
-    positions = np.stack([resample(np.ascontiguousarray(field[..., i]), to_working, scan.data.shape, extend=True) for i in range(3)])
+    positions = np.stack(
+        [resample(np.ascontiguousarray(field[..., i]), to_working, scan.data.shape, extend=True) for i in range(3)]
+    )
     for position, row in zip(positions, to_working.astype(np.float32), strict=False):
         position += row[0] * axes[0] + row[1] * axes[1] + row[2] * axes[2] + row[3]
     return positions

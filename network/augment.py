@@ -7,11 +7,12 @@ generator alone, whichever replica or resumed process makes it.
 from collections.abc import Sequence
 
 import numpy as np
-import tensorflow as tf
 from scipy.spatial.transform import Rotation
 
 from network.filters import along_axes
 from network.warp import grid
+
+import tensorflow as tf
 
 KNOT_SPACING = 16  # voxels
 

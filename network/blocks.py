@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from network.conv import Conv
+
 import keras
 import tensorflow as tf
-
-from network.conv import Conv
 
 SPATIAL = (1, 2, 3)
 

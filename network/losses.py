@@ -1,10 +1,10 @@
 """Losses and similarities. Each is a float32 scalar: the mean over the batch of one value a volume."""
 
-import tensorflow as tf
-
 from network.blocks import SPATIAL
 from network.filters import box_sum
 from network.warp import corners, jacobian
+
+import tensorflow as tf
 
 EPSILON = 1e-5
 
@@ -24,7 +24,11 @@ def local_ncc(a: tf.Tensor, b: tf.Tensor, window: int, floor: float = EPSILON) -
 
 def differences(volume: tf.Tensor) -> list[tf.Tensor]:
     """Forward differences along x, y and z."""
-    return [volume[:, 1:] - volume[:, :-1], volume[:, :, 1:] - volume[:, :, :-1], volume[..., 1:, :] - volume[..., :-1, :]]
+    return [
+        volume[:, 1:] - volume[:, :-1],
+        volume[:, :, 1:] - volume[:, :, :-1],
+        volume[..., 1:, :] - volume[..., :-1, :],
+    ]
 
 
 def smoothness(field: tf.Tensor) -> tf.Tensor:
@@ -78,3 +82,9 @@ def weak_dice(labels: tf.Tensor, points: tf.Tensor, weak: tf.Tensor, classes: in
     agreeing = tf.add_n([tf.where(value == target, weight, 0.0) for value, weight in around])
     warped = tf.add_n([total(weight, value) for value, weight in around])
     return _mean_dice(total(agreeing, target), warped, total(tf.ones_like(agreeing), target))
+
+
+def boundary_aware_smoothness(change: tf.Tensor, classes: tf.Tensor) -> tf.Tensor:
+    """Brainstorm's (1 − c)·∇ψ: the mean squared step of `change`, which is free between different `classes`."""
+    steps = zip(differences(change), differences(tf.cast(classes, tf.int32)), strict=True)
+    return tf.add_n([tf.reduce_mean(tf.where(border == 0, tf.square(step), 0.0)) for step, border in steps]) / 3

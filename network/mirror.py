@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-import tensorflow as tf
-
 from network.blocks import SPATIAL
+
+import tensorflow as tf
 
 
 def mirror(volume: tf.Tensor) -> tf.Tensor:

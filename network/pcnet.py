@@ -2,18 +2,18 @@
 
 from typing import Any
 
-import keras
-import tensorflow as tf
-
 from network.blocks import SPATIAL, Network, Residual, Unit
 from network.conv import Conv
 from network.filters import resize_field
 from network.warp import Warp
 
+import keras
+import tensorflow as tf
+
 
 @keras.saving.register_keras_serializable("styleseg")
 class Encoder(keras.layers.Layer):
-    """Features of an image at 1/2, 1/4, ... of its size, with the given widths."""
+    """An image, and then its features at 1/2, 1/4, ... of its size, with the given widths."""
 
     def __init__(self, widths: list[int], norm: bool, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -21,11 +21,11 @@ class Encoder(keras.layers.Layer):
         self.blocks = [Residual(width, 2, norm) for width in widths]
         self.built = True
 
-    def call(self, image: tf.Tensor) -> list[tf.Tensor]:
-        levels = [image * 4 - 2]  # about unit variance
-        for down, block in zip(self.down, self.blocks, strict=True):
-            levels.append(block(down(levels[-1])))
-        return levels
+    def call(self, image: tf.Tensor, levels: int | None = None) -> list[tf.Tensor]:
+        features = [image * 4 - 2]  # about unit variance
+        for down, block in list(zip(self.down, self.blocks, strict=True))[:levels]:
+            features.append(block(down(features[-1])))
+        return features
 
 
 @keras.saving.register_keras_serializable("styleseg")

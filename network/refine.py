@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import tensorflow as tf
-
 from network.filters import blur, resize, resize_field
 from network.fused import compiled
 from network.losses import folding, local_ncc, smoothness, weak_dice
 from network.warp import grid, rescale, vote, warp
 
-FLAT = 1e-5  # variance below which a window counts as empty, for intensities from 0 to 1
+import tensorflow as tf
+
+FLAT = 3e-4  # variance below which a window counts as empty, for intensities from 0 to 1
 
 
 @dataclass(frozen=True)
@@ -23,11 +23,14 @@ class RegistrationLoss:
     fold: float
     classes: int
 
+    def similarity(self, a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+        return local_ncc(a, b, self.window, FLAT * self.window**3)
+
     def __call__(
         self, field: tf.Tensor, moving: tf.Tensor, fixed: tf.Tensor, labels: Sequence[tf.Tensor] = ()
     ) -> tf.Tensor:
         """`labels` is empty, or the moving image's labels on any grid and the weak ones on the field's."""
-        loss = self.smooth * smoothness(field) - local_ncc(warp(moving, field), fixed, self.window, FLAT * self.window**3)
+        loss = self.smooth * smoothness(field) - self.similarity(warp(moving, field), fixed)
         if self.fold:
             loss += self.fold * folding(field)
         if labels:

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-import keras
-
-from network import pcnet, unet  # noqa: F401  Importing a model registers it with Keras.
+from network import joint, pcnet, unet, voxelmorph_net  # noqa: F401  Importing a model registers it with Keras.
 from network.precision import precision
+
+import keras
 
 
 def load(path: Path, policy: str) -> keras.Model:

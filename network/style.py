@@ -45,6 +45,8 @@ class WIST(_Float32Layer):
         index = tf.range(bins, dtype=tf.float32)
         own_bin = tf.minimum(tf.floor(confidence[:, None, ..., 0] * bins), bins - 1.0)
         masks = tf.cast(own_bin == index[:, None, None, None], tf.float32)
-        spectra = _mixed_spectrum(masks * content[:, None, ..., 0], masks * style[:, None, ..., 0], (index + draws) / bins)
+        spectra = _mixed_spectrum(
+            masks * content[:, None, ..., 0], masks * style[:, None, ..., 0], (index + draws) / bins
+        )
         # The transform is linear, so one inverse serves every bin.
         return tf.signal.irfft3d(tf.reduce_sum(spectra, axis=1), content.shape[1:4])[..., None]

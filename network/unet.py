@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 
-import keras
-import tensorflow as tf
-
 from network.blocks import Network, Residual, Unit
 from network.conv import Conv, fold
 from network.filters import resize
+
+import keras
+import tensorflow as tf
 
 DETAIL = 16  # features for each voxel of a block
 
@@ -46,7 +46,7 @@ class UNet(Network):
         )  # fmt: skip
         self.block = (block, 1 if planar else block, block)
         self.voxels = math.prod(self.block)
-        self.local = not norm
+        self.classes, self.uses_prior, self.local = outputs, prior, not norm
         steps = list(zip(widths, widths[1:], strict=False))
         self.stem = Unit(channels * self.voxels, widths[0], norm=norm, planar=planar)
         self.locate = Conv(outputs, widths[0], "point") if prior else None

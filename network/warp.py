@@ -4,8 +4,9 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import keras
 import numpy as np
+
+import keras
 import tensorflow as tf
 
 

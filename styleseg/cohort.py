@@ -14,6 +14,7 @@ from data_util.atomic import write_array, write_json
 from data_util.discover import Case
 from data_util.errors import InputError
 from data_util.intensity import scale
+from data_util.patients import place_patient
 from data_util.reading import read_labels, read_scan
 from data_util.space import Placed
 from data_util.text import read_json
@@ -29,14 +30,19 @@ def usable_cores() -> int:
 class Cohort:
     """Scan i is `cases[i]`. Its labels can be read only if `labelled`.
 
+    A patient's image has two channels, T1 and FLAIR, and its classes are the lesion mask.
+
     A cached file is named for its contents' sources, so a changed scan or setting never finds it.
     """
 
     def __init__(self, run: Run, cases: Sequence[Case], labelled: bool) -> None:
         self.run, self.cases, self.labelled = run, cases, labelled
         record = run.record
-        shared = [record[key] for key in ("space", "labels", "orientation")], record["fingerprints"][record["split"]["atlases"][0]["image"]]
-        sources = ([record["fingerprints"].get(str(path)) for path in (case.image, case.labels)] for case in cases)
+        shared = (
+            [record[key] for key in ("space", "labels", "orientation")],
+            record["fingerprints"][record["split"]["atlases"][0]["image"]],
+        )
+        sources = ([record["fingerprints"].get(str(path)) for path in case.files] for case in cases)
         self._keys = [hashlib.sha256(json.dumps([shared, own]).encode()).hexdigest()[:24] for own in sources]
 
     def __len__(self) -> int:
@@ -63,10 +69,16 @@ class Cohort:
 
     def _prepare(self, scan: int) -> None:
         case, space, orientation = self.cases[scan], self.run.space, self.run.record["orientation"]
-        placed = space.place(scale(read_scan(case.image, orientation)))
+        image = read_scan(case.image, orientation)
+        if case.flair:
+            placed, to_flair = place_patient(space, image, read_scan(case.flair, orientation))
+        else:
+            placed = space.place(scale(image))
         if self.labelled:
-            classes = self.run.table.to_classes(read_labels(case.labels, orientation).data)
-            write_array(self._path(scan, "classes"), space.classes(classes, placed.matrix).astype(classes.dtype))
+            labels = read_labels(case.labels, orientation)
+            classes = (labels.data > 0).astype(np.uint8) if case.flair else self.run.table.to_classes(labels.data)
+            matrix = placed.matrix if labels.same_grid(image) else to_flair
+            write_array(self._path(scan, "classes"), space.classes(classes, matrix).astype(classes.dtype))
         write_json(self._path(scan, "place").with_suffix(".json"), placed.to_json())
         write_array(self._path(scan, "image"), placed.image.astype(np.float16))
 

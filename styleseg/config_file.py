@@ -27,7 +27,9 @@ def read_config(path: Path) -> dict[str, Any]:
     try:
         content = tomllib.loads("\n".join(rows))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f'{path} is not valid TOML: {error}. Write one setting a line, as in style = "ist".') from error
+        raise InputError(
+            f'{path} is not valid TOML: {error}. Write one setting a line, as in style = "ist".'
+        ) from error
     for name, value in content.items():
         if isinstance(value, dict):
             raise InputError(f"{path}: [{name}] is a section, and settings have none. Remove that line.")

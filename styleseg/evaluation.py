@@ -78,17 +78,23 @@ def evaluate(
 def _tests(run: Run) -> list[Case]:
     cases = [case for case in run.cases("test") if case.labels]
     if not cases:
-        raise InputError(f"{run.folder} has no labelled test scans. Score its predictions with --predictions and --labels.")
+        raise InputError(
+            f"{run.folder} has no labelled test scans. Score its predictions with --predictions and --labels."
+        )
     return cases
 
 
 def _require_same_tests(runs: Sequence[Run]) -> None:
-    contents = [{case.name: [fingerprint(path) for path in (case.image, case.labels) if path] for case in _tests(run)} for run in runs]
+    contents = [{case.name: [*map(fingerprint, case.files)] for case in _tests(run)} for run in runs]
     for run, own in zip(runs[1:], contents[1:], strict=True):
         if differing := sorted(name for name in own | contents[0] if own.get(name) != contents[0].get(name)):
-            raise InputError(f"{run.folder} and {runs[0].folder} have different test scans ({differing[0]}), so they cannot be paired. Evaluate each alone.")
+            raise InputError(
+                f"{run.folder} and {runs[0].folder} have different test scans ({differing[0]}), so they cannot be paired. Evaluate each alone."
+            )
         if run.table.merge != runs[0].table.merge:
-            raise InputError(f"{run.folder} and {runs[0].folder} merge labels differently, so they cannot be paired. Evaluate each alone.")
+            raise InputError(
+                f"{run.folder} and {runs[0].folder} merge labels differently, so they cannot be paired. Evaluate each alone."
+            )
 
 
 def _pairs(run: Run, route: str) -> list[Pair]:
@@ -96,7 +102,9 @@ def _pairs(run: Run, route: str) -> list[Pair]:
     return [Pair(case.name, outputs.path(case.name), case.labels) for case in _tests(run) if case.labels]
 
 
-def _score_run(run: Run, name: str, using: str | None, names: Mapping[int, str], orientation: str | None) -> list[_Scored]:
+def _score_run(
+    run: Run, name: str, using: str | None, names: Mapping[int, str], orientation: str | None
+) -> list[_Scored]:
     """Predicts whatever is not predicted yet."""
     name += "" if run.record["one_shot"] else " (not one-shot)"
     orientation = orientation or run.record["orientation"]
@@ -109,7 +117,15 @@ def _score_run(run: Run, name: str, using: str | None, names: Mapping[int, str],
     return scored
 
 
-def _evaluate_folder(predictions: Path, labels: Path, run: Run | None, out: PathLike | None, names: dict[int, str], merge: PathLike | None, orientation: str | None) -> list[Row]:
+def _evaluate_folder(
+    predictions: Path,
+    labels: Path,
+    run: Run | None,
+    out: PathLike | None,
+    names: dict[int, str],
+    merge: PathLike | None,
+    orientation: str | None,
+) -> list[Row]:
     pairs = pair_folders(predictions, labels)
     outputs = Outputs(predictions if predictions.is_dir() else predictions.parent)
     record = outputs.record(pairs[0].name)
@@ -118,7 +134,12 @@ def _evaluate_folder(predictions: Path, labels: Path, run: Run | None, out: Path
         run = run if run.record.get("id") == record["origin"]["run"] else None
     mapping, known = read_merge(merge) if merge else (run.table.merge, run.table.names_by_id) if run else (Merge(), {})
     rows = score_pairs(pairs, known | names, mapping, orientation)
-    scored = _Scored(predictions.resolve().name, record["origin"]["route"] if record else "–", rows, _add_to_report(outputs, rows, run))
+    scored = _Scored(
+        predictions.resolve().name,
+        record["origin"]["route"] if record else "–",
+        rows,
+        _add_to_report(outputs, rows, run),
+    )
     return _write([scored], Path(out) if out else outputs.folder / "evaluation", None)
 
 
@@ -135,7 +156,10 @@ def _add_to_report(outputs: Outputs, rows: list[Row], run: Run | None) -> float:
 
 def _save_tables(scored: Sequence[_Scored], folder: Path) -> None:
     for name, table in (("scores", list), ("by_scan", by_scan), ("by_structure", by_structure)):
-        tables.save_csv(folder / f"{name}.csv", [{"run": one.name, "using": one.route, **row} for one in scored for row in table(one.rows)])
+        tables.save_csv(
+            folder / f"{name}.csv",
+            [{"run": one.name, "using": one.route, **row} for one in scored for row in table(one.rows)],
+        )
 
 
 def _write(scored: Sequence[_Scored], folder: Path, run: Run | None) -> list[Row]:
@@ -145,9 +169,14 @@ def _write(scored: Sequence[_Scored], folder: Path, run: Run | None) -> list[Row
     for one in scored:
         tables.show(f"By structure, using {one.route}", by_structure(one.rows))
         tables.show(f"By scan, using {one.route}", by_scan(one.rows))
-    tables.show(f"{scored[0].name}: mean ± deviation over scans", [{k: v for k, v in row.items() if k != "run"} for row in summary])
+    tables.show(
+        f"{scored[0].name}: mean ± deviation over scans",
+        [{k: v for k, v in row.items() if k != "run"} for row in summary],
+    )
     if any(row["missed"] or row["extra"] for row in summary):
-        say("A missed structure scores Dice 0 and has no distance. An extra one is absent from the truth, and has neither.")
+        say(
+            "A missed structure scores Dice 0 and has no distance. An extra one is absent from the truth, and has neither."
+        )
     if run and run.record["published"]:
         _beside_the_paper(run, scored, folder)
     say(f"The tables are in {folder}.")
@@ -166,7 +195,10 @@ def _beside_the_paper(run: Run, scored: Sequence[_Scored], folder: Path) -> None
             "this run": [ours[key] for key in ("dice", "dice_sd", "hd95", "hd95_sd")],
             "StyleSeg V2, as published": published.STYLESEG_V2[run.record["published"]][one.route],
         }
-        rows += [{"result": name, "using": one.route, **dict(zip(columns, values, strict=True))} for name, values in figures.items()]
+        rows += [
+            {"result": name, "using": one.route, **dict(zip(columns, values, strict=True))}
+            for name, values in figures.items()
+        ]
     tables.show("In the paper's own measure. Its split and its atlas differ from this run's.", rows)
     tables.save_csv(folder / "published.csv", rows)
 
@@ -177,8 +209,18 @@ def _overlay(run: Run, scored: _Scored, path: Path) -> None:
     case = next(case for case in _tests(run) if case.name == scans[len(scans) // 2]["scan"])
     orientation, table = run.record["orientation"], run.table
     scan, true = read_scan(case.image, orientation), table.to_classes(read_labels(case.labels, orientation).data)
-    ours = table.unmerged().to_classes(read_labels(Outputs(default_folder(run, scored.route)).path(case.name), orientation).data)
-    save_picture(stacked([outlines(scan, one, table.colours(), true, title) for one, title in ((ours, "Predicted: "), (true, "True: "))]), path)
+    ours = table.unmerged().to_classes(
+        read_labels(Outputs(default_folder(run, scored.route)).path(case.name), orientation).data
+    )
+    save_picture(
+        stacked(
+            [
+                outlines(scan, one, table.colours(), true, title)
+                for one, title in ((ours, "Predicted: "), (true, "True: "))
+            ]
+        ),
+        path,
+    )
 
 
 def _compare(scored: Sequence[_Scored], folder: Path) -> list[Row]:
@@ -189,7 +231,9 @@ def _compare(scored: Sequence[_Scored], folder: Path) -> list[Row]:
     for route in ("segmentation", "registration"):
         if not (group := [one for one in scored if one.route == route]):
             continue
-        rows = [one.summary() | {"p": paired_p(one.rows, group[0].rows) if one is not group[0] else None} for one in group]
+        rows = [
+            one.summary() | {"p": paired_p(one.rows, group[0].rows) if one is not group[0] else None} for one in group
+        ]
         hidden = ("using", "scans", "extra", "folded_percent" if route == "segmentation" else "")
         shown = [{key: value for key, value in row.items() if key not in hidden} for row in rows]
         title = f"{route.capitalize()}: mean ± deviation over {rows[0]['scans']} scans; p is Wilcoxon's on Dice, uncorrected"

@@ -12,10 +12,11 @@ import numpy as np
 
 from data_util.datasets import Dataset
 from data_util.discover import Case, fingerprint
-from data_util.errors import InputError, log, suggestion
+from data_util.errors import InputError, log
 from data_util.intensity import is_ct, scale
 from data_util.labels import LabelTable
-from data_util.reading import patchiness, read_labelled, read_scan, split_name
+from data_util.patients import find_patients
+from data_util.reading import patchiness, read_labelled, read_labels, read_scan
 from data_util.space import Space
 from data_util.symmetry import left_right_pairs, mirrored
 from data_util.volume import Volume
@@ -37,6 +38,7 @@ class Split:
     atlases: list[Case]
     train: list[Case]
     test: list[Case]
+    patients: list[Case]
 
 
 def _gather(work: Callable[[T], R], items: Sequence[T], problems: list[str]) -> dict[T, R]:
@@ -50,33 +52,13 @@ def _gather(work: Callable[[T], R], items: Sequence[T], problems: list[str]) -> 
     return results
 
 
-def named_atlases(dataset: Dataset, atlases: Sequence[str], labels: Sequence[str]) -> list[Case]:
-    """The cases that --atlas and --atlas-labels mean."""
-    if labels and len(labels) != len(atlases):
-        raise InputError(f"there are {len(atlases)} --atlas and {len(labels)} --atlas-labels. Give them in pairs.")
-    known = [*dataset.train, *dataset.test]
-    cases = []
-    for index, atlas in enumerate(atlases):
-        path = Path(atlas).absolute()
-        same = (c for c in known if (c.image.resolve() == path.resolve() if path.exists() else c.name == atlas))
-        case = next(same, Case(split_name(path)[0], path))
-        if not case.image.exists():
-            hint = "Check the path." if split_name(path)[1] else suggestion(atlas, (c.name for c in known))
-            raise InputError(f"--atlas {atlas} is neither a file nor a case of the dataset. {hint}")
-        if labels:
-            case = replace(case, labels=Path(labels[index]).absolute())
-        if case.labels is None or not case.labels.exists():
-            cause = f"{case.labels} does not exist" if labels else f"the atlas {atlas} has no labels"
-            raise InputError(f"{cause}. Give the atlas's label map as --atlas-labels.")
-        cases.append(case)
-    return cases
-
-
 def _check_scan(case: Case, orientation: str | None) -> str:
     scan = read_scan(case.image, orientation)
     scale(scan)
     if patchiness(scan.data) > 0.7 and len(np.unique(scan.data[::4, ::4, ::4])) < 200:
-        log.warning(f"{case.image} looks like a label map, and is used as a scan. If it is one, move it out of the dataset.")
+        log.warning(
+            f"{case.image} looks like a label map, and is used as a scan. If it is one, move it out of the dataset."
+        )
     return scan.digest()
 
 
@@ -87,12 +69,31 @@ def check_scans(cases: Sequence[Case], orientation: str | None) -> None:
         raise InputError(*problems)
 
 
-def check(dataset: Dataset, atlases: list[Case], one_shot: bool, orientation: str | None) -> Split:
+def _check_patient(case: Case, orientation: str | None) -> None:
+    scans, mask = [read_scan(path, orientation) for path in case.scans], read_labels(case.labels, orientation)
+    for scan in scans:
+        scale(scan)
+    if not any(mask.same_grid(scan) for scan in scans):
+        raise InputError(
+            f"{case.labels} fits neither {case.image} nor {case.flair}. Save it on the grid of one of them."
+        )
+    if not mask.data.any():
+        raise InputError(f"{case.labels} is empty: every voxel is 0. Outline the lesion, or leave this patient out.")
+
+
+def check(
+    dataset: Dataset, atlases: list[Case], lesions: Path | None, one_shot: bool, orientation: str | None
+) -> Split:
     """Open every scan, and raise all the problems together. With no `atlases`, the most typical scan becomes one."""
-    problems: list[str] = []
+    patients, problems = find_patients([lesions], masks=True) if lesions else ([], [])
+    if lesions and not (patients or problems):
+        problems.append(f"{lesions} holds no patients. Give each a folder with files that end in _t1, _flair and _seg.")
+    _gather(functools.partial(_check_patient, orientation=orientation), patients, problems)
     candidates = [case for case in (dataset.test if dataset.spare_atlas else dataset.train) if case.labels]
     if not atlases and not candidates:
-        raise InputError("the dataset has no labels that we recognise. Give one labelled scan as --atlas and --atlas-labels.")
+        raise InputError(
+            "the dataset has no labels that we recognise. Give one labelled scan as --atlas and --atlas-labels."
+        )
 
     def labelled(case: Case) -> str:
         assert case.labels is not None
@@ -124,13 +125,14 @@ def check(dataset: Dataset, atlases: list[Case], one_shot: bool, orientation: st
         problems.append(f"the dataset has no {kind} besides the atlas. Add some to the --dataset folder.")
     if problems:
         raise InputError(*dict.fromkeys(problems))
-    return Split(atlases, train, test)
+    return Split(atlases, train, test, patients)
 
 
 def fingerprints(split: Split, one_shot: bool) -> dict[str, str]:
     """For every file that training reads."""
-    labels = [case.labels for case in [*split.atlases, *([] if one_shot else split.train)] if case.labels]
-    return {str(path): fingerprint(path) for path in [*(case.image for case in [*split.atlases, *split.train]), *labels]}
+    files = [path for case in [*split.atlases, *split.patients] for path in case.files]
+    files += [path for case in split.train for path in (case.scans if one_shot else case.files)]
+    return {str(path): fingerprint(path) for path in files}
 
 
 def _space(atlas: Volume, labelled: np.ndarray, settings: Settings) -> Space:
@@ -141,20 +143,27 @@ def _space(atlas: Volume, labelled: np.ndarray, settings: Settings) -> Space:
     return Space.around(scaled, labelled, settings.grid, settings.max_voxels, side_multiple(settings), n4)
 
 
-def design(dataset: Dataset, split: Split, given: dict[str, Any], orientation: str | None) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def design(
+    dataset: Dataset, split: Split, given: dict[str, Any], orientation: str | None, lesion_id: int | None
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """What run.json says of the settings, the space and the labels, and the atlas's arrays."""
     pairs = [read_labelled(case.image, case.labels, orientation) for case in split.atlases if case.labels]
     present = [set(np.unique(dataset.merge(labels.data)).tolist()) - {0} for _, labels in pairs]
     for case, ids in zip(split.atlases, present, strict=True):
         if not ids or ids.isdisjoint(present[0]):
-            raise InputError(f"{case.labels} has none of the ids that are to be learned. Check its numbering, and --merge.")
+            raise InputError(
+                f"{case.labels} has none of the ids that are to be learned. Check its numbering, and --merge."
+            )
         if missing := set().union(*present) - ids:
             log.warning(f"{case.labels} lacks the ids {_listed(missing)}, which another atlas has.")
     table = LabelTable.of(set().union(*present), dataset.names, dataset.merge)
     classes = [table.to_classes(labels.data) for _, labels in pairs]
     space = _space(pairs[0][0], classes[0] > 0, resolve(given))
     settings = resolve(given, math.prod(space.shape))
-    sources = [(space.atlas, classes[0]), *((scale(scan), own) for (scan, _), own in zip(pairs[1:], classes[1:], strict=True))]
+    sources = [
+        (space.atlas, classes[0]),
+        *((scale(scan), own) for (scan, _), own in zip(pairs[1:], classes[1:], strict=True)),
+    ]
     if settings.symmetry:
         table = replace(table, opposite=left_right_pairs(space, classes[0]))
     if table.opposite:
@@ -164,10 +173,16 @@ def design(dataset: Dataset, split: Split, given: dict[str, Any], orientation: s
         "reference": space.atlas.data.astype(np.float16),
         "reference_classes": classes[0],
         "images": np.stack([one.image for one in placed]).astype(np.float16),
-        "classes": np.stack([space.classes(own, one.matrix) for (_, own), one in zip(sources, placed, strict=True)]).astype(table.dtype),
+        "classes": np.stack(
+            [space.classes(own, one.matrix) for (_, own), one in zip(sources, placed, strict=True)]
+        ).astype(table.dtype),
     }
     if lost := set(table.ids) - set(np.unique(table.to_ids(arrays["classes"])).tolist()) - {0}:
-        log.warning(f"the ids {_listed(lost)} are too small for the working grid, and will be missed. Raise max_voxels or grid.")
+        log.warning(
+            f"the ids {_listed(lost)} are too small for the working grid, and will be missed. Raise max_voxels or grid."
+        )
+    if split.patients:
+        table = table.with_lesion(max(table.ids) + 1 if lesion_id is None else lesion_id)
     record = {
         "settings": settings.to_json(),
         "one_shot": METHODS[settings.method].one_shot,
@@ -175,7 +190,7 @@ def design(dataset: Dataset, split: Split, given: dict[str, Any], orientation: s
         "published": dataset.published,
         "labels": table.to_json(),
         "space": space.to_json(),
-        "split": {part: cases_to_json(getattr(split, part)) for part in ("atlases", "train", "test")},
+        "split": {part: cases_to_json(getattr(split, part)) for part in ("atlases", "train", "test", "patients")},
         "versions": _versions(),
     }
     return record, arrays

@@ -23,6 +23,7 @@ from styleseg.settings import Settings
 FORMAT = 1
 RUNS = Path("runs")
 _LATEST = RUNS / "latest.txt"
+_FILES = ("image", "labels", "flair")
 _TRAINED = ("atlas", "stages", "checkpoints", "history.csv", "examples.png", "*.keras")
 
 
@@ -36,7 +37,9 @@ class Run:
         self.record = read_json(path)
         version = self.record.get("format")
         if isinstance(version, int) and version > FORMAT:
-            raise InputError(f"{folder} is in format {version}, and this release reads up to {FORMAT}. Upgrade StyleSeg.")
+            raise InputError(
+                f"{folder} is in format {version}, and this release reads up to {FORMAT}. Upgrade StyleSeg."
+            )
         with self._reading(path):
             self.settings = Settings.from_json(self.record["settings"])
             self.table = LabelTable.from_json(self.record["labels"])
@@ -84,8 +87,8 @@ class Run:
         return Space.from_json(self.record["space"], self.array("reference"))
 
     def cases(self, part: str) -> list[Case]:
-        """ "atlases", "train" or "test"."""
-        return [Case(c["name"], Path(c["image"]), c["labels"] and Path(c["labels"])) for c in self.record["split"][part]]
+        """The split's atlases, train, test or patients."""
+        return [Case(c["name"], *(c[key] and Path(c[key]) for key in _FILES)) for c in self.record["split"][part]]
 
     def has_model(self, name: str) -> bool:
         return name in self.record["models"]
@@ -93,7 +96,14 @@ class Run:
     @property
     def routes(self) -> list[str]:
         """The ways in which this run can label a scan, the better one first."""
-        return [route for route, model in (("segmentation", "segmenter"), ("registration", "registrar")) if self.has_model(model)]
+        return ["segmentation"] * (self.has_model("segmenter") or self.has_lesions) + ["registration"] * self.has_model(
+            "registrar"
+        )
+
+    @property
+    def has_lesions(self) -> bool:
+        """If so, the last class is the lesion."""
+        return bool(self.record["split"]["patients"])
 
     def save_model(self, model: Any, name: str) -> None:
         with replacing(self.folder / f"{name}.keras") as temporary:
@@ -112,13 +122,18 @@ class Run:
 
 
 def cases_to_json(cases: Sequence[Case]) -> list[dict[str, str | None]]:
-    return [{"name": c.name, "image": str(c.image), "labels": c.labels and str(c.labels)} for c in cases]
+    return [{"name": c.name, **{key: getattr(c, key) and str(getattr(c, key)) for key in _FILES}} for c in cases]
 
 
 @contextmanager
 def exclusive(folder: Path) -> Iterator[None]:
     """Hold a run folder for training. The lock dies with its process, so a killed run never blocks its own resume."""
-    if folder.is_file() or (folder.is_dir() and not (folder / OUR_FOLDER / "training").exists() and not (folder / "run.json").exists() and any(folder.iterdir())):
+    if folder.is_file() or (
+        folder.is_dir()
+        and not (folder / OUR_FOLDER / "training").exists()
+        and not (folder / "run.json").exists()
+        and any(folder.iterdir())
+    ):
         raise InputError(f"{folder} holds other files, and is not a run. Give a new or empty folder as --out.")
     write_text(folder / OUR_FOLDER / "training", "")
     lock = filelock.FileLock(folder / OUR_FOLDER / "training.lock")

@@ -42,8 +42,8 @@ class Settings:
     reg_finest: int = 1
     reg_voxels: int = 100_000
     reg_rate: float = 0.01
-    ncc_window: int = 5
-    smooth_weight: float = 0.4
+    ncc_window: int = 3
+    smooth_weight: float = 0.6
     weak_weight: float = 1.0
     fold_weight: float = 10.0
     refine_steps: int = 30
@@ -68,6 +68,15 @@ class Settings:
     # Brainstorm
     sampling: str = "independent"
     rand_aug: bool = True
+    # Anatomy and lesions
+    meta_steps: int = 80
+    meta_rate: float = 3e-4
+    meta_patch: int = 32
+    adapt_steps: int = 10
+    folds: int = 1
+    fills: int = 0
+    lesion_ml: float = 0.5
+    lesion_share: float = 0.1
 
     def to_json(self) -> dict[str, Any]:
         return {name: list(value) if isinstance(value, tuple) else value for name, value in asdict(self).items()}
@@ -97,7 +106,7 @@ CHOICES = {
 }
 _AT_LEAST = {
     "iterations": 1, "reg_steps": 1, "seg_steps": 1, "pool": 1, "max_voxels": 4096, "reg_width": 1, "reg_levels": 2,
-    "ncc_window": 2, "seg_block": 1, "bins": 1,
+    "ncc_window": 2, "seg_block": 1, "bins": 1, "meta_steps": 1, "folds": 1,
 }  # fmt: skip
 DEFAULTS = {field.name: field.default for field in fields(Settings)}
 
@@ -125,7 +134,10 @@ def checked(values: Mapping[str, Any], where: str = "") -> dict[str, Any]:
         elif isinstance(default, int):
             valid, expected = _is_whole(value) and value >= least, f"a whole number from {least} up"
         else:
-            valid, expected = (_is_whole(value) or isinstance(value, float)) and 0 <= value < math.inf, "a number from 0 up"
+            valid, expected = (
+                (_is_whole(value) or isinstance(value, float)) and 0 <= value < math.inf,
+                "a number from 0 up",
+            )
         if not valid:
             raise InputError(f"{where}{name} is {value!r}. Give {expected}.")
         result[name] = type(default)(value)
@@ -139,7 +151,7 @@ def resolve(given: Mapping[str, Any], voxels: int | None = None) -> Settings:
     if given.get("preset") == "paper":
         settings = replace(settings, **{**PAPER, **method.both, **method.paper})
     else:
-        settings = replace(settings, **{**(_sized(voxels) if voxels else {}), **method.both, **method.fast})
+        settings = replace(settings, **{**(_sized(voxels) if voxels else {}), **method.both})
     settings = replace(settings, **given)
     _check_together(settings)
     return settings
@@ -148,7 +160,10 @@ def resolve(given: Mapping[str, Any], voxels: int | None = None) -> Settings:
 def _sized(voxels: int) -> dict[str, Any]:
     """A small volume is covered in fewer steps, and more of its scans fit into each round of labelling."""
     share = min(1.0, (voxels / 4e6) ** 0.25)
-    return {"seg_steps": int(round(Settings.seg_steps * share, -1)), "pool": int(min(160, max(Settings.pool, 1.5e7 / voxels)))}
+    return {
+        "seg_steps": int(round(Settings.seg_steps * share, -1)),
+        "pool": int(min(160, max(Settings.pool, 1.5e7 / voxels))),
+    }
 
 
 def side_multiple(settings: Settings) -> int:
@@ -163,11 +178,15 @@ def _check_together(settings: Settings) -> None:
         (len(settings.seg_widths) == len(settings.seg_depths) > 1, "seg_widths and seg_depths must list the same number of levels, two or more"),
         (settings.reg_finest < settings.reg_levels, "reg_finest must be below reg_levels"),
         (settings.seg_block <= 2, "seg_block must be 1 or 2"),
+        (not settings.fcc_weight or settings.reg_network == "pcnet", 'fcc_weight needs reg_network = "pcnet"'),
         (settings.dropout < 1, "dropout must be below 1"),
         (settings.seed < 2**32, "seed must be below 4294967296"),
         (len(settings.grid) in (0, 3), "grid must have three sides, as in [48, 64, 48]"),
         (all(side % multiple == 0 and side > multiple for side in settings.grid), f"each side of grid must be a multiple of {multiple}, from {2 * multiple} up"),
         (settings.patch % multiple == 0, f"patch must be a multiple of {multiple}"),
+        (not METHODS[settings.method].lesions or settings.meta_patch % multiple == 0, f"meta_patch must be a multiple of {multiple}"),
+        (settings.fills <= 6, "fills must be 6 at most"),
+        (not (settings.planar and settings.seg_block > 1), "planar needs seg_block = 1"),
     ]  # fmt: skip
     if broken := [f"{rule}." for holds, rule in rules if not holds]:
         raise InputError(*broken)

@@ -10,12 +10,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from data_util.datasets import NAMED, Dataset, open_dataset
+from data_util.datasets import NAMED
 from data_util.errors import InputError
 from data_util.header import check_orientation
-from data_util.label_names import read_label_names, read_merge
-from data_util.reading import split_name
-from styleseg import plan
+from styleseg import plan, sources
 from styleseg.cohort import Cohort
 from styleseg.config_file import read_config
 from styleseg.console import duration, say
@@ -32,7 +30,7 @@ _HARMLESS = ("checkpoint_seconds",)  # settings that may change between a run's 
 
 
 def train(
-    dataset: PathLike,
+    dataset: PathLike | None = None,
     *,
     atlas: PathLike | Sequence[PathLike] = (),
     atlas_labels: PathLike | Sequence[PathLike] = (),
@@ -41,6 +39,9 @@ def train(
     config: PathLike | None = None,
     label_names: PathLike | None = None,
     merge: PathLike | None = None,
+    lesions: PathLike | None = None,
+    lesion_id: int | None = None,
+    anatomy_from: PathLike | None = None,
     orientation: str | None = None,
     strategy: str = "auto",
     overwrite: bool = False,
@@ -58,26 +59,41 @@ def train(
     check_orientation(orientation)
     if strategy not in STRATEGIES:
         raise InputError(f"--strategy {strategy} is not known. Choose from {', '.join(STRATEGIES)}.")
-    name = str(dataset) if dataset in NAMED else Path(dataset).resolve().name
+    if METHODS[method].lesions != bool(lesions) or (not lesions and (anatomy_from or lesion_id is not None)):
+        raise InputError(
+            "--method anatomy-lesion and --lesions go together, and --lesion-id and --anatomy-from need them. Give both."
+        )
+    teacher = Run.open(anatomy_from) if anatomy_from else None
+    if not (source := dataset or teacher):
+        raise InputError(f"--dataset is missing. Give a folder, or one of {', '.join(NAMED)}.")
+    name = (source.folder if isinstance(source, Run) else Path(source)).resolve().name
     folder = Path(out) if out else RUNS / (name if method == Settings.method else f"{name}-{method}")
     atlases, labels = ([str(p) for p in ([x] if isinstance(x, str | Path) else x)] for x in (atlas, atlas_labels))
-    data = _open(dataset, data_dir, atlases, label_names, merge)
+    data = sources.open_source(source, data_dir, atlases, label_names, merge)
+    chosen = sources.named_atlases(data, atlases, labels)
+    if teacher:
+        data, own = sources.labelled_by(teacher, data, orientation)
+        chosen = chosen or own
     one_shot = METHODS[method].one_shot
-    split = plan.check(data, plan.named_atlases(data, atlases, labels), one_shot, orientation)
+    split = plan.check(data, chosen, Path(lesions) if lesions else None, one_shot, orientation)
     if check:
-        plan.design(data, split, given, orientation)
-        say(f"No problems in {len(split.atlases)} labelled, {len(split.train)} training and {len(split.test)} test scans.")
+        plan.design(data, split, given, orientation, lesion_id)
+        say(
+            f"No problems in {len(split.atlases)} labelled, {len(split.train)} training and {len(split.test)} test scans."
+        )
         return folder
 
     from styleseg.engine.cluster import Cluster, has_gpu
 
     if data.published and has_gpu():
         given.setdefault("preset", "paper")
-    record, arrays = plan.design(data, split, given, orientation)
+    record, arrays = plan.design(data, split, given, orientation, lesion_id)
     record["fingerprints"] = plan.fingerprints(split, one_shot)
     cluster = Cluster(strategy)
     if record["settings"]["batch_size"] % cluster.replicas:
-        raise InputError(f"batch_size must be a multiple of the {cluster.replicas} replicas. Change it, or leave it out.")
+        raise InputError(
+            f"batch_size must be a multiple of the {cluster.replicas} replicas. Change it, or leave it out."
+        )
     record["settings"]["batch_size"] = record["settings"]["batch_size"] or cluster.replicas
     with ExitStack() as stack:
         if cluster.chief:
@@ -90,29 +106,18 @@ def train(
         if run.finished:
             say(f"{folder} is already trained, with these settings and scans. Give --overwrite to train it again.")
         else:
-            _fit(run, Cohort(run, split.train, labelled=not one_shot), cluster, started)
+            _fit(run, cluster, started)
     return folder
-
-
-def _open(dataset: PathLike, data_dir: PathLike | None, atlases: list[str], label_names: PathLike | None, merge: PathLike | None) -> Dataset:
-    """The dataset, with the user's label names and merge in place of its own."""
-    changes: dict[str, Any] = {}
-    if merge:
-        changes["merge"], changes["names"] = read_merge(merge)
-    if label_names:
-        changes["names"] = read_label_names(Path(label_names))
-    like = split_name(Path(atlases[0]))[0] if atlases else ""
-    data = open_dataset(str(dataset if isinstance(dataset, str) else dataset.absolute()), Path(data_dir) if data_dir else None, like)
-    if merge and merge != "tissues" and not label_names:  # An id that no other joins keeps its name.
-        joined = {new for old, new in changes["merge"].ids.items() if old != new}
-        changes["names"] = {id_: name for id_, name in data.names.items() if id_ not in joined} | changes["names"]
-    return replace(data, **changes)
 
 
 def _require_same(run: Run, record: dict[str, Any]) -> None:
     """A folder holds one training. Its files may have moved, but their contents may not have changed."""
     before, now = run.settings.to_json(), record["settings"]
-    changes = [f"{key} was {before[key]} and is now {now[key]}" for key in now if now[key] != before[key] and key not in _HARMLESS]
+    changes = [
+        f"{key} was {before[key]} and is now {now[key]}"
+        for key in now
+        if now[key] != before[key] and key not in _HARMLESS
+    ]
     if list(run.record["fingerprints"].values()) != list(record["fingerprints"].values()):
         old, new = run.record["fingerprints"], record["fingerprints"]
         changed = [path for path in {**old, **new} if old.get(path) != new.get(path)]
@@ -120,41 +125,47 @@ def _require_same(run: Run, record: dict[str, Any]) -> None:
     elif not changes:
         changes += [f"its {key} differed" for key in ("labels", "orientation") if run.record[key] != record[key]]
     if changes:
-        raise InputError(f"{run.folder} holds another training: {'; '.join(changes[:3])}. Give another --out, or --overwrite to replace it.")
+        raise InputError(
+            f"{run.folder} holds another training: {'; '.join(changes[:3])}. Give another --out, or --overwrite to replace it."
+        )
     # The same contents under today's paths.
     run.record |= {key: record[key] for key in ("split", "fingerprints")}
     run.settings = replace(run.settings, **{key: now[key] for key in _HARMLESS})
 
 
-def _fit(run: Run, cohort: Cohort, cluster: "Cluster", started: float) -> None:
-    import keras
-
+def _fit(run: Run, cluster: "Cluster", started: float) -> None:
     from network.precision import precision
     from styleseg.engine.job import Job
     from styleseg.engine.loop import Loop
     from styleseg.inference.predictor import typical_signals
     from styleseg.inference.tensors import Atlases
 
-    settings = run.settings
+    import keras
+
+    settings, cohort = run.settings, Cohort(run, run.cases("train"), labelled=not run.record["one_shot"])
+    patients = Cohort(run, run.cases("patients"), labelled=True)
     if cluster.chief:
         grid = " x ".join(map(str, run.space.shape))
-        say(f"Training {settings.method} ({settings.preset}) on {len(cohort)} scans: {len(run.table) - 1} structures, a grid of {grid}, {cluster.replicas} device(s).")
+        say(
+            f"Training {settings.method} ({settings.preset}) on {len(cohort)} scans: {len(run.table) - 1} structures, a grid of {grid}, {cluster.replicas} device(s)."
+        )
     cohort.prepare(cluster.worker, cluster.workers)
+    patients.prepare(cluster.worker, cluster.workers)
     cluster.mean()
     keras.utils.set_random_seed(settings.seed)
-    job = Job(run, cohort, Atlases(run), cluster)
+    job = Job(run, cohort, Atlases(run), cluster, patients)
     with cluster.strategy.scope(), precision(settings.precision):
         stages = list(importlib.import_module(f"styleseg.methods.{METHODS[settings.method].module}").stages(job))
     loop = Loop(job, stages, started)
     loop.run()
     if cluster.chief:
         weights = hashlib.sha256(json.dumps([run.record["space"], run.record["labels"]]).encode())
-        for name, learner in loop.learners.items():
-            run.save_model(learner.model, name)
-            for array in learner.model.get_weights():
+        for name, model in loop.models.items():
+            run.save_model(model, name)
+            for array in model.get_weights():
                 weights.update(array.tobytes())
-        run.record["models"] = {name: learner.model.count_params() for name, learner in loop.learners.items()}
-        typical = typical_signals(run, cohort, {name: learner.model for name, learner in loop.learners.items()})
+        run.record["models"] = {name: model.count_params() for name, model in loop.models.items()}
+        typical = typical_signals(run, patients or cohort, loop.models)
         run.finish(id=weights.hexdigest()[:16], typical=typical, seconds=round(loop.elapsed(), 1))
         say(f"Trained in {duration(loop.elapsed())}. The run is in {run.folder}.")
     cluster.mean()

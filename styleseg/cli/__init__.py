@@ -40,7 +40,12 @@ def _limit_threads(count: int) -> None:
     """Each library reads its variable when it loads. Pinning the process also holds our own threads to the limit."""
     if count < 1:
         raise InputError(f"--threads is {count}. Give 1 or more.")
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "TF_NUM_INTRAOP_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"):
+    for name in (
+        "OMP_NUM_THREADS",
+        "OPENBLAS_NUM_THREADS",
+        "TF_NUM_INTRAOP_THREADS",
+        "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS",
+    ):
         os.environ[name] = str(count)
     if hasattr(os, "sched_setaffinity"):
         cores = sorted(os.sched_getaffinity(0))
@@ -53,9 +58,13 @@ def _run(command: str, arguments: Sequence[str], prog: str) -> None:
     # An abbreviation that works today would break when a later release adds an option.
     parser = _Parser(prog=prog, description=module.__doc__, allow_abbrev=False)
     module.add_options(parser)
-    parser.add_argument("--orientation", metavar="AXES", help="for doubtful headers: axis letters such as RAS, or sform or qform")
+    parser.add_argument(
+        "--orientation", metavar="AXES", help="for doubtful headers: axis letters such as RAS, or sform or qform"
+    )
     parser.add_argument("--threads", type=int, metavar="N", help="use at most N cores")
-    options = {name: value for name, value in vars(parser.parse_intermixed_args(arguments)).items() if value is not None}
+    options = {
+        name: value for name, value in vars(parser.parse_intermixed_args(arguments)).items() if value is not None
+    }
     # Our matrices are small: OpenBLAS's own threads would only spin, and slow the networks.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if "threads" in options:
@@ -86,7 +95,10 @@ def main(command: str | None = None, arguments: Sequence[str] | None = None) -> 
         print(*(f"error: {problem}" for problem in error.problems), sep="\n", file=sys.stderr)
         return 1
     except OSError as error:
-        print(f"error: {error.filename or 'a file'}: {error.strerror or error}. Put that right, and run the command again.", file=sys.stderr)
+        print(
+            f"error: {error.filename or 'a file'}: {error.strerror or error}. Put that right, and run the command again.",
+            file=sys.stderr,
+        )
         return 1
     except KeyboardInterrupt:
         print("Stopped. Finished work is saved: run the same command to go on.", file=sys.stderr)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from data_util.errors import InputError, suggestion
+from data_util.errors import InputError, log, suggestion
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -14,7 +14,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--run", metavar="DIR", help="default: the latest run")
     add("--out", metavar="DIR", help="default: predictions, in the run folder")
     add("--using", choices=("segmentation", "registration"), help="the U-Net (default), or the warped atlas labels")
-    add("--save", nargs="*", action="extend", metavar="WHAT", help="also write probabilities, confidence, warped-atlas or warp; alone, all")
+    add(
+        "--save",
+        nargs="*",
+        action="extend",
+        metavar="WHAT",
+        help="also write probabilities, confidence, warped-atlas or warp; alone, all",
+    )
     add("--shard", metavar="I/N", help="do only the Ith of N shares, counting from 1")
     add("--overwrite", action="store_true", help="replace existing outputs, even edited ones")
 
@@ -38,6 +44,7 @@ def run(
 ) -> None:
     from data_util.discover import EXTRAS, find_scans
     from data_util.header import check_orientation
+    from data_util.patients import find_patients
     from styleseg.console import say
     from styleseg.inference.batch import Batch, default_folder, possible_extras
     from styleseg.inference.model import choose_route
@@ -52,10 +59,19 @@ def run(
             raise InputError(f"--save {word} is not known. {suggestion(word, EXTRAS)}")
     if save == [] or "all" in extras:
         extras = possible_extras(trained)
-    if scans:
-        cases = find_scans([Path(scan) for scan in scans], like=trained.cases("atlases")[0].name)
-    else:
-        cases, orientation = trained.cases("test") or trained.cases("train"), orientation or trained.record["orientation"]
+    paths = [Path(scan) for scan in scans]
+    cases, problems = find_patients(paths, masks=False) if trained.has_lesions else ([], [])
+    if not paths:
+        cases, orientation = (
+            trained.cases("test") or trained.cases("train"),
+            orientation or trained.record["orientation"],
+        )
+    elif not (cases or problems):
+        cases = find_scans(paths, like=trained.cases("atlases")[0].name)
+    if trained.has_lesions and cases and not cases[0].flair:
+        log.warning("these scans have no FLAIR, so each is taken for a T1 and gets its anatomy, but no lesion.")
     folder = Path(out) if out else default_folder(trained, route)
-    Batch(trained, folder, route, extras, orientation)(cases, overwrite, share)
+    batch = Batch(trained, folder, route, extras, orientation)
+    batch.problems += problems
+    batch(cases, overwrite, share)
     say(f"The label maps are in {folder}, with volumes.csv, qc.csv and report.html.")

@@ -11,12 +11,15 @@ from styleseg.methods import METHODS
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--dataset", required=True, help="a folder, or one of demo, oasis, candi, mmwhs and hippocampus")
+    add("--dataset", help="a folder, or one of demo, oasis, candi, mmwhs and hippocampus")
     add("--data-dir", metavar="DIR", help="where a named dataset lies, or is to be downloaded (default: data)")
     add("--atlas", action="append", metavar="FILE", help="a labelled scan, or a case's name; may be repeated")
     add("--atlas-labels", action="append", metavar="FILE", help="each atlas's label map")
     add("--label-names", metavar="FILE", help="a table of ids and names")
     add("--merge", metavar="FILE", help="a table of old and new ids, or the word tissues")
+    add("--lesions", metavar="DIR", help="for anatomy-lesion: patients with a T1, a FLAIR and a lesion mask")
+    add("--lesion-id", type=int, metavar="ID", help="the lesion's id in the output (default: the next free one)")
+    add("--anatomy-from", metavar="RUN", help="for anatomy-lesion: take the anatomy labels from this one-shot run")
     add("--out", metavar="DIR", help="the run folder (default: runs/<dataset>)")
     add("--method", help=f"{', '.join(METHODS)} (default: the first)")
     add("--preset", help="fast, or paper: the default for the papers' datasets on a GPU")
@@ -37,7 +40,7 @@ def run(suggest_atlas: bool, **options: Any) -> None:
     from styleseg.training import train
 
     if suggest_atlas:
-        _suggest(options["dataset"], options.get("data_dir"), options.get("orientation"))
+        _suggest(options.get("dataset"), options.get("data_dir"), options.get("orientation"))
         return
     folder = train(**options)
     if not options["check"]:
@@ -45,7 +48,7 @@ def run(suggest_atlas: bool, **options: Any) -> None:
             remember(folder)
 
 
-def _suggest(dataset: str, data_dir: str | None, orientation: str | None) -> None:
+def _suggest(dataset: str | None, data_dir: str | None, orientation: str | None) -> None:
     from data_util.datasets import open_dataset
     from data_util.header import check_orientation
     from styleseg.atlas_choice import rank
@@ -54,10 +57,15 @@ def _suggest(dataset: str, data_dir: str | None, orientation: str | None) -> Non
     from styleseg.scoring.tables import show
 
     check_orientation(orientation)
+    if dataset is None:
+        raise InputError("--dataset is missing. Give the folder of scans to rank.")
     cases = open_dataset(dataset, Path(data_dir) if data_dir else None).train
     if len(cases) < 3:
         raise InputError(f"{dataset} has {len(cases)} scans, too few to tell which is typical. Give at least 3.")
     check_scans(cases, orientation)
     ranking = rank(cases, orientation)
-    show("Best to label first", [{"rank": at, "scan": c.name, "likeness": value} for at, (c, value) in enumerate(ranking, 1)])
+    show(
+        "Best to label first",
+        [{"rank": at, "scan": c.name, "likeness": value} for at, (c, value) in enumerate(ranking, 1)],
+    )
     say(f"Label {ranking[0][0].image}: it is the most like the others.")

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-import keras
 import numpy as np
 
 from data_util.atomic import replacing
 from data_util.errors import log
+
+import keras
 
 
 @dataclass

@@ -4,9 +4,9 @@ import json
 import os
 from collections.abc import Sequence
 
-import tensorflow as tf
-
 from data_util.errors import InputError
+
+import tensorflow as tf
 
 
 def _resolver() -> tf.distribute.cluster_resolver.ClusterResolver | None:
@@ -41,7 +41,9 @@ class Cluster:
             self.workers = sum(len(jobs.get(job, ())) for job in ("chief", "worker"))
             self.worker = resolver.task_id + (resolver.task_type == "worker" and "chief" in jobs)
         elif choice == "multi-worker":
-            raise InputError("--strategy multi-worker found no cluster. Set TF_CONFIG, or start several tasks with srun.")
+            raise InputError(
+                "--strategy multi-worker found no cluster. Set TF_CONFIG, or start several tasks with srun."
+            )
         else:
             devices = tf.config.list_logical_devices("GPU") or tf.config.list_logical_devices("CPU")
             mirrored = choice == "mirrored" or (choice == "auto" and len(devices) > 1)

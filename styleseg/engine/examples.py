@@ -1,21 +1,23 @@
 """Training examples made from the warped atlas."""
 
 import numpy as np
-import tensorflow as tf
 
 from network.style import IST, WIST
-from styleseg.engine.patches import Patches
+from styleseg.engine.job import Job
 from styleseg.engine.stages import Each, Example, Examples
+from styleseg.inference.patches import Patches
+
+import tensorflow as tf
 
 _ist, _wist = (tf.function(layer.call, autograph=False) for layer in (IST(), WIST()))
 
 
-def styled(patches: Patches, warps: Each, weak: Each | None) -> Examples:
+def styled(job: Job, patches: Patches, warps: Each, weak: Each | None) -> Examples:
     """The warped atlas in a scan's style, and the scan itself with labels to be trusted as far as they deserve."""
-    job, settings = patches.job, patches.settings
+    settings = job.settings
 
     def example(rng: np.random.Generator) -> Example:
-        scan, atlas = warps.pick(rng), int(rng.integers(len(job.atlases)))
+        scan, atlas = warps.pick(rng), job.atlases.pick(rng)
         cut = patches.draw(rng)
         in_atlas = cut.through(warps.read(scan, f"field{atlas}"))
         warped, classes = in_atlas.image(job.atlases.images[atlas]), in_atlas.classes(job.atlases.classes[atlas])
@@ -25,7 +27,10 @@ def styled(patches: Patches, warps: Each, weak: Each | None) -> Examples:
         if settings.style != "none":
             image = _wist(warped, real, trust, draws) if settings.style == "wist" else _ist(warped, real, draws[:, 0])
             image = tf.where(warped > 0, tf.maximum(image, 1e-3), 0.0)  # The transform rings into empty background.
-        result = patches.example(rng, cut, image, classes)
+        result = patches.example(rng, cut, image, classes) | {
+            "warped": warped,
+            "mirror_confidence": trust,
+        }  # for the report
         if settings.cgd_weight:
             if settings.self_training and weak is not None and weak.has(scan):
                 classes, trust = cut.classes(weak.read(scan, "classes")), tf.ones_like(trust)

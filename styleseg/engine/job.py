@@ -4,9 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-import keras
 import numpy as np
-import tensorflow as tf
 
 from styleseg.cohort import Cohort
 from styleseg.engine.cluster import Cluster
@@ -16,6 +14,9 @@ from styleseg.inference.tensors import Atlases
 from styleseg.run import Run
 from styleseg.settings import Settings
 
+import keras
+import tensorflow as tf
+
 
 @dataclass(frozen=True)
 class Job:
@@ -23,6 +24,7 @@ class Job:
     cohort: Cohort
     atlases: Atlases
     cluster: Cluster
+    patients: Cohort | None = None
 
     @property
     def settings(self) -> Settings:

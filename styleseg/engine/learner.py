@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 
-import keras
-import tensorflow as tf
-
 from styleseg.engine.cluster import Cluster
 from styleseg.engine.stages import Example
+
+import keras
+import tensorflow as tf
 
 
 def make_optimizer(kind: str) -> keras.optimizers.Optimizer:
@@ -21,7 +21,7 @@ def make_optimizer(kind: str) -> keras.optimizers.Optimizer:
 class Learner:
     """`loss` takes a batch, and gives the mean over its examples. Make it inside the strategy's scope.
 
-    It trains `variables`, or else all of the model's.
+    It trains `variables`, or else all of the model's. The model's file is named `saved_as`, or else `name`.
     """
 
     def __init__(
@@ -32,7 +32,9 @@ class Learner:
         optimizer: str,
         cluster: Cluster,
         variables: Sequence[keras.Variable] | None = None,
+        saved_as: str | None = None,
     ) -> None:
+        self.saved_as = saved_as or name
         self.name, self.model, self.loss, self.cluster = name, model, loss, cluster
         self.trained = list(variables or model.trainable_variables)
         self._inner = self.optimizer = make_optimizer(optimizer)

@@ -10,15 +10,17 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
 import numpy as np
-import tensorflow as tf
 
 from data_util.errors import InputError
 from styleseg.ahead import ahead
 from styleseg.console import duration, progress, say
 from styleseg.engine import checkpoints
 from styleseg.engine.clock import Clock
+from styleseg.engine.gallery import draw_examples
 from styleseg.engine.job import Job
 from styleseg.engine.stages import Each, Example, Fit, Stage
+
+import tensorflow as tf
 
 WARM_UP = 20  # steps
 HISTORY_POINTS = 100  # a stage
@@ -34,8 +36,11 @@ class Loop:
     def __init__(self, job: Job, stages: Sequence[Stage], started: float) -> None:
         """`started` is when this process began its work, by `time.monotonic`."""
         self.job, self.stages, self.cluster, self.settings = job, stages, job.cluster, job.settings
-        self.learners = {stage.learner.name: stage.learner for stage in stages if isinstance(stage, Fit)}
-        self.variables = [variable for learner in self.learners.values() for variable in learner.variables]
+        learners = [stage.learner for stage in stages if isinstance(stage, Fit)]
+        self.models = {learner.saved_as: learner.model for learner in learners}
+        self.variables = list(
+            {id(variable): variable for learner in learners for variable in learner.variables}.values()
+        )
         self.at = checkpoints.restore(job.run.checkpoints, self.variables)
         self.clock = Clock(stages)
         self._origin = started - self.at.seconds
@@ -83,6 +88,8 @@ class Loop:
                     break
         if isinstance(stage, Fit) and self.cluster.chief:
             self.job.run.save_model(stage.learner.model, f"stages/{stage.name.replace(' ', '-')}")
+            if stage.shown:
+                draw_examples(self.job, stage, self.job.run.folder / "examples.png")
 
     def _agree(self, stage: Stage, start: float, allowed: float) -> float:
         """The share of the stage that is done, the same on every worker. Saves, and stops, when it is time to."""
@@ -112,7 +119,9 @@ class Loop:
 
         def batch(step: int, replica: int) -> Example:
             slots = range(replica * each, (replica + 1) * each)
-            examples = [stage.examples(np.random.default_rng([self.settings.seed, index, step, slot])) for slot in slots]
+            examples = [
+                stage.examples(np.random.default_rng([self.settings.seed, index, step, slot])) for slot in slots
+            ]
             return tf.nest.map_structure(lambda *parts: tf.concat(parts, 0), *examples)
 
         wanted = ((step, cluster.worker * local + at) for step in itertools.count(self.at.step) for at in range(local))
@@ -157,7 +166,7 @@ class Loop:
             self.job.run.write_history(self.at.history)
 
     def _what_to_lower(self, stage: Stage) -> str:
-        size = "grid" if self.settings.grid else "patch" if stage.kind == "segmenter" else "max_voxels"
+        size = "grid" if self.settings.grid else "patch" if isinstance(stage, Fit) and stage.shown else "max_voxels"
         batch = "batch_size or " if self.job.batch_size > self.cluster.replicas else ""
         return f"Lower the setting {batch}{size} in a --config file, and train into a new folder."
 

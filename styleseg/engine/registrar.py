@@ -2,15 +2,15 @@
 
 import functools
 import math
+from dataclasses import replace
 
-import keras
 import numpy as np
-import tensorflow as tf
 
 from network import augment
 from network.fused import compiled, fused_loss
 from network.mirror import confidence
 from network.pcnet import PCNet
+from network.voxelmorph_net import VoxelMorphNet
 from network.warp import rescale, sample, vote
 from styleseg.engine.job import Job
 from styleseg.engine.stages import Each, Example, Fit
@@ -18,9 +18,16 @@ from styleseg.inference.register import Registration
 from styleseg.inference.tensors import volume
 from styleseg.settings import Settings
 
+import keras
+import tensorflow as tf
+
 
 def make_network(settings: Settings) -> keras.Model:
-    return PCNet(settings.reg_width, settings.reg_levels, settings.reg_finest, settings.norm, settings.spatial_transformer)
+    if settings.reg_network == "voxelmorph":
+        return VoxelMorphNet(settings.reg_width, settings.reg_levels)
+    return PCNet(
+        settings.reg_width, settings.reg_levels, settings.reg_finest, settings.norm, settings.spatial_transformer
+    )
 
 
 @compiled
@@ -32,18 +39,23 @@ def _augmented(geometry: dict[str, tf.Tensor], image: tf.Tensor, *classes: tf.Te
 
 
 class Registrar:
-    """Learns to warp the atlases onto the scans or, if `inverse`, the scans onto the atlases."""
+    """Learns to warp the atlases onto the scans or, if `inverse`, the scans onto the atlases.
 
-    def __init__(self, job: Job, inverse: bool = False) -> None:
+    `prefix` tells a method's second registrar from its first.
+    """
+
+    def __init__(self, job: Job, prefix: str = "", inverse: bool = False) -> None:
         self.job, self.settings, self.inverse = job, job.settings, inverse
-        self._prefix = "inverse-" * inverse
+        self._prefix = prefix
         self.model = make_network(job.settings)
         self.learner = job.learner(f"{self._prefix}registrar", self.model, self.loss)
         self.registration = Registration(job.run, job.atlases, self.model)
         self._score = fused_loss(self.registration.loss)
         self._atlases = [self.registration.shrink(image) for image in job.atlases.images]
         voxels = math.prod(self.registration.network_shape)
-        self._scan = functools.lru_cache(16_000_000 // voxels)(lambda scan: self.registration.shrink(volume(job.cohort.image(scan))))
+        self._scan = functools.lru_cache(16_000_000 // voxels)(
+            lambda scan: self.registration.shrink(volume(job.cohort.image(scan)))
+        )
         self._cost = 0.03 + voxels * 2e-8 * self.settings.reg_width**2 / 3**self.settings.reg_finest
 
     def loss(self, batch: Example) -> tf.Tensor:
@@ -59,7 +71,7 @@ class Registrar:
 
         def example(rng: np.random.Generator) -> Example:
             scan = int(rng.integers(len(job.cohort))) if weak is None else weak.pick(rng)
-            atlas = int(rng.integers(len(job.atlases)))
+            atlas = job.atlases.pick(rng)
             sides = [[self._atlases[atlas]], [self._scan(scan)]]
             if weak is not None:
                 sides[0].append(job.atlases.classes[atlas])
@@ -67,11 +79,22 @@ class Registrar:
             # Mirroring both is valid for any anatomy, and without it the mirror error would say nothing.
             flip, centre = bool(rng.integers(2)), (np.array(shape) - 1) / 2
             geometries = [augment.draw_geometry(rng, shape, centre, 0.2 * self.settings.augment, flip) for _ in sides]
-            moving, fixed = [_augmented(g, *side) for g, side in zip(geometries, sides, strict=True)][:: -1 if self.inverse else 1]
+            moving, fixed = [_augmented(g, *side) for g, side in zip(geometries, sides, strict=True)][
+                :: -1 if self.inverse else 1
+            ]
             return {"moving": moving[0], "fixed": fixed[0], "labels": (*moving[1:], *fixed[1:])}
 
         name = f"{self._prefix}registration {iteration}"
         return Fit(name, self.learner, example, self.settings.reg_steps, self.settings.reg_rate, self._cost)
+
+    def fit_once(self) -> Fit:
+        """For a method without iterations: as many steps as the default method takes in all of its."""
+        return replace(self.fit(0), steps=(self.settings.iterations + 1) * self.settings.reg_steps)
+
+    def propagate_once(self) -> Each:
+        """For a method without iterations: every scan that the default method reaches in all of its."""
+        scans = (scan for iteration in range(self.settings.iterations) for scan in self.job.pool(iteration + 1))
+        return replace(self.propagate(1), scans=list(dict.fromkeys(scans)))
 
     def propagate(self, iteration: int, weak: Each | None = None) -> Each:
         """Register each atlas k and each scan of the pool, giving "field<k>" and "confidence<k>"."""

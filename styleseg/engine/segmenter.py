@@ -1,69 +1,80 @@
 """The stages that train and apply the U-Net."""
 
 import math
+from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from network import losses
 from network.fused import fused_loss
 from network.unet import UNet
 from styleseg.engine.job import Job
-from styleseg.engine.patches import Patches
 from styleseg.engine.stages import Each, Example, Examples, Fit
+from styleseg.inference.patches import Patches
 from styleseg.inference.segment import Segmentation
 from styleseg.settings import Settings
 
+import tensorflow as tf
 
-def make_unet(settings: Settings, outputs: int, **changes: object) -> UNet:
-    arguments = {
-        "widths": settings.seg_widths, "depths": settings.seg_depths, "block": settings.seg_block, "norm": settings.norm,
-        "dropout": settings.dropout, "prior": settings.prior, "planar": settings.planar,
+
+def unet_arguments(settings: Settings, outputs: int) -> dict[str, Any]:
+    return {
+        "outputs": outputs, "widths": list(settings.seg_widths), "depths": list(settings.seg_depths), "block": settings.seg_block,
+        "norm": settings.norm, "dropout": settings.dropout, "prior": settings.prior, "planar": settings.planar,
     }  # fmt: skip
-    return UNet(outputs, **(arguments | changes))
 
 
 def seconds_a_voxel(settings: Settings) -> float:
     """A guess at one pass forward and back on two CPU cores. Layers narrower than 16 run no faster."""
     levels = enumerate(zip(settings.seg_widths, settings.seg_depths, strict=True))
-    return 3e-9 * sum((depth + 2) * max(width, 16) ** 2 / 8**level for level, (width, depth) in levels) / settings.seg_block**3
+    return (
+        3e-9
+        * sum((depth + 2) * max(width, 16) ** 2 / 8**level for level, (width, depth) in levels)
+        / settings.seg_block**3
+    )
 
 
-class Segmenter:
-    def __init__(self, job: Job) -> None:
-        self.job, self.settings, self.patches = job, job.settings, Patches(job)
-        self.model = make_unet(job.settings, len(job.run.table))
-        self.learner = job.learner("segmenter", self.model, self.loss)
-        self._segment = Segmentation(self.model, job.atlases, job.run.table.opposite)
-        self._score = fused_loss(self.patch_loss)
+class PatchLoss:
+    """V2's eq. 10: L_d on a batch's "image", plus λ·L_cgd on its "real" scan if it has one."""
 
-    def patch_loss(self, logits: tf.Tensor, classes: tf.Tensor, confidence: tf.Tensor) -> tf.Tensor:
-        """−Dice, guided by `confidence`, plus cross-entropy if it has a weight. All are in the logits' layout."""
+    def __init__(self, model: UNet, settings: Settings) -> None:
+        self.model, self.settings, self._score = model, settings, fused_loss(self._of_logits)
+
+    def _of_logits(self, logits: tf.Tensor, classes: tf.Tensor, confidence: tf.Tensor) -> tf.Tensor:
         true = tf.one_hot(classes[..., 0], logits.shape[-1])
         loss = -losses.confidence_guided_dice(tf.nn.softmax(logits), true, confidence)
         if self.settings.cross_entropy:
             loss += self.settings.cross_entropy * losses.cross_entropy(logits, true, confidence)
         return loss
 
-    def loss(self, batch: Example) -> tf.Tensor:
-        """V2's eq. 10: L_d on "image", plus λ·L_cgd on "real" if the batch has it."""
+    def __call__(self, batch: Example) -> tf.Tensor:
         prior = [batch["prior"]] if "prior" in batch else []
 
         def term(image: tf.Tensor, classes: tf.Tensor, confidence: tf.Tensor) -> tf.Tensor:
             logits = self.model([image, *prior], training=True)
             return self._score(logits, self.model.arrange(classes), self.model.arrange(confidence))
 
-        loss = term(batch["image"], batch["classes"], batch.get("weight", tf.ones_like(batch["image"])))
+        loss = term(batch["image"], batch["classes"], tf.ones_like(batch["image"]))
         if "real" in batch:
             loss += self.settings.cgd_weight * term(batch["real"], batch["real_classes"], batch["confidence"])
         return loss
+
+
+class Segmenter:
+    def __init__(self, job: Job) -> None:
+        self.job, self.settings, self.patches = job, job.settings, Patches(job.run, job.atlases)
+        self.model = UNet(**unet_arguments(job.settings, len(job.run.table)))
+        self.learner = job.learner("segmenter", self.model, PatchLoss(self.model, job.settings))
+        self._segment = Segmentation(self.model, job.atlases, job.run.table.opposite)
 
     def fit(self, iteration: int, examples: Examples, steps: int | None = None) -> Fit:
         settings = self.settings
         cost = (1 + bool(settings.cgd_weight)) * math.prod(self.patches.shape) * seconds_a_voxel(settings) + 0.03
         # Each later round starts from a trained network, and needs less of a shake.
         rate = settings.seg_rate / (math.sqrt(iteration) if settings.decay else 1)
-        return Fit(f"segmentation {iteration}", self.learner, examples, steps or settings.seg_steps, rate, cost)
+        return Fit(
+            f"segmentation {iteration}", self.learner, examples, steps or settings.seg_steps, rate, cost, shown=True
+        )
 
     def fit_once(self, examples: Examples) -> Fit:
         """For a method without iterations: as many patches as the default method sees in all of its."""
@@ -77,4 +88,9 @@ class Segmenter:
             return {"classes": self._segment.both_ways(job.cohort.image(scan)).astype(job.run.table.dtype)}
 
         passes = 1 if job.run.table.opposite is None else 2
-        return job.each(f"labelling {iteration}", job.pool(iteration + 1), work, passes * job.voxels * seconds_a_voxel(self.settings) / 3)
+        return job.each(
+            f"labelling {iteration}",
+            job.pool(iteration + 1),
+            work,
+            passes * job.voxels * seconds_a_voxel(self.settings) / 3,
+        )

@@ -21,6 +21,7 @@ class Fit:
     """Train `learner` for `steps`. An example must depend on nothing but its generator.
 
     `cost` is a guess at the seconds a step takes on two CPU cores; the loop corrects it as it goes.
+    If `shown`, the report gets a picture of a few examples.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Fit:
     steps: int
     rate: float
     cost: float
+    shown: bool = False
 
     @property
     def kind(self) -> str:
@@ -60,9 +62,11 @@ class Each:
         return self.root / self.name.replace(" ", "-") / f"{scan}-{part}"
 
     def make(self, scan: int) -> None:
-        for key, array in self.work(scan).items():
+        results = self.work(scan)
+        for key, array in results.items():
             write_array(self._path(scan, f"{key}.npy"), array)
-        write_text(self._path(scan, "done"), "")
+        if results:
+            write_text(self._path(scan, "done"), "")
 
     def has(self, scan: int) -> bool:
         return self._path(scan, "done").exists()

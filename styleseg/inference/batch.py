@@ -12,12 +12,12 @@ import numpy as np
 from data_util.atomic import StorageError
 from data_util.discover import Case, fingerprint
 from data_util.errors import InputError, log
-from data_util.intensity import scale
-from data_util.reading import read_labels, read_scan
+from data_util.reading import read_labels
 from data_util.space import Placed
 from data_util.volume import Volume
 from styleseg.ahead import ahead
 from styleseg.console import progress, say
+from styleseg.inference.model import read_and_place
 from styleseg.inference.outputs import Outputs, Record
 from styleseg.inference.quality import judge
 from styleseg.report.page import write_report
@@ -40,32 +40,43 @@ def possible_extras(run: Run) -> list[str]:
 
 
 class Batch:
-    def __init__(self, run: Run, folder: Path, route: str, extras: Sequence[str] = (), orientation: str | None = None) -> None:
+    def __init__(
+        self, run: Run, folder: Path, route: str, extras: Sequence[str] = (), orientation: str | None = None
+    ) -> None:
         for extra in extras:
             if not run.has_model(_NEEDS[extra]):
-                raise InputError(f"{run.folder} has no {_NEEDS[extra]}, so it cannot save the {extra}. Leave that out of --save.")
+                raise InputError(
+                    f"{run.folder} has no {_NEEDS[extra]}, so it cannot save the {extra}. Leave that out of --save."
+                )
         self.run, self.outputs, self.route = run, Outputs(folder), route
         self.extras, self.orientation = list(extras), orientation
         self.problems: list[str] = []
 
     def __call__(self, cases: Sequence[Case], overwrite: bool = False, share: slice = slice(None)) -> None:
         """Finish every scan in `share` that can be finished, and then raise the others' problems together."""
-        inputs = {path.resolve() for case in cases for path in (case.image, case.labels) if path}
-        inputs |= {path.resolve() for part in self.run.record["split"] for c in self.run.cases(part) for path in (c.image, c.labels) if path}
+        inputs = {path.resolve() for case in cases for path in case.files}
+        inputs |= {
+            path.resolve() for part in self.run.record["split"] for c in self.run.cases(part) for path in c.files
+        }
         for case in cases:
             if (target := self.outputs.path(case.name)).resolve() in inputs:
                 raise InputError(f"{target} is an input, and a result would replace it. Give another --out.")
-        cases, waiting = cases[share], []
+        cases, waiting, known = cases[share], [], len(self.problems)
         for case in cases:
             try:
-                origin = {"run": self.run.record["id"], "route": self.route, "scan": fingerprint(case.image), "orientation": self.orientation}
+                origin = {
+                    "run": self.run.record["id"],
+                    "route": self.route,
+                    "scan": [*map(fingerprint, case.scans)],
+                    "orientation": self.orientation,
+                }
                 if overwrite or not self.outputs.is_done(case, origin, self.extras):
                     waiting.append((case, origin))
                 else:
                     self._recount(case)
             except InputError as error:
                 self.problems.extend(error.problems)
-        if skipped := len(cases) - len(waiting) - len(self.problems):
+        if skipped := len(cases) - len(waiting) - (len(self.problems) - known):
             say(f"{skipped} of {len(cases)} scans were already done by {self.route}.")
         if waiting:
             self._predict(waiting)
@@ -80,7 +91,11 @@ class Batch:
     def _predict(self, waiting: list[tuple[Case, Record]]) -> None:
         predictor = None
         writes: deque[Future[None]] = deque()
-        with closing(ahead(self._read, [case for case, _ in waiting])) as reads, ThreadPoolExecutor(1) as writer, progress(f"predicting by {self.route}") as show:
+        with (
+            closing(ahead(self._read, [case for case, _ in waiting])) as reads,
+            ThreadPoolExecutor(1) as writer,
+            progress(f"predicting by {self.route}") as show,
+        ):
             for count, ((case, origin), read) in enumerate(zip(waiting, reads, strict=True), start=1):
                 if predictor is None:  # TensorFlow loads while the first scans are read.
                     from styleseg.inference.predictor import Predictor
@@ -94,7 +109,17 @@ class Batch:
                     self.problems.extend(error.problems)
                     self.outputs.fail(case, error)
                     continue
-                writes.append(writer.submit(self._write, predictor, case, origin, scan, placed, predictor.infer(placed, self.route, self.extras)))
+                writes.append(
+                    writer.submit(
+                        self._write,
+                        predictor,
+                        case,
+                        origin,
+                        scan,
+                        placed,
+                        predictor.infer(placed, self.route, self.extras),
+                    )
+                )
                 while len(writes) > (scan.data.size < LARGE):
                     writes.popleft().result()
                 show(count / len(waiting), f"{count} of {len(waiting)} scans")
@@ -103,8 +128,7 @@ class Batch:
 
     def _read(self, case: Case) -> tuple[Volume, Placed]:
         try:
-            scan = read_scan(case.image, self.orientation)
-            return scan, self.run.space.place(scale(scan))
+            return read_and_place(self.run, case.image, case.flair, self.orientation)
         except MemoryError as error:
             raise InputError(f"{case.image} does not fit in memory. Crop or downsample it.") from error
 
@@ -113,13 +137,22 @@ class Batch:
         counts = sum((np.bincount(plane.ravel(), minlength=len(table)) for plane in classes), np.zeros(len(table)))
         return dict(zip(table.names[1:], (counts[1:] * voxel_mm3).tolist(), strict=True))
 
-    def _write(self, predictor: "Predictor", case: Case, origin: Record, scan: Volume, placed: Placed, result: "Result") -> None:
+    def _write(
+        self, predictor: "Predictor", case: Case, origin: Record, scan: Volume, placed: Placed, result: "Result"
+    ) -> None:
         classes, images = predictor.own_grid(scan, placed, result, self.route, self.extras)
         qc = judge(result.signals, self.run.record["typical"])
         if qc["flag"]:
             log.warning(f"check the result for {case.image}: {qc['reason']}.")
         save_picture(outlines(scan, classes, self.run.table.colours()), self.outputs.picture(case.name))
-        record = {"name": case.name, "source": str(case.image), "run": str(self.run.folder.absolute()), "origin": origin, "qc": qc, "folded": result.folded}
+        record = {
+            "name": case.name,
+            "source": str(case.image),
+            "run": str(self.run.folder.absolute()),
+            "origin": origin,
+            "qc": qc,
+            "folded": result.folded,
+        }
         labels = scan.as_image(self.run.table.to_ids(classes))
         self.outputs.write(record | {"volumes": self._volumes(classes, scan.voxel_mm3)}, {"": labels, **images})
 
@@ -129,7 +162,10 @@ class Batch:
         assert record is not None
         if (now := fingerprint(path)) != record.get("counted", record["files"][""]):
             labels = read_labels(path, self.orientation)
-            record |= {"counted": now, "volumes": self._volumes(self.run.table.unmerged().to_classes(labels.data), labels.voxel_mm3)}
+            record |= {
+                "counted": now,
+                "volumes": self._volumes(self.run.table.unmerged().to_classes(labels.data), labels.voxel_mm3),
+            }
             self.outputs.update(record)
         elif self.outputs.record(case.name, "failed"):
             self.outputs.update(record)

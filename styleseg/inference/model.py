@@ -1,13 +1,17 @@
 """A trained run as a Python object."""
 
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 
 from data_util.errors import InputError
 from data_util.header import check_orientation
 from data_util.intensity import scale
+from data_util.patients import place_patient
 from data_util.reading import read_scan
+from data_util.space import Placed
+from data_util.volume import Volume
 from styleseg.run import Run
 
 
@@ -16,8 +20,20 @@ def choose_route(run: Run, using: str | None) -> str:
     if using is None:
         return run.routes[0]
     if using not in run.routes:
-        raise InputError(f"{run.folder} ({run.settings.method}) cannot predict by {using}. Give --using {run.routes[0]}.")
+        raise InputError(
+            f"{run.folder} ({run.settings.method}) cannot predict by {using}. Give --using {run.routes[0]}."
+        )
     return using
+
+
+def read_and_place(run: Run, image: Any, flair: Any, orientation: str | None) -> tuple[Volume, Placed]:
+    """A scan as it is, and in the working space."""
+    scan = read_scan(image, orientation)
+    if flair is None:
+        return scan, run.space.place(scale(scan))
+    if not run.has_lesions:
+        raise InputError(f"{run.folder} was not trained for lesions, and takes no FLAIR. Leave it out.")
+    return scan, place_patient(run.space, scan, read_scan(flair, orientation))[0]
 
 
 class Model:
@@ -33,11 +49,21 @@ class Model:
         """The name of each id that the model writes, besides 0."""
         return self._run.table.names_by_id
 
-    def predict(self, image: nib.spatialimages.SpatialImage | str | Path, *, using: str | None = None, orientation: str | None = None) -> nib.Nifti1Image:
-        """The label map of a nibabel image or a file, on its own grid. `using` is "segmentation" or "registration"."""
+    def predict(
+        self,
+        image: nib.spatialimages.SpatialImage | str | Path,
+        *,
+        flair: nib.spatialimages.SpatialImage | str | Path | None = None,
+        using: str | None = None,
+        orientation: str | None = None,
+    ) -> nib.Nifti1Image:
+        """The label map of a nibabel image or a file, on its own grid.
+
+        `using` is "segmentation" or "registration". An anatomy-lesion run finds a lesion only if given the `flair`.
+        """
         check_orientation(orientation)
-        route, scan = choose_route(self._run, using), read_scan(image, orientation)
-        placed = self._run.space.place(scale(scan))
+        route = choose_route(self._run, using)
+        scan, placed = read_and_place(self._run, image, flair, orientation)
         classes, _ = self._predictor.own_grid(scan, placed, self._predictor.infer(placed, route), route)
         return scan.as_image(self._run.table.to_ids(classes))
 

@@ -37,24 +37,40 @@ class Outputs:
     def records(self, kind: str = "scans") -> Iterator[Record]:
         for path in sorted((self._own / kind).glob("[!.]*.json")):
             record = self.record(path.stem, kind)
-            if record and (kind == "failed" or (self.path(path.stem).exists() and not self.record(path.stem, "failed"))):
+            if record and (
+                kind == "failed" or (self.path(path.stem).exists() and not self.record(path.stem, "failed"))
+            ):
                 yield record
 
     def is_done(self, case: Case, origin: Record, extras: list[str]) -> bool:
         """Whether the outputs that `origin` (run, route and scan) would give exist. Raises if making them would lose work."""
         record = self.record(case.name) or {"files": {}, "origin": {}, "source": str(case.image)}
-        existing = [extra for extra in ("", *dict.fromkeys([*extras, *filter(None, record["files"])])) if self.path(case.name, extra).exists()]
-        foreign = [extra for extra in existing if fingerprint(self.path(case.name, extra)) != record["files"].get(extra)]
+        existing = [
+            extra
+            for extra in ("", *dict.fromkeys([*extras, *filter(None, record["files"])]))
+            if self.path(case.name, extra).exists()
+        ]
+        foreign = [
+            extra for extra in existing if fingerprint(self.path(case.name, extra)) != record["files"].get(extra)
+        ]
         if record["origin"] == origin and {"", *extras} <= {*existing} & {*record["files"]}:
             if "" in foreign:
-                log.warning(f"{self.path(case.name)} was edited after we wrote it, and is kept. Give --overwrite to replace it.")
+                log.warning(
+                    f"{self.path(case.name)} was edited after we wrote it, and is kept. Give --overwrite to replace it."
+                )
             return True
         if foreign:
-            raise InputError(f"{self.path(case.name, foreign[0])} was edited, or not written by us. Give another --out, or --overwrite to replace it.")
+            raise InputError(
+                f"{self.path(case.name, foreign[0])} was edited, or not written by us. Give another --out, or --overwrite to replace it."
+            )
         if existing and record["source"] != str(case.image) and record["origin"]["scan"] != origin["scan"]:
-            raise InputError(f"{self.path(case.name)} belongs to another scan, {record['source']}. Give another --out, or --overwrite to replace it.")
+            raise InputError(
+                f"{self.path(case.name)} belongs to another scan, {record['source']}. Give another --out, or --overwrite to replace it."
+            )
         if existing and record["origin"] != origin:
-            log.warning(f"{self.path(case.name)} came from another run, route or version of its scan, and is made again.")
+            log.warning(
+                f"{self.path(case.name)} came from another run, route or version of its scan, and is made again."
+            )
         return False
 
     def write(self, record: Record, images: Mapping[str, nib.Nifti1Image]) -> None:
@@ -77,7 +93,10 @@ class Outputs:
         (self._own / "failed" / f"{record['name']}.json").unlink(missing_ok=True)
 
     def fail(self, case: Case, error: InputError) -> None:
-        write_json(self._own / "failed" / f"{case.name}.json", {"name": case.name, "source": str(case.image), "error": str(error)})
+        write_json(
+            self._own / "failed" / f"{case.name}.json",
+            {"name": case.name, "source": str(case.image), "error": str(error)},
+        )
 
     def lock(self) -> filelock.BaseFileLock:
         """Shards take turns to rebuild the tables, so the last to finish leaves them whole."""
@@ -89,5 +108,8 @@ class Outputs:
         write_csv(self.folder / "volumes.csv", [["scan", *names], *volumes])
         columns = ["quality", "flag", "reason", *SIGNALS]
         rows = [[r["name"], *(r["qc"].get(column, "") for column in columns), r["source"]] for r in self.records()]
-        rows += [[r["name"], 0.0, 1, f"not segmented: {r['error']}", *[""] * len(SIGNALS), r["source"]] for r in self.records("failed")]
+        rows += [
+            [r["name"], 0.0, 1, f"not segmented: {r['error']}", *[""] * len(SIGNALS), r["source"]]
+            for r in self.records("failed")
+        ]
         write_csv(self.folder / "qc.csv", [["scan", *columns, "file"], *rows])

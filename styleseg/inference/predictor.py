@@ -9,9 +9,6 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from styleseg.inference.tensors import Atlases, volume  # isort: skip  It must come before TensorFlow.
-import tensorflow as tf
-
 from data_util import writing
 from data_util.resample import classes_at, resample, resample_classes
 from data_util.space import Placed
@@ -21,10 +18,14 @@ from network.fused import compiled
 from network.mirror import confidence
 from network.warp import grid, jacobian, vote
 from styleseg.cohort import Cohort
+from styleseg.inference.lesions import LesionSegmentation
 from styleseg.inference.quality import Inspector, summarise
 from styleseg.inference.register import Registration
 from styleseg.inference.segment import Segmentation
+from styleseg.inference.tensors import Atlases, volume
 from styleseg.run import Run
+
+import tensorflow as tf
 
 
 @dataclass
@@ -57,25 +58,37 @@ class Predictor:
         self._model = run.load_model if models is None else models.__getitem__
 
     @functools.cached_property
-    def segmentation(self) -> Segmentation | None:
+    def segmentation(self) -> Segmentation | LesionSegmentation | None:
+        if self.run.has_lesions:
+            return LesionSegmentation(self.run, self.atlases, [self._model(name) for name in self.run.record["models"]])
         return Segmentation(self._model("segmenter"), self.atlases) if self.run.has_model("segmenter") else None
 
     @functools.cached_property
     def registration(self) -> Registration | None:
-        return Registration(self.run, self.atlases, self._model("registrar")) if self.run.has_model("registrar") else None
+        return (
+            Registration(self.run, self.atlases, self._model("registrar")) if self.run.has_model("registrar") else None
+        )
 
     def infer(self, placed: Placed, using: str, extras: Collection[str] = ()) -> Result:
         result = Result(np.zeros(0))
         if self.segmentation is not None:
             result.classes, result.margin = self.segmentation(placed.image)
-            if "probabilities" in extras:
+            if "probabilities" in extras and isinstance(self.segmentation, Segmentation):
                 result.probabilities = self.segmentation.probabilities(placed.image)
         if self.registration is not None:
-            self._register(self.registration, placed, result, using == "registration" or not {"warp", "warped-atlas"}.isdisjoint(extras), extras)
+            self._register(
+                self.registration,
+                placed,
+                result,
+                using == "registration" or not {"warp", "warped-atlas"}.isdisjoint(extras),
+                extras,
+            )
         result.signals |= self.inspector.signals(placed, result.classes, result.margin)
         return result
 
-    def _register(self, registration: Registration, placed: Placed, result: Result, refine: bool, extras: Collection[str]) -> None:
+    def _register(
+        self, registration: Registration, placed: Placed, result: Result, refine: bool, extras: Collection[str]
+    ) -> None:
         shape, atlas, classes = self.run.space.shape, self.atlases.images[0], self.atlases.classes[0]
         image = volume(np.asarray(placed.image, np.float32))
         coarse, error = registration.perceive(atlas, image)
@@ -94,7 +107,9 @@ class Predictor:
             anatomy = _warp_classes(classes, dense, 1)[:, :-1, :-1, :-1, 0] > 0
             result.warp, result.folded = dense[0].numpy(), float(np.mean(jacobian(dense)[anatomy] <= 0))
 
-    def own_grid(self, scan: Volume, placed: Placed, result: Result, using: str, extras: Collection[str] = ()) -> tuple[np.ndarray, dict[str, nib.Nifti1Image]]:
+    def own_grid(
+        self, scan: Volume, placed: Placed, result: Result, using: str, extras: Collection[str] = ()
+    ) -> tuple[np.ndarray, dict[str, nib.Nifti1Image]]:
         """The classes on the scan's own grid, in RAS order, and the images that `extras` names."""
         space, to_working, images = self.run.space, np.linalg.inv(placed.matrix), {}
         if result.warp is not None:
@@ -118,6 +133,6 @@ class Predictor:
 def typical_signals(run: Run, cohort: Cohort, models: Mapping[str, Any]) -> dict[str, list[float]]:
     """What good scans look like to quality control: a bounded sample of the training scans."""
     predictor = Predictor(run, models)
-    count = min(len(cohort), int(np.clip(4e7 / np.prod(run.space.shape), 8, 48)))
+    count = min(len(cohort), 5 if run.has_lesions else int(np.clip(4e7 / np.prod(run.space.shape), 8, 48)))
     scans = np.linspace(0, len(cohort) - 1, count).round().astype(int)
     return summarise([predictor.infer(cohort.placed(scan), "segmentation").signals for scan in scans])

@@ -23,11 +23,14 @@ class Signal:
 
 
 SIGNALS = {
-    "alignment": Signal(1, 0.025, 0.5, "it aligns poorly with the atlas: check its contrast, its orientation and the organ"),
+    "alignment": Signal(
+        1, 0.025, 0.5, "it aligns poorly with the atlas: check its contrast, its orientation and the organ"
+    ),
     "coverage": Signal(1, 0.01, 0.0, "part of the anatomy lies outside its field of view"),
     "excess": Signal(-1, 0.03, 0.0, "it has tissue where the atlas is empty, such as a skull"),
     "agreement": Signal(1, 0.025, 1.0, "registration and segmentation disagree"),
     "certainty": Signal(1, 0.015, 1.0, "the network is unsure of its labels"),
+    "lesion_certainty": Signal(1, 0.05, 1.0, "the network is unsure of the lesion"),
     "mirror_error": Signal(-1, 0.2, 0.25, "its registration changes when mirrored"),
     "volume_deviation": Signal(-1, 0.06, 0.5, "its structures have unusual volumes"),
 }
@@ -37,8 +40,7 @@ class Inspector:
     """Takes the signals that need no network, on every other voxel."""
 
     def __init__(self, run: Run) -> None:
-        self.count = len(run.table)
-        self.voxel_mm3 = abs(np.linalg.det(run.space.affine[:3, :3]))
+        self.count, self._anatomy = len(run.table), slice(len(run.table) - 1 - run.has_lesions)
         classes, image = (run.array(name)[0, ::2, ::2, ::2] for name in ("classes", "images"))
         self._labelled = classes > 0
         self._points = np.vstack([2 * np.argwhere(self._labelled).T, np.ones(self._labelled.sum())])
@@ -47,10 +49,10 @@ class Inspector:
         self._sizes = self._log_sizes(run.array("classes")[0])
 
     def _log_sizes(self, classes: np.ndarray) -> np.ndarray:
-        return np.log(np.bincount(classes[classes > 0], minlength=self.count)[1:] + 8.0)
+        return np.log(np.bincount(classes[classes > 0], minlength=self.count)[1:][self._anatomy] + 8.0)
 
     def signals(self, placed: Placed, classes: np.ndarray, margin: np.ndarray | None) -> dict[str, float]:
-        image, found = placed.image[::2, ::2, ::2], classes[::2, ::2, ::2]
+        image, found = placed.image.reshape(*classes.shape, -1)[::2, ::2, ::2, 0], classes[::2, ::2, ::2]
         at = (placed.matrix @ self._points)[:3]
         inside = ((at > -1) & (at < np.array(placed.own_shape)[:, None])).all(axis=0)
         signals = {
@@ -60,21 +62,31 @@ class Inspector:
             "volume_deviation": float(np.abs(self._log_sizes(classes) - self._sizes).mean()),
         }
         if margin is not None:
-            sums, counts = (np.bincount(found.ravel(), w, self.count)[1:] for w in (margin[::2, ::2, ::2].ravel(), None))
-            signals["certainty"] = float(np.mean(sums / np.maximum(counts, 1)))
+            sums, counts = (
+                np.bincount(found.ravel(), w, self.count)[1:] for w in (margin[::2, ::2, ::2].ravel(), None)
+            )
+            signals["certainty"] = float(np.mean((sums / np.maximum(counts, 1))[self._anatomy]))
+            if counts[self._anatomy.stop :].any():
+                signals["lesion_certainty"] = float(sums[-1] / counts[-1])
         return signals
 
     def agreement(self, first: np.ndarray, second: np.ndarray) -> float:
         """Mean Dice of two maps of classes."""
-        both, ours, theirs = (np.bincount(a.ravel(), minlength=self.count)[1:] for a in (first[first == second], first, second))
-        return float(np.mean((2 * both / np.maximum(ours + theirs, 1))[ours + theirs > 0])) if (ours + theirs).any() else 0.0
+        both, ours, theirs = (
+            np.bincount(a.ravel(), minlength=self.count)[1:] for a in (first[first == second], first, second)
+        )
+        return (
+            float(np.mean((2 * both / np.maximum(ours + theirs, 1))[ours + theirs > 0]))
+            if (ours + theirs).any()
+            else 0.0
+        )
 
 
 def summarise(cohort: Sequence[Mapping[str, float]]) -> dict[str, list[float]]:
     """Each signal's median and robust deviation."""
     typical = {}
-    for name in cohort[0]:
-        values = np.array([signals[name] for signals in cohort])
+    for name in dict.fromkeys(name for signals in cohort for name in signals):
+        values = np.array([signals[name] for signals in cohort if name in signals])
         typical[name] = [float(np.median(values)), float(1.48 * np.median(np.abs(values - np.median(values))))]
     return typical
 

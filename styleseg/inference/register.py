@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from styleseg.inference.tensors import Atlases  # isort: skip  It must come before TensorFlow.
-import keras
-import tensorflow as tf
-
 from network.filters import resize, resize_field
 from network.mirror import perceive_error
 from network.refine import Refiner, RegistrationLoss
+from styleseg.inference.tensors import Atlases
 from styleseg.run import Run
+
+import keras
+import tensorflow as tf
 
 REFINE_VOXELS = 700_000  # the finest grid that training refines on
 
@@ -32,9 +32,13 @@ class Registration:
             step, multiple = max(1.0, math.prod(self.shape) / settings.reg_voxels) ** (1 / 3), 2**settings.reg_levels
             self.network_shape = tuple(max(round(side / step / multiple), 2) * multiple for side in self.shape)
         self.loss = RegistrationLoss(
-            settings.ncc_window, settings.smooth_weight, settings.weak_weight, settings.fold_weight, len(run.table)
+            settings.ncc_window,
+            settings.smooth_weight,
+            settings.weak_weight,
+            settings.fold_weight,
+            len(run.table),
         )
-        self._refiner = Refiner(self.loss, sigma=1.0, rate=0.3)
+        self._refiner = Refiner(self.loss, sigma=1.3, rate=0.5)
         self.perceive = tf.function(self._perceive, autograph=False)
 
     def shrink(self, image: tf.Tensor) -> tf.Tensor:
@@ -45,14 +49,21 @@ class Registration:
         return perceive_error(lambda *pair: self.model(list(pair)), self.shrink(moving), self.shrink(fixed))
 
     def schedule(self, thorough: bool = False) -> list[tuple[tuple[int, ...], int]]:
-        """Refinement's grids and steps. Being `thorough` adds steps, and ends on the working grid itself."""
+        """Refinement's grids and steps. Being `thorough` adds steps, and a finer grid."""
         steps = self.settings.refine_steps * (2 if thorough else 1)
-        finest = max(1, math.ceil(math.log(math.prod(self.shape) / REFINE_VOXELS, 8)))
-        levels = [(halved(self.shape, finest + 1), steps), (halved(self.shape, finest), steps)]
-        return [] if not steps else levels + [(halved(self.shape, finest - 1), max(steps // 4, 1))] * thorough
+        finest = max(0, math.ceil(math.log(math.prod(self.shape) / REFINE_VOXELS, 8)))
+        levels = [(finest + 1, steps), (finest, steps * 2 // 3)] + [(finest - 1, steps // 5)] * (
+            thorough and finest > 0
+        )
+        return [(halved(self.shape, times), count) for times, count in levels if count]
 
     def refine(
-        self, field: tf.Tensor, moving: tf.Tensor, fixed: tf.Tensor, labels: Sequence[tf.Tensor] = (), thorough: bool = False
+        self,
+        field: tf.Tensor,
+        moving: tf.Tensor,
+        fixed: tf.Tensor,
+        labels: Sequence[tf.Tensor] = (),
+        thorough: bool = False,
     ) -> tf.Tensor:
         """`labels` is empty, or the moving image's classes and the fixed image's weak ones."""
         moving, fixed = tf.cast(moving, tf.float32), tf.cast(fixed, tf.float32)

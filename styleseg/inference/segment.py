@@ -5,12 +5,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from styleseg.inference import tensors  # isort: skip  It must come before TensorFlow.
-import tensorflow as tf
-
 from network.filters import resize
 from network.fused import compiled
+from network.joint import JointNet
 from network.unet import UNet
+from styleseg.inference import tensors
+
+import tensorflow as tf
 
 TILE = 256  # voxels a side, overlap included
 OVERLAP = 48  # as much context as a training patch has
@@ -34,9 +35,9 @@ def tiles(shape: Sequence[int], side: int, overlap: int) -> Iterator[tuple[Box, 
 class Segmentation:
     """Applies a U-Net. `atlases` gives the prior, and `opposite` the classes that swap in a mirror."""
 
-    def __init__(self, model: UNet, atlases: tensors.Atlases, opposite: Sequence[int] | None = None) -> None:
+    def __init__(self, model: UNet | JointNet, atlases: tensors.Atlases, opposite: Sequence[int] | None = None) -> None:
         self.model, self.opposite = model, opposite
-        self._coarse_prior = atlases.prior if model.locate is not None else None
+        self._coarse_prior = atlases.prior if model.uses_prior else None
         self._features = tf.function(self._flat_features, autograph=False)
         self._decide = compiled(self._best)
         self._probabilities = compiled(lambda *rows: tf.nn.softmax(model.logits(*rows)))
@@ -62,16 +63,26 @@ class Segmentation:
         block = self.model.block
         filled = np.zeros(np.floor_divide(image.shape[:3], block), bool)
         for offset in np.ndindex(*block):
-            filled |= image.reshape(*image.shape[:3], -1)[(*(slice(o, None, b) for o, b in zip(offset, block, strict=True)), 0)] != 0
+            filled |= (
+                image.reshape(*image.shape[:3], -1)[
+                    (*(slice(o, None, b) for o, b in zip(offset, block, strict=True)), 0)
+                ]
+                != 0
+            )
         prior = self._coarse_prior
         if prior is not None and mirrored:
             prior = tf.gather(prior[:, ::-1], self.opposite, axis=-1)
         # Normalisation looks at the whole volume, so only a network without it can be tiled.
         side = TILE if self.model.local else max(image.shape)
         for read, keep in tiles(image.shape[:3], side, OVERLAP):
-            inner, kept = (tuple(slice(s.start // b, s.stop // b) for s, b in zip(box, block, strict=True)) for box in (read, keep))
+            inner, kept = (
+                tuple(slice(s.start // b, s.stop // b) for s, b in zip(box, block, strict=True)) for box in (read, keep)
+            )
             priors = [] if prior is None else [resize(prior, filled.shape, inner)]
-            rows = [np.asarray(memoryview(x)) if x.dtype == tf.float32 else x.numpy() for x in self._features(tensors.image(image[read]), *priors)]
+            rows = [
+                np.asarray(memoryview(x)) if x.dtype == tf.float32 else x.numpy()
+                for x in self._features(tensors.image(image[read]), *priors)
+            ]
             wanted = np.zeros_like(filled)
             wanted[kept] = filled[kept]
             chosen = np.flatnonzero(wanted[inner])
@@ -98,7 +109,7 @@ class Segmentation:
 
     def probabilities(self, image: np.ndarray) -> np.ndarray:
         """(x, y, z, classes), in float16."""
-        result = np.zeros((*image.shape[:3], self.model.head.outputs), np.float16)
+        result = np.zeros((*image.shape[:3], self.model.classes), np.float16)
         result[..., 0] = 1
         for at, rows in self._chunks(image, False):
             self._blocks(result)[at] = self._probabilities(*rows).numpy().reshape(CHUNK, *self.model.block, -1)

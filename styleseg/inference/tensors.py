@@ -4,11 +4,10 @@ import functools
 
 import numpy as np
 
-import network  # noqa: F401  isort: skip  It must come before TensorFlow, to choose the fast kernels.
-import tensorflow as tf
-
 from network.filters import blur
 from styleseg.run import Run
+
+import tensorflow as tf
 
 PRIOR_CELL = 4  # working voxels to one of the prior's
 
@@ -32,6 +31,9 @@ class Atlases:
 
     def __len__(self) -> int:
         return len(self.images)
+
+    def pick(self, rng: np.random.Generator) -> int:
+        return int(rng.integers(len(self)))
 
     @functools.cached_property
     def prior(self) -> tf.Tensor:

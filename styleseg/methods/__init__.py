@@ -6,18 +6,32 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Method:
-    """`both`, `fast` and `paper` are the method's changes to the presets.
+    """`both` holds the method's changes to both presets, and `paper` those to that one alone.
 
-    A method that is not `one_shot` reads every training label map.
+    A method that is not `one_shot` reads every training label map, and one with `lesions` needs patients.
     """
 
     module: str
     both: dict[str, Any] = field(default_factory=dict)
-    fast: dict[str, Any] = field(default_factory=dict)
     paper: dict[str, Any] = field(default_factory=dict)
     one_shot: bool = True
+    lesions: bool = False
 
+
+_ONE_PASS = {"weak_weight": 0.0, "cgd_weight": 0.0}  # Nothing flows back from the segmenter.
+_BRAINSTORM_PAPER = {"reg_network": "voxelmorph", "planar": True, "seg_widths": (32, 32, 64, 64, 128), "norm": False, "dropout": 0.0, "cross_entropy": 1.0, "seg_rate": 1e-4}  # fmt: skip
+_LESION_PAPER = {
+    "grid": (), "patch": 128, "meta_patch": 128, "seg_widths": (16, 32, 64, 128, 256), "dropout": 0.0, "batch_size": 2,
+    "seg_steps": 15_000, "meta_steps": 7_500, "meta_rate": 1e-3, "folds": 5, "fills": 6, "shade": 1.0, "lesion_ml": 0.0, "lesion_share": 0.0,
+}  # fmt: skip
 
 METHODS = {
     "styleseg-v2": Method("styleseg_v2"),
+    "styleseg": Method("styleseg_v1", {"style": "ist", "cgd_weight": 0.0, "fcc_weight": 1.0}, paper={"ncc_window": 8}),
+    "brainstorm": Method("brainstorm", _ONE_PASS, paper=_BRAINSTORM_PAPER),
+    "rand-aug": Method("rand_aug", _ONE_PASS),
+    "sas": Method("sas", _ONE_PASS),
+    "sas-aug": Method("sas_aug", _ONE_PASS),
+    "supervised": Method("supervised", _ONE_PASS, one_shot=False),
+    "anatomy-lesion": Method("anatomy_lesion", _ONE_PASS, paper=_LESION_PAPER, one_shot=False, lesions=True),
 }

@@ -19,6 +19,6 @@ def alternate(job: Job, registrar: Registrar) -> Iterator[Stage]:
     segmenter, weak = Segmenter(job), None
     for iteration in range(1, job.settings.iterations + 1):
         yield (warps := registrar.propagate(iteration, weak))
-        yield segmenter.fit(iteration, styled(segmenter.patches, warps, weak))
+        yield segmenter.fit(iteration, styled(job, segmenter.patches, warps, weak))
         yield (weak := segmenter.label(iteration))
         yield registrar.fit(iteration, weak)

@@ -42,7 +42,9 @@ def stacked(rows: Sequence[Image.Image]) -> Image.Image:
     return Image.fromarray(np.vstack([np.array(row) for row in rows]))
 
 
-def outlines(scan: Volume, classes: np.ndarray, colours: np.ndarray, through: np.ndarray | None = None, title: str = "") -> Image.Image:
+def outlines(
+    scan: Volume, classes: np.ndarray, colours: np.ndarray, through: np.ndarray | None = None, title: str = ""
+) -> Image.Image:
     """Three planes, each where the most structures meet: those of `through`, or else of `classes`."""
     guide = (classes if through is None else through)[::2, ::2, ::2]
     sample = scan.data[::3, ::3, ::3].astype(np.float32)

@@ -27,7 +27,15 @@ def box_plot(runs: Mapping[str, Sequence[Row]], path: Path) -> None:
         groups = grouped(rows, "id")
         values = [[row["dice"] for row in groups.get(id_, []) if not math.isnan(row["dice"])] for id_ in names]
         positions = np.arange(len(names)) - 0.4 + (index + 0.5) * width
-        drawn = axes.boxplot(values, positions=positions, widths=0.85 * width, patch_artist=True, boxprops={"facecolor": f"C{index}"}, medianprops={"color": "black"}, flierprops={"markersize": 2})
+        drawn = axes.boxplot(
+            values,
+            positions=positions,
+            widths=0.85 * width,
+            patch_artist=True,
+            boxprops={"facecolor": f"C{index}"},
+            medianprops={"color": "black"},
+            flierprops={"markersize": 2},
+        )
         handles.append(drawn["boxes"][0])
     axes.set_xticks(range(len(names)), list(names.values()), rotation=60, ha="right", parse_math=False)
     axes.set_ylabel("Dice")

@@ -64,5 +64,7 @@ def score(predicted: np.ndarray, true: np.ndarray, spacing: Sequence[float]) -> 
             continue
         box = tuple(slice(min(p.start, t.start), max(p.stop, t.stop)) for p, t in zip(ours, theirs, strict=True))
         a, b = predicted[box] == index, true[box] == index
-        scores.append(Score(id_, "ok", float(2 * (a & b).sum() / (a.sum() + b.sum())), *_distances(a, b, spacing, areas)))
+        scores.append(
+            Score(id_, "ok", float(2 * (a & b).sum() / (a.sum() + b.sum())), *_distances(a, b, spacing, areas))
+        )
     return scores

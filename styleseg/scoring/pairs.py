@@ -42,7 +42,9 @@ def pair_folders(predictions: Path, labels: Path) -> list[Pair]:
         if len(matches) == 1 and matches[0].name not in pairs:
             pairs[matches[0].name] = Pair(matches[0].name, matches[0].image, truth.image)
         else:
-            problems.append(f"{truth.image} has no prediction of its own in {predictions}. Predict its scan, give both one name, or move it away.")
+            problems.append(
+                f"{truth.image} has no prediction of its own in {predictions}. Predict its scan, give both one name, or move it away."
+            )
     if problems:
         raise InputError(*problems)
     if len(ours) > len(pairs):
@@ -50,13 +52,21 @@ def pair_folders(predictions: Path, labels: Path) -> list[Pair]:
     return list(pairs.values())
 
 
-def score_pairs(pairs: Sequence[Pair], names: Mapping[int, str], merge: Merge, orientation: str | None, voxel_mm: np.ndarray | None = None) -> list[Row]:
+def score_pairs(
+    pairs: Sequence[Pair],
+    names: Mapping[int, str],
+    merge: Merge,
+    orientation: str | None,
+    voxel_mm: np.ndarray | None = None,
+) -> list[Row]:
     """`merge` applies to the truth. With `voxel_mm`, distances are in voxels of that size and not in millimetres."""
 
     def rows(pair: Pair) -> list[Row]:
         predicted, true = read_labels(pair.predicted, orientation), read_labels(pair.true, orientation)
         if not predicted.same_grid(true):
-            raise InputError(f"{pair.predicted} and {pair.true} lie on different grids. Give the labels that were drawn on this scan.")
+            raise InputError(
+                f"{pair.predicted} and {pair.true} lie on different grids. Give the labels that were drawn on this scan."
+            )
         if not (ids := merge(true.data)).any():
             raise InputError(f"{pair.true} has no labelled voxel. Give the finished label map, or move it away.")
         scores = score(predicted.data, ids, (true.spacing / (1 if voxel_mm is None else voxel_mm)).tolist())

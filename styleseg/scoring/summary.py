@@ -41,15 +41,25 @@ def grouped(rows: Sequence[Row], key: str) -> dict[Any, list[Row]]:
 
 def by_structure(rows: Sequence[Row]) -> list[Row]:
     groups = sorted(grouped(rows, "id").items())
-    return [{"structure": group[0]["structure"], "id": id_, **_spread(group), **_counts(group)} for id_, group in groups]
+    return [
+        {"structure": group[0]["structure"], "id": id_, **_spread(group), **_counts(group)} for id_, group in groups
+    ]
 
 
 def by_scan(rows: Sequence[Row]) -> list[Row]:
     groups = grouped(rows, "scan").items()
-    return [{"scan": scan, **{m: mean(row[m] for row in group) for m in MEASURES}, **_counts(group)} for scan, group in groups]
+    return [
+        {"scan": scan, **{m: mean(row[m] for row in group) for m in MEASURES}, **_counts(group)}
+        for scan, group in groups
+    ]
 
 
 def overall(rows: Sequence[Row]) -> Row:
     """Structures are averaged within each scan, and the deviation is that between scans."""
     scans = by_scan(rows)
-    return {"scans": len(scans), **_spread(scans), "worst_dice": min(_known(s["dice"] for s in scans), default=math.nan), **_counts(rows)}
+    return {
+        "scans": len(scans),
+        **_spread(scans),
+        "worst_dice": min(_known(s["dice"] for s in scans), default=math.nan),
+        **_counts(rows),
+    }

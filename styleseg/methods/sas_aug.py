@@ -1,0 +1,22 @@
+"""A segmenter trained on the unlabelled scans, with the atlas's warped labels taken as true."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from styleseg.engine.job import Job
+from styleseg.engine.registrar import Registrar
+from styleseg.engine.segmenter import Segmenter
+from styleseg.engine.stages import Example, Stage
+
+
+def stages(job: Job) -> Iterator[Stage]:
+    registrar, segmenter = Registrar(job), Segmenter(job)
+    warps, patches = registrar.propagate_once(), segmenter.patches
+
+    def example(rng: np.random.Generator) -> Example:
+        scan, atlas, cut = warps.pick(rng), job.atlases.pick(rng), patches.draw(rng)
+        classes = cut.through(warps.read(scan, f"field{atlas}")).classes(job.atlases.classes[atlas])
+        return patches.example(rng, cut, cut.image(job.cohort.image(scan)), classes)
+
+    yield from (registrar.fit_once(), warps, segmenter.fit_once(example))

@@ -1,0 +1,36 @@
+"""StyleSeg (Lv et al. 2023): V2's loop with plain IST, no real scans, and feature-aware content consistency."""
+
+from collections.abc import Iterator
+
+from network.warp import warp
+from styleseg.engine.job import Job
+from styleseg.engine.registrar import Registrar
+from styleseg.engine.stages import Example, Stage
+from styleseg.methods.styleseg_v2 import alternate
+
+import tensorflow as tf
+
+
+class ContentRegistrar(Registrar):
+    """Adds −NLCC between the features that a pretrained, frozen network gives the warped atlas and the scan."""
+
+    def __init__(self, job: Job, pretrained: Registrar) -> None:
+        super().__init__(job)
+        self.frozen = pretrained.model
+
+    def field_loss(self, field: tf.Tensor, batch: Example) -> tf.Tensor:
+        images = warp(batch["moving"], field), batch["fixed"]
+        warped, fixed = (tf.cast(self.frozen.fixed_encoder(image, levels=1)[1], tf.float32) for image in images)
+        return super().field_loss(field, batch) - self.settings.fcc_weight * self.registration.loss.similarity(
+            warped, fixed
+        )
+
+
+def stages(job: Job) -> Iterator[Stage]:
+    if job.settings.fcc_weight:
+        # Only this one stage trains it, so from then on it is frozen.
+        pretrained = Registrar(job, prefix="perceptual-")
+        yield pretrained.fit(0)
+    registrar = ContentRegistrar(job, pretrained) if job.settings.fcc_weight else Registrar(job)
+    yield registrar.fit(0)
+    yield from alternate(job, registrar)
