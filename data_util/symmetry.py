@@ -38,6 +38,8 @@ def left_right_pairs(space: Space, classes: np.ndarray) -> tuple[int, ...] | Non
     # Without any pair, as with tissue classes or one roundish organ, the outline must speak for symmetry.
     outline = 2 * ((own > 0) & (other > 0)).sum() / (sizes[0].sum() + sizes[1].sum())
     convincing = (opposite != each).any() or outline > 0.93
-    if matched.all() and convincing and dice[each, opposite].mean() > 0.55:
+    # Weighted by size, since thin structures may miss their opposites altogether.
+    overlap = np.average(dice[each, opposite], weights=sizes[0])
+    if matched.all() and convincing and overlap > 0.55 and reflection.correlation > 0.75:
         return (0, *(int(index) + 1 for index in opposite))
     return None

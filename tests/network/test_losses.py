@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+
+from network import losses
+from network.filters import resize_field
+from network.legacy import voxelmorph
+from network.refine import Refiner, RegistrationLoss
+from network.warp import grid, sample, warp
+from tests.support import smooth_noise
+
+import tensorflow as tf
+
+SHAPE = (2, 9, 12, 7)
+
+
+def value_and_gradient(function, x):
+    with tf.GradientTape() as tape:
+        tape.watch(x)
+        value = tf.reduce_mean(function(x))
+    return value, tape.gradient(value, x)
+
+
+@pytest.mark.parametrize("window", [5, 8])
+def test_local_ncc_equals_voxelmorph_in_value_and_gradient(window):
+    a, b = (tf.constant(smooth_noise((*SHAPE, 1), seed)) for seed in (0, 1))
+    ours = value_and_gradient(lambda x: losses.local_ncc(x, b, window), a)
+    theirs = value_and_gradient(lambda x: -voxelmorph().losses.NCC([window] * 3).loss(x, b), a)
+    for mine, other in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(mine, other, rtol=1e-2, atol=1e-6)
+
+
+def test_local_ncc_is_zero_on_flat_background():
+    value, gradient = value_and_gradient(lambda x: losses.local_ncc(x, x, 3), tf.zeros((*SHAPE, 1)))
+    assert value == 0 and not np.any(gradient)
+
+
+def test_dice_passes_over_absent_classes():
+    true, predicted = (tf.one_hot(np.reshape(x, (1, 4, 1, 1)), 5) for x in ([0, 0, 1, 1], [0, 1, 1, 1]))
+    assert float(losses.dice(predicted, true)) == pytest.approx((2 / 3 + 4 / 5) / 2, abs=1e-4)
+
+
+def test_confidence_guided_dice_ignores_errors_where_there_is_no_confidence():
+    true, predicted = (tf.one_hot(np.reshape(x, (1, 4, 1, 1)), 2) for x in ([0, 0, 1, 1], [0, 1, 1, 1]))
+    trust = tf.reshape([1.0, 0, 1, 1], (1, 4, 1, 1, 1))
+    assert float(losses.confidence_guided_dice(predicted, true, trust)) == pytest.approx(1, abs=1e-4)
+
+
+def test_weak_dice_equals_warping_one_hot_labels():
+    labels, weak = (tf.constant(np.random.default_rng(seed).integers(0, 4, (*SHAPE, 1))) for seed in (0, 1))
+    points = grid(SHAPE[1:]) + smooth_noise((*SHAPE, 3))
+    hot = [tf.one_hot(x[..., 0], 5) for x in (labels, weak)]
+    ours = value_and_gradient(lambda p: losses.weak_dice(labels, p, weak, 5), points)
+    plain = value_and_gradient(lambda p: losses.dice(sample(hot[0], p), hot[1]), points)
+    for mine, other in zip(ours, plain, strict=True):
+        np.testing.assert_allclose(mine, other, atol=1e-6)
+
+
+def test_appearance_change_is_free_at_boundaries_and_penalised_elsewhere():
+    step = tf.cast(grid((8, 5, 6))[..., :1] >= 4, tf.float32)
+    assert losses.boundary_aware_smoothness(step, step) == 0
+    assert float(losses.boundary_aware_smoothness(step, 0 * step)) == pytest.approx(1 / 7 / 3)
+
+
+def test_refinement_recovers_a_known_warp():
+    image = tf.constant(0.5 + 0.2 * smooth_noise((1, 24, 28, 20, 1)))
+    true = resize_field(tf.constant(0.15 * smooth_noise((1, 3, 4, 3, 3), 1, 0.3)), (24, 28, 20))
+    refiner = Refiner(RegistrationLoss(window=5, smooth=0.1, weak=0, fold=10, classes=1), sigma=1.3, rate=0.3)
+    found = refiner(0 * true, image, warp(image, true), [((24, 28, 20), 60)])
+    inner = np.s_[:, 3:-3, 3:-3, 3:-3]
+    assert np.abs(found - true)[inner].mean() < 0.25 * np.abs(true)[inner].mean()

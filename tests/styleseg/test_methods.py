@@ -1,0 +1,158 @@
+import shutil
+from types import SimpleNamespace
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+import styleseg
+from styleseg.engine.learner import Learner
+from styleseg.engine.stages import Each
+from styleseg.inference.patches import Patches
+from styleseg.inference.tensors import Atlases
+from styleseg.methods import METHODS
+from styleseg.methods.brainstorm import synthesised
+from styleseg.run import Run
+from styleseg.settings import Settings
+from tests.support import SMALL, cli, dice, table, voxels
+
+from tensorflow.python.framework import kernels  # isort: skip
+import tensorflow as tf
+
+# Bookkeeping that TensorFlow runs on the host or removes, whatever the device.
+HOST_OPS = {"NoOp", "Placeholder", "PartitionedCall", "StatefulPartitionedCall"}
+
+
+@pytest.fixture
+def sealed(cohort, tmp_path):
+    """The cohort, with every label file but the atlas's unreadable."""
+    data = shutil.copytree(cohort, tmp_path / "data")
+    for path in data.glob("labels*/demo_0[1-9].nii.gz"):
+        path.write_text("not to be opened")
+    return data
+
+
+@pytest.mark.parametrize("method", ["styleseg", "brainstorm", "rand-aug", "sas", "sas-aug"])
+def test_a_one_shot_method_opens_no_second_label_file_and_predicts(method, sealed, cohort, tmp_path):
+    run = styleseg.train(sealed, atlas="demo_00", out=tmp_path / "run", method=method, **SMALL)
+    result = styleseg.load(run).predict(cohort / "imagesTs/demo_04.nii.gz")
+    assert dice(voxels(result), voxels(cohort / "labelsTs/demo_04.nii.gz")) > 0.25
+    if method == "styleseg":
+        opened = Run(run)
+        pretrained, final = (
+            opened.load_model(name) for name in ("stages/perceptual-registration-0", "perceptual-registrar")
+        )
+        for before, after in zip(pretrained.get_weights(), final.get_weights(), strict=True):
+            np.testing.assert_array_equal(before, after)
+
+
+def test_supervised_reads_every_label_file(sealed):
+    assert not METHODS["supervised"].one_shot
+    with pytest.raises(styleseg.InputError) as caught:
+        styleseg.train(sealed, atlas="demo_00", method="supervised", check=True)
+    assert len(caught.value.problems) == 3
+
+
+def test_the_paper_preset_compiles_under_xla_and_has_gpu_kernels(sealed, tmp_path, monkeypatch):
+    """With two atlases, on two logical devices, and with no second label file."""
+    seen, step = {}, Learner.step
+
+    def spying(self, batches, rate):
+        assert not np.array_equal(*(batch.get("image", batch.get("fixed")) for batch in batches))
+        seen[self.name, len(tf.nest.flatten(batches[0]))] = self, batches[0]
+        return step(self, batches, rate)
+
+    monkeypatch.setattr(Learner, "step", spying)
+    small = {
+        "grid": [16, 24, 16],
+        "reg_levels": 2,
+        "reg_width": 4,
+        "seg_widths": [4, 8],
+        "seg_depths": [1, 1],
+        "precision": "float32",
+    }
+    labels = [sealed / "labelsTr/demo_00.nii.gz"] * 2
+    styleseg.train(
+        sealed,
+        atlas=["demo_00"] * 2,
+        atlas_labels=labels,
+        out=tmp_path / "run",
+        preset="paper",
+        strategy="mirrored",
+        iterations=1,
+        reg_steps=1,
+        seg_steps=1,
+        **small,
+    )
+    assert len(seen) == 3
+    for learner, batch in seen.values():
+        function = tf.function(learner.gradients, jit_compile=True, autograph=False)
+        assert "convolution" in function.experimental_get_compiler_ir(batch)("hlo")
+        graph = function.get_concrete_function(batch).graph.as_graph_def()
+        nodes = [*graph.node, *(node for inner in graph.library.function for node in inner.node_def)]
+        devices = {
+            op: {k.device_type for k in kernels.get_registered_kernels_for_op(op).kernel}
+            for op in {node.op for node in nodes} - HOST_OPS
+        }
+        if "GPU" in devices["AddV2"]:  # A CPU-only build of TensorFlow registers none.
+            assert not [op for op, kinds in devices.items() if kinds.isdisjoint({"GPU", "DEFAULT"})]
+
+
+@pytest.mark.parametrize("sampling", ["independent", "coupled"])
+def test_independent_sampling_mixes_two_scans(sampling, trained, tmp_path, monkeypatch):
+    run, reads = Run(trained), []
+    job = SimpleNamespace(settings=Settings(sampling=sampling, rand_aug=False), atlases=Atlases(run))
+    monkeypatch.setattr(Each, "has", lambda self, scan: True)
+    monkeypatch.setattr(
+        Each,
+        "read",
+        lambda self, scan, key: reads.append(scan) or np.zeros((4, 4, 4, 3 if "field" in key else 1), np.float32),
+    )
+    example = synthesised(job, Patches(run, job.atlases), *(Each(name, [0, 1, 2], dict, 1, tmp_path) for name in "ab"))
+    for seed in range(12):
+        example(np.random.default_rng(seed))
+    assert (reads[::2] == reads[1::2]) == (sampling == "coupled") and len(set(reads)) == 3
+
+
+def write_patient(source, folder, centre):
+    """A demo scan with a ball that is dark on T1 and bright on a FLAIR of inverted contrast."""
+    image = nib.load(source)
+    t1 = image.get_fdata() / image.get_fdata().max()
+    ball = np.linalg.norm(np.indices(t1.shape).T - centre, axis=-1).T < 5
+    arrays = {
+        "t1": np.where(ball, 0.5 * t1, t1),
+        "flair": np.where(ball, 1.3, (t1 > 0) * (0.9 - 0.5 * t1)),
+        "seg": 2 * ball,
+    }
+    folder.mkdir(parents=True)
+    for name, array in arrays.items():
+        nib.save(nib.Nifti1Image(np.float32(array), image.affine), folder / f"{folder.name}_{name}.nii.gz")
+    return [folder / f"{folder.name}_{name}.nii.gz" for name in arrays]
+
+
+def test_anatomy_from_one_label_and_lesions_from_two_patients(run, cohort, tmp_path):
+    for index, centre in ((1, (12, 15, 20)), (2, (22, 25, 20))):
+        write_patient(cohort / f"imagesTr/demo_0{index}.nii.gz", tmp_path / f"patients/p{index}", centre)
+    settings = SMALL | {"seg_steps": 60, "meta_steps": 2, "meta_patch": 8, "adapt_steps": 2}
+    folder = styleseg.train(
+        method="anatomy-lesion", anatomy_from=run, lesions="patients", lesion_id=99, out="joint", **settings
+    )
+    first, second = (
+        write_patient(cohort / f"imagesTs/demo_0{i}.nii.gz", tmp_path / f"new/n{i}", (13, 24, 19)) for i in (4, 5)
+    )
+    model = styleseg.load(folder)
+    result = voxels(model.predict(first[0], flair=first[1]))
+    lesion = voxels(first[2]) > 0
+    assert dice(result == 99, lesion) > 0.7
+    assert dice(result[~lesion], voxels(cohort / "labelsTs/demo_04.nii.gz")[~lesion]) > 0.5
+    segmentation = model._predictor.segmentation
+    assert not np.array_equal(segmentation.copy.t1.head.kernel, segmentation.models[0].t1.head.kernel)
+    model.predict(second[0], flair=second[1])
+    np.testing.assert_array_equal(voxels(model.predict(first[0], flair=first[1])), result)
+    second[1].unlink()
+    assert cli("predict", "new", "--run", folder, "--out", "out") == 1
+    np.testing.assert_array_equal(voxels(tmp_path / "out/n4.nii.gz"), result)
+    assert float(table(tmp_path / "out/volumes.csv")[0]["Lesion"]) == 125 * (result == 99).sum()
+    assert float(table(tmp_path / "out/qc.csv")[0]["lesion_certainty"]) > 0
+    frozen = (Run(folder).load_model(name).flair.get_weights() for name in ("stages/lesion-1", "joint-1"))
+    assert all(np.array_equal(before, after) for before, after in zip(*frozen, strict=True))
