@@ -22,7 +22,10 @@ def measure(record: Path, script: str, *arguments: object) -> dict[str, float]:
         log = record.with_suffix(".log")
         start = time.perf_counter()
         with log.open("w") as output:
-            _, status, usage = os.wait4(subprocess.Popen(command, stdout=output, stderr=output).pid, 0)
+            process = subprocess.Popen(
+                command, stdout=output, stderr=output, env=os.environ | {"PYTHONPATH": str(ROOT)}
+            )
+            _, status, usage = os.wait4(process.pid, 0)
         if status:
             sys.exit(f"{script} failed: see {log}")
         peak = usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)

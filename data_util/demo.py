@@ -25,7 +25,7 @@ def _template() -> tuple[np.ndarray, np.ndarray]:
     maps = [
         read_volume(folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz") for kind in ("t1", "gm", "wm")
     ]
-    t1, grey, white = (shrink(np.float32(one.data / one.data.max()), np.full(3, 2))[0] for one in maps)
+    t1, grey, white = (shrink(one.data / one.data.max(), np.full(3, 2))[0] for one in maps)
     tissue = grey + white > 0.5
     brain = ndimage.binary_fill_holes(ndimage.binary_closing(tissue, iterations=3))
     fluid, _ = ndimage.label(ndimage.binary_opening(~tissue & ndimage.binary_erosion(brain, iterations=8)))

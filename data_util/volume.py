@@ -52,7 +52,7 @@ class Volume:
         """Names the voxel values, whatever their type or order on disk."""
         digest = hashlib.sha256(str(self.data.shape).encode())
         for plane in self.data:
-            digest.update(np.ascontiguousarray(plane, np.float32))
+            digest.update(plane.astype(np.float32).tobytes())
         return digest.hexdigest()[:24]
 
     def as_image(self, array: np.ndarray) -> nib.Nifti1Image:

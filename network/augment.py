@@ -36,12 +36,15 @@ def draw_geometry(
     rotation = Rotation.from_rotvec(rng.normal(0, 5 * strength, 3), degrees=True).as_matrix()
     matrix = rotation * np.exp(rng.normal(0, 0.07 * strength, 3)) * [-1 if flip else 1, 1, 1]
     knots = rng.normal(0, 3 * strength, [1, *(size // KNOT_SPACING + 4 for size in shape), 3])
-    return {name: np.float32(value) for name, value in [("matrix", matrix), ("centre", centre), ("knots", knots)]}
+    return {
+        name: np.asarray(value, np.float32)
+        for name, value in [("matrix", matrix), ("centre", centre), ("knots", knots)]
+    }
 
 
 def place(geometry: dict[str, tf.Tensor], shape: Sequence[int]) -> tf.Tensor:
     """The points, (1, *shape, 3), that the voxels of an augmented grid read."""
-    offsets = grid(shape) - (np.float32(shape) - 1) / 2
+    offsets = grid(shape) - (np.array(shape, np.float32) - 1) / 2
     turned = tf.add_n([offsets[..., axis, None] * geometry["matrix"][:, axis] for axis in range(3)])
     return geometry["centre"] + turned + spline(geometry["knots"], shape)
 
@@ -50,7 +53,11 @@ def draw_intensity(rng: np.random.Generator, shape: Sequence[int], strength: flo
     """A random contrast, bias field and noise for `shade`."""
     noise = rng.standard_normal([1, *shape, 1], dtype=np.float32) * np.float32(rng.uniform(0, 0.03 * strength))
     bias = rng.normal(0, 0.08 * strength) + rng.normal(0, 0.15 * strength, [1, 4, 4, 4, 1])
-    return {"gamma": np.float32(np.exp(rng.normal(0, 0.2 * strength))), "bias": np.float32(bias), "noise": noise}
+    return {
+        "gamma": np.array(np.exp(rng.normal(0, 0.2 * strength)), np.float32),
+        "bias": bias.astype(np.float32),
+        "noise": noise,
+    }
 
 
 def shade(image: tf.Tensor, intensity: dict[str, tf.Tensor]) -> tf.Tensor:

@@ -31,7 +31,7 @@ class Network(keras.Model):
 
 @keras.saving.register_keras_serializable("styleseg")
 class Unit(keras.layers.Layer):
-    """A convolution, instance normalisation if `norm`, and LeakyReLU(0.1) if `active`."""
+    """A convolution, instance normalisation if `norm`, and LeakyReLU(0.1)."""
 
     def __init__(
         self,
@@ -39,14 +39,13 @@ class Unit(keras.layers.Layer):
         outputs: int,
         kind: str = "same",
         norm: bool = False,
-        active: bool = True,
         gain: float = 1.0,
         planar: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.conv = Conv(inputs, outputs, kind, gain, planar=planar)
-        self.norm, self.active = norm, active
+        self.norm = norm
         if norm:
             self.scale = self.add_weight(shape=(outputs,), initializer="ones", name="scale", autocast=False)
             self.shift = self.add_weight(shape=(outputs,), initializer="zeros", name="shift", autocast=False)
@@ -56,7 +55,7 @@ class Unit(keras.layers.Layer):
         x = self.conv(x)
         if self.norm:
             x = tf.cast(instance_norm(tf.cast(x, tf.float32), self.scale, self.shift), x.dtype)
-        return tf.nn.leaky_relu(x, 0.1) if self.active else x
+        return tf.nn.leaky_relu(x, 0.1)
 
 
 def instance_norm(x: tf.Tensor, scale: tf.Tensor, shift: tf.Tensor) -> tf.Tensor:
@@ -78,7 +77,7 @@ class Residual(keras.layers.Layer):
         self.inner = [Unit(width, width, norm=norm, planar=planar) for _ in range(depth - 1)]
         self.dropout = keras.layers.SpatialDropout3D(dropout) if dropout else None
         # A small last layer starts the block near the identity, which matters without normalisation.
-        self.last = Unit(width, width, norm=norm, active=False, gain=0.3, planar=planar)
+        self.last = Unit(width, width, norm=norm, gain=0.5, planar=planar)
         self.built = True
 
     def call(self, x: tf.Tensor, training: bool = False) -> tf.Tensor:
@@ -87,4 +86,6 @@ class Residual(keras.layers.Layer):
             y = unit(y)
         if self.dropout is not None:
             y = self.dropout(y, training=training)
-        return tf.nn.leaky_relu(x + self.last(y), 0.1)
+        # No activation may follow the sum: at inference, TensorFlow 2.22 fuses convolution, bias, sum
+        # and LeakyReLU into a oneDNN kernel that silently gives other values.
+        return x + self.last(y)

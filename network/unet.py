@@ -52,7 +52,7 @@ class UNet(Network):
         self.locate = Conv(outputs, widths[0], "point") if prior else None
         self.encode = [Residual(w, depth, norm, dropout, planar) for w, depth in zip(widths, depths, strict=True)]
         self.down = [Unit(a, b, "down", norm, planar=planar) for a, b in steps]
-        self.up = [Unit(b, a, "up", norm, active=False, gain=0.5, planar=planar) for a, b in steps]
+        self.up = [Unit(b, a, "up", norm, gain=0.7, planar=planar) for a, b in steps]
         self.decode = [Residual(a, 1, norm, planar=planar) for a, _ in steps]
         self.deep = [Conv(w, outputs, "point", gain=0.1, plain=True) for w in widths[1 : supervised + 1]]
         self.detail = Unit(widths[0] + channels * self.voxels, DETAIL * self.voxels, "point") if block > 1 else None

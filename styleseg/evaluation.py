@@ -89,11 +89,13 @@ def _require_same_tests(runs: Sequence[Run]) -> None:
     for run, own in zip(runs[1:], contents[1:], strict=True):
         if differing := sorted(name for name in own | contents[0] if own.get(name) != contents[0].get(name)):
             raise InputError(
-                f"{run.folder} and {runs[0].folder} have different test scans ({differing[0]}), so they cannot be paired. Evaluate each alone."
+                f"{run.folder} and {runs[0].folder} have different test scans ({differing[0]}), "
+                "so they cannot be paired. Evaluate each alone."
             )
         if run.table.merge != runs[0].table.merge:
             raise InputError(
-                f"{run.folder} and {runs[0].folder} merge labels differently, so they cannot be paired. Evaluate each alone."
+                f"{run.folder} and {runs[0].folder} merge labels differently, so they cannot be paired. "
+                "Evaluate each alone."
             )
 
 
@@ -175,7 +177,8 @@ def _write(scored: Sequence[_Scored], folder: Path, run: Run | None) -> list[Row
     )
     if any(row["missed"] or row["extra"] for row in summary):
         say(
-            "A missed structure scores Dice 0 and has no distance. An extra one is absent from the truth, and has neither."
+            "A missed structure scores Dice 0 and has no distance. An extra one is absent from the truth, "
+            "and has neither."
         )
     if run and run.record["published"]:
         _beside_the_paper(run, scored, folder)

@@ -121,7 +121,8 @@ def checked(values: Mapping[str, Any], where: str = "") -> dict[str, Any]:
     for name, value in values.items():
         if name not in DEFAULTS:
             raise InputError(f"{where}{name} is not a setting. {suggestion(name, DEFAULTS)}")
-        default, least = DEFAULTS[name], _AT_LEAST.get(name, 0)
+        default: Any = DEFAULTS[name]
+        least = _AT_LEAST.get(name, 0)
         if name in CHOICES:
             if value not in CHOICES[name]:
                 raise InputError(f"{where}{value} is not a known {name}. {suggestion(str(value), CHOICES[name])}")
@@ -175,18 +176,27 @@ def side_multiple(settings: Settings) -> int:
 def _check_together(settings: Settings) -> None:
     multiple = side_multiple(settings)
     rules = [
-        (len(settings.seg_widths) == len(settings.seg_depths) > 1, "seg_widths and seg_depths must list the same number of levels, two or more"),
+        (
+            len(settings.seg_widths) == len(settings.seg_depths) > 1,
+            "seg_widths and seg_depths must list the same number of levels, two or more",
+        ),
         (settings.reg_finest < settings.reg_levels, "reg_finest must be below reg_levels"),
         (settings.seg_block <= 2, "seg_block must be 1 or 2"),
         (not settings.fcc_weight or settings.reg_network == "pcnet", 'fcc_weight needs reg_network = "pcnet"'),
         (settings.dropout < 1, "dropout must be below 1"),
         (settings.seed < 2**32, "seed must be below 4294967296"),
         (len(settings.grid) in (0, 3), "grid must have three sides, as in [48, 64, 48]"),
-        (all(side % multiple == 0 and side > multiple for side in settings.grid), f"each side of grid must be a multiple of {multiple}, from {2 * multiple} up"),
+        (
+            all(side % multiple == 0 and side > multiple for side in settings.grid),
+            f"each side of grid must be a multiple of {multiple}, from {2 * multiple} up",
+        ),
         (settings.patch % multiple == 0, f"patch must be a multiple of {multiple}"),
-        (not METHODS[settings.method].lesions or settings.meta_patch % multiple == 0, f"meta_patch must be a multiple of {multiple}"),
+        (
+            not METHODS[settings.method].lesions or settings.meta_patch % multiple == 0,
+            f"meta_patch must be a multiple of {multiple}",
+        ),
         (settings.fills <= 6, "fills must be 6 at most"),
         (not (settings.planar and settings.seg_block > 1), "planar needs seg_block = 1"),
-    ]  # fmt: skip
+    ]
     if broken := [f"{rule}." for holds, rule in rules if not holds]:
         raise InputError(*broken)

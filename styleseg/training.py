@@ -61,7 +61,8 @@ def train(
         raise InputError(f"--strategy {strategy} is not known. Choose from {', '.join(STRATEGIES)}.")
     if METHODS[method].lesions != bool(lesions) or (not lesions and (anatomy_from or lesion_id is not None)):
         raise InputError(
-            "--method anatomy-lesion and --lesions go together, and --lesion-id and --anatomy-from need them. Give both."
+            "--method anatomy-lesion and --lesions go together, and --lesion-id and --anatomy-from need them. "
+            "Give both."
         )
     teacher = Run.open(anatomy_from) if anatomy_from else None
     if not (source := dataset or teacher):
@@ -79,7 +80,8 @@ def train(
     if check:
         plan.design(data, split, given, orientation, lesion_id)
         say(
-            f"No problems in {len(split.atlases)} labelled, {len(split.train)} training and {len(split.test)} test scans."
+            f"No problems in {len(split.atlases)} labelled, "
+            f"{len(split.train)} training and {len(split.test)} test scans."
         )
         return folder
 
@@ -126,7 +128,8 @@ def _require_same(run: Run, record: dict[str, Any]) -> None:
         changes += [f"its {key} differed" for key in ("labels", "orientation") if run.record[key] != record[key]]
     if changes:
         raise InputError(
-            f"{run.folder} holds another training: {'; '.join(changes[:3])}. Give another --out, or --overwrite to replace it."
+            f"{run.folder} holds another training: {'; '.join(changes[:3])}. Give another --out, "
+            "or --overwrite to replace it."
         )
     # The same contents under today's paths.
     run.record |= {key: record[key] for key in ("split", "fingerprints")}
@@ -147,7 +150,8 @@ def _fit(run: Run, cluster: "Cluster", started: float) -> None:
     if cluster.chief:
         grid = " x ".join(map(str, run.space.shape))
         say(
-            f"Training {settings.method} ({settings.preset}) on {len(cohort)} scans: {len(run.table) - 1} structures, a grid of {grid}, {cluster.replicas} device(s)."
+            f"Training {settings.method} ({settings.preset}) on {len(cohort)} scans: {len(run.table) - 1} structures, "
+            f"a grid of {grid}, {cluster.replicas} device(s)."
         )
     cohort.prepare(cluster.worker, cluster.workers)
     patients.prepare(cluster.worker, cluster.workers)

@@ -96,7 +96,8 @@ def main(command: str | None = None, arguments: Sequence[str] | None = None) -> 
         return 1
     except OSError as error:
         print(
-            f"error: {error.filename or 'a file'}: {error.strerror or error}. Put that right, and run the command again.",
+            f"error: {error.filename or 'a file'}: {error.strerror or error}. Put that right, "
+            "and run the command again.",
             file=sys.stderr,
         )
         return 1

@@ -26,7 +26,7 @@ def draw_examples(job: Job, stage: Fit, path: Path) -> None:
     def middle(volume: tf.Tensor) -> np.ndarray:
         return volume[0, :, volume.shape[2] // 2, :, 0].numpy()
 
-    atlas = panel(np.float32(middle(job.atlases.images[0])), middle(job.atlases.classes[0]), colours)
+    atlas = panel(middle(job.atlases.images[0]).astype(np.float32), middle(job.atlases.classes[0]), colours)
     rows = []
     for seed in range(3):
         example = stage.examples(np.random.default_rng(seed))

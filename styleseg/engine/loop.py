@@ -152,7 +152,8 @@ class Loop:
     def _require_finite(self, finite: bool) -> None:
         if not finite:
             raise InputError(
-                f"training diverged to NaN after step {self.at.step} of stage {self.at.stage + 1}. The last good state is "
+                f"training diverged to NaN after step {self.at.step} of stage {self.at.stage + 1}. "
+                "The last good state is "
                 f'kept in {self.job.run.checkpoints}. Lower reg_rate or seg_rate, or set precision = "float32", '
                 "in a --config file, and train into a new folder."
             )

@@ -19,9 +19,15 @@ import tensorflow as tf
 
 def unet_arguments(settings: Settings, outputs: int) -> dict[str, Any]:
     return {
-        "outputs": outputs, "widths": list(settings.seg_widths), "depths": list(settings.seg_depths), "block": settings.seg_block,
-        "norm": settings.norm, "dropout": settings.dropout, "prior": settings.prior, "planar": settings.planar,
-    }  # fmt: skip
+        "outputs": outputs,
+        "widths": list(settings.seg_widths),
+        "depths": list(settings.seg_depths),
+        "block": settings.seg_block,
+        "norm": settings.norm,
+        "dropout": settings.dropout,
+        "prior": settings.prior,
+        "planar": settings.planar,
+    }
 
 
 def seconds_a_voxel(settings: Settings) -> float:

@@ -124,4 +124,4 @@ def majority(answers: Sequence[tuple[np.ndarray, np.ndarray]], count: int) -> tu
         [np.sum([classes == index for classes, _ in answers], axis=0, dtype=np.uint8) for index in range(count)]
     )
     winner = votes.argmax(axis=0).astype(np.uint16)
-    return winner, sum(margin * (classes == winner) for classes, margin in answers) / np.float32(len(answers))
+    return winner, np.mean([margin * (classes == winner) for classes, margin in answers], axis=0)

@@ -43,7 +43,7 @@ class Outputs:
                 yield record
 
     def is_done(self, case: Case, origin: Record, extras: list[str]) -> bool:
-        """Whether the outputs that `origin` (run, route and scan) would give exist. Raises if making them would lose work."""
+        """Whether the outputs of `origin` (run, route and scan) exist. Raises if making them would lose work."""
         record = self.record(case.name) or {"files": {}, "origin": {}, "source": str(case.image)}
         existing = [
             extra
@@ -61,11 +61,13 @@ class Outputs:
             return True
         if foreign:
             raise InputError(
-                f"{self.path(case.name, foreign[0])} was edited, or not written by us. Give another --out, or --overwrite to replace it."
+                f"{self.path(case.name, foreign[0])} was edited, or not written by us. Give another --out, "
+                "or --overwrite to replace it."
             )
         if existing and record["source"] != str(case.image) and record["origin"]["scan"] != origin["scan"]:
             raise InputError(
-                f"{self.path(case.name)} belongs to another scan, {record['source']}. Give another --out, or --overwrite to replace it."
+                f"{self.path(case.name)} belongs to another scan, {record['source']}. Give another --out, "
+                "or --overwrite to replace it."
             )
         if existing and record["origin"] != origin:
             log.warning(

@@ -117,8 +117,8 @@ class Predictor:
             if "warp" in extras:
                 images["warp"] = writing.displacement_image(scan, positions, space.affine)
             # The working grid is the atlas's own, scaled and shifted.
-            positions *= np.float32(np.diag(space.matrix))[:3, None, None, None]
-            positions += np.float32(space.matrix)[:3, 3, None, None, None]
+            positions *= np.diag(space.matrix)[:3, None, None, None]
+            positions += space.matrix[:3, 3, None, None, None]
             if "warped-atlas" in extras:
                 images["warped-atlas"] = scan.as_image(ndimage.map_coordinates(space.atlas.data, positions, order=1))
         if result.confidence is not None:

@@ -61,14 +61,10 @@ class Segmentation:
     def _chunks(self, image: np.ndarray, mirrored: bool) -> Iterator[tuple[tuple[np.ndarray, ...], list[np.ndarray]]]:
         """The blocks that may hold anatomy, a few at a time: their indices, and their rows for the head."""
         block = self.model.block
-        filled = np.zeros(np.floor_divide(image.shape[:3], block), bool)
-        for offset in np.ndindex(*block):
-            filled |= (
-                image.reshape(*image.shape[:3], -1)[
-                    (*(slice(o, None, b) for o, b in zip(offset, block, strict=True)), 0)
-                ]
-                != 0
-            )
+        first = image.reshape(*image.shape[:3], -1)[..., 0] != 0
+        filled = np.logical_or.reduce(
+            [first[i :: block[0], j :: block[1], k :: block[2]] for i, j, k in np.ndindex(*block)]
+        )
         prior = self._coarse_prior
         if prior is not None and mirrored:
             prior = tf.gather(prior[:, ::-1], self.opposite, axis=-1)
@@ -80,7 +76,7 @@ class Segmentation:
             )
             priors = [] if prior is None else [resize(prior, filled.shape, inner)]
             rows = [
-                np.asarray(memoryview(x)) if x.dtype == tf.float32 else x.numpy()
+                np.asarray(memoryview(x)) if x.dtype == tf.float32 else x.numpy()  # A view spares a copy.
                 for x in self._features(tensors.image(image[read]), *priors)
             ]
             wanted = np.zeros_like(filled)
@@ -95,8 +91,8 @@ class Segmentation:
         """Each voxel's class, and its lead in probability over the runner-up. Empty background is class 0."""
         classes, margin = np.zeros(image.shape[:3], np.uint16), np.ones(image.shape[:3], np.float32)
         for at, rows in self._chunks(image, mirrored):
-            for result, values in zip((classes, margin), self._decide(*rows), strict=True):
-                self._blocks(result)[at] = values.numpy().reshape(-1, *self.model.block)
+            best, lead = (values.numpy().reshape(-1, *self.model.block) for values in self._decide(*rows))
+            self._blocks(classes)[at], self._blocks(margin)[at] = best, lead
         return classes, margin
 
     def both_ways(self, image: np.ndarray) -> np.ndarray:
@@ -105,7 +101,7 @@ class Segmentation:
         if self.opposite is None:
             return classes
         other, other_margin = self(image[::-1], mirrored=True)
-        return np.where(margin >= other_margin[::-1], classes, np.uint16(self.opposite)[other[::-1]])
+        return np.where(margin >= other_margin[::-1], classes, np.array(self.opposite, np.uint16)[other[::-1]])
 
     def probabilities(self, image: np.ndarray) -> np.ndarray:
         """(x, y, z, classes), in float16."""

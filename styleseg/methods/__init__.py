@@ -19,10 +19,14 @@ class Method:
 
 
 _ONE_PASS = {"weak_weight": 0.0, "cgd_weight": 0.0}  # Nothing flows back from the segmenter.
-_BRAINSTORM_PAPER = {"reg_network": "voxelmorph", "planar": True, "seg_widths": (32, 32, 64, 64, 128), "norm": False, "dropout": 0.0, "cross_entropy": 1.0, "seg_rate": 1e-4}  # fmt: skip
+_BRAINSTORM_PAPER = {
+    "reg_network": "voxelmorph", "planar": True, "seg_widths": (32, 32, 64, 64, 128), "norm": False, "dropout": 0.0,
+    "cross_entropy": 1.0, "seg_rate": 1e-4,
+}  # fmt: skip
 _LESION_PAPER = {
     "grid": (), "patch": 128, "meta_patch": 128, "seg_widths": (16, 32, 64, 128, 256), "dropout": 0.0, "batch_size": 2,
-    "seg_steps": 15_000, "meta_steps": 7_500, "meta_rate": 1e-3, "folds": 5, "fills": 6, "shade": 1.0, "lesion_ml": 0.0, "lesion_share": 0.0,
+    "seg_steps": 15_000, "meta_steps": 7_500, "meta_rate": 1e-3, "folds": 5, "fills": 6,
+    "shade": 1.0, "lesion_ml": 0.0, "lesion_share": 0.0,
 }  # fmt: skip
 
 METHODS = {

@@ -81,7 +81,9 @@ class Appearance:
             if not self.inverses.has(scan):  # A time limit left it out.
                 return {}
             inputs = (self._inputs(Cut(grid(shape), shape), scan, atlas) for atlas in range(len(self.job.atlases)))
-            return {f"change{atlas}": np.float16(self._whole(*pair)[0]) for atlas, pair in enumerate(inputs)}
+            return {
+                f"change{atlas}": self._whole(*pair)[0].numpy().astype(np.float16) for atlas, pair in enumerate(inputs)
+            }
 
         return self.job.each("recolouring", self.inverses.scans, work, 3e-7 * self.job.voxels * len(self.job.atlases))
 

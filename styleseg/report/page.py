@@ -35,7 +35,8 @@ def _curves(history: Path) -> Iterator[dict[str, Any]]:
 
 
 def write_report(outputs: Outputs, run: Run | None) -> None:
-    scans, scored = [], []
+    scans = []
+    scored: list[dict[str, Any]] = []
     for record in outputs.records():
         # Scores belong to the label map as it was when it was scored.
         current = "scores" in record and record["scored"] == fingerprint(outputs.path(record["name"]))

@@ -28,7 +28,7 @@ class Score:
 def _surface(mask: np.ndarray, spacing: Sequence[float], areas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The position and area of each marching-cubes surface element, as the surface-distance package defines them."""
     padded = np.pad(mask, 1).astype(np.uint8)
-    codes = np.zeros(np.add(mask.shape, 1), np.uint8)
+    codes: np.ndarray = np.zeros(np.add(mask.shape, 1), np.uint8)
     for (i, j, k), bit in np.ndenumerate(lookup_tables.ENCODE_NEIGHBOURHOOD_3D_KERNEL):
         codes += np.uint8(bit) * padded[i : i + codes.shape[0], j : j + codes.shape[1], k : k + codes.shape[2]]
     border = (codes != 0) & (codes != 255)
@@ -43,7 +43,7 @@ def _distances(a: np.ndarray, b: np.ndarray, spacing: Sequence[float], areas: np
         # A tree of the surface is several times faster than the package's transform of the whole box.
         apart = spatial.KDTree(others, balanced_tree=False, compact_nodes=False).query(points, workers=-1)[0]
         order = np.argsort(apart)
-        at = np.searchsorted(np.cumsum(weights[order]) / weights.sum(), 0.95)
+        at = int(np.searchsorted(np.cumsum(weights[order]) / weights.sum(), 0.95))
         largest.append(apart.max())
         percentile.append(apart[order[min(at, order.size - 1)]])
     return float(max(largest)), float(max(percentile))

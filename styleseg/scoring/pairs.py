@@ -43,7 +43,8 @@ def pair_folders(predictions: Path, labels: Path) -> list[Pair]:
             pairs[matches[0].name] = Pair(matches[0].name, matches[0].image, truth.image)
         else:
             problems.append(
-                f"{truth.image} has no prediction of its own in {predictions}. Predict its scan, give both one name, or move it away."
+                f"{truth.image} has no prediction of its own in {predictions}. Predict its scan, give both one name, "
+                "or move it away."
             )
     if problems:
         raise InputError(*problems)
@@ -65,7 +66,8 @@ def score_pairs(
         predicted, true = read_labels(pair.predicted, orientation), read_labels(pair.true, orientation)
         if not predicted.same_grid(true):
             raise InputError(
-                f"{pair.predicted} and {pair.true} lie on different grids. Give the labels that were drawn on this scan."
+                f"{pair.predicted} and {pair.true} lie on different grids. "
+                "Give the labels that were drawn on this scan."
             )
         if not (ids := merge(true.data)).any():
             raise InputError(f"{pair.true} has no labelled voxel. Give the finished label map, or move it away.")

@@ -21,7 +21,7 @@ def mean(values: Iterable[float | None]) -> float:
 
 def _spread(rows: Sequence[Row]) -> Row:
     """The mean and the sample deviation of each measure, where it is defined."""
-    result = {}
+    result: Row = {}
     for measure in MEASURES:
         known = _known(row[measure] for row in rows)
         result |= {measure: mean(known), f"{measure}_sd": float(np.std(known, ddof=1)) if len(known) > 1 else math.nan}

@@ -17,7 +17,10 @@ _TITLES = {
     "p": "p, against the first", "hd95_voxels": "HD95 (voxels of a 128³ grid)",
 }  # fmt: skip
 _FORMATS = {"hd": ".2f", "hd95": ".2f", "hd95_voxels": ".2f", "p": ".2g"}
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$", "–": "--", "[": "{[}", "³": r"$^3$"}  # fmt: skip
+_LATEX = {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
+    ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$", "–": "--", "[": "{[}", "³": r"$^3$",
+}  # fmt: skip
 
 
 def cells(rows: Sequence[Row]) -> list[list[str]]:
@@ -62,4 +65,5 @@ def latex(rows: Sequence[Row]) -> str:
 
     table = cells(rows)
     header, *body = (" & ".join(map(escaped, row)) + " \\\\\n" for row in table)
-    return f"\\begin{{tabular}}{{{'l' * len(table[0])}}}\n\\hline\n{header}\\hline\n{''.join(body)}\\hline\n\\end{{tabular}}\n"
+    columns = "l" * len(table[0])
+    return f"\\begin{{tabular}}{{{columns}}}\n\\hline\n{header}\\hline\n{''.join(body)}\\hline\n\\end{{tabular}}\n"

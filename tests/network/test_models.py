@@ -50,6 +50,16 @@ def test_instance_norm_equals_keras():
 
 
 @pytest.mark.parametrize("name", MODELS)
+def test_an_optimised_graph_computes_what_the_model_does(name):
+    make, inputs = MODELS[name]
+    model = make()
+    expected = model(inputs)
+    np.testing.assert_allclose(
+        tf.function(model, autograph=False)(inputs), expected, atol=1e-4 * np.abs(expected).max()
+    )
+
+
+@pytest.mark.parametrize("name", MODELS)
 def test_a_model_trained_in_bfloat16_loads_in_float32(name, tmp_path):
     make, inputs = MODELS[name]
     keras.utils.set_random_seed(0)

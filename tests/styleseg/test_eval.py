@@ -114,7 +114,8 @@ def test_a_report_of_500_scans_works_in_a_browser(tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "http" not in page
     (tmp_path / "probe.html").write_text(page + probe)
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync"
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [
         "chromium",

@@ -1,0 +1,63 @@
+"""What each of the paper's ideas adds. A seed's variants share one registration."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+
+import styleseg
+from benchmarks.study import Study, options, test_dice
+from styleseg.engine.examples import styled
+from styleseg.engine.job import Job
+from styleseg.engine.registrar import Registrar
+from styleseg.engine.segmenter import Segmenter
+from styleseg.engine.stages import Stage
+from styleseg.methods import styleseg_v2
+from styleseg.run import Run
+
+VARIANTS = {"no style transfer": "none", "IST": "ist", "WIST": "wist"}
+
+
+def main() -> None:
+    parser = options(__doc__)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--styles", nargs="*", default=list(VARIANTS.values()), help="the variants without L_cgd")
+    args = parser.parse_args()
+
+    def stages(job: Job) -> Iterator[Stage]:
+        registrar = Registrar(job)
+        yield registrar.fit(0)
+        yield (warps := registrar.propagate(1))  # The full method finds these already done.
+        for style in args.styles:
+            run = copy.copy(job.run)
+            run.settings = replace(run.settings, style=style, cgd_weight=0.0)
+            segmenter = Segmenter(ablated := replace(job, run=run))
+            segmenter.learner.saved_as = style
+            yield replace(segmenter.fit(1, styled(ablated, segmenter.patches, warps, None)), name=style)
+        yield from styleseg_v2.alternate(job, registrar)
+
+    results: dict[str, list[float]] = {}
+    for seed in range(args.seeds):
+        with mock.patch.object(styleseg_v2, "stages", stages):
+            run = Run(
+                styleseg.train(
+                    args.dataset, atlas=args.atlas or (), out=args.out / f"ablation-{seed}", seed=seed, **args.set
+                )
+            )
+        models = {name: style for name, style in VARIANTS.items() if style in args.styles}
+        models |= {
+            f"WIST with L_cgd, iteration {i}": f"segmentation-{i}" for i in range(1, run.settings.iterations + 1)
+        }
+        for name, dice in zip(models, test_dice(run, list(models.values())), strict=True):
+            results.setdefault(name, []).append(dice)
+            print(f"seed {seed}, {name}: {dice:.4f}", flush=True)
+    rows = [
+        {"variant": name, "dice": float(np.mean(d)), "lowest": min(d), "highest": max(d)} for name, d in results.items()
+    ]
+    Study(args).report("ablations", rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""How far the signs that need no labels can be trusted: the confidence map, the quality score and repeated volumes."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import styleseg
+from benchmarks.study import Study, options
+from data_util.reading import read_labels
+from network.filters import resize
+from network.mirror import confidence
+from network.warp import grid
+from styleseg.inference.model import read_and_place
+from styleseg.inference.outputs import Outputs
+from styleseg.inference.patches import Cut
+from styleseg.inference.register import Registration
+from styleseg.inference.tensors import Atlases, volume
+from styleseg.run import Run
+from styleseg.scoring.pairs import Pair, score_pairs
+from styleseg.scoring.summary import by_scan
+
+
+def confidence_auroc(run: Run) -> float:
+    """How well low confidence marks the first iteration's wrong labels, among voxels that either map labels."""
+    atlases, shape, areas = Atlases(run), run.space.shape, []
+    registration = Registration(run, atlases, run.load_model("stages/registration-0"))
+    for case in run.cases("test"):
+        placed = read_and_place(run, case.image, None, None)[1]
+        true = run.space.classes(run.table.to_classes(read_labels(case.labels).data), placed.matrix)
+        pair = atlases.images[0], volume(placed.image)
+        field, error = registration.perceive(*pair)
+        cut = Cut(grid(shape), shape).through(registration.in_working_voxels(registration.refine(field, *pair)))
+        warped, trust = (
+            cut.classes(atlases.classes[0])[0, ..., 0].numpy(),
+            resize(confidence(error), shape)[0, ..., 0].numpy(),
+        )
+        right, wrong = trust[(warped == true) & (true > 0)], trust[warped != true]
+        areas.append(stats.mannwhitneyu(right, wrong).statistic / right.size / wrong.size)
+    return float(np.mean(areas))
+
+
+def rescan_differences(run: Run, pairs: list[str]) -> np.ndarray:
+    """|a − b| over their mean, in percent, (pairs, structures)."""
+    model, volumes = styleseg.load(run.folder), []
+    for file in (file for pair in pairs for file in pair.split(",")):
+        labels = read_labels(model.predict(Path(file)))
+        volumes.append([(labels.data == id_).sum() * labels.voxel_mm3 for id_ in model.labels])
+    first, second = np.array(volumes[::2]), np.array(volumes[1::2])
+    return 200 * np.abs(first - second) / (first + second)
+
+
+def main() -> None:
+    parser = options(__doc__)
+    parser.add_argument("--rescans", nargs="*", default=[], metavar="FILE,FILE", help="two scans of one person")
+    args = parser.parse_args()
+    study = Study(args)
+    run = study.train("default")[0]
+    outputs = Outputs(study.predict(run, "segmentation")[0])
+    pairs = [Pair(case.name, outputs.path(case.name), case.labels) for case in run.cases("test") if case.labels]
+    dice = {scan["scan"]: scan["dice"] for scan in by_scan(score_pairs(pairs, {}, run.table.merge, None))}
+    qc = {record["name"]: record["qc"] for record in outputs.records()}
+    figures = {
+        "confidence map, AUROC": confidence_auroc(run),
+        "quality against Dice, Spearman": float(
+            stats.spearmanr([qc[name]["quality"] for name in dice], list(dice.values()))[0]
+        ),
+        "test scans flagged": f"{sum(one['flag'] for one in qc.values())} of {len(qc)}",
+    }
+    if args.rescans:
+        differences = rescan_differences(run, args.rescans).mean(axis=0)
+        figures["volume change between visits, mean over structures (%)"] = float(differences.mean())
+        figures[f"the same for the worst, {run.table.names[1 + differences.argmax()]} (%)"] = float(differences.max())
+    study.report("reliability", [{"figure": name, "value": value} for name, value in figures.items()])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""Affine alignment, ANTs, our registration and our segmentation, on one dataset's test scans."""
+
+import json
+
+import numpy as np
+
+from benchmarks.measure import measure
+from benchmarks.study import Study, options, scores
+from styleseg.inference.outputs import Outputs
+
+
+def main() -> None:
+    parser = options(__doc__)
+    parser.add_argument("--ants", nargs="*", default=["default", "cc"], help="ANTs settings to run (default: both)")
+    args = parser.parse_args()
+    study = Study(args)
+    run, training = study.train("default")
+    (atlas, *_), tests = run.cases("atlases"), run.cases("test")
+    folder = study.out / "affine"
+    entries = [
+        (
+            "affine alignment",
+            folder,
+            measure(study.out / "affine.json", "benchmarks/affine_only.py", run.folder, folder),
+            0.0,
+        )
+    ]
+    for setting in args.ants:
+        folder, scans = study.out / f"ants-{setting}", [f"{case.name}={case.image}" for case in tests]
+        cost = measure(
+            folder.with_suffix(".json"), "benchmarks/ants_peer.py", setting, atlas.image, atlas.labels, folder, *scans
+        )
+        own = json.loads((folder / "ants.json").read_text())
+        print(f"ANTs SyN ({setting}): {np.mean(own['seconds']):.1f} s for each registration")
+        entries.append((f"ANTs SyN, {setting}", folder, cost, np.mean(own["folded"])))
+    for route in run.routes[::-1]:
+        folder, cost = study.predict(run, route)
+        entries.append(
+            (
+                f"our {route}",
+                folder,
+                cost,
+                np.mean([r["folded"] for r in Outputs(folder).records()]) if route == "registration" else np.nan,
+            )
+        )
+    rows = []
+    for name, folder, cost, folded in entries:
+        figures = {
+            key: value for key, value in scores(run, folder).items() if key.startswith(("dice", "hd95", "worst"))
+        }
+        rows.append(
+            {
+                "method": name,
+                **figures,
+                "folded_percent": 100 * float(folded),
+                "seconds": round(cost["seconds"]),
+                "peak GiB": f"{cost['gib']:.1f}",
+            }
+        )
+    rows.append({"method": "our training", "seconds": round(training["seconds"]), "peak GiB": f"{training['gib']:.1f}"})
+    study.report("side-by-side", rows)
+
+
+if __name__ == "__main__":
+    main()

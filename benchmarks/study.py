@@ -1,0 +1,112 @@
+"""What the benchmarks share: their options, and training and scoring a variant once."""
+
+import argparse
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.measure import machine, measure
+from data_util.reading import read_labels
+from data_util.resample import resample_classes
+from styleseg.inference.model import read_and_place
+from styleseg.run import Run
+from styleseg.scoring import tables
+from styleseg.scoring.pairs import Pair, score_pairs
+from styleseg.scoring.summary import Row, overall
+
+
+def options(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("dataset", help="a labelled dataset, as for train.py")
+    parser.add_argument("--atlas", help="a case's name (default: the most typical)")
+    parser.add_argument("--out", type=Path, required=True, help="finished parts found here are not run again")
+    parser.add_argument("--set", type=json.loads, default={}, metavar="JSON", help="settings for every run")
+    return parser
+
+
+class Study:
+    def __init__(self, args: argparse.Namespace) -> None:
+        self.args, self.out = args, args.out
+
+    def train(
+        self, name: str, *flags: object, atlases: Sequence[str] = (), **settings: Any
+    ) -> tuple[Run, dict[str, float]]:
+        """A finished run, and what it cost."""
+        self.out.mkdir(parents=True, exist_ok=True)
+        config = self.out / f"{name}.toml"
+        config.write_text(
+            "".join(f"{key} = {json.dumps(value)}\n" for key, value in (self.args.set | settings).items())
+        )
+        named = [word for atlas in atlases or filter(None, [self.args.atlas]) for word in ("--atlas", atlas)]
+        cost = measure(
+            self.out / f"{name}.json",
+            "train.py",
+            "--dataset",
+            self.args.dataset,
+            *named,
+            "--config",
+            config,
+            "--out",
+            self.out / name,
+            *flags,
+        )
+        return Run.open(self.out / name), cost
+
+    def predict(self, run: Run, route: str) -> tuple[Path, dict[str, float]]:
+        """The test scans' label maps, and what they cost."""
+        folder = self.out / f"{run.folder.name}-{route}"
+        return folder, measure(
+            folder.with_name(f"{folder.name}.json"),
+            "predict.py",
+            "--run",
+            run.folder,
+            "--using",
+            route,
+            "--out",
+            folder,
+            "--overwrite",
+        )
+
+    def dice(self, run: Run) -> float:
+        return scores(run, self.predict(run, run.routes[0])[0])["dice"]
+
+    def report(self, name: str, rows: Sequence[Row]) -> None:
+        text = f"{tables.markdown(rows)}\nMeasured on: {machine()}\n"
+        (self.out / f"{name}.md").write_text(text, encoding="utf-8")
+        print(text)
+
+
+def scores(run: Run, folder: Path) -> Row:
+    """The summary for the test scans that have a label map in `folder`. It is kept there."""
+    record = folder / "scores.json"
+    if not record.exists():
+        pairs = [
+            Pair(case.name, folder / f"{case.name}.nii.gz", case.labels) for case in run.cases("test") if case.labels
+        ]
+        rows = score_pairs([pair for pair in pairs if pair.predicted.exists()], {}, run.table.merge, None)
+        record.write_text(json.dumps(overall(rows)))
+    return json.loads(record.read_text())
+
+
+def test_dice(run: Run, stages: Sequence[str]) -> list[float]:
+    """Mean Dice on the test scans' own grids, for the segmenter as it was at the end of each of `stages`."""
+    from styleseg.inference.segment import Segmentation
+    from styleseg.inference.tensors import Atlases
+
+    atlases, count, results = Atlases(run), len(run.table), []
+    segmenters = [Segmentation(run.load_model(f"stages/{stage}"), atlases) for stage in stages]
+    for case in run.cases("test"):
+        placed, true = (
+            read_and_place(run, case.image, None, None)[1],
+            run.table.to_classes(read_labels(case.labels).data),
+        )
+        for classes, margin in (segment(placed.image) for segment in segmenters):
+            ours = resample_classes(classes, np.linalg.inv(placed.matrix), true.shape, margin)
+            both, predicted, actual = (
+                np.bincount(x.ravel(), minlength=count)[1:] for x in (true[true == ours], ours, true)
+            )
+            results.append(np.mean(2 * both[actual > 0] / (predicted + actual)[actual > 0]))
+    return np.reshape(results, (-1, len(stages))).mean(axis=0).tolist()

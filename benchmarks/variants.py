@@ -1,0 +1,80 @@
+"""Test Dice by iteration, time budget, number of atlases, choice of atlas, or method."""
+
+import styleseg
+from benchmarks.study import Study, options, test_dice
+from data_util.datasets import open_dataset
+from styleseg.atlas_choice import rank
+from styleseg.methods import METHODS
+from styleseg.scoring.summary import Row
+
+
+def iterations(study: Study) -> list[Row]:
+    run = study.train("default")[0]
+    stages = [f"segmentation-{i}" for i in range(1, run.settings.iterations + 1)]
+    return [{"iteration": i, "dice": dice} for i, dice in enumerate(test_dice(run, stages), start=1)]
+
+
+def budgets(study: Study) -> list[Row]:
+    default = study.train("default")
+    rows = []
+    for share in study.args.shares:
+        run, cost = (
+            default
+            if share == 1
+            else study.train(f"budget-{share:g}", minutes=round(share * default[1]["seconds"] / 60, 1))
+        )
+        rows.append(
+            {
+                "budget": f"{share:g}",
+                "--minutes": f"{run.settings.minutes:g}",
+                "minutes taken": f"{cost['seconds'] / 60:.1f}",
+                "dice": study.dice(run),
+            }
+        )
+    return rows
+
+
+def atlases(study: Study) -> list[Row]:
+    """The suggested atlas alone, with the next best, and against a scan from the middle of the ranking."""
+    names = [case.name for case, _ in rank(open_dataset(study.args.dataset, None).train, None)]
+    choices = {"suggested": names[:1], "best-2": names[:2], "best-4": names[:4]}
+    choices |= {f"median-{at + 1}": [names[len(names) // 2 + at]] for at in range(study.args.typical)}
+    return [
+        {"choice": key, "atlases": " ".join(own), "dice": study.dice(study.train(key, atlases=own)[0])}
+        for key, own in choices.items()
+    ]
+
+
+def methods(study: Study) -> list[Row]:
+    trained = {
+        name: study.train("default" if name == "styleseg-v2" else name, method=name) for name in study.args.methods
+    }
+    summary = styleseg.evaluate([run.folder for run, _ in trained.values()], out=study.out / "comparison")
+    best = {row["run"].split()[0]: row for row in reversed(summary)}  # Segmentation comes first, where there is one.
+    columns = ("dice", "dice_sd", "hd95", "hd95_sd")
+    return [
+        {
+            "method": name,
+            **{key: best[run.folder.name][key] for key in columns},
+            "minutes": f"{cost['seconds'] / 60:.1f}",
+        }
+        for name, (run, cost) in trained.items()
+    ]
+
+
+def main() -> None:
+    studies = {study.__name__: study for study in (iterations, budgets, atlases, methods)}
+    parser = options(__doc__)
+    parser.add_argument("--study", choices=studies, required=True)
+    parser.add_argument("--shares", type=float, nargs="+", default=[0.25, 1, 3], help="of the default run's time")
+    parser.add_argument("--typical", type=int, default=2, help="how many middling atlases to try")
+    parser.add_argument(
+        "--methods", nargs="+", default=[name for name, method in METHODS.items() if not method.lesions]
+    )
+    args = parser.parse_args()
+    study = Study(args)
+    study.report(args.study, studies[args.study](study))
+
+
+if __name__ == "__main__":
+    main()
