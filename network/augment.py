@@ -31,11 +31,11 @@ def draw_geometry(
 ) -> dict[str, np.ndarray]:
     """A random placement of a grid of `shape` around `centre`, in voxels, for `place`.
 
-    At `strength` 1 the deviations are 5° of rotation an axis, 7% of scale and about 1 voxel of bending.
+    At `strength` 1 the deviations are 2.5° of rotation an axis, 4% of scale and 0.7 voxels of bending.
     """
-    rotation = Rotation.from_rotvec(rng.normal(0, 5 * strength, 3), degrees=True).as_matrix()
-    matrix = rotation * np.exp(rng.normal(0, 0.07 * strength, 3)) * [-1 if flip else 1, 1, 1]
-    knots = rng.normal(0, 3 * strength, [1, *(size // KNOT_SPACING + 4 for size in shape), 3])
+    rotation = Rotation.from_rotvec(rng.normal(0, 2.5 * strength, 3), degrees=True).as_matrix()
+    matrix = rotation * np.exp(rng.normal(0, 0.04 * strength, 3)) * [-1 if flip else 1, 1, 1]
+    knots = rng.normal(0, 2 * strength, [1, *(size // KNOT_SPACING + 4 for size in shape), 3])
     return {
         name: np.asarray(value, np.float32)
         for name, value in [("matrix", matrix), ("centre", centre), ("knots", knots)]
@@ -51,10 +51,10 @@ def place(geometry: dict[str, tf.Tensor], shape: Sequence[int]) -> tf.Tensor:
 
 def draw_intensity(rng: np.random.Generator, shape: Sequence[int], strength: float) -> dict[str, np.ndarray]:
     """A random contrast, bias field and noise for `shade`."""
-    noise = rng.standard_normal([1, *shape, 1], dtype=np.float32) * np.float32(rng.uniform(0, 0.03 * strength))
-    bias = rng.normal(0, 0.08 * strength) + rng.normal(0, 0.15 * strength, [1, 4, 4, 4, 1])
+    noise = rng.standard_normal([1, *shape, 1], dtype=np.float32) * np.float32(rng.uniform(0, 0.02 * strength))
+    bias = rng.normal(0, 0.04 * strength) + rng.normal(0, 0.1 * strength, [1, 4, 4, 4, 1])
     return {
-        "gamma": np.array(np.exp(rng.normal(0, 0.2 * strength)), np.float32),
+        "gamma": np.array(np.exp(rng.normal(0, 0.1 * strength)), np.float32),
         "bias": bias.astype(np.float32),
         "noise": noise,
     }

@@ -10,13 +10,13 @@ EPSILON = 1e-5
 
 
 def local_ncc(a: tf.Tensor, b: tf.Tensor, window: int, floor: float = EPSILON) -> tf.Tensor:
-    """Squared correlation in cubes of side `window`, from 0 to 1, channel by channel.
+    """Squared correlation in cubes of side `window`, channel by channel. As in VoxelMorph, a negative one counts 0.
 
     `floor` is added to each cube's sum of squares, so flat background scores 0 and not 0/0.
     """
     size = float(window**3)
     sum_a, sum_b = box_sum(a, window), box_sum(b, window)
-    cross = box_sum(a * b, window) - sum_a * sum_b / size
+    cross = tf.maximum(box_sum(a * b, window) - sum_a * sum_b / size, 0.0)
     spread_a = tf.maximum(box_sum(a * a, window) - sum_a * sum_a / size, 0.0)
     spread_b = tf.maximum(box_sum(b * b, window) - sum_b * sum_b / size, 0.0)
     return tf.reduce_mean(cross * cross / ((spread_a + floor) * (spread_b + floor)))

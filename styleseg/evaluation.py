@@ -239,7 +239,8 @@ def _compare(scored: Sequence[_Scored], folder: Path) -> list[Row]:
         ]
         hidden = ("using", "scans", "extra", "folded_percent" if route == "segmentation" else "")
         shown = [{key: value for key, value in row.items() if key not in hidden} for row in rows]
-        title = f"{route.capitalize()}: mean ± deviation over {rows[0]['scans']} scans; p is Wilcoxon's on Dice, uncorrected"
+        title = f"{route.capitalize()}: mean ± deviation over {rows[0]['scans']} scans"
+        title += "; p is Wilcoxon's on Dice, uncorrected"
         tables.show(title, shown)
         markdown += f"{title}\n\n{tables.markdown(shown)}\n"
         latex += f"% {route}\n{tables.latex(shown)}\n"

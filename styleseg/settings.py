@@ -18,7 +18,7 @@ class Settings:
     seed: int = 0
     # Schedule
     iterations: int = 3
-    reg_steps: int = 200
+    reg_steps: int = 150
     seg_steps: int = 900
     minutes: float = 0.0
     batch_size: int = 0
@@ -56,13 +56,15 @@ class Settings:
     patch: int = 48
     dropout: float = 0.0
     prior: bool = True
-    seg_rate: float = 0.02
+    seg_rate: float = 0.03
     cross_entropy: float = 1.0
     shade: float = 1.0
     style: str = "wist"
     bins: int = 10
-    cgd_weight: float = 0.5
+    cgd_weight: float = 1.0
     self_training: bool = True
+    fusion_weight: float = 0.7
+    snap: bool = True
     # StyleSeg
     fcc_weight: float = 0.0
     # Brainstorm
@@ -92,7 +94,8 @@ PAPER: dict[str, Any] = {
     "reg_width": 16, "reg_levels": 4, "reg_finest": 0, "reg_voxels": 0, "reg_rate": 1e-4, "ncc_window": 9,
     "smooth_weight": 1.0, "fold_weight": 0.0, "refine_steps": 0, "spatial_transformer": True,
     "seg_widths": (8, 16, 32, 64, 128), "seg_depths": (2, 2, 2, 2, 2), "seg_block": 1, "patch": 0, "dropout": 0.1,
-    "prior": False, "seg_rate": 1e-3, "cross_entropy": 0.0, "shade": 0.0, "self_training": False,
+    "cgd_weight": 0.5, "prior": False, "seg_rate": 1e-3, "cross_entropy": 0.0, "shade": 0.0, "self_training": False,
+    "fusion_weight": 0.0, "snap": False,
 }  # fmt: skip
 
 CHOICES = {
@@ -163,7 +166,7 @@ def _sized(voxels: int) -> dict[str, Any]:
     share = min(1.0, (voxels / 4e6) ** 0.25)
     return {
         "seg_steps": int(round(Settings.seg_steps * share, -1)),
-        "pool": int(min(160, max(Settings.pool, 1.5e7 / voxels))),
+        "pool": int(min(64, max(Settings.pool, 6e6 / voxels))),
     }
 
 

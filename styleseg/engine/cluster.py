@@ -1,5 +1,6 @@
 """Pick a tf.distribute strategy, and let its workers agree and wait for each other."""
 
+import functools
 import json
 import os
 from collections.abc import Sequence
@@ -11,22 +12,31 @@ import tensorflow as tf
 
 def _resolver() -> tf.distribute.cluster_resolver.ClusterResolver | None:
     """The cluster that TF_CONFIG or srun describes, if it has more than one process."""
+    resolvers = tf.distribute.cluster_resolver
     try:
         if jobs := json.loads(os.environ.get("TF_CONFIG") or "{}").get("cluster"):
             several = sum(len(jobs.get(job, ())) for job in ("chief", "worker")) > 1
-            return tf.distribute.cluster_resolver.TFConfigClusterResolver() if several else None
+            return resolvers.TFConfigClusterResolver() if several else None
     except (ValueError, AttributeError) as error:
         raise InputError("TF_CONFIG is not a JSON description of a cluster. Mend or unset it.") from error
-    if int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
-        gpus = len(tf.config.list_physical_devices("GPU"))
-        # Slurm has already shown each task its own GPUs; the resolver only needs a total that fits.
-        return tf.distribute.cluster_resolver.SlurmClusterResolver(
-            port_base=20000 + int(os.environ.get("SLURM_JOB_ID", 0)) % 500 * 16,
-            gpus_per_node=gpus * int(os.environ["SLURM_STEP_NUM_TASKS"]),
-            gpus_per_task=gpus,
-            auto_set_gpu=False,
+    if (tasks := int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))) > 1:
+        # Slurm's resolver fails without GPUs, so it gets a nominal count and supplies only the addresses.
+        port = 20000 + int(os.environ.get("SLURM_JOB_ID", 0)) % 500 * 16
+        slurm = resolvers.SlurmClusterResolver(port_base=port, gpus_per_node=tasks, gpus_per_task=1, auto_set_gpu=False)
+        gpus = {"GPU": len(tf.config.list_physical_devices("GPU"))}
+        spec = slurm.cluster_spec()
+        return resolvers.SimpleClusterResolver(
+            spec, task_type="worker", task_id=slurm.task_id, num_accelerators=gpus, rpc_layer="grpc"
         )
     return None
+
+
+@functools.cache
+def _mirrored() -> tf.distribute.Strategy:
+    """One for the whole process: a second would reuse the first one's collective keys, and fail."""
+    return tf.distribute.MirroredStrategy(
+        tf.config.list_logical_devices("GPU") or tf.config.list_logical_devices("CPU")
+    )
 
 
 class Cluster:
@@ -45,9 +55,8 @@ class Cluster:
                 "--strategy multi-worker found no cluster. Set TF_CONFIG, or start several tasks with srun."
             )
         else:
-            devices = tf.config.list_logical_devices("GPU") or tf.config.list_logical_devices("CPU")
-            mirrored = choice == "mirrored" or (choice == "auto" and len(devices) > 1)
-            self.strategy = tf.distribute.MirroredStrategy(devices) if mirrored else tf.distribute.get_strategy()
+            mirrored = choice == "mirrored" or (choice == "auto" and len(tf.config.list_logical_devices("GPU")) > 1)
+            self.strategy = _mirrored() if mirrored else tf.distribute.get_strategy()
         self.replicas = self.strategy.num_replicas_in_sync
         self.devices = list(self.strategy.extended.worker_devices) if self.replicas > self.workers else [None]
         self._sum = tf.function(lambda x: self.strategy.reduce("SUM", self.strategy.run(tf.identity, (x,)), None))

@@ -42,11 +42,10 @@ class Job:
     def on_gpu(self) -> bool:
         return bool(tf.config.list_physical_devices("GPU"))
 
-    def pool(self, iteration: int) -> list[int]:
-        """The scans that an iteration labels. Their number is bounded, and iterations take turns through the cohort."""
-        order = np.random.default_rng(self.settings.seed).permutation(len(self.cohort))
-        size = min(self.settings.pool, order.size)
-        return np.roll(order, -iteration * size)[:size].tolist()
+    @property
+    def pool(self) -> list[int]:
+        """The scans that are warped to and labelled between phases. Their number is bounded, whatever the cohort's."""
+        return np.random.default_rng(self.settings.seed).permutation(len(self.cohort))[: self.settings.pool].tolist()
 
     def each(self, name: str, scans: list[int], work: Callable[[int], Mapping[str, np.ndarray]], cost: float) -> Each:
         # Not in the cache: these results come from weights that are gone by the time of a resume.

@@ -78,7 +78,7 @@ class Registrar:
                 sides[1].append(volume(weak.read(scan, "classes")))
             # Mirroring both is valid for any anatomy, and without it the mirror error would say nothing.
             flip, centre = bool(rng.integers(2)), (np.array(shape) - 1) / 2
-            geometries = [augment.draw_geometry(rng, shape, centre, 0.2 * self.settings.augment, flip) for _ in sides]
+            geometries = [augment.draw_geometry(rng, shape, centre, 0.4 * self.settings.augment, flip) for _ in sides]
             moving, fixed = [_augmented(g, *side) for g, side in zip(geometries, sides, strict=True)][
                 :: -1 if self.inverse else 1
             ]
@@ -90,11 +90,6 @@ class Registrar:
     def fit_once(self) -> Fit:
         """For a method without iterations: as many steps as the default method takes in all of its."""
         return replace(self.fit(0), steps=(self.settings.iterations + 1) * self.settings.reg_steps)
-
-    def propagate_once(self) -> Each:
-        """For a method without iterations: every scan that the default method reaches in all of its."""
-        scans = (scan for iteration in range(self.settings.iterations) for scan in self.job.pool(iteration + 1))
-        return replace(self.propagate(1), scans=list(dict.fromkeys(scans)))
 
     def propagate(self, iteration: int, weak: Each | None = None) -> Each:
         """Register each atlas k and each scan of the pool, giving "field<k>" and "confidence<k>"."""
@@ -113,4 +108,4 @@ class Registrar:
 
         refining = 1.5e-7 * sum(math.prod(shape) * steps for shape, steps in registration.schedule())
         cost = len(job.atlases) * (0.6 * self._cost + refining)
-        return job.each(f"{self._prefix}warping {iteration}", job.pool(iteration), work, cost)
+        return job.each(f"{self._prefix}warping {iteration}", job.pool, work, cost)

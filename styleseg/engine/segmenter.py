@@ -8,9 +8,11 @@ import numpy as np
 from network import losses
 from network.fused import fused_loss
 from network.unet import UNet
+from network.warp import grid
 from styleseg.engine.job import Job
 from styleseg.engine.stages import Each, Example, Examples, Fit
-from styleseg.inference.patches import Patches
+from styleseg.engine.weak_labels import fuse, snap_to_edges
+from styleseg.inference.patches import Cut, Patches
 from styleseg.inference.segment import Segmentation
 from styleseg.settings import Settings
 
@@ -86,17 +88,22 @@ class Segmenter:
         """For a method without iterations: as many patches as the default method sees in all of its."""
         return self.fit(1, examples, 2 * self.settings.iterations * self.settings.seg_steps)
 
-    def label(self, iteration: int) -> Each:
-        """Weak labels, as "classes", for the scans of the next iteration."""
-        job = self.job
+    def label(self, iteration: int, warps: Each) -> Each:
+        """Weak labels, as "classes": the U-Net's, with the warped atlases' votes where it is unsure."""
+        job, settings, shape = self.job, self.settings, self.job.run.space.shape
 
         def work(scan: int) -> dict[str, np.ndarray]:
-            return {"classes": self._segment.both_ways(job.cohort.image(scan)).astype(job.run.table.dtype)}
+            image = job.cohort.image(scan)
+            answers = self._segment.both_ways(image)
+            votes: list[tuple[np.ndarray, Any]] = [(classes, margin / len(answers)) for classes, margin in answers]
+            if settings.fusion_weight and warps.has(scan):
+                for index, classes in enumerate(job.atlases.classes):
+                    warped = Cut(grid(shape), shape).through(warps.read(scan, f"field{index}")).classes(classes)
+                    votes.append((warped[0, ..., 0].numpy(), settings.fusion_weight / len(job.atlases)))
+            fused = fuse(votes).astype(job.run.table.dtype)
+            return {"classes": snap_to_edges(fused, image) if settings.snap else fused}
 
         passes = 1 if job.run.table.opposite is None else 2
         return job.each(
-            f"labelling {iteration}",
-            job.pool(iteration + 1),
-            work,
-            passes * job.voxels * seconds_a_voxel(self.settings) / 3,
+            f"labelling {iteration}", job.pool, work, job.voxels * (passes * seconds_a_voxel(settings) / 3 + 3e-7)
         )

@@ -83,8 +83,8 @@ class Patches:
         )
         return Cut(_place(geometry, self.shape), self.space, opposite if flip else None)
 
-    def shade(self, image: tf.Tensor, rng: np.random.Generator, strength: float = 1.0) -> tf.Tensor:
-        strength *= self.settings.shade
+    def shade(self, image: tf.Tensor, rng: np.random.Generator) -> tf.Tensor:
+        strength = self.settings.shade
         return _shade(image, augment.draw_intensity(rng, self.shape, strength)) if strength else image
 
     def prior(self, cut: Cut, rng: np.random.Generator) -> dict[str, tf.Tensor]:

@@ -95,13 +95,13 @@ class Segmentation:
             self._blocks(classes)[at], self._blocks(margin)[at] = best, lead
         return classes, margin
 
-    def both_ways(self, image: np.ndarray) -> np.ndarray:
-        """The classes, from whichever of the image and its mirror image the network is surer of."""
-        classes, margin = self(image)
-        if self.opposite is None:
-            return classes
-        other, other_margin = self(image[::-1], mirrored=True)
-        return np.where(margin >= other_margin[::-1], classes, np.array(self.opposite, np.uint16)[other[::-1]])
+    def both_ways(self, image: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The classes and margins from the image and, if the anatomy is symmetric, from its mirror image."""
+        answers = [self(image)]
+        if self.opposite is not None:
+            classes, margin = self(image[::-1], mirrored=True)
+            answers.append((np.array(self.opposite, np.uint16)[classes[::-1]], margin[::-1]))
+        return answers
 
     def probabilities(self, image: np.ndarray) -> np.ndarray:
         """(x, y, z, classes), in float16."""

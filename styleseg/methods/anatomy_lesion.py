@@ -83,9 +83,9 @@ class Fold:
         def example(rng: np.random.Generator) -> Example:
             patient = int(rng.choice(self.members))
             centre = self.small.near(self.patients.classes(patient), rng) if rng.random() < 0.6 else None
-            cut = self.patches.draw(rng, 2.5, centre)
+            cut = self.patches.draw(rng, 4.0, centre)
             image, lesion = self._flair(rng, cut, patient)
-            return {"image": self.patches.shade(image, rng, 0.5), "classes": tf.cast(lesion > 0.5, tf.int32)}
+            return {"image": self.patches.shade(image, rng), "classes": tf.cast(lesion > 0.5, tf.int32)}
 
         return self._fit(
             "lesion", self.model.flair.trainable_variables, PatchLoss(self.model.flair, self.settings), example, False

@@ -9,7 +9,7 @@ from styleseg.engine.segmenter import Segmenter
 from styleseg.engine.stages import Example, Examples, Stage
 from styleseg.inference.patches import Patches
 
-STRENGTH = 2.0  # of the warps: with no learned shapes, they must supply all the variety
+STRENGTH = 3.0  # of the warps: with no learned shapes, they must supply all the variety
 
 
 def randomly_warped(patches: Patches) -> Examples:

@@ -12,7 +12,7 @@ from styleseg.engine.stages import Example, Stage
 
 def stages(job: Job) -> Iterator[Stage]:
     registrar, segmenter = Registrar(job), Segmenter(job)
-    warps, patches = registrar.propagate_once(), segmenter.patches
+    warps, patches = registrar.propagate(1), segmenter.patches
 
     def example(rng: np.random.Generator) -> Example:
         scan, atlas, cut = warps.pick(rng), job.atlases.pick(rng), patches.draw(rng)

@@ -20,5 +20,5 @@ def alternate(job: Job, registrar: Registrar) -> Iterator[Stage]:
     for iteration in range(1, job.settings.iterations + 1):
         yield (warps := registrar.propagate(iteration, weak))
         yield segmenter.fit(iteration, styled(job, segmenter.patches, warps, weak))
-        yield (weak := segmenter.label(iteration))
+        yield (weak := segmenter.label(iteration, warps))
         yield registrar.fit(iteration, weak)

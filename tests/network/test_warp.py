@@ -95,4 +95,6 @@ def test_a_fused_loss_keeps_its_value_and_gradient():
         results.append((value, tape.gradient(value, field)))
     for plain, fused in zip(*results, strict=True):
         np.testing.assert_allclose(plain, fused, atol=1e-6)
-    assert results[0][0] == pytest.approx(3 * float(voxelmorph().losses.Grad("l2").loss(None, field)[0]), rel=1e-5)
+    assert float(results[0][0]) == pytest.approx(
+        3 * float(voxelmorph().losses.Grad("l2").loss(None, field)[0]), rel=1e-5
+    )

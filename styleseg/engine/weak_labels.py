@@ -1,0 +1,52 @@
+"""Make the best labels we can for an unlabelled scan, for the next iteration to learn from."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+_RADIUS = 2  # voxels
+_EDGE = 0.12  # the step in intensity, on the scale of 0 to 1, across which a neighbour's vote fades
+_BINS = 36
+
+
+def fuse(votes: Sequence[tuple[np.ndarray, np.ndarray | float]]) -> np.ndarray:
+    """The class with the most weight at each voxel, from (classes, weight) pairs on one grid."""
+    winner = votes[0][0].copy()
+    disputed = np.logical_or.reduce([classes != winner for classes, _ in votes])
+    choices = np.stack([classes[disputed] for classes, _ in votes])
+    weights = np.stack([np.broadcast_to(weight, winner.shape)[disputed] for _, weight in votes])
+    support = np.stack([(weights * (choices == choice)).sum(axis=0) for choice in choices])
+    winner[disputed] = np.take_along_axis(choices, support.argmax(axis=0)[None], 0)[0]
+    return winner
+
+
+def snap_to_edges(classes: np.ndarray, image: np.ndarray) -> np.ndarray:
+    """Move borders onto the image's edges. This undoes part of the slips that every copy of one atlas shares.
+
+    A border voxel takes the vote of the neighbours that look like it, weighted by how usual its
+    intensity is for each class. Where there is no edge, the vote only smooths.
+    """
+    inner = (slice(_RADIUS, -_RADIUS),) * 3
+    classes, image = np.pad(classes, _RADIUS, mode="edge"), np.pad(image.astype(np.float32), _RADIUS, mode="edge")
+    border = np.zeros(classes.shape, bool)
+    border[inner] = (ndimage.maximum_filter(classes, 3) != ndimage.minimum_filter(classes, 3))[inner]
+    count, bins = int(classes.max()) + 1, np.clip(image * _BINS / 1.5, 0, _BINS - 1).astype(np.uint8)
+    sampled = border | (classes > 0)  # Of the background, only what touches a structure competes with it.
+    counts = np.bincount(classes[sampled].astype(np.intp) * _BINS + bins[sampled], minlength=count * _BINS)
+    usual = ndimage.gaussian_filter1d(counts.reshape(count, _BINS).astype(np.float32), 1)
+    usual = (usual / np.maximum(usual.sum(axis=1, keepdims=True), 1) + 1e-3).T ** 0.35
+    offsets = np.array(
+        [o for o in np.subtract(list(np.ndindex(*[2 * _RADIUS + 1] * 3)), _RADIUS) if o @ o <= _RADIUS**2]
+    )
+    steps, distances = offsets @ [classes.shape[1] * classes.shape[2], classes.shape[2], 1], (offsets**2).sum(axis=1)
+    result, voxels = classes.copy(), np.flatnonzero(border)
+    for at in np.array_split(voxels, 1 + voxels.size // 10_000):
+        around = at[:, None] + steps
+        weights = np.exp(
+            -0.5 * (distances / _RADIUS**2 + ((image.take(around) - image.take(at)[:, None]) / _EDGE) ** 2)
+        )
+        cells = np.arange(at.size)[:, None] * count + classes.take(around)
+        scores = np.bincount(cells.ravel(), weights.ravel(), at.size * count).reshape(-1, count)
+        result.put(at, (scores * usual[bins.take(at)]).argmax(axis=1))
+    return result[inner]
