@@ -15,7 +15,7 @@ _PARTS = [
     ("warped", "warped atlas", "classes"),
     ("image", "as trained on", None),
     ("image", "with its labels", "classes"),
-    ("real", "unlabelled scan", None),
+    ("style", "the scan that lent its style", None),
     ("mirror_confidence", "confidence map", None),
 ]
 

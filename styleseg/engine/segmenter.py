@@ -56,16 +56,10 @@ class PatchLoss:
         return loss
 
     def __call__(self, batch: Example) -> tf.Tensor:
-        prior = [batch["prior"]] if "prior" in batch else []
-
-        def term(image: tf.Tensor, classes: tf.Tensor, confidence: tf.Tensor) -> tf.Tensor:
-            logits = self.model([image, *prior], training=True)
-            return self._score(logits, self.model.arrange(classes), self.model.arrange(confidence))
-
-        loss = term(batch["image"], batch["classes"], tf.ones_like(batch["image"]))
-        if "real" in batch:
-            loss += self.settings.cgd_weight * term(batch["real"], batch["real_classes"], batch["confidence"])
-        return loss
+        logits = self.model([batch[key] for key in ("image", "prior") if key in batch], training=True)
+        confidence = batch.get("confidence", tf.ones_like(batch["image"]))
+        loss = self._score(logits, self.model.arrange(batch["classes"]), self.model.arrange(confidence))
+        return loss + self.settings.cgd_weight * self(batch["real"]) if "real" in batch else loss
 
 
 class Segmenter:

@@ -63,7 +63,7 @@ class Patches:
         members = (np.flatnonzero(classes == index) for index in range(1, len(run.table)))
         centres = [rng.choice(voxels, 500) for voxels in members if voxels.size]
         # Large structures have more border to learn, so part of the draws go by volume.
-        centres += [rng.choice(np.flatnonzero(classes), 500 * len(centres))]
+        centres += [rng.choice(np.flatnonzero(classes), 150 * len(centres))]
         self._centres = np.stack(np.unravel_index(np.concatenate(centres), self.space), axis=1)
 
     def _corner(self, rng: np.random.Generator, centre: np.ndarray | None = None) -> np.ndarray:
