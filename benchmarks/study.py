@@ -91,12 +91,19 @@ def scores(run: Run, folder: Path) -> Row:
     return json.loads(record.read_text())
 
 
+def mean_dice(ours: np.ndarray, true: np.ndarray) -> float:
+    """Over the classes of `true`. Far quicker than the full scores, which include distances."""
+    count = max(int(ours.max()), int(true.max())) + 1
+    both, predicted, actual = (np.bincount(x.ravel(), minlength=count)[1:] for x in (true[true == ours], ours, true))
+    return float(np.mean(2 * both[actual > 0] / (predicted + actual)[actual > 0]))
+
+
 def test_dice(run: Run, stages: Sequence[str]) -> list[float]:
     """Mean Dice on the test scans' own grids, for the segmenter as it was at the end of each of `stages`."""
     from styleseg.inference.segment import Segmentation
     from styleseg.inference.tensors import Atlases
 
-    atlases, count, results = Atlases(run), len(run.table), []
+    atlases, results = Atlases(run), []
     segmenters = [Segmentation(run.load_model(f"stages/{stage}"), atlases) for stage in stages]
     for case in run.cases("test"):
         placed, true = (
@@ -105,8 +112,5 @@ def test_dice(run: Run, stages: Sequence[str]) -> list[float]:
         )
         for classes, margin in (segment(placed.image) for segment in segmenters):
             ours = resample_classes(classes, np.linalg.inv(placed.matrix), true.shape, margin)
-            both, predicted, actual = (
-                np.bincount(x.ravel(), minlength=count)[1:] for x in (true[true == ours], ours, true)
-            )
-            results.append(np.mean(2 * both[actual > 0] / (predicted + actual)[actual > 0]))
+            results.append(mean_dice(ours, true))
     return np.reshape(results, (-1, len(stages))).mean(axis=0).tolist()
