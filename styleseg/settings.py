@@ -65,6 +65,7 @@ class Settings:
     self_training: bool = True
     fusion_weight: float = 0.7
     snap: bool = True
+    calibrate: bool = True
     # StyleSeg
     fcc_weight: float = 0.0
     # Brainstorm
@@ -95,7 +96,7 @@ PAPER: dict[str, Any] = {
     "smooth_weight": 1.0, "fold_weight": 0.0, "refine_steps": 0, "spatial_transformer": True,
     "seg_widths": (8, 16, 32, 64, 128), "seg_depths": (2, 2, 2, 2, 2), "seg_block": 1, "patch": 0, "dropout": 0.1,
     "cgd_weight": 0.5, "prior": False, "seg_rate": 1e-3, "cross_entropy": 0.0, "shade": 0.0, "self_training": False,
-    "fusion_weight": 0.0, "snap": False,
+    "fusion_weight": 0.0, "snap": False, "calibrate": False,
 }  # fmt: skip
 
 CHOICES = {

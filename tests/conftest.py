@@ -30,7 +30,7 @@ def trained(cohort, tmp_path_factory):
     """A short run of the default method. Tests that write into it take `run` instead."""
     out = tmp_path_factory.mktemp("runs") / "demo"
     return styleseg.train(
-        cohort, atlas="demo_00", out=out, **SMALL | {"seg_steps": 250, "reg_steps": 40, "refine_steps": 15}
+        cohort, atlas="demo_00", out=out, **SMALL | {"seg_steps": 250, "reg_steps": 40, "refine_steps": 15, "calibrate": True}
     )
 
 

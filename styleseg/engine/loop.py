@@ -74,7 +74,8 @@ class Loop:
         title = f"[{self.at.stage + 1}/{len(self.stages)}] {stage.name}"
         with progress(title, self.cluster.chief) as show, closing(steps):
             before, first = time.monotonic(), self.at.step
-            for count, remark in steps:
+            # A run that was stopped just after a stage's last step must not take another.
+            for count, remark in steps if done < 1 else ():
                 self.at.step += count
                 self.clock.record(stage, (time.monotonic() - before) / count)
                 before = time.monotonic()
@@ -86,6 +87,8 @@ class Loop:
                     say(f"Training will take about {duration(left)}, going by its first steps.")
                 if done >= 1:
                     break
+        if isinstance(stage, Fit) and stage.finish:
+            stage.finish()
         if isinstance(stage, Fit) and self.cluster.chief:
             self.job.run.save_model(stage.learner.model, f"stages/{stage.name.replace(' ', '-')}")
             if stage.shown:

@@ -1,6 +1,7 @@
 """The stages that train and apply the U-Net."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from network import losses
 from network.fused import fused_loss
 from network.unet import UNet
 from network.warp import grid
+from styleseg.engine.calibration import volume_offsets
 from styleseg.engine.job import Job
 from styleseg.engine.stages import Each, Example, Examples, Fit
 from styleseg.engine.weak_labels import fuse, snap_to_edges
@@ -74,9 +76,21 @@ class Segmenter:
         cost = (1 + bool(settings.cgd_weight)) * math.prod(self.patches.shape) * seconds_a_voxel(settings) + 0.03
         # Each later round starts from a trained network, and needs less of a shake.
         rate = settings.seg_rate / (math.sqrt(iteration) if settings.decay else 1)
-        return Fit(
-            f"segmentation {iteration}", self.learner, examples, steps or settings.seg_steps, rate, cost, shown=True
-        )
+        name, finish = f"segmentation {iteration}", self.calibrate if settings.calibrate else None
+        return Fit(name, self.learner, examples, steps or settings.seg_steps, rate, cost, shown=True, finish=finish)
+
+    def calibrate(self) -> None:
+        run, bias = self.job.run, self.model.head.bias
+        count, learned = len(run.record["split"]["atlases"]), bias.numpy()
+
+        def counts(maps: Iterable[np.ndarray]) -> np.ndarray:
+            return np.sum([np.bincount(classes.ravel(), minlength=len(run.table)) for classes in maps], axis=0)
+
+        def volumes(offsets: np.ndarray) -> np.ndarray:
+            bias.assign(learned + offsets)
+            return counts(self._segment(image)[0] for image in run.array("images")[:count])
+
+        bias.assign(learned + volume_offsets(volumes, counts(run.array("classes")[:count])))
 
     def fit_once(self, examples: Examples) -> Fit:
         """For a method without iterations: as many patches as the default method sees in all of its."""

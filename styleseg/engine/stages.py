@@ -21,7 +21,7 @@ class Fit:
     """Train `learner` for `steps`. An example must depend on nothing but its generator.
 
     `cost` is a guess at the seconds a step takes on two CPU cores; the loop corrects it as it goes.
-    If `shown`, the report gets a picture of a few examples.
+    If `shown`, the report gets a picture of a few examples. Every worker calls `finish` after the last step.
     """
 
     name: str
@@ -31,6 +31,7 @@ class Fit:
     rate: float
     cost: float
     shown: bool = False
+    finish: Callable[[], None] | None = None
 
     @property
     def kind(self) -> str:

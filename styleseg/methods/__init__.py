@@ -19,6 +19,7 @@ class Method:
 
 
 _ONE_PASS = {"weak_weight": 0.0, "cgd_weight": 0.0}  # Nothing flows back from the segmenter.
+_ALL_LABELS = _ONE_PASS | {"calibrate": False}  # One atlas says less about volumes than all the labels do.
 _BRAINSTORM_PAPER = {
     "reg_network": "voxelmorph", "planar": True, "seg_widths": (32, 32, 64, 64, 128), "norm": False, "dropout": 0.0,
     "cross_entropy": 1.0, "seg_rate": 1e-4,
@@ -36,6 +37,6 @@ METHODS = {
     "rand-aug": Method("rand_aug", _ONE_PASS),
     "sas": Method("sas", _ONE_PASS),
     "sas-aug": Method("sas_aug", _ONE_PASS),
-    "supervised": Method("supervised", _ONE_PASS, one_shot=False),
-    "anatomy-lesion": Method("anatomy_lesion", _ONE_PASS, paper=_LESION_PAPER, one_shot=False, lesions=True),
+    "supervised": Method("supervised", _ALL_LABELS, one_shot=False),
+    "anatomy-lesion": Method("anatomy_lesion", _ALL_LABELS, paper=_LESION_PAPER, one_shot=False, lesions=True),
 }
