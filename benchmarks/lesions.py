@@ -51,7 +51,8 @@ def pasted(run: Run, patient: Case, scans: int) -> dict[str, float]:
     placed = read_and_place(run, patient.image, patient.flair, None)[1]
     tumour = run.space.classes(np.uint8(read_labels(patient.labels).data > 0), placed.matrix) > 0
     healthy, pretrained, cotrained = (
-        Segmentation(one.t1, atlases) for one in (model, *map(run.load_model, ("stages/anatomy-1", "stages/co-training-1")))
+        Segmentation(one.t1, atlases)
+        for one in (model, *map(run.load_model, ("stages/anatomy-1", "stages/co-training-1")))
     )
     whole = LesionSegmentation(run, atlases, [model])
     results: dict[str, list[float]] = {}

@@ -1,6 +1,8 @@
+import os
 import shutil
 
 import pytest
+from filelock import FileLock
 from hypothesis import settings
 
 import styleseg
@@ -18,20 +20,31 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
-def cohort(tmp_path_factory):
-    """The demo cohort at 5 mm: 4 training and 2 test scans."""
-    folder = tmp_path_factory.mktemp("data") / "demo"
-    write_demo(folder, train=4, test=2, spacing=5.0)
-    return folder
+def once(tmp_path_factory):
+    """Make a folder once, however many processes run the tests."""
+    root = tmp_path_factory.getbasetemp()
+    root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
+
+    def made(name, make):
+        with FileLock(root / f"{name}.lock"):
+            if not (root / name).exists():
+                make(root / name / "demo")
+        return root / name / "demo"
+
+    return made
 
 
 @pytest.fixture(scope="session")
-def trained(cohort, tmp_path_factory):
+def cohort(once):
+    """The demo cohort at 5 mm: 4 training and 2 test scans."""
+    return once("data", lambda folder: write_demo(folder, train=4, test=2, spacing=5.0))
+
+
+@pytest.fixture(scope="session")
+def trained(cohort, once):
     """A short run of the default method. Tests that write into it take `run` instead."""
-    out = tmp_path_factory.mktemp("runs") / "demo"
-    return styleseg.train(
-        cohort, atlas="demo_00", out=out, **SMALL | {"seg_steps": 250, "reg_steps": 40, "refine_steps": 15, "calibrate": True}
-    )
+    settings = SMALL | {"seg_steps": 250, "reg_steps": 40, "refine_steps": 15, "calibrate": True}
+    return once("runs", lambda folder: styleseg.train(cohort, atlas="demo_00", out=folder, **settings))
 
 
 @pytest.fixture(scope="session")

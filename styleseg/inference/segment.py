@@ -40,6 +40,8 @@ class Segmentation:
         self._coarse_prior = atlases.prior if model.uses_prior else None
         self._features = tf.function(self._flat_features, autograph=False)
         self._decide = compiled(self._best)
+        # XLA can read only its own device's variables, so the head runs where the first copy of them is.
+        self._home = model.variables[0].value.device
         self._probabilities = compiled(lambda *rows: tf.nn.softmax(model.logits(*rows)))
 
     def _flat_features(self, image: tf.Tensor, *prior: tf.Tensor) -> list[tf.Tensor]:
@@ -91,7 +93,8 @@ class Segmentation:
         """Each voxel's class, and its lead in probability over the runner-up. Empty background is class 0."""
         classes, margin = np.zeros(image.shape[:3], np.uint16), np.ones(image.shape[:3], np.float32)
         for at, rows in self._chunks(image, mirrored):
-            best, lead = (values.numpy().reshape(-1, *self.model.block) for values in self._decide(*rows))
+            with tf.device(self._home):
+                best, lead = (values.numpy().reshape(-1, *self.model.block) for values in self._decide(*rows))
             self._blocks(classes)[at], self._blocks(margin)[at] = best, lead
         return classes, margin
 

@@ -34,7 +34,7 @@ def sealed(cohort, tmp_path):
 
 @pytest.mark.parametrize("method", ["styleseg", "brainstorm", "rand-aug", "sas", "sas-aug"])
 def test_a_one_shot_method_opens_no_second_label_file_and_predicts(method, sealed, cohort, tmp_path):
-    run = styleseg.train(sealed, atlas="demo_00", out=tmp_path / "run", method=method, **SMALL)
+    run = styleseg.train(sealed, atlas="demo_00", out=tmp_path / "run", method=method, **SMALL | {"seg_steps": 20})
     result = styleseg.load(run).predict(cohort / "imagesTs/demo_04.nii.gz")
     assert dice(voxels(result), voxels(cohort / "labelsTs/demo_04.nii.gz")) > 0.25
     if method == "styleseg":
@@ -133,7 +133,7 @@ def write_patient(source, folder, centre):
 def test_anatomy_from_one_label_and_lesions_from_two_patients(run, cohort, tmp_path):
     for index, centre in ((1, (12, 15, 20)), (2, (22, 25, 20))):
         write_patient(cohort / f"imagesTr/demo_0{index}.nii.gz", tmp_path / f"patients/p{index}", centre)
-    settings = SMALL | {"seg_steps": 60, "meta_steps": 2, "meta_patch": 8, "adapt_steps": 2}
+    settings = SMALL | {"seg_steps": 150, "meta_steps": 2, "meta_patch": 8, "adapt_steps": 2}
     folder = styleseg.train(
         method="anatomy-lesion", anatomy_from=run, lesions="patients", lesion_id=99, out="joint", **settings
     )
