@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ import keras
 import tensorflow as tf
 
 REFINE_VOXELS = 700_000  # the finest grid that training refines on
+THOROUGH_VOXELS = 2_000_000  # and that prediction does, which sets its peak memory
 
 
 def halved(shape: Sequence[int], times: int) -> tuple[int, ...]:
@@ -39,6 +41,8 @@ class Registration:
             len(run.table),
         )
         self._refiner = Refiner(self.loss, sigma=1.3, rate=0.5)
+        # More steps on a finer grid give a field more chances to fold.
+        self._thorough = Refiner(replace(self.loss, fold=4 * self.loss.fold), sigma=1.3, rate=0.5)
         self.perceive = tf.function(self._perceive, autograph=False)
 
     def shrink(self, image: tf.Tensor) -> tf.Tensor:
@@ -52,10 +56,11 @@ class Registration:
         """Refinement's grids and steps. Being `thorough` adds steps, and a finer grid."""
         steps = self.settings.refine_steps * (2 if thorough else 1)
         finest = max(0, math.ceil(math.log(math.prod(self.shape) / REFINE_VOXELS, 8)))
-        levels = [(finest + 1, steps), (finest, steps * 2 // 3)] + [(finest - 1, steps // 5)] * (
-            thorough and finest > 0
-        )
-        return [(halved(self.shape, times), count) for times, count in levels if count]
+        levels = [(halved(self.shape, finest + 1), steps), (halved(self.shape, finest), steps * 2 // 3)]
+        if thorough and finest:
+            share = min(1.0, THOROUGH_VOXELS / math.prod(self.shape)) ** (1 / 3)
+            levels.append((tuple(round(side * share) for side in self.shape), steps // 5))
+        return [(shape, count) for shape, count in levels if count]
 
     def refine(
         self,
@@ -67,7 +72,8 @@ class Registration:
     ) -> tf.Tensor:
         """`labels` is empty, or the moving image's classes and the fixed image's weak ones."""
         moving, fixed = tf.cast(moving, tf.float32), tf.cast(fixed, tf.float32)
-        return self._refiner(field, moving, fixed, self.schedule(thorough), labels)
+        refiner = self._thorough if thorough else self._refiner
+        return refiner(field, moving, fixed, self.schedule(thorough), labels)
 
     def in_working_voxels(self, field: tf.Tensor) -> np.ndarray:
         """Convert a field's units but keep its grid, (x, y, z, 3): a small form in which to store it."""
