@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from network.filters import resize, resize_field
+from network.filters import resize
 from network.mirror import perceive_error
 from network.refine import Refiner, RegistrationLoss
 from styleseg.inference.tensors import Atlases
@@ -78,6 +78,3 @@ class Registration:
     def in_working_voxels(self, field: tf.Tensor) -> np.ndarray:
         """Convert a field's units but keep its grid, (x, y, z, 3): a small form in which to store it."""
         return (field[0].numpy() * np.divide(self.shape, field.shape[1:4])).astype(np.float16)
-
-    def dense(self, field: tf.Tensor) -> tf.Tensor:
-        return resize_field(field, self.shape)
