@@ -104,7 +104,7 @@ def test_dice(run: Run, stages: Sequence[str]) -> list[float]:
     from styleseg.inference.tensors import Atlases
 
     atlases, results = Atlases(run), []
-    segmenters = [Segmentation(run.load_model(f"stages/{stage}"), atlases) for stage in stages]
+    segmenters = [Segmentation(run.load_model(f"stages/{stage}"), atlases, run.table.opposite) for stage in stages]
     for case in run.cases("test"):
         placed, true = (
             read_and_place(run, case.image, None, None)[1],

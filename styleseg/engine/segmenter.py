@@ -88,7 +88,7 @@ class Segmenter:
 
         def volumes(offsets: np.ndarray) -> np.ndarray:
             bias.assign(learned + offsets)
-            return counts(self._segment(image)[0] for image in run.array("images")[:count])
+            return counts(self._segment.one_way(image)[0] for image in run.array("images")[:count])
 
         bias.assign(learned + volume_offsets(volumes, counts(run.array("classes")[:count])))
 

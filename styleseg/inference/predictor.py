@@ -61,7 +61,9 @@ class Predictor:
     def segmentation(self) -> Segmentation | LesionSegmentation | None:
         if self.run.has_lesions:
             return LesionSegmentation(self.run, self.atlases, [self._model(name) for name in self.run.record["models"]])
-        return Segmentation(self._model("segmenter"), self.atlases) if self.run.has_model("segmenter") else None
+        if not self.run.has_model("segmenter"):
+            return None
+        return Segmentation(self._model("segmenter"), self.atlases, self.run.table.opposite)
 
     @functools.cached_property
     def registration(self) -> Registration | None:

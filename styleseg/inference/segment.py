@@ -89,7 +89,15 @@ class Segmentation:
                 at = np.unravel_index(some, wanted[inner].shape)
                 yield tuple(a + s.start for a, s in zip(at, inner, strict=True)), [x[some] for x in rows]
 
-    def __call__(self, image: np.ndarray, mirrored: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of `both_ways`: where they disagree, the surer one wins, by what is left of its lead."""
+        (classes, margin), *others = self.both_ways(image)
+        for other, lead in others:
+            margin += np.where(other == classes, lead, -lead)
+            classes, margin = np.where(margin < 0, other, classes), np.abs(margin) / 2
+        return classes, margin
+
+    def one_way(self, image: np.ndarray, mirrored: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Each voxel's class, and its lead in probability over the runner-up. Empty background is class 0."""
         classes, margin = np.zeros(image.shape[:3], np.uint16), np.ones(image.shape[:3], np.float32)
         for at, rows in self._chunks(image, mirrored):
@@ -100,9 +108,9 @@ class Segmentation:
 
     def both_ways(self, image: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """The classes and margins from the image and, if the anatomy is symmetric, from its mirror image."""
-        answers = [self(image)]
+        answers = [self.one_way(image)]
         if self.opposite is not None:
-            classes, margin = self(image[::-1], mirrored=True)
+            classes, margin = self.one_way(image[::-1], mirrored=True)
             answers.append((np.array(self.opposite, np.uint16)[classes[::-1]], margin[::-1]))
         return answers
 
@@ -110,6 +118,11 @@ class Segmentation:
         """(x, y, z, classes), in float16."""
         result = np.zeros((*image.shape[:3], self.model.classes), np.float16)
         result[..., 0] = 1
+        shape = (CHUNK, *self.model.block, -1)
         for at, rows in self._chunks(image, False):
-            self._blocks(result)[at] = self._probabilities(*rows).numpy().reshape(CHUNK, *self.model.block, -1)
+            self._blocks(result)[at] = self._probabilities(*rows).numpy().reshape(shape)
+        if self.opposite is not None:
+            blocks = self._blocks(result[::-1])
+            for at, rows in self._chunks(image[::-1], True):
+                blocks[at] = (blocks[at] + self._probabilities(*rows).numpy().reshape(shape)[..., self.opposite]) / 2
         return result
