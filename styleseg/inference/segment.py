@@ -15,21 +15,33 @@ import tensorflow as tf
 
 TILE = 256  # voxels a side, overlap included
 OVERLAP = 48  # as much context as a training patch has
+ROOM = 6  # voxels by which a scan's structures may lie beyond the atlas's
 CHUNK = 2048  # blocks whose logits are made at once: few enough to stay in the processor's cache
 
 Box = tuple[slice, ...]
 
 
-def tiles(shape: Sequence[int], side: int, overlap: int) -> Iterator[tuple[Box, Box]]:
+def tiles(area: Box, side: int, overlap: int) -> Iterator[tuple[Box, Box]]:
     """For each tile, the box to read and the box to keep. All tiles have one size, so one trace serves."""
     axes = []
-    for size in shape:
-        length, core = min(size, side), size if size <= side else side - 2 * overlap
-        starts = [(start, min(max(start - overlap, 0), size - length)) for start in range(0, size, core)]
-        axes.append([(slice(first, first + length), slice(start, min(start + core, size))) for start, first in starts])
+    for low, high in ((part.start, part.stop) for part in area):
+        length, core = min(high - low, side), side if high - low <= side else side - 2 * overlap
+        starts = [(start, min(max(start - overlap, low), high - length)) for start in range(low, high, core)]
+        axes.append([(slice(first, first + length), slice(start, min(start + core, high))) for start, first in starts])
     for combination in itertools.product(*axes):
         read, keep = zip(*combination, strict=True)
         yield read, keep
+
+
+def around_small_structures(classes: np.ndarray, multiple: int) -> Box:
+    """A box with room around the smaller half of the structures. It is its own mirror image, in whole `multiple`s."""
+    sizes = np.bincount(classes.ravel())
+    sizes[0] = 0
+    voxels = np.argwhere(((sizes > 0) & (sizes <= np.median(sizes[sizes > 0])))[classes])
+    gaps = np.array([voxels.min(axis=0), classes.shape - voxels.max(axis=0) - 1])
+    gaps[:, 0] = gaps[:, 0].min()
+    gaps = np.maximum(gaps - ROOM, 0) // multiple * multiple
+    return tuple(slice(int(low), int(side - high)) for low, high, side in zip(*gaps, classes.shape, strict=True))
 
 
 class Segmentation:
@@ -37,6 +49,11 @@ class Segmentation:
 
     def __init__(self, model: UNet | JointNet, atlases: tensors.Atlases, opposite: Sequence[int] | None = None) -> None:
         self.model, self.opposite = model, opposite
+        self._focus: Box = ()
+        if opposite is not None and isinstance(model, UNet) and model.local:
+            # A mirrored pass helps the small structures, and costs a third as much if it sees only them.
+            multiple = model.block[0] * 2 ** len(model.down)
+            self._focus = around_small_structures(atlases.classes[0][0, ..., 0].numpy(), multiple)
         self._coarse_prior = atlases.prior if model.uses_prior else None
         self._features = tf.function(self._flat_features, autograph=False)
         self._decide = compiled(self._best)
@@ -60,7 +77,9 @@ class Segmentation:
         sides = [n for side, block in zip(array.shape, self.model.block, strict=False) for n in (side // block, block)]
         return np.moveaxis(array.reshape(*sides, *array.shape[3:]), (1, 3, 5), (3, 4, 5))
 
-    def _chunks(self, image: np.ndarray, mirrored: bool) -> Iterator[tuple[tuple[np.ndarray, ...], list[np.ndarray]]]:
+    def _chunks(
+        self, image: np.ndarray, mirrored: bool, area: Box = ()
+    ) -> Iterator[tuple[tuple[np.ndarray, ...], list[np.ndarray]]]:
         """The blocks that may hold anatomy, a few at a time: their indices, and their rows for the head."""
         block = self.model.block
         first = image.reshape(*image.shape[:3], -1)[..., 0] != 0
@@ -72,7 +91,7 @@ class Segmentation:
             prior = tf.gather(prior[:, ::-1], self.opposite, axis=-1)
         # Normalisation looks at the whole volume, so only a network without it can be tiled.
         side = TILE if self.model.local else max(image.shape)
-        for read, keep in tiles(image.shape[:3], side, OVERLAP):
+        for read, keep in tiles(area or tuple(slice(0, n) for n in image.shape[:3]), side, OVERLAP):
             inner, kept = (
                 tuple(slice(s.start // b, s.stop // b) for s, b in zip(box, block, strict=True)) for box in (read, keep)
             )
@@ -90,27 +109,28 @@ class Segmentation:
                 yield tuple(a + s.start for a, s in zip(at, inner, strict=True)), [x[some] for x in rows]
 
     def __call__(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of `both_ways`: where they disagree, the surer one wins, by what is left of its lead."""
-        (classes, margin), *others = self.both_ways(image)
+        """As `one_way`, but averaged with the mirror image's answer around the small structures."""
+        box = self._focus
+        (classes, margin), *others = self.both_ways(image, box)
         for other, lead in others:
-            margin += np.where(other == classes, lead, -lead)
-            classes, margin = np.where(margin < 0, other, classes), np.abs(margin) / 2
+            total = margin[box] + np.where(other[box] == classes[box], lead[box], -lead[box])
+            classes[box], margin[box] = np.where(total < 0, other[box], classes[box]), np.abs(total) / 2
         return classes, margin
 
-    def one_way(self, image: np.ndarray, mirrored: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def one_way(self, image: np.ndarray, mirrored: bool = False, area: Box = ()) -> tuple[np.ndarray, np.ndarray]:
         """Each voxel's class, and its lead in probability over the runner-up. Empty background is class 0."""
         classes, margin = np.zeros(image.shape[:3], np.uint16), np.ones(image.shape[:3], np.float32)
-        for at, rows in self._chunks(image, mirrored):
+        for at, rows in self._chunks(image, mirrored, area):
             with tf.device(self._home):
                 best, lead = (values.numpy().reshape(-1, *self.model.block) for values in self._decide(*rows))
             self._blocks(classes)[at], self._blocks(margin)[at] = best, lead
         return classes, margin
 
-    def both_ways(self, image: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The classes and margins from the image and, if the anatomy is symmetric, from its mirror image."""
+    def both_ways(self, image: np.ndarray, area: Box = ()) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The classes and margins from the image and, if the anatomy is symmetric, from `area` of its mirror."""
         answers = [self.one_way(image)]
         if self.opposite is not None:
-            classes, margin = self.one_way(image[::-1], mirrored=True)
+            classes, margin = self.one_way(image[::-1], True, area)
             answers.append((np.array(self.opposite, np.uint16)[classes[::-1]], margin[::-1]))
         return answers
 
@@ -123,6 +143,6 @@ class Segmentation:
             self._blocks(result)[at] = self._probabilities(*rows).numpy().reshape(shape)
         if self.opposite is not None:
             blocks = self._blocks(result[::-1])
-            for at, rows in self._chunks(image[::-1], True):
+            for at, rows in self._chunks(image[::-1], True, self._focus):
                 blocks[at] = (blocks[at] + self._probabilities(*rows).numpy().reshape(shape)[..., self.opposite]) / 2
         return result

@@ -112,13 +112,19 @@ def test_thin_slices_give_the_same_result_on_their_own_grid(model, scan, clean):
     assert dice(voxels(result)[..., 1::3], clean) >= 0.99
 
 
+def test_the_mirrored_pass_covers_the_small_structures_on_both_sides():
+    classes = np.ones((64, 48, 40), np.uint8)
+    classes[40:45, 20:30, 2:9] = 2
+    assert segment.around_small_structures(classes, 8) == (slice(8, 56), slice(8, 40), slice(0, 16))
+
+
 def test_tiles_leave_no_seams(model, monkeypatch):
     image = np.tile(np.float32(model._run.array("images")[0, :16, :, 12:28]), (1, 4, 1))
-    whole = model._predictor.segmentation(image)
+    whole = model._predictor.segmentation.one_way(image)
     monkeypatch.setattr(segment, "TILE", 64)
     monkeypatch.setattr(segment, "OVERLAP", 20)
-    assert len(list(segment.tiles(image.shape, 64, 20))) > 3
-    for tiled, expected in zip(model._predictor.segmentation(image), whole, strict=True):
+    assert len(list(segment.tiles([slice(0, side) for side in image.shape], 64, 20))) > 3
+    for tiled, expected in zip(model._predictor.segmentation.one_way(image), whole, strict=True):
         np.testing.assert_allclose(tiled, expected, atol=1e-4)
 
 
