@@ -49,7 +49,7 @@ def pasted(run: Run, patient: Case, scans: int) -> dict[str, float]:
     """Tissue Dice outside an unseen tumour pasted into test scans, in the working space. The FLAIR is the patient's."""
     atlases, model = Atlases(run), run.load_model("joint-1")
     placed = read_and_place(run, patient.image, patient.flair, None)[1]
-    tumour = run.space.classes(np.uint8(read_labels(patient.labels).data > 0), placed.matrix) > 0
+    tumour = run.space.classes((read_labels(patient.labels).data > 0).astype(np.uint8), placed.matrix) > 0
     healthy, pretrained, cotrained = (
         Segmentation(one.t1, atlases)
         for one in (model, *map(run.load_model, ("stages/anatomy-1", "stages/co-training-1")))

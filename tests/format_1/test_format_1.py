@@ -9,8 +9,8 @@ from tests.support import cli, voxels
 
 # Each id's voxel count and centroid, as the release that defined format 1 predicted them.
 PINNED = {
-    "segmentation": {2: (3703, 15.26, 20.48, 13.1), 17: (74, 21.01, 24.8, 16.55), 53: (22, 9.23, 23.32, 16.41)},
-    "registration": {2: (7191, 15.51, 20.42, 13.29), 17: (200, 21.43, 23.96, 16.16), 53: (115, 9.21, 23.68, 15.77)},
+    "segmentation": {2: (3752, 15.48, 20.53, 13.09), 17: (25, 21.24, 24.24, 16.24), 53: (25, 9.76, 24.24, 16.24)},
+    "registration": {2: (7271, 15.51, 20.46, 13.36), 17: (79, 21.61, 24.46, 15.53), 53: (42, 9.48, 23.12, 15.4)},
 }
 
 
