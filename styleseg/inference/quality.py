@@ -24,20 +24,20 @@ class Signal:
 
 SIGNALS = {
     "alignment": Signal(
-        1, 0.025, 0.5, "it aligns poorly with the atlas: check its contrast, its orientation and the organ"
+        1, 0.025, 0.1, "it aligns poorly with the atlas: check its contrast, its orientation and the organ"
     ),
     "coverage": Signal(1, 0.01, 0.0, "part of the anatomy lies outside its field of view"),
     "excess": Signal(-1, 0.03, 0.0, "it has tissue where the atlas is empty, such as a skull"),
     "agreement": Signal(1, 0.025, 1.0, "registration and segmentation disagree"),
-    "certainty": Signal(1, 0.015, 1.0, "the network is unsure of its labels"),
+    "certainty": Signal(1, 0.015, 2.0, "the network is unsure of its labels"),
     "lesion_certainty": Signal(1, 0.05, 1.0, "the network is unsure of the lesion"),
     "mirror_error": Signal(-1, 0.2, 0.25, "its registration changes when mirrored"),
-    "volume_deviation": Signal(-1, 0.06, 0.5, "its structures have unusual volumes"),
+    "volume_deviation": Signal(-1, 0.06, 0.1, "its structures have unusual volumes"),
 }
 
 
 class Inspector:
-    """Takes the signals that need no network, on every other voxel."""
+    """Takes the signals that need no network. Those of the image read every other voxel."""
 
     def __init__(self, run: Run) -> None:
         self.count, self._anatomy = len(run.table), slice(len(run.table) - 1 - run.has_lesions)
@@ -52,7 +52,7 @@ class Inspector:
         return np.log(np.bincount(classes[classes > 0], minlength=self.count)[1:][self._anatomy] + 8.0)
 
     def signals(self, placed: Placed, classes: np.ndarray, margin: np.ndarray | None) -> dict[str, float]:
-        image, found = placed.image.reshape(*classes.shape, -1)[::2, ::2, ::2, 0], classes[::2, ::2, ::2]
+        image = placed.image.reshape(*classes.shape, -1)[::2, ::2, ::2, 0]
         at = (placed.matrix @ self._points)[:3]
         inside = ((at > -1) & (at < np.array(placed.own_shape)[:, None])).all(axis=0)
         signals = {
@@ -62,9 +62,8 @@ class Inspector:
             "volume_deviation": float(np.abs(self._log_sizes(classes) - self._sizes).mean()),
         }
         if margin is not None:
-            sums, counts = (
-                np.bincount(found.ravel(), w, self.count)[1:] for w in (margin[::2, ::2, ::2].ravel(), None)
-            )
+            found = classes > 0
+            sums, counts = (np.bincount(classes[found], w, self.count)[1:] for w in (margin[found], None))
             signals["certainty"] = float(np.mean((sums / np.maximum(counts, 1))[self._anatomy]))
             if counts[self._anatomy.stop :].any():
                 signals["lesion_certainty"] = float(sums[-1] / counts[-1])
