@@ -14,6 +14,7 @@ from data_util.header import check_orientation
 from data_util.label_names import read_label_names, read_merge
 from data_util.labels import Merge
 from data_util.reading import read_labels, read_scan
+from styleseg.blas import one_blas_thread
 from styleseg.console import say
 from styleseg.inference.batch import Batch, default_folder
 from styleseg.inference.model import choose_route
@@ -39,6 +40,7 @@ class _Scored:
         return {"run": self.name, "using": self.route, **overall(self.rows), "folded_percent": 100 * self.folded}
 
 
+@one_blas_thread()
 def evaluate(
     run: PathLike | Sequence[PathLike] | None = None,
     *,

@@ -14,6 +14,7 @@ from data_util.datasets import NAMED
 from data_util.errors import InputError
 from data_util.header import check_orientation
 from styleseg import plan, sources
+from styleseg.blas import one_blas_thread
 from styleseg.cohort import Cohort
 from styleseg.config_file import read_config
 from styleseg.console import duration, say
@@ -29,6 +30,7 @@ STRATEGIES = ("auto", "single", "mirrored", "multi-worker")
 _HARMLESS = ("checkpoint_seconds",)  # settings that may change between a run's start and its resume
 
 
+@one_blas_thread()
 def train(
     dataset: PathLike | None = None,
     *,

@@ -7,6 +7,7 @@ from hypothesis import settings
 
 import styleseg
 from data_util.demo import write_demo
+from styleseg.blas import one_blas_thread
 from tests.support import SMALL
 
 import tensorflow as tf
@@ -17,6 +18,12 @@ tf.config.set_logical_device_configuration(
 )
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def as_the_commands_run():
+    with one_blas_thread():
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -12,6 +12,7 @@ from data_util.patients import place_patient
 from data_util.reading import read_scan
 from data_util.space import Placed
 from data_util.volume import Volume
+from styleseg.blas import one_blas_thread
 from styleseg.run import Run
 
 
@@ -49,6 +50,7 @@ class Model:
         """The name of each id that the model writes, besides 0."""
         return self._run.table.names_by_id
 
+    @one_blas_thread()
     def predict(
         self,
         image: nib.spatialimages.SpatialImage | str | Path,
