@@ -4,9 +4,9 @@ BIN := .venv/bin
 .PHONY: demo test lint install
 
 demo: install
-	$(BIN)/python train.py --dataset demo --iterations 2 --reg-steps 60 --seg-steps 100 --overwrite
+	$(BIN)/python train.py --dataset demo --iterations 1 --reg-steps 60 --seg-steps 120 --overwrite
 	$(BIN)/python predict.py
-	$(BIN)/python eval.py
+	$(BIN)/python eval.py --using segmentation
 
 test: install
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile

@@ -156,7 +156,7 @@ def remember(folder: Path) -> None:
 
 
 def latest() -> Path:
-    if _LATEST.is_file() and ((folder := Path(json.loads(_LATEST.read_text()))) / "run.json").is_file():
+    if _LATEST.is_file() and ((folder := Path(json.loads(_LATEST.read_text("utf-8")))) / "run.json").is_file():
         return folder
     records = sorted(RUNS.glob("*/run.json"), key=lambda path: path.stat().st_mtime)
     if not records:

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
-from styleseg.engine.cluster import Cluster
+from network.fused import compiled
+from styleseg.engine.cluster import Cluster, has_gpu
 from styleseg.engine.stages import Example
 
 import keras
@@ -41,8 +42,7 @@ class Learner:
         if model.compute_dtype == "float16":  # Small gradients would round to zero.
             self.optimizer = keras.optimizers.LossScaleOptimizer(self.optimizer)
         self.optimizer.build(self.trained)
-        on_gpu = bool(tf.config.list_physical_devices("GPU"))
-        self._gradients = tf.function(self.gradients, jit_compile=True, autograph=False) if on_gpu else self.gradients
+        self._gradients = compiled(self.gradients) if has_gpu() else self.gradients
         self._step = tf.function(self._distributed_step, autograph=False)
 
     @property

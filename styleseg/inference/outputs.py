@@ -30,7 +30,7 @@ class Outputs:
 
     def record(self, name: str, kind: str = "scans") -> Record | None:
         try:
-            return json.loads((self._own / kind / f"{name}.json").read_text())
+            return json.loads((self._own / kind / f"{name}.json").read_text("utf-8"))
         except (OSError, ValueError):
             return None
 

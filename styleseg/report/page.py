@@ -26,7 +26,7 @@ def _embedded(path: Path) -> str | None:
 
 def _curves(history: Path) -> Iterator[dict[str, Any]]:
     """Each stage's loss as an SVG polyline in a box of 200 by 80."""
-    rows = list(csv.DictReader(history.read_text().splitlines())) if history.is_file() else []
+    rows = list(csv.DictReader(history.read_text("utf-8").splitlines())) if history.is_file() else []
     for stage, group in itertools.groupby(rows, lambda row: row["stage"]):
         steps, losses = np.array([(float(row["step"]), float(row["loss"])) for row in group]).T
         heights = 78 - 76 * (losses - losses.min()) / max(np.ptp(losses), 1e-9)

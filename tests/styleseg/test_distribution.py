@@ -14,10 +14,10 @@ import keras
 import tensorflow as tf
 
 
-def learner(cluster, policy="float32"):
+def learner(cluster, policy="float32", dropout=0.0):
     keras.utils.set_random_seed(0)
     with cluster.strategy.scope(), precision(policy):
-        model = UNet(2, (4, 6), (1, 1))
+        model = UNet(2, (4, 6), (1, 1), dropout=dropout)
         return Learner("segmenter", model, PatchLoss(model, Settings()), "muon", cluster)
 
 
@@ -35,6 +35,15 @@ def test_a_step_on_two_replicas_equals_the_step_on_one():
     for ours, theirs in zip(one.trained, two.trained, strict=True):
         if ours.ndim == 2:  # Under normalisation a bias has no gradient, and Adam magnifies its rounding noise.
             np.testing.assert_allclose(ours, theirs, atol=1e-4)
+
+
+def test_each_replica_runs_its_step_under_xla_as_on_gpus(monkeypatch):
+    cluster = Cluster("mirrored")
+    with monkeypatch.context() as patch:
+        patch.setattr("styleseg.engine.learner.has_gpu", lambda: True)
+        two = learner(cluster, dropout=0.1)
+    losses = [two.step([batch(0), batch(1)], 0.02) for _ in range(15)]
+    assert losses[-1] < losses[0] - 0.1
 
 
 def test_float16_trains_with_loss_scaling():

@@ -68,10 +68,9 @@ def test_the_latest_run_is_scored_and_runs_are_compared(run, cohort, model, monk
         )
         assert float(row["dice"]) == pytest.approx(expected, abs=1e-6)
     assert 0 <= float(summary[1]["folded_percent"]) < 1
-    assert (
-        "as published" in capsys.readouterr().out
-        and "Dice and HD by structure" in (run / "predictions/report.html").read_text()
-    )
+    assert "as published" in capsys.readouterr().out and "Dice and HD by structure" in (
+        run / "predictions/report.html"
+    ).read_text("utf-8")
     twin = shutil.copytree(run, run.with_name("twin_2"))
     write_json(twin / "run.json", record | {"one_shot": False})
     assert cli("eval", "--run", run, "--run", twin, "--out", "both") == 0
@@ -111,9 +110,9 @@ def test_a_report_of_500_scans_works_in_a_browser(tmp_path):
         search.value = ""; flagged.click(); seen.push(shown(), document.images.length);
         document.body.textContent = "@@" + encodeURIComponent(JSON.stringify(seen)) + "@@";
     </script>"""
-    page = (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text("utf-8")
     assert "http" not in page
-    (tmp_path / "probe.html").write_text(page + probe)
+    (tmp_path / "probe.html").write_text(page + probe, "utf-8")
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
     flags += " --disable-component-update --disable-sync"
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)

@@ -87,8 +87,9 @@ def test_the_paper_preset_compiles_under_xla_and_has_gpu_kernels(sealed, tmp_pat
     assert len(seen) == 3
     for learner, batch in seen.values():
         function = tf.function(learner.gradients, jit_compile=True, autograph=False)
-        assert "convolution" in function.experimental_get_compiler_ir(batch)("hlo")
-        graph = function.get_concrete_function(batch).graph.as_graph_def()
+        with tf.distribute.ReplicaContext(learner.cluster.strategy, 0):
+            assert "convolution" in function.experimental_get_compiler_ir(batch)("hlo")
+            graph = function.get_concrete_function(batch).graph.as_graph_def()
         nodes = [*graph.node, *(node for inner in graph.library.function for node in inner.node_def)]
         devices = {
             op: {k.device_type for k in kernels.get_registered_kernels_for_op(op).kernel}

@@ -118,6 +118,11 @@ def test_the_mirrored_pass_covers_the_small_structures_on_both_sides():
     assert segment.around_small_structures(classes, 8) == (slice(8, 56), slice(8, 40), slice(0, 16))
 
 
+def test_the_labels_are_the_most_probable_classes(model):
+    image, segmentation = np.float32(model._run.array("images")[0]), model._predictor.segmentation
+    assert dice(segmentation.probabilities(image).argmax(-1), segmentation(image)[0]) > 0.99
+
+
 def test_tiles_leave_no_seams(model, monkeypatch):
     image = np.tile(np.float32(model._run.array("images")[0, :16, :, 12:28]), (1, 4, 1))
     whole = model._predictor.segmentation.one_way(image)
@@ -141,7 +146,7 @@ def test_saved_extras_agree_with_the_labels_and_itk_reproduces_the_warp(run, coh
         for name in ("probabilities", "confidence", "warped-atlas")
     }
     np.testing.assert_allclose(extras["probabilities"].sum(-1), 1, atol=0.02)
-    assert dice(Run(run).table.to_ids(extras["probabilities"].argmax(-1)), clean) > 0.97
+    assert (Run(run).table.to_ids(extras["probabilities"].argmax(-1)) == clean)[clean > 0].mean() > 0.97
     assert np.corrcoef(extras["warped-atlas"].ravel(), voxels(scan).ravel())[0, 1] > 0.95
     assert 0 <= extras["confidence"].min() < extras["confidence"].max() <= 1
 
