@@ -12,6 +12,8 @@ from data_util.text import read_json, read_text
 
 _ID_COLUMNS = ("labelvalue", "index", "id", "label_id", "labelid", "label", "value", "number", "no")
 _NAME_COLUMNS = ("name", "label_name", "labelname", "structure", "region", "label", "description")
+# A spreadsheet's error, such as #REF!, is a broken row and no comment.
+_COMMENT = re.compile(r"sep=|#(?!N/A|[A-Z/0]+[!?])")
 _SNAP = re.compile(r'(\d+)(?:\s+[\d.,]+){6}\s+"(.*)"')
 _FREESURFER = re.compile(r"(\d+)\s+([^\t]+?)(?:\s+\d+){4}(?:\s+#.*)?")
 
@@ -25,7 +27,7 @@ def _integer(cell: str) -> int | None:
 def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
     """The line number and cells of each row that has any."""
     lines = [(number, line.strip()) for number, line in enumerate(read_text(path).split("\n"), start=1)]
-    lines = [(number, line) for number, line in lines if line.strip(',;\t" ') and not line.startswith(("#", "sep="))]
+    lines = [(number, line) for number, line in lines if line.strip(',;\t" ') and not _COMMENT.match(line)]
     numbered = [line for _, line in lines if re.search(r"\d", line)]
     delimiter = max("\t;,|", key=lambda mark: sum(mark in re.sub(r'"[^"]*"', "", line) for line in numbered))
     delimited = sum(delimiter in line for line in numbered) > len(numbered) / 2
@@ -49,6 +51,8 @@ def _table(path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
     )
     if start is None:
         raise InputError(f"{path} has no rows with a label's id. Give one label a row, as in: 17,Left hippocampus")
+    if broken := [number for number, cells in rows[:start] if cells[0].startswith("#")]:
+        raise InputError(f"{path}, line {broken[0]}, holds a spreadsheet's error. Mend or remove that line.")
     header = [re.sub(r"\W+", "_", cell.lower()).strip("_") for cell in rows[start - 1][1]] if start else []
     return header, [row for row in rows[start:] if not start or row[1] != rows[start - 1][1]]
 
@@ -104,8 +108,14 @@ def read_merge(source: str | Path) -> tuple[Merge, dict[int, str]]:
     path = Path(source)
     ids: dict[int, int] = {}
     names: dict[int, str] = {}
-    for number, cells in _table(path)[1]:
-        cells = [cells[0], *cells[1].split(maxsplit=1)] if len(cells) == 2 else cells
+    header, rows = _table(path)
+    titles = [word.removesuffix("_id").removeprefix("new_name") or "name" for word in header]
+    columns = [titles.index(word) for word in ("old", "new", "name") if word in titles]
+    for number, cells in rows:
+        if {"old", "new"} <= set(titles):
+            cells = [cells[at] if at < len(cells) else "" for at in columns]
+        elif len(cells) == 2:
+            cells = [cells[0], *cells[1].split(maxsplit=1)]
         old, new = (_integer(cell) for cell in [*cells, ""][:2])
         if old is None or new is None:
             raise InputError(f"{path}, line {number}: expected an old id and then a new id. Mend or remove that line.")

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import logging
 import os
 import signal
@@ -76,6 +77,8 @@ def main(command: str | None = None, arguments: Sequence[str] | None = None) -> 
     """Run `command`, or else the one that the arguments start with. Gives the exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     prog = f"{command}.py"
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A log in a legacy encoding cannot spell every name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     handler = _Warnings()
     log.addHandler(handler)
     log.propagate = False

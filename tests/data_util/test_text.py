@@ -53,6 +53,8 @@ def test_text_files_read_the_same_however_they_were_saved(saved, tmp_path):
         ("a.csv", "1,é".encode("cp1252"), "Save the file as UTF-8"),
         ("a.csv", b"1,a\n1,b\n", "line 2: id 1 is listed twice"),
         ("a.csv", b"1,a\nx,b\n", "line 2"),
+        ("a.csv", b"id,name\n#REF!,a\n2,b\n3,c\n", "line 2"),
+        ("a.csv", b"1,a\n#N/A,b\n3,c\n", "line 2"),
         ("a.toml", b"sead = 1", "Did you mean seed"),
         ("a.toml", b"seed 1", "not valid TOML"),
         ("a.toml", b"seed = 1.5", "whole number"),
@@ -63,6 +65,12 @@ def test_doubtful_text_is_refused(name, content, cause, tmp_path):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(InputError, match=cause):
         (read_config if name.endswith("toml") else read_label_names)(tmp_path / name)
+
+
+@pytest.mark.parametrize("text", ["name,new,old\nWhite,1,41\n", "New id;Old id;New name\n1;41;White\n"])
+def test_a_merge_table_follows_its_header(text, tmp_path):
+    (tmp_path / "merge.csv").write_text(text)
+    assert read_merge(tmp_path / "merge.csv") == (Merge({41: 1}), {1: "White"})
 
 
 def test_tissues_follow_the_paper_and_a_table_leaves_other_ids_alone():
