@@ -1,7 +1,7 @@
-"""Test Dice by iteration, time budget, number of atlases, choice of atlas, or method."""
+"""Test Dice by iteration, time budget, number of atlases, choice of atlas, method, or with the `paper` preset."""
 
 import styleseg
-from benchmarks.study import Study, options, test_dice
+from benchmarks.study import Study, options, scores, test_dice
 from data_util.datasets import open_dataset
 from styleseg.atlas_choice import rank
 from styleseg.methods import METHODS
@@ -62,8 +62,15 @@ def methods(study: Study) -> list[Row]:
     ]
 
 
+def paper(study: Study) -> list[Row]:
+    """The published networks and settings. Give a schedule and a grid that the machine can bear with `--set`."""
+    run, cost = study.train("paper", preset="paper")
+    dice = {route: scores(run, study.predict(run, route)[0])["dice"] for route in run.routes}
+    return [{**dice, "minutes": f"{cost['seconds'] / 60:.1f}", "peak GiB": f"{cost['gib']:.1f}"}]
+
+
 def main() -> None:
-    studies = {study.__name__: study for study in (iterations, budgets, atlases, methods)}
+    studies = {study.__name__: study for study in (iterations, budgets, atlases, methods, paper)}
     parser = options(__doc__)
     parser.add_argument("--study", choices=studies, required=True)
     parser.add_argument("--shares", type=float, nargs="+", default=[0.25, 1, 3], help="of the default run's time")
