@@ -43,7 +43,7 @@ class RegistrationLoss:
 class Refiner:
     """Runs Adam on a blurred correction to the field, from coarse grids to fine ones."""
 
-    def __init__(self, loss: RegistrationLoss, sigma: float, rate: float) -> None:
+    def __init__(self, loss: RegistrationLoss, sigma: float = 1.3, rate: float = 0.5) -> None:
         self.loss, self.sigma, self.rate = loss, sigma, rate
         self._step = compiled(self._descend)
 

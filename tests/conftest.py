@@ -34,8 +34,10 @@ def once(tmp_path_factory):
 
     def made(name, make):
         with FileLock(root / f"{name}.lock"):
-            if not (root / name).exists():
+            if not (whole := root / f"{name}.whole").exists():
+                shutil.rmtree(root / name, ignore_errors=True)
                 make(root / name / "demo")
+                whole.touch()
         return root / name / "demo"
 
     return made

@@ -39,10 +39,6 @@ class Job:
         return self.settings.batch_size or self.cluster.replicas
 
     @property
-    def on_gpu(self) -> bool:
-        return bool(tf.config.list_physical_devices("GPU"))
-
-    @property
     def pool(self) -> list[int]:
         """The scans that are warped to and labelled between phases. Their number is bounded, whatever the cohort's."""
         return np.random.default_rng(self.settings.seed).permutation(len(self.cohort))[: self.settings.pool].tolist()

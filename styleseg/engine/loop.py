@@ -3,8 +3,10 @@
 import itertools
 import math
 import signal
+import statistics
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
@@ -16,6 +18,7 @@ from styleseg.ahead import ahead
 from styleseg.console import duration, progress, say
 from styleseg.engine import checkpoints
 from styleseg.engine.clock import Clock
+from styleseg.engine.cluster import has_gpu
 from styleseg.engine.gallery import draw_examples
 from styleseg.engine.job import Job
 from styleseg.engine.stages import Each, Example, Fit, Stage
@@ -73,16 +76,17 @@ class Loop:
         steps = self._fit(stage, lambda: done) if isinstance(stage, Fit) else self._each(stage)
         title = f"[{self.at.stage + 1}/{len(self.stages)}] {stage.name}"
         with progress(title, self.cluster.chief) as show, closing(steps):
-            before, first = time.monotonic(), self.at.step
+            before, paces = time.monotonic(), deque[float](maxlen=30)
             # A run that was stopped just after a stage's last step must not take another.
             for count, remark in steps if done < 1 else ():
                 self.at.step += count
-                self.clock.record(stage, (time.monotonic() - before) / count)
+                paces.append((time.monotonic() - before) / count)
+                self.clock.record(stage, paces[-1])
                 before = time.monotonic()
                 done = self._agree(stage, start, allowed)
                 left = self._left(done)
-                show(done, f"{remark}, {duration(left)} left in all")
-                if self.cluster.chief and not self._announced and self.at.step - first >= 8:
+                show(done, f"{remark}, {statistics.median_low(paces):.2f} s each, {duration(left)} left in all")
+                if self.cluster.chief and not self._announced and len(paces) >= 8:
                     self._announced = True
                     say(f"Training will take about {duration(left)}, going by its first steps.")
                 if done >= 1:
@@ -128,7 +132,7 @@ class Loop:
             return tf.nest.map_structure(lambda *parts: tf.concat(parts, 0), *examples)
 
         wanted = ((step, cluster.worker * local + at) for step in itertools.count(self.at.step) for at in range(local))
-        with closing(ahead(lambda key: batch(*key), wanted, threads=local * (3 if self.job.on_gpu else 1))) as batches:
+        with closing(ahead(lambda key: batch(*key), wanted, threads=local * (3 if has_gpu() else 1))) as batches:
             while True:
                 rate = learning_rate(stage, self.at.step, done(), self.settings.decay)
                 loss = stage.learner.step([next(batches).result() for _ in range(local)], rate)

@@ -40,9 +40,9 @@ class Registration:
             settings.fold_weight,
             len(run.table),
         )
-        self._refiner = Refiner(self.loss, sigma=1.3, rate=0.5)
+        self._refiner = Refiner(self.loss)
         # More steps on a finer grid give a field more chances to fold.
-        self._thorough = Refiner(replace(self.loss, fold=4 * self.loss.fold), sigma=1.3, rate=0.5)
+        self._thorough = Refiner(replace(self.loss, fold=4 * self.loss.fold))
         self.perceive = tf.function(self._perceive, autograph=False)
 
     def shrink(self, image: tf.Tensor) -> tf.Tensor:

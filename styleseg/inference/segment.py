@@ -1,7 +1,9 @@
 """Segment a whole volume of the working space, in tiles if it is large."""
 
+import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -48,18 +50,29 @@ class Segmentation:
     """Applies a U-Net. `atlases` gives the prior, and `opposite` the classes that swap in a mirror."""
 
     def __init__(self, model: UNet | JointNet, atlases: tensors.Atlases, opposite: Sequence[int] | None = None) -> None:
-        self.model, self.opposite = model, opposite
-        self._focus: Box = ()
-        if opposite is not None and isinstance(model, UNet) and model.local:
-            # A mirrored pass helps the small structures, and costs a third as much if it sees only them.
-            multiple = model.block[0] * 2 ** len(model.down)
-            self._focus = around_small_structures(atlases.classes[0][0, ..., 0].numpy(), multiple)
+        self.model, self.opposite, self._atlases = model, opposite, atlases
         self._coarse_prior = atlases.prior if model.uses_prior else None
         self._features = tf.function(self._flat_features, autograph=False)
-        self._decide = compiled(self._best)
-        # XLA can read only its own device's variables, so the head runs where the first copy of them is.
-        self._home = model.variables[0].value.device
-        self._probabilities = compiled(lambda *rows: tf.nn.softmax(model.logits(*rows)))
+        self._decide = self._head(self._best)
+        self._probabilities = self._head(lambda *rows: tf.nn.softmax(model.logits(*rows)))
+
+    def _head(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """XLA can read only its own device's variables, so the head runs where the first copy of them is."""
+        fast, home = compiled(function), self.model.variables[0].value.device
+
+        def at_home(*rows: np.ndarray) -> Any:
+            with tf.device(home):
+                return fast(*rows)
+
+        return at_home
+
+    @functools.cached_property
+    def _focus(self) -> Box:
+        """A mirrored pass helps the small structures, and costs a third as much if it sees only them."""
+        if self.opposite is None or not isinstance(self.model, UNet) or not self.model.local:
+            return ()
+        multiple = self.model.block[0] * 2 ** len(self.model.down)
+        return around_small_structures(self._atlases.classes[0][0, ..., 0].numpy(), multiple)
 
     def _flat_features(self, image: tf.Tensor, *prior: tf.Tensor) -> list[tf.Tensor]:
         return [tf.reshape(x, [-1, x.shape[-1]]) for x in self.model.features([image, *prior])]
@@ -121,8 +134,7 @@ class Segmentation:
         """Each voxel's class, and its lead in probability over the runner-up. Empty background is class 0."""
         classes, margin = np.zeros(image.shape[:3], np.uint16), np.ones(image.shape[:3], np.float32)
         for at, rows in self._chunks(image, mirrored, area):
-            with tf.device(self._home):
-                best, lead = (values.numpy().reshape(-1, *self.model.block) for values in self._decide(*rows))
+            best, lead = (values.numpy().reshape(-1, *self.model.block) for values in self._decide(*rows))
             self._blocks(classes)[at], self._blocks(margin)[at] = best, lead
         return classes, margin
 
