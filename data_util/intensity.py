@@ -71,9 +71,9 @@ def scale(scan: Volume) -> Scaled:
 
 
 def correct_bias(image: np.ndarray) -> np.ndarray:
-    """N4 on a scaled MR image. The field is fitted on a grid of about 40 voxels a side."""
+    """N4 on a scaled MR image. The field is smooth, so it is fitted on a grid of about 20 voxels a side."""
     full = sitk.GetImageFromArray(image)
-    small = sitk.Shrink(full, [max(1, side // 40) for side in full.GetSize()])
+    small = sitk.Shrink(full, [-(-side // 22) for side in full.GetSize()])
     n4 = sitk.N4BiasFieldCorrectionImageFilter()
     n4.SetMaximumNumberOfIterations([20, 20, 20])
     n4.Execute(small, small > 0.1)
