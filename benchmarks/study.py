@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.measure import machine, measure
+from data_util.atomic import write_text
 from data_util.reading import read_labels
 from data_util.resample import resample_classes
 from styleseg.inference.model import read_and_place
@@ -31,28 +32,18 @@ class Study:
     def __init__(self, args: argparse.Namespace) -> None:
         self.args, self.out = args, args.out
 
+    def config(self, name: str, **settings: Any) -> Path:
+        path = self.out / f"{name}.toml"
+        write_text(path, "".join(f"{key} = {json.dumps(value)}\n" for key, value in (self.args.set | settings).items()))
+        return path
+
     def train(
-        self, name: str, *flags: object, atlases: Sequence[str] = (), **settings: Any
+        self, name: str, *flags: object, dataset: Path | None = None, atlases: Sequence[str] = (), **settings: Any
     ) -> tuple[Run, dict[str, float]]:
         """A finished run, and what it cost."""
-        self.out.mkdir(parents=True, exist_ok=True)
-        config = self.out / f"{name}.toml"
-        config.write_text(
-            "".join(f"{key} = {json.dumps(value)}\n" for key, value in (self.args.set | settings).items())
-        )
         named = [word for atlas in atlases or filter(None, [self.args.atlas]) for word in ("--atlas", atlas)]
-        cost = measure(
-            self.out / f"{name}.json",
-            "train.py",
-            "--dataset",
-            self.args.dataset,
-            *named,
-            "--config",
-            config,
-            "--out",
-            self.out / name,
-            *flags,
-        )
+        inputs = "--dataset", dataset or self.args.dataset, *named, "--config", self.config(name, **settings)
+        cost = measure(self.out / f"{name}.json", "train.py", *inputs, "--out", self.out / name, *flags)
         return Run.open(self.out / name), cost
 
     def predict(self, run: Run, route: str) -> tuple[Path, dict[str, float]]:
