@@ -7,6 +7,7 @@ import numpy as np
 from benchmarks.measure import measure
 from benchmarks.study import Study, options, scores
 from styleseg.inference.outputs import Outputs
+from styleseg.scoring.summary import overall
 
 
 def main() -> None:
@@ -45,9 +46,8 @@ def main() -> None:
         )
     rows = []
     for name, folder, cost, folded in entries:
-        figures = {
-            key: value for key, value in scores(run, folder).items() if key.startswith(("dice", "hd95", "worst"))
-        }
+        summary = overall(scores(run, folder))
+        figures = {key: value for key, value in summary.items() if key.startswith(("dice", "hd95", "worst"))}
         rows.append(
             {
                 "method": name,

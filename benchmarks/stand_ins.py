@@ -45,7 +45,7 @@ def oasis(root: Path, cases: Sequence[Case]) -> Path:
 
     def converted(case: Case) -> Labelled:
         image, labels, _ = _on_grid(case, OASIS_AFFINE, OASIS_SHAPE)
-        return np.float32(image / image.max()), ids[labels], OASIS_AFFINE
+        return image / image.max(), ids[labels], OASIS_AFFINE
 
     def paths(index: int) -> tuple[str, str]:
         folder = f"OASIS_OAS1_{index + 1:04}_MR1"
@@ -61,19 +61,20 @@ def _on_grid(case: Case, affine: np.ndarray, shape: Sequence[int]) -> Labelled:
     linear = np.eye(4)
     linear[:3, :3] = np.linalg.inv(scan.affine[:3, :3]) @ affine[:3, :3]
     matrix = translation(np.round(middle)) @ linear @ translation(-(np.array(shape) // 2))
-    return resample(np.float32(scan.data), matrix, shape), resample(labels, matrix, shape, nearest=True), affine
+    image = resample(scan.data.astype(np.float32), matrix, shape)
+    return image, resample(labels, matrix, shape, nearest=True), affine
 
 
 def copies(cases: Sequence[Case], count: int) -> Iterator[Labelled]:
     """The brains again and again, each time a little brighter, so that no two files are alike."""
     for index, case in zip(range(count), itertools.cycle(cases)):
         scan = read_scan(case.image)
-        image = np.int16(scan.data * ((1000 + index) / scan.data.max()))
+        image = (scan.data * ((1000 + index) / scan.data.max())).astype(np.int16)
         yield image, read_labels(case.labels).data.astype(np.uint8), scan.affine
 
 
 def fine_brains(cases: Sequence[Case]) -> Iterator[Labelled]:
-    """At 0.5 mm, with 100 labels: the structures, and the cortex cut into 72 more parcels."""
+    """At 0.5 mm, with 100 labels: 26 structures, and the cortex cut into 74 parcels."""
     for case in cases:
         image, labels, affine = _on_grid(case, np.diag([0.5, 0.5, 0.5, 1]), (320, 448, 384))
         cortex = np.flatnonzero(np.isin(labels, (3, 42)))
@@ -81,7 +82,7 @@ def fine_brains(cases: Sequence[Case]) -> Iterator[Labelled]:
         for axis, parts in zip(np.unravel_index(cortex, labels.shape), (2, 37), strict=False):
             cell = cell * parts + np.argsort(np.argsort(axis)) * parts // cortex.size
         labels.put(cortex, 100 + cell)
-        yield np.int16(image * (1000 / image.max())), labels, affine
+        yield (image * (1000 / image.max())).astype(np.int16), labels, affine
 
 
 def ct_phantoms(count: int) -> Iterator[Labelled]:

@@ -62,7 +62,7 @@ class Study:
         )
 
     def dice(self, run: Run) -> float:
-        return scores(run, self.predict(run, run.routes[0])[0])["dice"]
+        return overall(scores(run, self.predict(run, run.routes[0])[0]))["dice"]
 
     def report(self, name: str, rows: Sequence[Row]) -> None:
         text = f"{tables.markdown(rows)}\nMeasured on: {machine()}\n"
@@ -70,15 +70,15 @@ class Study:
         print(text)
 
 
-def scores(run: Run, folder: Path) -> Row:
-    """The summary for the test scans that have a label map in `folder`. It is kept there."""
+def scores(run: Run, folder: Path) -> list[Row]:
+    """A row for each structure of the test scans that have a label map in `folder`. They are kept there."""
     record = folder / "scores.json"
     if not record.exists():
         pairs = [
             Pair(case.name, folder / f"{case.name}.nii.gz", case.labels) for case in run.cases("test") if case.labels
         ]
         rows = score_pairs([pair for pair in pairs if pair.predicted.exists()], {}, run.table.merge, None)
-        record.write_text(json.dumps(overall(rows)))
+        record.write_text(json.dumps(rows))
     return json.loads(record.read_text())
 
 

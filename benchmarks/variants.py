@@ -1,11 +1,11 @@
 """Test Dice by iteration, time budget, number of atlases, choice of atlas, method, or with the `paper` preset."""
 
-import styleseg
 from benchmarks.study import Study, options, scores, test_dice
 from data_util.datasets import open_dataset
 from styleseg.atlas_choice import rank
 from styleseg.methods import METHODS
-from styleseg.scoring.summary import Row
+from styleseg.scoring.comparison import paired_p
+from styleseg.scoring.summary import Row, overall
 
 
 def iterations(study: Study) -> list[Row]:
@@ -46,26 +46,27 @@ def atlases(study: Study) -> list[Row]:
 
 
 def methods(study: Study) -> list[Row]:
+    """Each by its better route. p is Wilcoxon's on Dice, against the first method."""
     trained = {
         name: study.train("default" if name == "styleseg-v2" else name, method=name) for name in study.args.methods
     }
-    summary = styleseg.evaluate([run.folder for run, _ in trained.values()], out=study.out / "comparison")
-    best = {row["run"].split()[0]: row for row in reversed(summary)}  # Segmentation comes first, where there is one.
-    columns = ("dice", "dice_sd", "hd95", "hd95_sd")
+    scored = {name: scores(run, study.predict(run, run.routes[0])[0]) for name, (run, _) in trained.items()}
+    first = study.args.methods[0]
     return [
         {
             "method": name,
-            **{key: best[run.folder.name][key] for key in columns},
-            "minutes": f"{cost['seconds'] / 60:.1f}",
+            **{key: overall(rows)[key] for key in ("dice", "dice_sd", "hd95", "hd95_sd")},
+            "p": None if name == first else paired_p(rows, scored[first]),
+            "minutes": f"{trained[name][1]['seconds'] / 60:.1f}",
         }
-        for name, (run, cost) in trained.items()
+        for name, rows in scored.items()
     ]
 
 
 def paper(study: Study) -> list[Row]:
     """The published networks and settings. Give a schedule and a grid that the machine can bear with `--set`."""
     run, cost = study.train("paper", preset="paper")
-    dice = {route: scores(run, study.predict(run, route)[0])["dice"] for route in run.routes}
+    dice = {route: overall(scores(run, study.predict(run, route)[0]))["dice"] for route in run.routes}
     return [{**dice, "minutes": f"{cost['seconds'] / 60:.1f}", "peak GiB": f"{cost['gib']:.1f}"}]
 
 

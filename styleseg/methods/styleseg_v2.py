@@ -15,10 +15,10 @@ def stages(job: Job) -> Iterator[Stage]:
     yield from alternate(job, registrar)
 
 
-def alternate(job: Job, registrar: Registrar) -> Iterator[Stage]:
+def alternate(job: Job, registrar: Registrar, seg_steps: int | None = None) -> Iterator[Stage]:
     segmenter, weak = Segmenter(job), None
     for iteration in range(1, job.settings.iterations + 1):
         yield (warps := registrar.propagate(iteration, weak))
-        yield segmenter.fit(iteration, styled(job, segmenter.patches, warps, weak))
+        yield segmenter.fit(iteration, styled(job, segmenter.patches, warps, weak), seg_steps)
         yield (weak := segmenter.label(iteration, warps))
         yield registrar.fit(iteration, weak)
