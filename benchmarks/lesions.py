@@ -1,16 +1,20 @@
 """Anatomy and lesions, with each patient left out in turn. The dataset holds healthy scans with FreeSurfer's ids."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
 from benchmarks.measure import measure
 from benchmarks.study import Study, mean_dice, options
 from data_util.discover import Case
+from data_util.intensity import scale
 from data_util.patients import find_patients
 from data_util.reading import read_labels, read_scan
+from data_util.resample import resample, resample_classes
 from styleseg.inference.lesions import LesionSegmentation
 from styleseg.inference.model import read_and_place
 from styleseg.inference.segment import Segmentation
@@ -45,47 +49,61 @@ def left_out(study: Study, patient: Case, others: list[Case]) -> tuple[Run, Row]
     }
 
 
-def pasted(run: Run, patient: Case, scans: int) -> dict[str, float]:
-    """Tissue Dice outside an unseen tumour pasted into test scans, in the working space. The FLAIR is the patient's."""
-    atlases, model = Atlases(run), run.load_model("joint-1")
+def _paste(run: Run, patient: Case, case: Case) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A test scan with the patient's tumour and FLAIR, read as any patient is: its channels, classes and tumour."""
+    source = read_and_place(run, patient.image, patient.flair, None)[1]
+    scan, own = read_and_place(run, case.image, None, None)
+    to_working, shape = np.linalg.inv(own.matrix), scan.data.shape
+    tumour = resample_classes(read_labels(patient.labels).data > 0, source.matrix @ to_working, shape)
+    t1, flair = (resample(source.image[..., channel].copy(), to_working, shape) for channel in (0, 1))
+    t1 = np.where((tumour > 0) & (scan.data != 0), t1, scale(scan).data)
+    placed = read_and_place(run, *(nib.Nifti1Image(image, scan.affine) for image in (t1, flair)), None)[1]
+    true = run.table.to_classes(read_labels(case.labels).data)
+    return placed.image, run.space.classes(true, placed.matrix), run.space.classes(tumour, placed.matrix) > 0
+
+
+def _untouched(run: Run, segment: LesionSegmentation, case: Case) -> float:
+    placed = read_and_place(run, case.image, None, None)[1]
+    true = run.space.classes(run.table.to_classes(read_labels(case.labels).data), placed.matrix)
+    return mean_dice(segment(placed.image)[0], true)
+
+
+def ablations(run: Run, patient: Case, cases: list[Case]) -> list[Row]:
+    """In the working space: Dice of the patient's tumour, and of the tissues around it once pasted into `cases`."""
+    atlases, pretrained, final = Atlases(run), run.load_model("stages/lesion-1"), run.load_model("joint-1")
+    alone, whole = Segmentation(pretrained.t1, atlases), LesionSegmentation(run, atlases, [final])
     placed = read_and_place(run, patient.image, patient.flair, None)[1]
-    tumour = run.space.classes((read_labels(patient.labels).data > 0).astype(np.uint8), placed.matrix) > 0
-    healthy, pretrained, cotrained = (
-        Segmentation(one.t1, atlases)
-        for one in (model, *map(run.load_model, ("stages/anatomy-1", "stages/co-training-1")))
-    )
-    whole = LesionSegmentation(run, atlases, [model])
-    results: dict[str, list[float]] = {}
-    for case in run.cases("test")[:scans]:
-        own = read_and_place(run, case.image, None, None)[1]
-        true = run.space.classes(run.table.to_classes(read_labels(case.labels).data), own.matrix)
-        t1 = np.where(tumour, placed.image[..., 0], own.image)
-        answers = {
-            "no tumour": healthy(own.image),
-            "T1 branch, pretrained": pretrained(t1),
-            "T1 branch, co-trained": cotrained(t1),
-        }
-        for name, steps in (("joint, not adapted", 0), ("joint, adapted", run.settings.adapt_steps)):
-            whole.settings = replace(run.settings, adapt_steps=steps)
-            answers[name] = whole(np.stack([t1, placed.image[..., 1]], -1))
-        for name, (classes, _) in answers.items():
-            results.setdefault(name, []).append(mean_dice(classes[~tumour], true[~tumour]))
-    return {name: float(np.mean(dice)) for name, dice in results.items()}
+    tumour = run.space.classes(read_labels(patient.labels).data > 0, placed.matrix)
+    scans = [_paste(run, patient, case) for case in cases]
+
+    def tissues(segment: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]) -> float:
+        return float(np.mean([mean_dice(segment(image)[0][~mask], true[~mask]) for image, true, mask in scans]))
+
+    rows: list[Row] = [
+        {"model": "no tumour", "tissues": np.mean([_untouched(run, whole, case) for case in cases])},
+        {"model": "T1 branch alone", "tissues": tissues(lambda image: alone(image[..., 0]))},
+    ]
+    steps = {"pretraining alone": (pretrained, 0), "with co-training and joint training": (final, 0)}
+    for name, (model, count) in (steps | {"with adaptation": (final, run.settings.adapt_steps)}).items():
+        whole.models, whole.settings = [model], replace(run.settings, adapt_steps=count)
+        found = whole(placed.image)[0] == whole.lesion
+        rows.append({"model": name, "tissues": tissues(whole), "tumour": mean_dice(found, tumour)})
+    return [{"patient": patient.name, **row} for row in rows]
 
 
 def main() -> None:
     parser = options(__doc__)
     parser.add_argument("--patients", type=Path, required=True, help="a folder a patient")
-    parser.add_argument("--scans", type=int, default=3, help="how many test scans each tumour is pasted into")
+    parser.add_argument("--scans", type=int, default=2, help="how many test scans each tumour is pasted into")
     args = parser.parse_args()
     study, patients = Study(args), find_patients([args.patients], masks=True)[0]
-    tumours, tissues = [], []
-    for patient in patients:
+    tumours, parts = [], []
+    for index, patient in enumerate(patients):
         run, row = left_out(study, patient, [other for other in patients if other is not patient])
         tumours.append(row | {"tissue Dice, test scans": study.dice(run)})
-        tissues.append({"pasted from": patient.name, **pasted(run, patient, args.scans)})
+        parts += ablations(run, patient, (run.cases("test") * len(patients))[index * args.scans :][: args.scans])
         study.report("tumours", tumours)
-        study.report("pasted", tissues)
+        study.report("ablations", parts)
 
 
 if __name__ == "__main__":

@@ -70,9 +70,9 @@ def scale(scan: Volume) -> Scaled:
     return Scaled(data, scan.affine, masked=tissue.size < 0.9 * rows.size)
 
 
-def correct_bias(image: np.ndarray) -> np.ndarray:
-    """N4 on a scaled MR image. The field is smooth, so it is fitted on a grid of about 20 voxels a side."""
-    full = sitk.GetImageFromArray(image)
+def correct_bias(image: np.ndarray, where: np.ndarray | bool = True) -> np.ndarray:
+    """N4 on a scaled MR image. The field is smooth, so it is fitted to about 20 voxels a side of `where`."""
+    full = sitk.GetImageFromArray(image * where)
     small = sitk.Shrink(full, [-(-side // 22) for side in full.GetSize()])
     n4 = sitk.N4BiasFieldCorrectionImageFilter()
     n4.SetMaximumNumberOfIterations([20, 20, 20])

@@ -2,19 +2,11 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
-import SimpleITK as sitk
 
 from data_util.discover import Case, find_scans, is_bids, unique_names, volumes_in
 from data_util.errors import InputError
-from data_util.intensity import Scaled, scale
 from data_util.reading import split_name
-from data_util.resample import shrink
-from data_util.space import Placed, Space
-from data_util.volume import Volume
 
 _ENDINGS = {
     "T1": ("t1", "t1n", "t1w"),
@@ -75,52 +67,3 @@ def find_patients(paths: Sequence[Path], masks: bool) -> tuple[list[Case], list[
         if all(len(files) == 1 for files in wanted.values()):
             cases.append(Case(name, wanted["T1"][0], wanted["lesion mask"][0] if masks else None, wanted["FLAIR"][0]))
     return cases, problems
-
-
-def _itk(scan: Scaled) -> sitk.Image:
-    """At about 2 mm. Both images use RAS for ITK's world, which is harmless while they stay in memory."""
-    data, to_voxels = shrink(scan.data, 2 / scan.spacing)
-    affine = scan.affine @ to_voxels
-    image = sitk.GetImageFromArray(data.T)
-    spacing = np.linalg.norm(affine[:3, :3], axis=0)
-    image.SetSpacing(spacing.tolist())
-    image.SetDirection((affine[:3, :3] / spacing).ravel().tolist())
-    image.SetOrigin(affine[:3, 3].tolist())
-    return image
-
-
-def coregister(t1: Scaled, flair: Scaled) -> np.ndarray:
-    """The rigid matrix from the T1's voxels to the FLAIR's, by mutual information."""
-    fixed, moving = _itk(t1), _itk(flair)
-    method = sitk.ImageRegistrationMethod()
-    method.SetMetricAsMattesMutualInformation(32)
-    method.SetInterpolator(sitk.sitkLinear)
-    method.SetOptimizerAsRegularStepGradientDescent(2.0, 0.01, 100, gradientMagnitudeTolerance=1e-8)
-    method.SetOptimizerScalesFromPhysicalShift()
-    method.SetShrinkFactorsPerLevel([4, 2])
-    method.SetSmoothingSigmasPerLevel([4, 1.5])
-    method.SetNumberOfWorkUnits(1)  # The order of sums, and so the result, would vary between threads.
-    moments = sitk.CenteredTransformInitializerFilter.MOMENTS
-    rigid = sitk.Euler3DTransform(sitk.CenteredTransformInitializer(fixed, moving, sitk.Euler3DTransform(), moments))
-    method.SetInitialTransform(rigid, inPlace=True)
-    method.Execute(fixed, moving)
-    world = np.eye(4)
-    world[:3, :3], world[:3, 3] = np.reshape(rigid.GetMatrix(), (3, 3)), rigid.TransformPoint((0.0, 0.0, 0.0))
-    return np.linalg.inv(flair.affine) @ world @ t1.affine
-
-
-def place_patient(space: Space, t1: Volume, flair: Volume) -> tuple[Placed, np.ndarray]:
-    """Both sequences as two channels, and the matrix from working voxels to the FLAIR's."""
-    scaled, other = scale(t1), scale(flair)
-    placed = space.place(scaled)
-    try:
-        matrix = placed.matrix if t1.same_grid(flair) else coregister(scaled, other) @ placed.matrix
-    except RuntimeError as error:
-        raise InputError(
-            f"{flair.source} cannot be registered to {t1.source}. Check that both show the same head."
-        ) from error
-    image = replace(space, n4=False).image(other, matrix)  # N4 would take a large lesion for bias.
-    # A lesion sets a FLAIR's brightest percentiles, so it is scaled by its quartiles instead.
-    low, middle, high = np.percentile(image[image > 0], [25, 50, 75]) if image.any() else (0, 0, 1)
-    image = np.where(image > 0, np.clip(0.45 + 0.1 * (image - middle) / max(high - low, 1e-6), 0.02, 2), 0)
-    return replace(placed, image=np.stack([placed.image, image], -1, dtype=np.float32)), matrix

@@ -1,6 +1,7 @@
 """Meta-learning for lesions: the inner loss, and an outer loss taken after one step on it."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from network.losses import dice
 from network.unet import UNet
@@ -12,22 +13,15 @@ INNER_RATE = 0.005
 FILLS = (-2.0, 2.0, -1.0, 1.0, -5.0, 5.0)  # z-scores
 
 
-def anatomy(model: UNet, image: tf.Tensor, prior: Sequence[tf.Tensor]) -> tf.Tensor:
-    return tf.nn.softmax(model([image, *prior]))
+def inner_loss(model: UNet, batch: dict[str, Any]) -> tf.Tensor:
+    """Outside the "lesion", "image" and "filled" should give one anatomy; and the "healthy" example its "classes"."""
 
+    def anatomy(example: dict[str, tf.Tensor], image: str = "image") -> tf.Tensor:
+        return tf.nn.softmax(model([example[key] for key in (image, "prior") if key in example]))
 
-def supervised_dice(model: UNet, probabilities: tf.Tensor, classes: tf.Tensor) -> tf.Tensor:
-    return dice(probabilities, tf.one_hot(model.arrange(classes)[..., 0], probabilities.shape[-1]))
-
-
-def inner_loss(model: UNet, batch: dict[str, tf.Tensor]) -> tf.Tensor:
-    """Outside the "lesion", "lesioned" and "filled" should give one anatomy; and "healthy" its true "classes"."""
-    prior, own_prior = ([batch[key]] if key in batch else [] for key in ("prior", "healthy_prior"))
-    outside = 1 - model.arrange(batch["lesion"])
-    filled, lesioned = (outside * anatomy(model, batch[key], prior) for key in ("filled", "lesioned"))
-    return -dice(filled, lesioned) - supervised_dice(
-        model, anatomy(model, batch["healthy"], own_prior), batch["classes"]
-    )
+    outside, healthy = 1 - model.arrange(batch["lesion"]), batch["healthy"]
+    true = tf.one_hot(model.arrange(healthy["classes"])[..., 0], model.classes)
+    return -dice(outside * anatomy(batch, "filled"), outside * anatomy(batch)) - dice(anatomy(healthy), true)
 
 
 def after_one_step(

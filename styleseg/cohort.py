@@ -14,8 +14,8 @@ from data_util.atomic import write_array, write_json
 from data_util.discover import Case
 from data_util.errors import InputError
 from data_util.intensity import scale
-from data_util.patients import place_patient
 from data_util.reading import read_labels, read_scan
+from data_util.sequences import place_patient
 from data_util.space import Placed
 from data_util.text import read_json
 from styleseg.ahead import ahead
@@ -30,7 +30,7 @@ def usable_cores() -> int:
 class Cohort:
     """Scan i is `cases[i]`. Its labels can be read only if `labelled`.
 
-    A patient's image has two channels, T1 and FLAIR, and its classes are the lesion mask.
+    A patient's image has the channels of `place_patient`, and its classes are the lesion mask.
 
     A cached file is named for its contents' sources, so a changed scan or setting never finds it.
     """
@@ -71,7 +71,8 @@ class Cohort:
         case, space, orientation = self.cases[scan], self.run.space, self.run.record["orientation"]
         image = read_scan(case.image, orientation)
         if case.flair:
-            placed, to_flair = place_patient(space, image, read_scan(case.flair, orientation))
+            flair = read_scan(case.flair, orientation)
+            placed, to_flair = place_patient(space, image, flair, mirror=bool(self.run.table.opposite))
         else:
             placed = space.place(scale(image))
         if self.labelled:

@@ -72,14 +72,14 @@ class Settings:
     sampling: str = "independent"
     rand_aug: bool = True
     # Anatomy and lesions
-    meta_steps: int = 80
-    meta_rate: float = 3e-4
-    meta_patch: int = 32
+    meta_steps: int = 40
+    meta_rate: float = 1e-4
+    meta_patch: int = 48
     adapt_steps: int = 10
     folds: int = 1
     fills: int = 0
     lesion_ml: float = 0.5
-    lesion_share: float = 0.1
+    lesion_share: float = 0.15
 
     def to_json(self) -> dict[str, Any]:
         return {name: list(value) if isinstance(value, tuple) else value for name, value in asdict(self).items()}

@@ -8,6 +8,7 @@ import numpy as np
 
 from network import losses
 from network.fused import fused_loss
+from network.joint import JointNet
 from network.unet import UNet
 from network.warp import grid
 from styleseg.engine.calibration import volume_offsets
@@ -47,7 +48,7 @@ def seconds_a_voxel(settings: Settings) -> float:
 class PatchLoss:
     """V2's eq. 10: L_d on a batch's "image", plus λ·L_cgd on its "real" scan if it has one."""
 
-    def __init__(self, model: UNet, settings: Settings) -> None:
+    def __init__(self, model: UNet | JointNet, settings: Settings) -> None:
         self.model, self.settings, self._score = model, settings, fused_loss(self._of_logits)
 
     def _of_logits(self, logits: tf.Tensor, classes: tf.Tensor, confidence: tf.Tensor) -> tf.Tensor:

@@ -20,8 +20,15 @@ import tensorflow as tf
 ADAPT_RATE = 1e-4
 
 
+def at_edge(mask: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
+    """A voxel at the lesion's edge, where a patch holds both it and the anatomy that it disturbs."""
+    coarse = np.asarray(mask[::4, ::4, ::4]) > 0
+    edge = np.argwhere(coarse & ~ndimage.binary_erosion(coarse))
+    return 4.0 * rng.choice(edge) if edge.size else None
+
+
 class LesionPatches(Patches):
-    """Patches for the inner loss. They are smaller than the segmenter's, as a step makes many passes."""
+    """Patches for the inner loss."""
 
     def __init__(self, run: Run, atlases: Atlases) -> None:
         super().__init__(run, atlases, run.settings.meta_patch)
@@ -31,34 +38,24 @@ class LesionPatches(Patches):
     def filled(self, image: tf.Tensor, lesion: tf.Tensor, fill: float) -> tf.Tensor:
         return tf.where(lesion > 0, self._mean + fill * self._deviation, image)
 
-    def near(self, mask: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
-        """A voxel at the lesion's edge, where a patch holds both it and the anatomy that it disturbs."""
-        coarse = np.asarray(mask[::4, ::4, ::4]) > 0
-        edge = np.argwhere(coarse & ~ndimage.binary_erosion(coarse))
-        return 4.0 * rng.choice(edge) if edge.size else None
-
     def inner(self, rng: np.random.Generator, t1: np.ndarray, mask: np.ndarray, fill: float) -> tuple[dict, Cut]:
         """A patient's patch with and without its lesion filled, beside a patch of the atlas."""
-        cut, other, atlas = self.draw(rng, centre=self.near(mask, rng)), self.draw(rng), self.atlases.pick(rng)
+        cut, other, atlas = self.draw(rng, centre=at_edge(mask, rng)), self.draw(rng), self.atlases.pick(rng)
         lesioned, lesion = cut.image(t1)[..., :1], tf.cast(cut.image(mask) > 0.5, tf.float32)
         healthy = self.example(
             rng, other, other.image(self.atlases.images[atlas]), other.classes(self.atlases.classes[atlas])
         )
-        batch = {
-            "lesioned": lesioned,
-            "filled": self.filled(lesioned, lesion, fill),
-            "lesion": lesion,
-            **self.prior(cut, rng),
-        }
-        batch |= {"healthy": healthy["image"], "classes": healthy["classes"]}
-        return batch | ({"healthy_prior": healthy["prior"]} if "prior" in healthy else {}), cut
+        batch = {"image": lesioned, "filled": self.filled(lesioned, lesion, fill), "lesion": lesion, "healthy": healthy}
+        return batch | self.prior(cut, rng), cut
 
 
-def cleaned(mask: np.ndarray, voxel_ml: float, least_ml: float, least_share: float) -> np.ndarray:
-    """Drop specks, and parts far smaller than the largest; fill holes, such as a dark necrotic core."""
+def cleaned(mask: np.ndarray, margin: np.ndarray, voxel_ml: float, least_ml: float, least_share: float) -> np.ndarray:
+    """Drop specks, and parts far smaller than the largest; fill holes, such as a dark necrotic core.
+
+    A part's size counts only as far as the network is sure of it: bright cortex can be wide, but is never certain.
+    """
     parts, count = ndimage.label(mask)
-    sizes = np.bincount(parts.ravel(), minlength=count + 1) * voxel_ml
-    sizes[0] = 0
+    sizes = np.bincount(parts[mask], margin[mask] ** 8, count + 1) * voxel_ml
     result = np.zeros_like(mask)
     for index, box in enumerate(ndimage.find_objects(parts), start=1):
         if sizes[index] >= max(least_ml, least_share * sizes.max()):
@@ -99,18 +96,19 @@ class LesionSegmentation:
             self._step(self.patches.inner(rng, t1, mask, fill or float(rng.choice(FILLS)))[0])
 
     def __call__(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `Segmentation`, for T1 and FLAIR as two channels. A T1 alone gets its anatomy, and no lesion."""
+        """As `Segmentation`, for a patient's channels. A T1 alone gets its anatomy, and no lesion."""
         answers = []
         for model in self.models:
             self.copy.set_weights(model.get_weights())
             if image.ndim == 3:
                 answers.append(self.t1(image))
                 continue
-            mask = self._clean(self.flair(image[..., 1])[0] > 0)
+            found, certainty = self.flair(image[..., 1:])
+            mask = self._clean(found > 0, certainty)
             for fill in FILLS[: self.settings.fills] or [None]:
                 self.adapt(model, image, mask, fill)
                 classes, margin = self.joint(image)
-                lesion = self._clean(classes == self.lesion)
+                lesion = self._clean(classes == self.lesion, margin)
                 classes = np.where(classes == self.lesion, self.t1(image[..., 0])[0], classes)
                 answers.append((np.where(lesion, np.uint16(self.lesion), classes), margin))
         return majority(answers, self.lesion + 1)

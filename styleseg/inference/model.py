@@ -8,8 +8,8 @@ import nibabel as nib
 from data_util.errors import InputError
 from data_util.header import check_orientation
 from data_util.intensity import scale
-from data_util.patients import place_patient
 from data_util.reading import read_scan
+from data_util.sequences import place_patient
 from data_util.space import Placed
 from data_util.volume import Volume
 from styleseg.blas import one_blas_thread
@@ -34,7 +34,7 @@ def read_and_place(run: Run, image: Any, flair: Any, orientation: str | None) ->
         return scan, run.space.place(scale(scan))
     if not run.has_lesions:
         raise InputError(f"{run.folder} was not trained for lesions, and takes no FLAIR. Leave it out.")
-    return scan, place_patient(run.space, scan, read_scan(flair, orientation))[0]
+    return scan, place_patient(run.space, scan, read_scan(flair, orientation), mirror=bool(run.table.opposite))[0]
 
 
 class Model:

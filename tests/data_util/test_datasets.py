@@ -16,8 +16,9 @@ from data_util.datasets import open_dataset
 from data_util.discover import find_scans
 from data_util.errors import InputError
 from data_util.intensity import Scaled, scale
-from data_util.patients import coregister, find_patients
+from data_util.patients import find_patients
 from data_util.reading import read_scan
+from data_util.sequences import coregister
 
 
 def tree(root, *files):

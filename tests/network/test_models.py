@@ -12,6 +12,8 @@ from network.style import IST, WIST
 from network.unet import UNet
 from network.voxelmorph_net import VoxelMorphNet
 from network.warp import Warp
+from styleseg.engine.segmenter import PatchLoss
+from styleseg.settings import Settings
 from tests.support import smooth_noise
 
 import keras
@@ -108,17 +110,13 @@ def test_the_meta_gradient_matches_finite_differences_and_is_second_order():
     model = UNet(**TINY)
     model.head.kernel.assign(10 * model.head.kernel)
     lesion, classes = tf.cast(OTHER > 0.7, tf.float32), tf.cast(IMAGE > 0.5, tf.int32)
-    batch = {
-        "healthy": IMAGE,
-        "lesioned": IMAGE + lesion / 4,
-        "filled": IMAGE - lesion / 2,
-        "lesion": lesion,
-        "classes": classes,
-    }
+    healthy = {"image": IMAGE, "classes": classes}
+    batch = {"healthy": healthy, "image": IMAGE + lesion / 4, "filled": IMAGE - lesion / 2, "lesion": lesion}
+    outer_loss = PatchLoss(model, Settings())
     variables = model.trainable_variables
 
     def outer():
-        return -meta.supervised_dice(model, meta.anatomy(model, batch["lesioned"], []), classes)
+        return outer_loss(batch | {"classes": classes})
 
     def loss():
         return meta.after_one_step(variables, lambda: meta.inner_loss(model, batch), outer, rate=0.3)
