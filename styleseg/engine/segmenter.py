@@ -60,7 +60,7 @@ class PatchLoss:
 
     def __call__(self, batch: Example) -> tf.Tensor:
         logits = self.model([batch[key] for key in ("image", "prior") if key in batch], training=True)
-        confidence = batch.get("confidence", tf.ones_like(batch["image"]))
+        confidence = batch.get("confidence", tf.ones_like(batch["classes"], tf.float32))
         loss = self._score(logits, self.model.arrange(batch["classes"]), self.model.arrange(confidence))
         return loss + self.settings.cgd_weight * self(batch["real"]) if "real" in batch else loss
 
