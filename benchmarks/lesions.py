@@ -57,7 +57,7 @@ def _paste(run: Run, patient: Case, case: Case) -> tuple[np.ndarray, np.ndarray,
     tumour = resample_classes(read_labels(patient.labels).data > 0, source.matrix @ to_working, shape)
     t1, flair = (resample(source.image[..., channel].copy(), to_working, shape) for channel in (0, 1))
     t1 = np.where((tumour > 0) & (scan.data != 0), t1, scale(scan).data)
-    placed = read_and_place(run, *(nib.Nifti1Image(image, scan.affine) for image in (t1, flair)), None)[1]
+    placed = read_and_place(run, nib.Nifti1Image(t1, scan.affine), nib.Nifti1Image(flair, scan.affine), None)[1]
     true = run.table.to_classes(read_labels(case.labels).data)
     return placed.image, run.space.classes(true, placed.matrix), run.space.classes(tumour, placed.matrix) > 0
 

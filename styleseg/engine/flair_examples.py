@@ -43,7 +43,7 @@ class FlairPatches:
             source, shape = self._cut(rng, True)
             shape *= tf.cast(image[..., :1] > 0, tf.float32)
             # Now and then on both sides, or a lesion across the midline would pass for normal.
-            sides = np.float32([1, rng.random() < 0.2][: image.shape[-1]])
+            sides = np.array([1, rng.random() < 0.2], np.float32)[: image.shape[-1]]
             image += sides * blur(shape, 1.0) * (source[..., :1] - image) * tf.cast(image > 0, tf.float32)
             lesion = tf.maximum(lesion, shape)
         if strength:
@@ -54,7 +54,7 @@ class FlairPatches:
 def _reshaded(image: tf.Tensor, lesion: tf.Tensor, rng: np.random.Generator, strength: float) -> tf.Tensor:
     """Another contrast, bias, noise and slice thickness. The level hardly moves: it is what marks a faint lesion."""
     shape, channels = image.shape[1:4], image.shape[-1]
-    own = lesion * np.float32([1, 0][:channels])
+    own = lesion * np.array([1, 0], np.float32)[:channels]
     contrast = tf.exp(strength * (rng.normal(0, 0.12) + own * rng.uniform(-0.5, 0.5)))
     bias = spline(rng.normal(0, 0.4 * SPREAD, [1, 4, 4, 4, channels]).astype(np.float32), shape)
     noise = rng.standard_normal(image.shape, np.float32) * rng.uniform(0, 0.2 * SPREAD)

@@ -174,7 +174,9 @@ class Loop:
             self.job.run.write_history(self.at.history)
 
     def _what_to_lower(self, stage: Stage) -> str:
-        size = "grid" if self.settings.grid else "patch" if isinstance(stage, Fit) and stage.shown else "max_voxels"
+        size = "grid" if self.settings.grid else "max_voxels"
+        if isinstance(stage, Fit) and getattr(self.settings, stage.size):  # With 0, a step takes the whole grid.
+            size = stage.size
         batch = "batch_size or " if self.job.batch_size > self.cluster.replicas else ""
         return f"Lower the setting {batch}{size} in a --config file, and train into a new folder."
 

@@ -85,7 +85,9 @@ class Registrar:
             return {"moving": moving[0], "fixed": fixed[0], "labels": (*moving[1:], *fixed[1:])}
 
         name = f"{self._prefix}registration {iteration}"
-        return Fit(name, self.learner, example, self.settings.reg_steps, self.settings.reg_rate, self._cost)
+        return Fit(
+            name, self.learner, example, self.settings.reg_steps, self.settings.reg_rate, self._cost, "reg_voxels"
+        )
 
     def fit_once(self) -> Fit:
         """For a method without iterations: as many steps as the default method takes in all of its."""

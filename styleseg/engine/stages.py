@@ -21,6 +21,7 @@ class Fit:
     """Train `learner` for `steps`. An example must depend on nothing but its generator.
 
     `cost` is a guess at the seconds a step takes on two CPU cores; the loop corrects it as it goes.
+    `size` names the setting that bounds a step's memory.
     If `shown`, the report gets a picture of a few examples. Every worker calls `finish` after the last step.
     """
 
@@ -30,6 +31,7 @@ class Fit:
     steps: int
     rate: float
     cost: float
+    size: str = "patch"
     shown: bool = False
     finish: Callable[[], None] | None = None
 

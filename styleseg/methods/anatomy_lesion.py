@@ -61,10 +61,8 @@ class Fold:
         def loss(batch: Example) -> tf.Tensor:
             return meta.after_one_step(t1.trainable_variables, lambda: meta.inner_loss(t1, batch), lambda: outer(batch))
 
-        learner = self._learner(
-            name, loss, "adam", variables
-        )  # Muon's steps of fixed size are too coarse to fine-tune.
-        return Fit(learner.name, learner, examples, settings.meta_steps, settings.meta_rate, cost)
+        learner = self._learner(name, loss, "adam", variables)  # Muon's steps are too coarse to fine-tune.
+        return Fit(learner.name, learner, examples, settings.meta_steps, settings.meta_rate, cost, "meta_patch")
 
     def pretrain_anatomy(self) -> Fit:
         def example(rng: np.random.Generator) -> Example:

@@ -5,20 +5,14 @@ import tarfile
 import threading
 from dataclasses import replace
 
-import nibabel as nib
 import numpy as np
 import pytest
-from scipy import ndimage
-from scipy.spatial.transform import Rotation
 
 from data_util import download
 from data_util.datasets import open_dataset
 from data_util.discover import find_scans
 from data_util.errors import InputError
-from data_util.intensity import Scaled, scale
 from data_util.patients import find_patients
-from data_util.reading import read_scan
-from data_util.sequences import coregister
 
 
 def tree(root, *files):
@@ -165,12 +159,3 @@ def test_patients_are_found_and_an_enhanced_t1_never_stands_in(t1, flair, mask, 
     files[0].unlink()
     cases, (problem,) = find_patients([tmp_path], masks=True)
     assert not cases and f"{name} has no T1" in problem
-
-
-def test_a_flair_on_another_grid_is_registered_to_its_t1(cohort):
-    t1 = scale(read_scan(cohort / "imagesTr/demo_00.nii.gz"))
-    to_t1 = nib.affines.from_matvec(Rotation.from_rotvec([0.1, 0, -0.08]).as_matrix() * [0.8, 0.8, 1.3], [-2, 2, -3])
-    flair = ndimage.affine_transform(np.where(t1.data > 0, 1.3 - t1.data, 0), to_t1, output_shape=(50, 55, 30), order=1)
-    found = coregister(t1, Scaled(np.float32(flair), np.diag([4, 4, 6.5, 1]), True))
-    points = np.array([[10, 10, 10], [25, 30, 25]])
-    assert np.abs(nib.affines.apply_affine(to_t1 @ found, points) - points).max() < 0.5

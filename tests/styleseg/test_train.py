@@ -15,6 +15,8 @@ from styleseg.engine.learner import Learner
 from styleseg.run import Run, exclusive
 from tests.support import SMALL, cli, finish, start, table, voxels, write_config
 
+import tensorflow as tf
+
 QUICK = SMALL | {"method": "rand-aug", "seg_steps": 15, "dropout": 0.1}
 
 
@@ -116,6 +118,28 @@ def test_sigterm_saves_nan_keeps_the_state_and_resuming_ends_as_an_unbroken_run(
     assert Run(train()).record["id"] == unbroken.record["id"]
     assert "is damaged" in caplog.text and len(steps) == 12 + 20
     assert table(tmp_path / "history.csv") == table(unbroken.folder / "history.csv")
+
+
+def test_a_stop_after_the_last_step_adds_no_step_and_a_lack_of_memory_names_the_setting(cohort, tmp_path, monkeypatch):
+    steps = []
+
+    def troubled(self, batches, rate):
+        steps.append(rate)
+        if len(steps) == 1:
+            raise tf.errors.ResourceExhaustedError(None, None, "OOM")
+        if len(steps) == 1 + 6:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return 0.0
+
+    def train():
+        return styleseg.train(cohort, atlas="demo_00", out=tmp_path, **QUICK | {"seg_steps": 3})
+
+    monkeypatch.setattr(Learner, "step", troubled)
+    with pytest.raises(styleseg.InputError, match=r"out of memory in segmentation 1\. Lower the setting patch "):
+        train()
+    with pytest.raises(KeyboardInterrupt):
+        train()
+    assert Run(train()).finished and len(steps) == 1 + 6
 
 
 def test_a_time_budget_sets_the_steps(cohort, tmp_path, monkeypatch):
