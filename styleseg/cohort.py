@@ -104,4 +104,4 @@ class Cohort:
         with progress("aligning scans", shown=worker == 0 and bool(missing)) as show:
             for count, done in enumerate(ahead(self._prepare, missing, min(usable_cores(), 4)), start=1):
                 done.result()
-                show(count / len(missing), f"{count} scans")
+                show(count / len(missing), f"scan {count} of {len(missing)}")

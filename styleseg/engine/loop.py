@@ -154,7 +154,7 @@ class Loop:
         with ThreadPoolExecutor(len(cluster.devices)) as pool:
             while scans := stage.scans[self.at.step : self.at.step + cluster.replicas]:
                 list(pool.map(make, scans[cluster.worker :: cluster.workers], cluster.devices))
-                yield len(scans), f"{self.at.step + len(scans)} scans"
+                yield len(scans), f"scan {self.at.step + len(scans)} of {stage.steps}"
 
     def _require_finite(self, finite: bool) -> None:
         if not finite:

@@ -122,7 +122,7 @@ class Batch:
                 )
                 while len(writes) > (scan.data.size < LARGE):
                     writes.popleft().result()
-                show(count / len(waiting), f"{count} of {len(waiting)} scans")
+                show(count / len(waiting), f"scan {count} of {len(waiting)}")
             for write in writes:
                 write.result()
 

@@ -188,7 +188,7 @@ def test_work_is_never_lost_and_changes_are_noticed(run, cohort, scan, clean, tm
 
 def test_shards_write_to_one_folder_at_once(run, cohort):
     for shard in [start("predict", cohort / "imagesTr", "--shard", f"{i}/2", "--out", "out") for i in (1, 2)]:
-        assert "2 of 2 scans" in finish(shard)
+        assert "scan 2 of 2" in finish(shard)
     for name in ("volumes", "qc"):
         assert [row["scan"] for row in table(run.parent.parent / f"out/{name}.csv")] == [f"demo_0{i}" for i in range(4)]
 
