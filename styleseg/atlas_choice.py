@@ -33,7 +33,7 @@ def rank(cases: Sequence[Case], orientation: str | None) -> list[tuple[Case, flo
                 values = placed.result().image.ravel()
                 rows[index] = standard = (values - values.mean()) / (values.std() + 1e-9)
                 total = total + standard
-                show((index + 1) / len(compared), f"{index + 1} scans")
+                show((index + 1) / len(compared), f"scan {index + 1} of {len(compared)}")
         scores = [(float(np.mean(row * total)) - 1) / (len(compared) - 1) for row in rows]
         ranking = sorted(zip(compared, scores, strict=True), key=lambda pair: -pair[1])
         reference = ranking[0][0]

@@ -2,12 +2,10 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from data_util.atomic import write_text
 from data_util.discover import Case, fingerprint
 from data_util.errors import InputError
 from data_util.header import check_orientation
@@ -24,20 +22,10 @@ from styleseg.report.pictures import outlines, save_picture, stacked
 from styleseg.run import RUNS, Run
 from styleseg.scoring import published, tables
 from styleseg.scoring.pairs import Pair, pair_folders, score_pairs
+from styleseg.scoring.scored import Scored, save_tables
 from styleseg.scoring.summary import Row, by_scan, by_structure, grouped, mean, overall
 
 PathLike = str | Path
-
-
-@dataclass(frozen=True)
-class _Scored:
-    name: str
-    route: str
-    rows: list[Row]
-    folded: float
-
-    def summary(self) -> Row:
-        return {"run": self.name, "using": self.route, **overall(self.rows), "folded_percent": 100 * self.folded}
 
 
 @one_blas_thread()
@@ -72,9 +60,11 @@ def evaluate(
     if len(runs) == 1:
         scored = _score_run(runs[0], runs[0].folder.resolve().name, using, names, orientation)
         return _write(scored, Path(out) if out else runs[0].folder / "evaluation", runs[0])
+    from styleseg.scoring.comparison import compare  # Its plotting and statistics are slow to load.
+
     root = Path(os.path.commonpath([one.folder.resolve().parent for one in runs]))
     each = [_score_run(one, str(one.folder.resolve().relative_to(root)), using, names, orientation) for one in runs]
-    return _compare([one for scored in each for one in scored], Path(out) if out else RUNS / "comparison")
+    return compare([one for scored in each for one in scored], Path(out) if out else RUNS / "comparison")
 
 
 def _tests(run: Run) -> list[Case]:
@@ -108,7 +98,7 @@ def _pairs(run: Run, route: str) -> list[Pair]:
 
 def _score_run(
     run: Run, name: str, using: str | None, names: Mapping[int, str], orientation: str | None
-) -> list[_Scored]:
+) -> list[Scored]:
     """Predicts whatever is not predicted yet."""
     name += "" if run.record["one_shot"] else " (not one-shot)"
     orientation = orientation or run.record["orientation"]
@@ -117,7 +107,7 @@ def _score_run(
         batch = Batch(run, default_folder(run, route), route, orientation=orientation)
         batch(_tests(run))
         rows = score_pairs(_pairs(run, route), run.table.names_by_id | dict(names), run.table.merge, orientation)
-        scored.append(_Scored(name, route, rows, _add_to_report(batch.outputs, rows, run)))
+        scored.append(Scored(name, route, rows, _add_to_report(batch.outputs, rows, run)))
     return scored
 
 
@@ -138,7 +128,7 @@ def _evaluate_folder(
         run = run if run.record.get("id") == record["origin"]["run"] else None
     mapping, known = read_merge(merge) if merge else (run.table.merge, run.table.names_by_id) if run else (Merge(), {})
     rows = score_pairs(pairs, known | names, mapping, orientation)
-    scored = _Scored(
+    scored = Scored(
         predictions.resolve().name,
         record["origin"]["route"] if record else "–",
         rows,
@@ -158,17 +148,9 @@ def _add_to_report(outputs: Outputs, rows: list[Row], run: Run | None) -> float:
     return mean(record["folded"] for record, _ in records)
 
 
-def _save_tables(scored: Sequence[_Scored], folder: Path) -> None:
-    for name, table in (("scores", list), ("by_scan", by_scan), ("by_structure", by_structure)):
-        tables.save_csv(
-            folder / f"{name}.csv",
-            [{"run": one.name, "using": one.route, **row} for one in scored for row in table(one.rows)],
-        )
-
-
-def _write(scored: Sequence[_Scored], folder: Path, run: Run | None) -> list[Row]:
+def _write(scored: Sequence[Scored], folder: Path, run: Run | None) -> list[Row]:
     summary = [one.summary() for one in scored]
-    _save_tables(scored, folder)
+    save_tables(scored, folder)
     tables.save_csv(folder / "summary.csv", summary)
     for one in scored:
         tables.show(f"By structure, using {one.route}", by_structure(one.rows))
@@ -191,7 +173,7 @@ def _write(scored: Sequence[_Scored], folder: Path, run: Run | None) -> list[Row
     return summary
 
 
-def _beside_the_paper(run: Run, scored: Sequence[_Scored], folder: Path) -> None:
+def _beside_the_paper(run: Run, scored: Sequence[Scored], folder: Path) -> None:
     voxel_mm = np.linalg.norm(run.space.affine[:3, :3], axis=0) * run.space.shape / published.GRID
     columns, rows = ("dice", "dice_sd", "hd95_voxels", "hd95_voxels_sd"), []
     for one in scored:
@@ -208,7 +190,7 @@ def _beside_the_paper(run: Run, scored: Sequence[_Scored], folder: Path) -> None
     tables.save_csv(folder / "published.csv", rows)
 
 
-def _overlay(run: Run, scored: _Scored, path: Path) -> None:
+def _overlay(run: Run, scored: Scored, path: Path) -> None:
     """The scan of median Dice, predicted and true."""
     scans = sorted(by_scan(scored.rows), key=lambda scan: scan["dice"])
     case = next(case for case in _tests(run) if case.name == scans[len(scans) // 2]["scan"])
@@ -226,31 +208,3 @@ def _overlay(run: Run, scored: _Scored, path: Path) -> None:
         ),
         path,
     )
-
-
-def _compare(scored: Sequence[_Scored], folder: Path) -> list[Row]:
-    from styleseg.scoring.comparison import box_plot, paired_p
-
-    summary: list[Row] = []
-    markdown = latex = ""
-    for route in ("segmentation", "registration"):
-        if not (group := [one for one in scored if one.route == route]):
-            continue
-        rows = [
-            one.summary() | {"p": paired_p(one.rows, group[0].rows) if one is not group[0] else None} for one in group
-        ]
-        hidden = ("using", "scans", "extra", "folded_percent" if route == "segmentation" else "")
-        shown = [{key: value for key, value in row.items() if key not in hidden} for row in rows]
-        title = f"{route.capitalize()}: mean ± deviation over {rows[0]['scans']} scans"
-        title += "; p is Wilcoxon's on Dice, uncorrected"
-        tables.show(title, shown)
-        markdown += f"{title}\n\n{tables.markdown(shown)}\n"
-        latex += f"% {route}\n{tables.latex(shown)}\n"
-        box_plot({one.name: one.rows for one in group}, folder / f"{route}.png")
-        summary += rows
-    _save_tables(scored, folder)
-    tables.save_csv(folder / "summary.csv", summary)
-    write_text(folder / "summary.md", markdown)
-    write_text(folder / "summary.tex", latex)
-    say(f"The tables and box plots are in {folder}.")
-    return summary

@@ -17,7 +17,7 @@ from styleseg import plan, sources
 from styleseg.blas import one_blas_thread
 from styleseg.cohort import Cohort
 from styleseg.config_file import read_config
-from styleseg.console import duration, say
+from styleseg.console import counted, duration, say
 from styleseg.methods import METHODS
 from styleseg.run import RUNS, Run, exclusive
 from styleseg.settings import Settings, checked, resolve
@@ -152,8 +152,8 @@ def _fit(run: Run, cluster: "Cluster", started: float) -> None:
     if cluster.chief:
         grid = " x ".join(map(str, run.space.shape))
         say(
-            f"Training {settings.method} ({settings.preset}) on {len(cohort)} scans: {len(run.table) - 1} structures, "
-            f"a grid of {grid}, {cluster.replicas} device(s)."
+            f"Training {settings.method} ({settings.preset}) on {counted(len(cohort), 'scan')}: "
+            f"{counted(len(run.table) - 1, 'structure')}, a grid of {grid}, {counted(cluster.replicas, 'device')}."
         )
     cohort.prepare(cluster.worker, cluster.workers)
     patients.prepare(cluster.worker, cluster.workers)

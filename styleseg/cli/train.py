@@ -52,7 +52,7 @@ def _suggest(dataset: str | None, data_dir: str | None, orientation: str | None)
     from data_util.datasets import open_dataset
     from data_util.header import check_orientation
     from styleseg.atlas_choice import rank
-    from styleseg.console import say
+    from styleseg.console import counted, say
     from styleseg.plan import check_scans
     from styleseg.scoring.tables import show
 
@@ -61,7 +61,7 @@ def _suggest(dataset: str | None, data_dir: str | None, orientation: str | None)
         raise InputError("--dataset is missing. Give the folder of scans to rank.")
     cases = open_dataset(dataset, Path(data_dir) if data_dir else None).train
     if len(cases) < 3:
-        raise InputError(f"{dataset} has {len(cases)} scans, too few to tell which is typical. Give at least 3.")
+        raise InputError(f"{dataset} has {counted(len(cases), 'scan')}, too few to rank. Give at least 3.")
     check_scans(cases, orientation)
     ranking = rank(cases, orientation)
     show(

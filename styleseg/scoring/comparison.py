@@ -1,4 +1,4 @@
-"""Compare runs on the same test scans: a paired test, and a box plot by structure."""
+"""Compare runs on the same test scans: tables with a paired test, and a box plot by structure."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,8 +8,38 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from data_util.atomic import replacing
+from data_util.atomic import replacing, write_text
+from styleseg.console import counted, say
+from styleseg.scoring import tables
+from styleseg.scoring.scored import Scored, save_tables
 from styleseg.scoring.summary import Row, by_scan, grouped
+
+
+def compare(scored: Sequence[Scored], folder: Path) -> list[Row]:
+    """Prints and writes a table and a box plot for each route. Gives the rows of summary.csv."""
+    summary: list[Row] = []
+    markdown = latex = ""
+    for route in ("segmentation", "registration"):
+        if not (group := [one for one in scored if one.route == route]):
+            continue
+        rows = [
+            one.summary() | {"p": paired_p(one.rows, group[0].rows) if one is not group[0] else None} for one in group
+        ]
+        hidden = ("using", "scans", "extra", "folded_percent" if route == "segmentation" else "")
+        shown = [{key: value for key, value in row.items() if key not in hidden} for row in rows]
+        title = f"{route.capitalize()}: mean ± deviation over {counted(len(by_scan(group[0].rows)), 'scan')}"
+        title += "; p is Wilcoxon's on Dice, uncorrected"
+        tables.show(title, shown)
+        markdown += f"{title}\n\n{tables.markdown(shown)}\n"
+        latex += f"% {route}\n{tables.latex(shown)}\n"
+        box_plot({one.name: one.rows for one in group}, folder / f"{route}.png")
+        summary += rows
+    save_tables(scored, folder)
+    tables.save_csv(folder / "summary.csv", summary)
+    write_text(folder / "summary.md", markdown)
+    write_text(folder / "summary.tex", latex)
+    say(f"The tables and box plots are in {folder}.")
+    return summary
 
 
 def paired_p(rows: Sequence[Row], baseline: Sequence[Row]) -> float:

@@ -82,7 +82,7 @@ def score_pairs(
                 result += scored.result()
             except InputError as error:
                 problems += error.problems
-            show(count / len(pairs), f"{count} scans")
+            show(count / len(pairs), f"scan {count} of {len(pairs)}")
     if problems:  # A mean over the scans that happened to open would mislead.
         raise InputError(*problems)
     return result

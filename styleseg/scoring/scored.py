@@ -1,0 +1,27 @@
+"""The scores of one run by one route, and their CSV files."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from styleseg.scoring import tables
+from styleseg.scoring.summary import Row, by_scan, by_structure, overall
+
+
+@dataclass(frozen=True)
+class Scored:
+    name: str
+    route: str
+    rows: list[Row]
+    folded: float
+
+    def summary(self) -> Row:
+        return {"run": self.name, "using": self.route, **overall(self.rows), "folded_percent": 100 * self.folded}
+
+
+def save_tables(scored: Sequence[Scored], folder: Path) -> None:
+    for name, table in (("scores", list), ("by_scan", by_scan), ("by_structure", by_structure)):
+        tables.save_csv(
+            folder / f"{name}.csv",
+            [{"run": one.name, "using": one.route, **row} for one in scored for row in table(one.rows)],
+        )
