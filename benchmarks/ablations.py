@@ -25,6 +25,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--styles", nargs="*", default=list(VARIANTS.values()), help="the variants without L_cgd")
     args = parser.parse_args()
+    args.set = {"cgd_from": 1} | args.set  # As in the paper, and so that the first iteration shows what L_cgd adds.
 
     def stages(job: Job) -> Iterator[Stage]:
         registrar = Registrar(job)
@@ -32,10 +33,11 @@ def main() -> None:
         yield (warps := registrar.propagate(1))  # The full method finds these already done.
         for style in args.styles:
             run = copy.copy(job.run)
-            run.settings = replace(run.settings, style=style, cgd_weight=0.0)
+            run.settings = replace(run.settings, style=style)
             segmenter = Segmenter(ablated := replace(job, run=run))
             segmenter.learner.saved_as = style
-            yield replace(segmenter.fit(1, styled(ablated, segmenter.patches, warps, None)), name=style)
+            fit = segmenter.fit(1, styled(ablated, segmenter.patches, warps, None, with_real=False))
+            yield replace(fit, name=style, steps=job.settings.seg_steps)
         yield from styleseg_v2.alternate(job, registrar)
 
     results: dict[str, list[float]] = {}

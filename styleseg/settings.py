@@ -62,6 +62,7 @@ class Settings:
     style: str = "wist"
     bins: int = 10
     cgd_weight: float = 1.0
+    cgd_from: int = 2
     self_training: bool = True
     fusion_weight: float = 0.7
     snap: bool = True
@@ -96,7 +97,7 @@ PAPER: dict[str, Any] = {
     "smooth_weight": 1.0, "fold_weight": 0.0, "refine_steps": 0, "spatial_transformer": True,
     "seg_widths": (8, 16, 32, 64, 128), "seg_depths": (2, 2, 2, 2, 2), "seg_block": 1, "patch": 0, "dropout": 0.1,
     "cgd_weight": 0.5, "prior": False, "seg_rate": 1e-3, "cross_entropy": 0.0, "shade": 0.0, "self_training": False,
-    "fusion_weight": 0.0, "snap": False, "calibrate": False,
+    "fusion_weight": 0.0, "snap": False, "calibrate": False, "cgd_from": 1,
 }  # fmt: skip
 
 CHOICES = {
@@ -110,7 +111,7 @@ CHOICES = {
 }
 _AT_LEAST = {
     "iterations": 1, "reg_steps": 1, "seg_steps": 1, "pool": 1, "max_voxels": 4096, "reg_width": 1, "reg_levels": 2,
-    "ncc_window": 2, "seg_block": 1, "bins": 1, "meta_steps": 1, "folds": 1,
+    "ncc_window": 2, "seg_block": 1, "bins": 1, "meta_steps": 1, "folds": 1, "cgd_from": 1,
 }  # fmt: skip
 DEFAULTS = {field.name: field.default for field in fields(Settings)}
 

@@ -12,8 +12,8 @@ import tensorflow as tf
 _ist, _wist = (tf.function(layer.call, autograph=False) for layer in (IST(), WIST()))
 
 
-def styled(job: Job, patches: Patches, warps: Each, weak: Each | None) -> Examples:
-    """The warped atlas in a scan's style and, for L_cgd, a real scan with the labels that we have for it."""
+def styled(job: Job, patches: Patches, warps: Each, weak: Each | None, with_real: bool) -> Examples:
+    """The warped atlas in a scan's style and, `with_real`, a real scan with the labels that we have for it."""
     settings = job.settings
 
     def warped_onto(scan: int, cut: Cut, rng: np.random.Generator) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
@@ -44,10 +44,6 @@ def styled(job: Job, patches: Patches, warps: Each, weak: Each | None) -> Exampl
             image = _wist(warped, style, trust, draws) if settings.style == "wist" else _ist(warped, style, draws[:, 0])
             image = tf.where(warped > 0, tf.maximum(image, 1e-3), 0.0)  # The transform rings into empty background.
         for_the_report = {"warped": warped, "style": style, "mirror_confidence": trust}
-        return (
-            patches.example(rng, cut, image, classes)
-            | for_the_report
-            | ({"real": real(rng)} if settings.cgd_weight else {})
-        )
+        return patches.example(rng, cut, image, classes) | for_the_report | ({"real": real(rng)} if with_real else {})
 
     return example

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,13 +73,15 @@ class Segmenter:
         self.learner = job.learner("segmenter", self.model, PatchLoss(self.model, job.settings))
         self._segment = Segmentation(self.model, job.atlases, job.run.table.opposite)
 
-    def fit(self, iteration: int, examples: Examples, steps: int | None = None) -> Fit:
+    def fit(self, iteration: int, examples: Examples, with_real: bool = False) -> Fit:
+        """Without a real scan beside each example, it takes twice the steps, and so sees as many patches."""
         settings = self.settings
-        cost = (1 + bool(settings.cgd_weight)) * math.prod(self.patches.shape) * seconds_a_voxel(settings) + 0.03
+        steps = settings.seg_steps * (1 if with_real else 2)
+        cost = (1 + with_real) * math.prod(self.patches.shape) * seconds_a_voxel(settings) + 0.03
         # Each later round starts from a trained network, and needs less of a shake.
         rate = settings.seg_rate / (math.sqrt(iteration) if settings.decay else 1)
         name, finish = f"segmentation {iteration}", self.calibrate if settings.calibrate else None
-        return Fit(name, self.learner, examples, steps or settings.seg_steps, rate, cost, shown=True, finish=finish)
+        return Fit(name, self.learner, examples, steps, rate, cost, shown=True, finish=finish)
 
     def calibrate(self) -> None:
         run, bias = self.job.run, self.model.head.bias
@@ -95,7 +98,8 @@ class Segmenter:
 
     def fit_once(self, examples: Examples) -> Fit:
         """For a method without iterations: as many patches as the default method sees in all of its."""
-        return self.fit(1, examples, 2 * self.settings.iterations * self.settings.seg_steps)
+        once = self.fit(1, examples)
+        return replace(once, steps=self.settings.iterations * once.steps)
 
     def label(self, iteration: int, warps: Each) -> Each:
         """Weak labels, as "classes": the U-Net's, with the warped atlases' votes where it is unsure."""

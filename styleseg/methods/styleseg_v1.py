@@ -33,5 +33,4 @@ def stages(job: Job) -> Iterator[Stage]:
         yield pretrained.fit(0)
     registrar = ContentRegistrar(job, pretrained) if job.settings.fcc_weight else Registrar(job)
     yield registrar.fit(0)
-    # With no real scan beside each example, it takes twice the steps to see as many patches as V2.
-    yield from alternate(job, registrar, 2 * job.settings.seg_steps)
+    yield from alternate(job, registrar)

@@ -15,10 +15,11 @@ def stages(job: Job) -> Iterator[Stage]:
     yield from alternate(job, registrar)
 
 
-def alternate(job: Job, registrar: Registrar, seg_steps: int | None = None) -> Iterator[Stage]:
-    segmenter, weak = Segmenter(job), None
-    for iteration in range(1, job.settings.iterations + 1):
+def alternate(job: Job, registrar: Registrar) -> Iterator[Stage]:
+    settings, segmenter, weak = job.settings, Segmenter(job), None
+    for iteration in range(1, settings.iterations + 1):
+        real = bool(settings.cgd_weight) and iteration >= settings.cgd_from
         yield (warps := registrar.propagate(iteration, weak))
-        yield segmenter.fit(iteration, styled(job, segmenter.patches, warps, weak), seg_steps)
+        yield segmenter.fit(iteration, styled(job, segmenter.patches, warps, weak, real), real)
         yield (weak := segmenter.label(iteration, warps))
         yield registrar.fit(iteration, weak)

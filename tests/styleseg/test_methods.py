@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 from types import SimpleNamespace
 
 import nibabel as nib
@@ -6,11 +7,14 @@ import numpy as np
 import pytest
 
 import styleseg
+from styleseg.cohort import Cohort
+from styleseg.engine.cluster import Cluster
+from styleseg.engine.job import Job
 from styleseg.engine.learner import Learner
 from styleseg.engine.stages import Each
 from styleseg.inference.patches import Patches
 from styleseg.inference.tensors import Atlases
-from styleseg.methods import METHODS
+from styleseg.methods import METHODS, styleseg_v2
 from styleseg.methods.brainstorm import synthesised
 from styleseg.run import Run
 from styleseg.settings import Settings
@@ -113,6 +117,26 @@ def test_independent_sampling_mixes_two_scans(sampling, trained, tmp_path, monke
     for seed in range(12):
         example(np.random.default_rng(seed))
     assert (reads[::2] == reads[1::2]) == (sampling == "coupled") and len(set(reads)) == 3
+
+
+@pytest.mark.parametrize(
+    ("changes", "real"),
+    [({"cgd_from": 2}, [False, True]), ({"cgd_from": 1}, [True, True]), ({"cgd_weight": 0.0}, [False, False])],
+)
+def test_real_scans_join_from_their_iteration_and_the_patches_stay_as_many(changes, real, trained, monkeypatch):
+    run = Run(trained)
+    run.settings = replace(run.settings, iterations=2, seg_steps=5, style="none", **changes)
+    shapes = {"field": (4, 4, 4, 3), "confidence": (4, 4, 4, 1), "classes": run.space.shape}
+    monkeypatch.setattr(Each, "has", lambda self, scan: True)
+    monkeypatch.setattr(
+        Each,
+        "read",
+        lambda self, scan, key: np.zeros(shapes[key.rstrip("01")], np.uint8 if key == "classes" else np.float32),
+    )
+    job = Job(run, Cohort(run, run.cases("train"), labelled=False), Atlases(run), Cluster("single"))
+    fits = [stage for stage in styleseg_v2.stages(job) if stage.kind == "segmenter"]
+    assert ["real" in fit.examples(np.random.default_rng(0)) for fit in fits] == real
+    assert [fit.steps for fit in fits] == [5 if one else 10 for one in real]
 
 
 def write_patient(source, folder, centre):
