@@ -76,18 +76,25 @@ def ablations(run: Run, patient: Case, cases: list[Case]) -> list[Row]:
     tumour = run.space.classes(read_labels(patient.labels).data > 0, placed.matrix)
     scans = [_paste(run, patient, case) for case in cases]
 
-    def tissues(segment: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]) -> float:
-        return float(np.mean([mean_dice(segment(image)[0][~mask], true[~mask]) for image, true, mask in scans]))
+    called = [whole(image)[0] == whole.lesion for image, _, _ in scans]
+
+    def tissues(segment: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]) -> Row:
+        """The second figure also leaves out what the whole method calls lesion, so only the anatomy is compared."""
+        dice = []
+        for (image, true, mask), found in zip(scans, called, strict=True):
+            ours = segment(image)[0]
+            dice.append([mean_dice(ours[outside], true[outside]) for outside in (~mask, ~mask & ~found)])
+        return dict(zip(("tissues", "also outside the predicted lesion"), np.mean(dice, axis=0), strict=True))
 
     rows: list[Row] = [
         {"model": "no tumour", "tissues": np.mean([_untouched(run, whole, case) for case in cases])},
-        {"model": "T1 branch alone", "tissues": tissues(lambda image: alone(image[..., 0]))},
+        {"model": "T1 branch alone", **tissues(lambda image: alone(image[..., 0]))},
     ]
     steps = {"pretraining alone": (pretrained, 0), "with co-training and joint training": (final, 0)}
     for name, (model, count) in (steps | {"with adaptation": (final, run.settings.adapt_steps)}).items():
         whole.models, whole.settings = [model], replace(run.settings, adapt_steps=count)
         found = whole(placed.image)[0] == whole.lesion
-        rows.append({"model": name, "tissues": tissues(whole), "tumour": mean_dice(found, tumour)})
+        rows.append({"model": name, **tissues(whole), "tumour": mean_dice(found, tumour)})
     return [{"patient": patient.name, **row} for row in rows]
 
 

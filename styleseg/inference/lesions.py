@@ -18,6 +18,8 @@ import keras
 import tensorflow as tf
 
 ADAPT_RATE = 1e-4
+SURE = 0.9  # a lead in probability
+RIM = 4  # voxels
 
 
 def at_edge(mask: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
@@ -50,16 +52,32 @@ class LesionPatches(Patches):
 
 
 def cleaned(mask: np.ndarray, margin: np.ndarray, voxel_ml: float, least_ml: float, least_share: float) -> np.ndarray:
-    """Drop specks, and parts far smaller than the largest; fill holes, such as a dark necrotic core.
+    """Drop specks, and parts far smaller than the largest; fill what a slice encloses, such as a dark necrotic core.
 
-    A part's size counts only as far as the network is sure of it: bright cortex can be wide, but is never certain.
+    Parts are made of the voxels that the network is sure of, and then get their rims back. Bright cortex
+    can be wide, and can touch a lesion, but is never certain. With both limits at 0, nothing changes.
     """
-    parts, count = ndimage.label(mask)
-    sizes = np.bincount(parts[mask], margin[mask] ** 8, count + 1) * voxel_ml
-    result = np.zeros_like(mask)
-    for index, box in enumerate(ndimage.find_objects(parts), start=1):
-        if sizes[index] >= max(least_ml, least_share * sizes.max()):
-            result[box] |= ndimage.binary_fill_holes(parts[box] == index)
+    if not (least_ml or least_share):
+        return mask
+    parts, count = ndimage.label(mask & (margin > SURE))
+    sizes = np.bincount(parts[parts > 0], minlength=count + 1) * voxel_ml
+    kept = (sizes > 0) & (sizes >= max(least_ml, least_share * sizes.max()))
+    grown = ndimage.binary_dilation(kept[parts], iterations=RIM, mask=mask)
+    result = grown.copy()
+    for box in ndimage.find_objects(grown.astype(np.uint8)):
+        for plane in ((0, 1), (0, 2), (1, 2)):
+            result[box] |= ndimage.binary_fill_holes(grown[box], axes=plane)
+    return result
+
+
+def without_strays(classes: np.ndarray, atlas: np.ndarray) -> np.ndarray:
+    """Clear what lies far from the atlas's structure of its class. Leftover scalp is like no tissue, and gets any."""
+    result, room = classes.copy(), max(atlas.shape) // 6  # More than a tumour pushes anything aside.
+    for index, box in enumerate(ndimage.find_objects(atlas), start=1):
+        if box:
+            stray = classes == index
+            stray[tuple(slice(max(side.start - room, 0), side.stop + room) for side in box)] = False
+            result[stray] = 0
     return result
 
 
@@ -68,7 +86,7 @@ class LesionSegmentation:
 
     def __init__(self, run: Run, atlases: Atlases, models: Sequence[JointNet]) -> None:
         self.settings, self.models, self.lesion = run.settings, models, len(run.table) - 1
-        self.patches = LesionPatches(run, atlases)
+        self.patches, self._atlas = LesionPatches(run, atlases), run.array("classes")[0]
         with precision(models[0].dtype_policy.name):
             self.copy = copy = JointNet.from_config(models[0].get_config())
         self.t1, self.flair, self.joint = (Segmentation(model, atlases) for model in (copy.t1, copy.flair, copy))
@@ -111,7 +129,8 @@ class LesionSegmentation:
                 lesion = self._clean(classes == self.lesion, margin)
                 classes = np.where(classes == self.lesion, self.t1(image[..., 0])[0], classes)
                 answers.append((np.where(lesion, np.uint16(self.lesion), classes), margin))
-        return majority(answers, self.lesion + 1)
+        classes, margin = majority(answers, self.lesion + 1)
+        return without_strays(classes, self._atlas), margin
 
 
 def majority(answers: Sequence[tuple[np.ndarray, np.ndarray]], count: int) -> tuple[np.ndarray, np.ndarray]:
