@@ -150,8 +150,7 @@ def _add_to_report(outputs: Outputs, rows: list[Row], run: Run | None) -> float:
 
 def _write(scored: Sequence[Scored], folder: Path, run: Run | None) -> list[Row]:
     summary = [one.summary() for one in scored]
-    save_tables(scored, folder)
-    tables.save_csv(folder / "summary.csv", summary)
+    save_tables(scored, summary, folder)
     for one in scored:
         tables.show(f"By structure, using {one.route}", by_structure(one.rows))
         tables.show(f"By scan, using {one.route}", by_scan(one.rows))

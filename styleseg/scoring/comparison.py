@@ -34,8 +34,7 @@ def compare(scored: Sequence[Scored], folder: Path) -> list[Row]:
         latex += f"% {route}\n{tables.latex(shown)}\n"
         box_plot({one.name: one.rows for one in group}, folder / f"{route}.png")
         summary += rows
-    save_tables(scored, folder)
-    tables.save_csv(folder / "summary.csv", summary)
+    save_tables(scored, summary, folder)
     write_text(folder / "summary.md", markdown)
     write_text(folder / "summary.tex", latex)
     say(f"The tables and box plots are in {folder}.")

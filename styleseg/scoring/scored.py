@@ -19,9 +19,10 @@ class Scored:
         return {"run": self.name, "using": self.route, **overall(self.rows), "folded_percent": 100 * self.folded}
 
 
-def save_tables(scored: Sequence[Scored], folder: Path) -> None:
+def save_tables(scored: Sequence[Scored], summary: Sequence[Row], folder: Path) -> None:
     for name, table in (("scores", list), ("by_scan", by_scan), ("by_structure", by_structure)):
         tables.save_csv(
             folder / f"{name}.csv",
             [{"run": one.name, "using": one.route, **row} for one in scored for row in table(one.rows)],
         )
+    tables.save_csv(folder / "summary.csv", summary)
