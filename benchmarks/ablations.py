@@ -9,13 +9,13 @@ import numpy as np
 
 import styleseg
 from benchmarks.study import Study, options, test_dice
-from styleseg.engine.examples import styled
-from styleseg.engine.job import Job
-from styleseg.engine.registrar import Registrar
-from styleseg.engine.segmenter import Segmenter
 from styleseg.engine.stages import Stage
 from styleseg.methods import styleseg_v2
-from styleseg.run import Run
+from styleseg.methods.parts.examples import styled
+from styleseg.methods.parts.job import Job
+from styleseg.methods.parts.registrar import Registrar
+from styleseg.methods.parts.segmenter import Segmenter
+from styleseg.run.folder import Run
 
 VARIANTS = {"no style transfer": "none", "IST": "ist", "WIST": "wist"}
 
@@ -33,7 +33,7 @@ def main() -> None:
         yield (warps := registrar.propagate(1))  # The full method finds these already done.
         for style in args.styles:
             run = copy.copy(job.run)
-            run.settings = replace(run.settings, style=style)
+            run.record = replace(run.record, settings=replace(run.settings, style=style))
             segmenter = Segmenter(ablated := replace(job, run=run))
             segmenter.learner.saved_as = style
             fit = segmenter.fit(1, styled(ablated, segmenter.patches, warps, None, with_real=False))

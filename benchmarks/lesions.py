@@ -9,17 +9,16 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.measure import measure
-from benchmarks.study import Study, mean_dice, options
-from data_util.discover import Case
-from data_util.intensity import scale
-from data_util.patients import find_patients
-from data_util.reading import read_labels, read_scan
-from data_util.resample import resample, resample_classes
-from styleseg.inference.lesions import LesionSegmentation
-from styleseg.inference.model import read_and_place
+from benchmarks.study import Study, mean_dice, options, read_and_place
+from data_util.datasets.discover import Case
+from data_util.formats.reading import read_labels, read_scan
+from data_util.geometry.intensity import scale
+from data_util.geometry.resample import resample, resample_classes
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.tensors import Atlases
-from styleseg.run import Run
+from styleseg.methods.lesions.patients import find_patients
+from styleseg.methods.lesions.predictor import LesionSegmentation
+from styleseg.run.folder import Run
 from styleseg.scoring.summary import Row
 
 LESION = 99
@@ -51,19 +50,19 @@ def left_out(study: Study, patient: Case, others: list[Case]) -> tuple[Run, Row]
 
 def _paste(run: Run, patient: Case, case: Case) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A test scan with the patient's tumour and FLAIR, read as any patient is: its channels, classes and tumour."""
-    source = read_and_place(run, patient.image, patient.flair, None)[1]
-    scan, own = read_and_place(run, case.image, None, None)
+    source = read_and_place(run, *patient.scans)[1]
+    scan, own = read_and_place(run, case.image)
     to_working, shape = np.linalg.inv(own.matrix), scan.data.shape
     tumour = resample_classes(read_labels(patient.labels).data > 0, source.matrix @ to_working, shape)
     t1, flair = (resample(source.image[..., channel].copy(), to_working, shape) for channel in (0, 1))
     t1 = np.where((tumour > 0) & (scan.data != 0), t1, scale(scan).data)
-    placed = read_and_place(run, nib.Nifti1Image(t1, scan.affine), nib.Nifti1Image(flair, scan.affine), None)[1]
+    placed = read_and_place(run, nib.Nifti1Image(t1, scan.affine), nib.Nifti1Image(flair, scan.affine))[1]
     true = run.table.to_classes(read_labels(case.labels).data)
     return placed.image, run.space.classes(true, placed.matrix), run.space.classes(tumour, placed.matrix) > 0
 
 
 def _untouched(run: Run, segment: LesionSegmentation, case: Case) -> float:
-    placed = read_and_place(run, case.image, None, None)[1]
+    placed = read_and_place(run, case.image)[1]
     true = run.space.classes(run.table.to_classes(read_labels(case.labels).data), placed.matrix)
     return mean_dice(segment(placed.image)[0], true)
 
@@ -72,7 +71,7 @@ def ablations(run: Run, patient: Case, cases: list[Case]) -> list[Row]:
     """In the working space: Dice of the patient's tumour, and of the tissues around it once pasted into `cases`."""
     atlases, pretrained, final = Atlases(run), run.load_model("stages/lesion-1"), run.load_model("joint-1")
     alone, whole = Segmentation(pretrained.t1, atlases), LesionSegmentation(run, atlases, [final])
-    placed = read_and_place(run, patient.image, patient.flair, None)[1]
+    placed = read_and_place(run, *patient.scans)[1]
     tumour = run.space.classes(read_labels(patient.labels).data > 0, placed.matrix)
     scans = [_paste(run, patient, case) for case in cases]
 
@@ -108,7 +107,7 @@ def main() -> None:
     for index, patient in enumerate(patients):
         run, row = left_out(study, patient, [other for other in patients if other is not patient])
         tumours.append(row | {"tissue Dice, test scans": study.dice(run)})
-        parts += ablations(run, patient, (run.cases("test") * len(patients))[index * args.scans :][: args.scans])
+        parts += ablations(run, patient, (run.split.test * len(patients))[index * args.scans :][: args.scans])
         study.report("tumours", tumours)
         study.report("ablations", parts)
 

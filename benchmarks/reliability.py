@@ -6,17 +6,16 @@ import numpy as np
 from scipy import stats
 
 import styleseg
-from benchmarks.study import Study, options
-from data_util.reading import read_labels
+from benchmarks.study import Study, options, read_and_place
+from data_util.formats.reading import read_labels
 from network.filters import resize
 from network.mirror import confidence
 from network.warp import grid
-from styleseg.inference.model import read_and_place
-from styleseg.inference.outputs import Outputs
-from styleseg.inference.patches import Cut
 from styleseg.inference.register import Registration
 from styleseg.inference.tensors import Atlases, volume
-from styleseg.run import Run
+from styleseg.methods.parts.patches import Cut
+from styleseg.results.outputs import Outputs
+from styleseg.run.folder import Run
 from styleseg.scoring.pairs import Pair, score_pairs
 from styleseg.scoring.summary import by_scan
 
@@ -25,8 +24,8 @@ def confidence_auroc(run: Run) -> float:
     """How well low confidence marks the first iteration's wrong labels, among voxels that either map labels."""
     atlases, shape, areas = Atlases(run), run.space.shape, []
     registration = Registration(run, atlases, run.load_model("stages/registration-0"))
-    for case in run.cases("test"):
-        placed = read_and_place(run, case.image, None, None)[1]
+    for case in run.split.test:
+        placed = read_and_place(run, case.image)[1]
         true = run.space.classes(run.table.to_classes(read_labels(case.labels).data), placed.matrix)
         pair = atlases.images[0], volume(placed.image)
         field, error = registration.perceive(*pair)
@@ -57,9 +56,9 @@ def main() -> None:
     study = Study(args)
     run = study.train("default")[0]
     outputs = Outputs(study.predict(run, "segmentation")[0])
-    pairs = [Pair(case.name, outputs.path(case.name), case.labels) for case in run.cases("test") if case.labels]
+    pairs = [Pair(case.name, outputs.path(case.name), case.labels) for case in run.split.test if case.labels]
     dice = {scan["scan"]: scan["dice"] for scan in by_scan(score_pairs(pairs, {}, run.table.merge, None))}
-    qc = {record["name"]: record["qc"] for record in outputs.records()}
+    qc = {record.name: record.qc for record in outputs.records()}
     figures = {
         "confidence map, AUROC": confidence_auroc(run),
         "quality against Dice, Spearman": float(

@@ -7,10 +7,10 @@ from pathlib import Path
 from benchmarks import stand_ins
 from benchmarks.measure import measure
 from benchmarks.study import Study, mean_dice, options
-from data_util.datasets import open_dataset
-from data_util.discover import Case
-from data_util.reading import read_labels
-from styleseg.run import Run
+from data_util.datasets.discover import Case
+from data_util.datasets.layouts import open_dataset
+from data_util.formats.reading import read_labels
+from styleseg.run.folder import Run
 from styleseg.scoring.summary import Row
 
 # Every stage runs, briefly. Long training would only hide the costs that grow.
@@ -41,7 +41,7 @@ def steps(study: Study) -> list[Row]:
     paces = re.findall(r"\] (.+): done .* ([\d.]+) s each", (study.out / "paper.log").read_text())
     return [
         *({"figure": f"{stage}, seconds each", "value": seconds} for stage, seconds in paces),
-        *({"figure": f"{name}, parameters", "value": count} for name, count in run.record["models"].items()),
+        *({"figure": f"{name}, parameters", "value": count} for name, count in run.outcome.models.items()),
         {"figure": "peak GiB", "value": f"{cost['gib']:.1f}"},
     ]
 
@@ -61,10 +61,10 @@ def cohorts(study: Study) -> list[Row]:
     for count in (16, 160):
         data = stand_ins.decathlon(study.out / "data" / f"{count}", stand_ins.copies(_brains(study), count))
         run, cost = study.train(f"train-{count}", dataset=data, atlases=["case_0"], **SHORT)
-        cache = sum(path.stat().st_size for path in run.cache.iterdir()) / len(run.cases("train"))
+        cache = sum(path.stat().st_size for path in run.cache.iterdir()) / len(run.split.train)
         rows.append(_row(f"train on {count}, with {cache / 1e6:.1f} MB of cache a scan", cost))
     for count in (6, 30):
-        scans = [case.image for case in run.cases("train")[:count]]
+        scans = [case.image for case in run.split.train[:count]]
         rows.append(_row(f"predict {count}", _predict(study, f"predict-{count}", run, *scans)))
     return rows
 

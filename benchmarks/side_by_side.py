@@ -6,8 +6,8 @@ import numpy as np
 
 from benchmarks.measure import measure
 from benchmarks.study import Study, options, scores
-from styleseg.inference.outputs import Outputs
-from styleseg.scoring.summary import overall
+from styleseg.results.outputs import Outputs
+from styleseg.scoring.summary import mean, overall
 
 
 def main() -> None:
@@ -16,7 +16,7 @@ def main() -> None:
     args = parser.parse_args()
     study = Study(args)
     run, training = study.train("default")
-    (atlas, *_), tests = run.cases("atlases"), run.cases("test")
+    (atlas, *_), tests = run.split.atlases, run.split.test
     folder = study.out / "affine"
     entries = [
         (
@@ -41,7 +41,7 @@ def main() -> None:
                 f"our {route}",
                 folder,
                 cost,
-                np.mean([r["folded"] for r in Outputs(folder).records()]) if route == "registration" else np.nan,
+                mean(record.folded for record in Outputs(folder).records()),
             )
         )
     rows = []

@@ -8,10 +8,10 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from data_util.discover import Case
-from data_util.reading import read_labels, read_scan
-from data_util.resample import resample, translation
-from data_util.standard_labels import CANDI, HEART, OASIS
+from data_util.datasets.discover import Case
+from data_util.formats.reading import read_labels, read_scan
+from data_util.geometry.resample import resample, translation
+from data_util.labels.standard import CANDI, HEART, OASIS
 
 Labelled = tuple[np.ndarray, np.ndarray, np.ndarray]  # a scan, its ids, and their affine
 OASIS_SHAPE = (160, 192, 224)

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from benchmarks.measure import machine, measure
-from data_util.atomic import write_text
-from data_util.reading import read_labels
-from data_util.resample import resample_classes
-from styleseg.inference.model import read_and_place
-from styleseg.run import Run
+from data_util.files.atomic import write_text
+from data_util.formats.reading import read_labels, read_scan
+from data_util.geometry.resample import resample_classes
+from data_util.geometry.space import Placed
+from data_util.volume import Volume
+from styleseg.methods import hooks_of
+from styleseg.run.folder import Run
 from styleseg.scoring import tables
 from styleseg.scoring.pairs import Pair, score_pairs
 from styleseg.scoring.summary import Row, overall
@@ -70,13 +72,17 @@ class Study:
         print(text)
 
 
+def read_and_place(run: Run, *sources: Any) -> tuple[Volume, Placed]:
+    """A scan as it is, and with any further channels in the working space."""
+    channels = [read_scan(source) for source in sources]
+    return channels[0], hooks_of(run.settings.method).place(run, channels)
+
+
 def scores(run: Run, folder: Path) -> list[Row]:
     """A row for each structure of the test scans that have a label map in `folder`. They are kept there."""
     record = folder / "scores.json"
     if not record.exists():
-        pairs = [
-            Pair(case.name, folder / f"{case.name}.nii.gz", case.labels) for case in run.cases("test") if case.labels
-        ]
+        pairs = [Pair(case.name, folder / f"{case.name}.nii.gz", case.labels) for case in run.split.test if case.labels]
         rows = score_pairs([pair for pair in pairs if pair.predicted.exists()], {}, run.table.merge, None)
         record.write_text(json.dumps(rows))
     return json.loads(record.read_text())
@@ -96,9 +102,9 @@ def test_dice(run: Run, stages: Sequence[str]) -> list[float]:
 
     atlases, results = Atlases(run), []
     segmenters = [Segmentation(run.load_model(f"stages/{stage}"), atlases, run.table.opposite) for stage in stages]
-    for case in run.cases("test"):
+    for case in run.split.test:
         placed, true = (
-            read_and_place(run, case.image, None, None)[1],
+            read_and_place(run, case.image)[1],
             run.table.to_classes(read_labels(case.labels).data),
         )
         for classes, margin in (segment(placed.image) for segment in segmenters):

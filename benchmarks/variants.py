@@ -1,9 +1,9 @@
 """Test Dice by iteration, time budget, number of atlases, choice of atlas, method, or with the `paper` preset."""
 
 from benchmarks.study import Study, options, scores, test_dice
-from data_util.datasets import open_dataset
-from styleseg.atlas_choice import rank
-from styleseg.methods import METHODS
+from data_util.datasets.layouts import open_dataset
+from styleseg.methods import METHODS, hooks_of
+from styleseg.planning.atlas_choice import rank
 from styleseg.scoring.comparison import paired_p
 from styleseg.scoring.summary import Row, overall
 
@@ -77,7 +77,7 @@ def main() -> None:
     parser.add_argument("--shares", type=float, nargs="+", default=[0.25, 1, 3], help="of the default run's time")
     parser.add_argument("--typical", type=int, default=2, help="how many middling atlases to try")
     parser.add_argument(
-        "--methods", nargs="+", default=[name for name, method in METHODS.items() if not method.lesions]
+        "--methods", nargs="+", default=[name for name in METHODS if not hooks_of(name).takes_extra_set]
     )
     args = parser.parse_args()
     study = Study(args)

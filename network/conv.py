@@ -29,7 +29,7 @@ def convolve_by_slices(padded: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
     return tf.reshape(result, [-1, depth, *result.shape[1:]])
 
 
-def fold(x: tf.Tensor, by: tuple[int, int, int]) -> tf.Tensor:
+def fold(x: tf.Tensor, by: tuple[int, ...]) -> tf.Tensor:
     """Move blocks of `by` voxels into the channels: (b, x, y, z, c) to (b, x/i, y/j, z/k, i·j·k·c)."""
     (_, nx, ny, nz, channels), (i, j, k) = x.shape, by
     blocks = tf.reshape(x, [-1, i, ny // j, j, nz // k, k * channels])
@@ -37,7 +37,7 @@ def fold(x: tf.Tensor, by: tuple[int, int, int]) -> tf.Tensor:
     return tf.reshape(blocks, [-1, nx // i, ny // j, nz // k, i * j * k * channels])
 
 
-def unfold(x: tf.Tensor, by: tuple[int, int, int]) -> tf.Tensor:
+def unfold(x: tf.Tensor, by: tuple[int, ...]) -> tf.Tensor:
     """The inverse of `fold`."""
     (_, nx, ny, nz, folded), (i, j, k) = x.shape, by
     blocks = tf.reshape(x, [-1, ny, nz, i, j, folded // (i * j)])

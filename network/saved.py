@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from network import joint, pcnet, unet, voxelmorph_net  # noqa: F401  Importing a model registers it with Keras.
+from network import pcnet, unet, voxelmorph_net  # noqa: F401  Importing a model registers it with Keras.
 from network.precision import precision
 
 import keras

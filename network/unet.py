@@ -44,7 +44,7 @@ class UNet(Network):
             outputs=outputs, widths=list(widths), depths=list(depths), channels=channels, block=block, norm=norm,
             dropout=dropout, supervised=supervised, prior=prior, planar=planar,
         )  # fmt: skip
-        self.block = (block, 1 if planar else block, block)
+        self.block: tuple[int, ...] = (block, 1 if planar else block, block)
         self.voxels = math.prod(self.block)
         self.classes, self.uses_prior, self.local = outputs, prior, not norm
         steps = list(zip(widths, widths[1:], strict=False))

@@ -7,13 +7,13 @@ from data_util.errors import InputError
 
 if TYPE_CHECKING:
     from styleseg.evaluation import evaluate
-    from styleseg.inference.model import Model, load
+    from styleseg.prediction import Model, load
     from styleseg.training import train
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "Model", "evaluate", "load", "train"]
 
-_HOMES = {"train": "training", "evaluate": "evaluation", "load": "inference.model", "Model": "inference.model"}
+_HOMES = {"train": "training", "evaluate": "evaluation", "load": "prediction", "Model": "prediction"}
 
 
 def __getattr__(name: str) -> Any:

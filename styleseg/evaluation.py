@@ -2,24 +2,24 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from data_util.discover import Case, fingerprint
+from data_util.datasets.discover import Case, fingerprint
 from data_util.errors import InputError
-from data_util.header import check_orientation
-from data_util.label_names import read_label_names, read_merge
-from data_util.labels import Merge
-from data_util.reading import read_labels, read_scan
-from styleseg.blas import one_blas_thread
-from styleseg.console import say
-from styleseg.inference.batch import Batch, default_folder
-from styleseg.inference.model import choose_route
-from styleseg.inference.outputs import Outputs
-from styleseg.report.page import write_report
-from styleseg.report.pictures import outlines, save_picture, stacked
-from styleseg.run import RUNS, Run
+from data_util.formats.header import check_orientation
+from data_util.formats.reading import read_labels, read_scan
+from data_util.labels.names import read_label_names, read_merge
+from data_util.labels.table import Merge
+from data_util.pictures import outlines, save_picture, stacked
+from styleseg.results.batch import Batch, default_folder
+from styleseg.results.outputs import Outputs
+from styleseg.results.report import write_report
+from styleseg.run.folder import RUNS, Run
+from styleseg.runtime.console import say
+from styleseg.runtime.threads import one_blas_thread
 from styleseg.scoring import published, tables
 from styleseg.scoring.pairs import Pair, pair_folders, score_pairs
 from styleseg.scoring.scored import Scored, save_tables
@@ -68,7 +68,7 @@ def evaluate(
 
 
 def _tests(run: Run) -> list[Case]:
-    cases = [case for case in run.cases("test") if case.labels]
+    cases = [case for case in run.split.test if case.labels]
     if not cases:
         raise InputError(
             f"{run.folder} has no labelled test scans. Score its predictions with --predictions and --labels."
@@ -100,10 +100,10 @@ def _score_run(
     run: Run, name: str, using: str | None, names: Mapping[int, str], orientation: str | None
 ) -> list[Scored]:
     """Predicts whatever is not predicted yet."""
-    name += "" if run.record["one_shot"] else " (not one-shot)"
-    orientation = orientation or run.record["orientation"]
+    name += "" if run.record.one_shot else " (not one-shot)"
+    orientation = orientation or run.record.orientation
     scored = []
-    for route in [choose_route(run, using)] if using else run.routes:
+    for route in [run.route(using)] if using else run.routes:
         batch = Batch(run, default_folder(run, route), route, orientation=orientation)
         batch(_tests(run))
         rows = score_pairs(_pairs(run, route), run.table.names_by_id | dict(names), run.table.merge, orientation)
@@ -123,14 +123,16 @@ def _evaluate_folder(
     pairs = pair_folders(predictions, labels)
     outputs = Outputs(predictions if predictions.is_dir() else predictions.parent)
     record = outputs.record(pairs[0].name)
-    if run is None and record and (Path(record["run"]) / "run.json").exists():
-        run = Run(Path(record["run"]))
-        run = run if run.record.get("id") == record["origin"]["run"] else None
-    mapping, known = read_merge(merge) if merge else (run.table.merge, run.table.names_by_id) if run else (Merge(), {})
+    if run is None and record and (Path(record.run) / "run.json").exists():
+        run = Run(Path(record.run))
+        run = run if run.finished and run.outcome.id == record.origin.run else None
+    mapping, known = (run.table.merge, run.table.names_by_id) if run else (Merge(), {})
+    if merge:
+        mapping, known = read_merge(merge)
     rows = score_pairs(pairs, known | names, mapping, orientation)
     scored = Scored(
         predictions.resolve().name,
-        record["origin"]["route"] if record else "–",
+        record.origin.route if record else "–",
         rows,
         _add_to_report(outputs, rows, run),
     )
@@ -143,9 +145,9 @@ def _add_to_report(outputs: Outputs, rows: list[Row], run: Run | None) -> float:
     if records and os.access(outputs.folder, os.W_OK):
         with outputs.lock():
             for record, own in records:
-                outputs.update(record | {"scores": own, "scored": fingerprint(outputs.path(record["name"]))})
+                outputs.update(replace(record, scores=own, scored=fingerprint(outputs.path(record.name))))
             write_report(outputs, run)
-    return mean(record["folded"] for record, _ in records)
+    return mean(record.folded for record, _ in records)
 
 
 def _write(scored: Sequence[Scored], folder: Path, run: Run | None) -> list[Row]:
@@ -163,8 +165,8 @@ def _write(scored: Sequence[Scored], folder: Path, run: Run | None) -> list[Row]
             "A missed structure scores Dice 0 and has no distance. An extra one is absent from the truth, "
             "and has neither."
         )
-    if run and run.record["published"]:
-        _beside_the_paper(run, scored, folder)
+    if run and run.record.published:
+        _beside_the_paper(run, run.record.published, scored, folder)
     say(f"The tables are in {folder}.")
     if run:
         _overlay(run, scored[0], folder / "overlay.png")
@@ -172,14 +174,14 @@ def _write(scored: Sequence[Scored], folder: Path, run: Run | None) -> list[Row]
     return summary
 
 
-def _beside_the_paper(run: Run, scored: Sequence[Scored], folder: Path) -> None:
+def _beside_the_paper(run: Run, dataset: str, scored: Sequence[Scored], folder: Path) -> None:
     voxel_mm = np.linalg.norm(run.space.affine[:3, :3], axis=0) * run.space.shape / published.GRID
     columns, rows = ("dice", "dice_sd", "hd95_voxels", "hd95_voxels_sd"), []
     for one in scored:
-        ours = overall(score_pairs(_pairs(run, one.route), {}, run.table.merge, run.record["orientation"], voxel_mm))
+        ours = overall(score_pairs(_pairs(run, one.route), {}, run.table.merge, run.record.orientation, voxel_mm))
         figures = {
             "this run": [ours[key] for key in ("dice", "dice_sd", "hd95", "hd95_sd")],
-            "StyleSeg V2, as published": published.STYLESEG_V2[run.record["published"]][one.route],
+            "StyleSeg V2, as published": published.STYLESEG_V2[dataset][one.route],
         }
         rows += [
             {"result": name, "using": one.route, **dict(zip(columns, values, strict=True))}
@@ -193,7 +195,7 @@ def _overlay(run: Run, scored: Scored, path: Path) -> None:
     """The scan of median Dice, predicted and true."""
     scans = sorted(by_scan(scored.rows), key=lambda scan: scan["dice"])
     case = next(case for case in _tests(run) if case.name == scans[len(scans) // 2]["scan"])
-    orientation, table = run.record["orientation"], run.table
+    orientation, table = run.record.orientation, run.table
     scan, true = read_scan(case.image, orientation), table.to_classes(read_labels(case.labels, orientation).data)
     ours = table.unmerged().to_classes(
         read_labels(Outputs(default_folder(run, scored.route)).path(case.name), orientation).data

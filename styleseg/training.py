@@ -1,8 +1,6 @@
 """Train a run, or resume it."""
 
-import hashlib
 import importlib
-import json
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -10,24 +8,30 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from data_util.datasets import NAMED
+from data_util.datasets.layouts import NAMED
 from data_util.errors import InputError
-from data_util.header import check_orientation
-from styleseg import plan, sources
-from styleseg.blas import one_blas_thread
-from styleseg.cohort import Cohort
-from styleseg.config_file import read_config
-from styleseg.console import counted, duration, say
-from styleseg.methods import METHODS
-from styleseg.run import RUNS, Run, exclusive
-from styleseg.settings import Settings, checked, resolve
+from data_util.formats.header import check_orientation
+from styleseg.methods import METHODS, hooks_of
+from styleseg.methods.hooks import Found
+from styleseg.planning import checks, sources
+from styleseg.planning.config_file import read_config
+from styleseg.planning.design import design
+from styleseg.planning.presets import resolve
+from styleseg.planning.resuming import resumed
+from styleseg.planning.setting_checks import checked
+from styleseg.results.teacher import labelled_by
+from styleseg.run.cohort import Cohort
+from styleseg.run.folder import RUNS, Run, exclusive
+from styleseg.run.record import Outcome
+from styleseg.run.settings import Settings
+from styleseg.runtime.console import counted, duration, say
+from styleseg.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from styleseg.engine.cluster import Cluster
 
 PathLike = str | Path
 STRATEGIES = ("auto", "single", "mirrored", "multi-worker")
-_HARMLESS = ("checkpoint_seconds",)  # settings that may change between a run's start and its resume
 
 
 @one_blas_thread()
@@ -61,7 +65,8 @@ def train(
     check_orientation(orientation)
     if strategy not in STRATEGIES:
         raise InputError(f"--strategy {strategy} is not known. Choose from {', '.join(STRATEGIES)}.")
-    if METHODS[method].lesions != bool(lesions) or (not lesions and (anatomy_from or lesion_id is not None)):
+    hooks = hooks_of(method)
+    if hooks.takes_extra_set != bool(lesions) or (not lesions and (anatomy_from or lesion_id is not None)):
         raise InputError(
             "--method anatomy-lesion and --lesions go together, and --lesion-id and --anatomy-from need them. "
             "Give both."
@@ -71,16 +76,16 @@ def train(
         raise InputError(f"--dataset is missing. Give a folder, or one of {', '.join(NAMED)}.")
     name = (source.folder if isinstance(source, Run) else Path(source)).resolve().name
     folder = Path(out) if out else RUNS / (name if method == Settings.method else f"{name}-{method}")
-    atlases, labels = ([str(p) for p in ([x] if isinstance(x, str | Path) else x)] for x in (atlas, atlas_labels))
+    atlases, labels = _listed(atlas), _listed(atlas_labels)
     data = sources.open_source(source, data_dir, atlases, label_names, merge)
     chosen = sources.named_atlases(data, atlases, labels)
     if teacher:
-        data, own = sources.labelled_by(teacher, data, orientation)
+        data, own = labelled_by(teacher, data, orientation)
         chosen = chosen or own
-    one_shot = METHODS[method].one_shot
-    split = plan.check(data, chosen, Path(lesions) if lesions else None, one_shot, orientation)
+    extra = hooks.extra_set(Path(lesions), orientation) if lesions else Found()
+    split = checks.check(data, chosen, extra, METHODS[method].one_shot, orientation)
     if check:
-        plan.design(data, split, given, orientation, lesion_id)
+        design(data, split, given, orientation, lesion_id)
         say(
             f"No problems in {len(split.atlases)} labelled, "
             f"{len(split.train)} training and {len(split.test)} test scans."
@@ -91,14 +96,14 @@ def train(
 
     if data.published and has_gpu():
         given.setdefault("preset", "paper")
-    record, arrays = plan.design(data, split, given, orientation, lesion_id)
-    record["fingerprints"] = plan.fingerprints(split, one_shot)
+    record, arrays = design(data, split, given, orientation, lesion_id)
     cluster = Cluster(strategy)
-    if record["settings"]["batch_size"] % cluster.replicas:
+    batch_size = record.settings.batch_size or cluster.replicas
+    if batch_size % cluster.replicas:
         raise InputError(
             f"batch_size must be a multiple of the {cluster.replicas} replicas. Change it, or leave it out."
         )
-    record["settings"]["batch_size"] = record["settings"]["batch_size"] or cluster.replicas
+    record = replace(record, settings=replace(record.settings, batch_size=batch_size))
     with ExitStack() as stack:
         if cluster.chief:
             stack.enter_context(exclusive(folder))
@@ -106,7 +111,7 @@ def train(
                 Run.create(folder, record, arrays)
         cluster.mean()
         run = Run(folder)
-        _require_same(run, json.loads(json.dumps(record)))
+        run.record = resumed(run, record)
         if run.finished:
             say(f"{folder} is already trained, with these settings and scans. Give --overwrite to train it again.")
         else:
@@ -114,41 +119,21 @@ def train(
     return folder
 
 
-def _require_same(run: Run, record: dict[str, Any]) -> None:
-    """A folder holds one training. Its files may have moved, but their contents may not have changed."""
-    before, now = run.settings.to_json(), record["settings"]
-    changes = [
-        f"{key} was {before[key]} and is now {now[key]}"
-        for key in now
-        if now[key] != before[key] and key not in _HARMLESS
-    ]
-    if list(run.record["fingerprints"].values()) != list(record["fingerprints"].values()):
-        old, new = run.record["fingerprints"], record["fingerprints"]
-        changed = [path for path in {**old, **new} if old.get(path) != new.get(path)]
-        changes.append(f"the data has changed, starting with {(changed or list(new))[0]}")
-    elif not changes:
-        changes += [f"its {key} differed" for key in ("labels", "orientation") if run.record[key] != record[key]]
-    if changes:
-        raise InputError(
-            f"{run.folder} holds another training: {'; '.join(changes[:3])}. Give another --out, "
-            "or --overwrite to replace it."
-        )
-    # The same contents under today's paths.
-    run.record |= {key: record[key] for key in ("split", "fingerprints")}
-    run.settings = replace(run.settings, **{key: now[key] for key in _HARMLESS})
+def _listed(paths: PathLike | Sequence[PathLike]) -> list[str]:
+    return [str(paths)] if isinstance(paths, str | Path) else [str(path) for path in paths]
 
 
 def _fit(run: Run, cluster: "Cluster", started: float) -> None:
     from network.precision import precision
-    from styleseg.engine.job import Job
     from styleseg.engine.loop import Loop
-    from styleseg.inference.predictor import typical_signals
     from styleseg.inference.tensors import Atlases
+    from styleseg.methods.parts.job import Job
 
     import keras
 
-    settings, cohort = run.settings, Cohort(run, run.cases("train"), labelled=not run.record["one_shot"])
-    patients = Cohort(run, run.cases("patients"), labelled=True)
+    settings, hooks = run.settings, hooks_of(run.settings.method)
+    cohort = Cohort(run, run.split.train, labelled=not run.record.one_shot)
+    extra = Cohort(run, run.split.extra, labelled=True, place=hooks.place_extra)
     if cluster.chief:
         grid = " x ".join(map(str, run.space.shape))
         say(
@@ -156,22 +141,20 @@ def _fit(run: Run, cluster: "Cluster", started: float) -> None:
             f"{counted(len(run.table) - 1, 'structure')}, a grid of {grid}, {counted(cluster.replicas, 'device')}."
         )
     cohort.prepare(cluster.worker, cluster.workers)
-    patients.prepare(cluster.worker, cluster.workers)
+    extra.prepare(cluster.worker, cluster.workers)
     cluster.mean()
     keras.utils.set_random_seed(settings.seed)
-    job = Job(run, cohort, Atlases(run), cluster, patients)
+    job = Job(run, cohort, Atlases(run), cluster, extra)
     with cluster.strategy.scope(), precision(settings.precision):
         stages = list(importlib.import_module(f"styleseg.methods.{METHODS[settings.method].module}").stages(job))
-    loop = Loop(job, stages, started)
-    loop.run()
+    loop = Loop(run, cluster, stages, started)
+    loop()
     if cluster.chief:
-        weights = hashlib.sha256(json.dumps([run.record["space"], run.record["labels"]]).encode())
         for name, model in loop.models.items():
             run.save_model(model, name)
-            for array in model.get_weights():
-                weights.update(array.tobytes())
-        run.record["models"] = {name: model.count_params() for name, model in loop.models.items()}
-        typical = typical_signals(run, patients or cohort, loop.models)
-        run.finish(id=weights.hexdigest()[:16], typical=typical, seconds=round(loop.elapsed(), 1))
+        weights = [array for model in loop.models.values() for array in model.get_weights()]
+        sizes = {name: model.count_params() for name, model in loop.models.items()}
+        typical = hooks.predictor(run, loop.models).typical_signals(extra or cohort)
+        run.finish(Outcome(run.record.run_id(weights), sizes, typical, round(loop.elapsed(), 1)))
         say(f"Trained in {duration(loop.elapsed())}. The run is in {run.folder}.")
     cluster.mean()

@@ -6,8 +6,8 @@ from filelock import FileLock
 from hypothesis import settings
 
 import styleseg
-from data_util.demo import write_demo
-from styleseg.blas import one_blas_thread
+from data_util.datasets.demo import write_demo
+from styleseg.runtime.threads import one_blas_thread
 from tests.support import SMALL
 
 import tensorflow as tf

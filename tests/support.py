@@ -65,3 +65,10 @@ def smooth_noise(shape, seed=0, sigma=1.5):
         np.random.default_rng(seed).normal(size=shape), sigma, axes=(1, 2, 3) if len(shape) == 5 else None
     )
     return np.float32(noise / noise.std())
+
+
+def tree(root, *files):
+    for file in files:
+        (root / file).parent.mkdir(parents=True, exist_ok=True)
+        (root / file).touch()
+    return root

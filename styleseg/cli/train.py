@@ -36,7 +36,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(suggest_atlas: bool, **options: Any) -> None:
-    from styleseg.run import remember
+    from styleseg.run.folder import remember
     from styleseg.training import train
 
     if suggest_atlas:
@@ -49,11 +49,11 @@ def run(suggest_atlas: bool, **options: Any) -> None:
 
 
 def _suggest(dataset: str | None, data_dir: str | None, orientation: str | None) -> None:
-    from data_util.datasets import open_dataset
-    from data_util.header import check_orientation
-    from styleseg.atlas_choice import rank
-    from styleseg.console import counted, say
-    from styleseg.plan import check_scans
+    from data_util.datasets.layouts import open_dataset
+    from data_util.formats.header import check_orientation
+    from styleseg.planning.atlas_choice import rank
+    from styleseg.planning.checks import check_scans
+    from styleseg.runtime.console import counted, say
     from styleseg.scoring.tables import show
 
     check_orientation(orientation)

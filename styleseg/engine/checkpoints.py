@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from data_util.atomic import replacing
 from data_util.errors import log
+from data_util.files.atomic import replacing
 
 import keras
 

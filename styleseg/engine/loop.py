@@ -14,18 +14,18 @@ from contextlib import closing, contextmanager
 import numpy as np
 
 from data_util.errors import InputError
-from styleseg.ahead import ahead
-from styleseg.console import duration, progress, say
 from styleseg.engine import checkpoints
 from styleseg.engine.clock import Clock
-from styleseg.engine.cluster import has_gpu
-from styleseg.engine.gallery import draw_examples
-from styleseg.engine.job import Job
+from styleseg.engine.cluster import Cluster, has_gpu
 from styleseg.engine.stages import Each, Example, Fit, Stage
+from styleseg.run.folder import Run
+from styleseg.runtime.ahead import ahead
+from styleseg.runtime.console import duration, progress, say
 
 import tensorflow as tf
 
 WARM_UP = 20  # steps
+TRAINING_SHARE = 0.97  # of a time budget; the rest is for saving the models
 HISTORY_POINTS = 100  # a stage
 
 
@@ -36,21 +36,22 @@ def learning_rate(stage: Fit, step: int, done: float, decay: bool) -> float:
 
 
 class Loop:
-    def __init__(self, job: Job, stages: Sequence[Stage], started: float) -> None:
+    def __init__(self, run: Run, cluster: Cluster, stages: Sequence[Stage], started: float) -> None:
         """`started` is when this process began its work, by `time.monotonic`."""
-        self.job, self.stages, self.cluster, self.settings = job, stages, job.cluster, job.settings
+        self.run, self.stages, self.cluster, self.settings = run, stages, cluster, run.settings
+        self.batch_size = run.settings.batch_size or cluster.replicas
         learners = [stage.learner for stage in stages if isinstance(stage, Fit)]
         self.models = {learner.saved_as: learner.model for learner in learners}
         self.variables = list(
             {id(variable): variable for learner in learners for variable in learner.variables}.values()
         )
-        self.at = checkpoints.restore(job.run.checkpoints, self.variables)
+        self.at = checkpoints.restore(run.checkpoints, self.variables)
         self.clock = Clock(stages)
         self._origin = started - self.at.seconds
         self._saved = time.monotonic()
         self._stopping = self._announced = False
 
-    def run(self) -> None:
+    def __call__(self) -> None:
         if self.cluster.chief and (self.at.stage or self.at.step):
             say(f"Resuming at stage {self.at.stage + 1} of {len(self.stages)}, step {self.at.step}.")
         with self._saving_on_signals():
@@ -69,8 +70,7 @@ class Loop:
 
     def _run_stage(self, stage: Stage) -> None:
         start = time.monotonic() - self.at.stage_seconds
-        # A few percent are kept back for saving the models.
-        budget = 0.97 * 60 * self.settings.minutes - (start - self._origin)
+        budget = TRAINING_SHARE * 60 * self.settings.minutes - (start - self._origin)
         allowed = max(budget * self.clock.share(self.at.stage), 1e-3)
         done = self._agree(stage, start, allowed)
         steps = self._fit(stage, lambda: done) if isinstance(stage, Fit) else self._each(stage)
@@ -94,9 +94,9 @@ class Loop:
         if isinstance(stage, Fit) and stage.finish:
             stage.finish()
         if isinstance(stage, Fit) and self.cluster.chief:
-            self.job.run.save_model(stage.learner.model, f"stages/{stage.name.replace(' ', '-')}")
-            if stage.shown:
-                draw_examples(self.job, stage, self.job.run.folder / "examples.png")
+            self.run.save_model(stage.learner.model, f"stages/{stage.name.replace(' ', '-')}")
+            if stage.show:
+                stage.show()
 
     def _agree(self, stage: Stage, start: float, allowed: float) -> float:
         """The share of the stage that is done, the same on every worker. Saves, and stops, when it is time to."""
@@ -121,7 +121,7 @@ class Loop:
 
     def _fit(self, stage: Fit, done: Callable[[], float]) -> Generator[tuple[int, str], None, None]:
         index, cluster, losses = self.at.stage, self.cluster, []
-        each = self.job.batch_size // cluster.replicas
+        each = self.batch_size // cluster.replicas
         local = cluster.replicas // cluster.workers
 
         def batch(step: int, replica: int) -> Example:
@@ -161,7 +161,7 @@ class Loop:
             raise InputError(
                 f"training diverged to NaN after step {self.at.step} of stage {self.at.stage + 1}. "
                 "The last good state is "
-                f'kept in {self.job.run.checkpoints}. Lower reg_rate or seg_rate, or set precision = "float32", '
+                f'kept in {self.run.checkpoints}. Lower reg_rate or seg_rate, or set precision = "float32", '
                 "in a --config file, and train into a new folder."
             )
 
@@ -170,14 +170,14 @@ class Loop:
         self.at.seconds = self.elapsed()
         if self.cluster.chief:
             self._require_finite(all(np.isfinite(variable.numpy()).all() for variable in self.variables))
-            checkpoints.save(self.job.run.checkpoints, self.at, self.variables)
-            self.job.run.write_history(self.at.history)
+            checkpoints.save(self.run.checkpoints, self.at, self.variables)
+            self.run.write_history(self.at.history)
 
     def _what_to_lower(self, stage: Stage) -> str:
         size = "grid" if self.settings.grid else "max_voxels"
         if isinstance(stage, Fit) and getattr(self.settings, stage.size):  # With 0, a step takes the whole grid.
             size = stage.size
-        batch = "batch_size or " if self.job.batch_size > self.cluster.replicas else ""
+        batch = "batch_size or " if self.batch_size > self.cluster.replicas else ""
         return f"Lower the setting {batch}{size} in a --config file, and train into a new folder."
 
     @contextmanager

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from data_util.atomic import write_array, write_text
+from data_util.files.atomic import write_array, write_text
 
 if TYPE_CHECKING:
     from styleseg.engine.learner import Learner
@@ -22,7 +22,7 @@ class Fit:
 
     `cost` is a guess at the seconds a step takes on two CPU cores; the loop corrects it as it goes.
     `size` names the setting that bounds a step's memory.
-    If `shown`, the report gets a picture of a few examples. Every worker calls `finish` after the last step.
+    After the last step, every worker calls `finish`, and then the chief calls `show`.
     """
 
     name: str
@@ -32,7 +32,7 @@ class Fit:
     rate: float
     cost: float
     size: str = "patch"
-    shown: bool = False
+    show: Callable[[], None] | None = None
     finish: Callable[[], None] | None = None
 
     @property

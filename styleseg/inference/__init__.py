@@ -1,1 +1,1 @@
-"""Apply a trained run to scans."""
+"""Apply a run's networks to one scan."""

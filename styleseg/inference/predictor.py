@@ -1,7 +1,7 @@
 """Take one scan through a trained run: working space, networks, and back to its own grid."""
 
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,23 +9,28 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from data_util import writing
-from data_util.resample import classes_at, resample, resample_classes
-from data_util.space import Placed
+from data_util.formats import writing
+from data_util.geometry.resample import classes_at, resample, resample_classes
+from data_util.geometry.space import Placed
 from data_util.volume import Volume
 from network.filters import resize, resize_field
 from network.fused import compiled
 from network.mirror import confidence
 from network.warp import grid, jacobian, vote
-from styleseg.cohort import Cohort
-from styleseg.inference.lesions import LesionSegmentation
-from styleseg.inference.quality import Inspector, summarise
 from styleseg.inference.register import Registration
 from styleseg.inference.segment import Segmentation
+from styleseg.inference.signals import Inspector, summarise
 from styleseg.inference.tensors import Atlases, volume
-from styleseg.run import Run
+from styleseg.run.cohort import Cohort
+from styleseg.run.folder import Run
 
 import tensorflow as tf
+
+TYPICAL_VOXELS = 4e7  # in all, of the training scans that show quality control what is typical
+FEWEST_TYPICAL, MOST_TYPICAL = 8, 48  # scans
+
+# From an image in the working space to each voxel's class, and its lead in probability.
+Segment = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass
@@ -53,23 +58,24 @@ def _warp_classes(classes: tf.Tensor, coarse: tf.Tensor, stride: int) -> tf.Tens
 class Predictor:
     """`models` stands in for the run's saved models."""
 
+    extra_classes: tuple[str, ...] = ()  # as for `Inspector`
+
     def __init__(self, run: Run, models: Mapping[str, Any] | None = None) -> None:
-        self.run, self.atlases, self.inspector = run, Atlases(run), Inspector(run)
-        self._model = run.load_model if models is None else models.__getitem__
+        self.run, self.atlases, self.inspector = run, Atlases(run), Inspector(run, self.extra_classes)
+        self.model = run.load_model if models is None else models.__getitem__
+        self.model_names = list(run.outcome.models if models is None else models)
 
     @functools.cached_property
-    def segmentation(self) -> Segmentation | LesionSegmentation | None:
-        if self.run.has_lesions:
-            return LesionSegmentation(self.run, self.atlases, [self._model(name) for name in self.run.record["models"]])
-        if not self.run.has_model("segmenter"):
+    def segmentation(self) -> Segment | None:
+        if "segmenter" not in self.model_names:
             return None
-        return Segmentation(self._model("segmenter"), self.atlases, self.run.table.opposite)
+        return Segmentation(self.model("segmenter"), self.atlases, self.run.table.opposite)
 
     @functools.cached_property
     def registration(self) -> Registration | None:
-        return (
-            Registration(self.run, self.atlases, self._model("registrar")) if self.run.has_model("registrar") else None
-        )
+        if "registrar" not in self.model_names:
+            return None
+        return Registration(self.run, self.atlases, self.model("registrar"))
 
     def infer(self, placed: Placed, using: str, extras: Collection[str] = ()) -> Result:
         result = Result(np.zeros(0))
@@ -78,13 +84,8 @@ class Predictor:
             if "probabilities" in extras and isinstance(self.segmentation, Segmentation):
                 result.probabilities = self.segmentation.probabilities(placed.image)
         if self.registration is not None:
-            self._register(
-                self.registration,
-                placed,
-                result,
-                using == "registration" or not {"warp", "warped-atlas"}.isdisjoint(extras),
-                extras,
-            )
+            refine = using == "registration" or "warp" in extras or "warped-atlas" in extras
+            self._register(self.registration, placed, result, refine, extras)
         result.signals |= self.inspector.signals(placed, result.classes, result.margin)
         return result
 
@@ -131,10 +132,11 @@ class Predictor:
             return classes_at(self.run.array("reference_classes"), positions), images
         return resample_classes(result.classes, to_working, scan.data.shape, result.margin), images
 
+    @property
+    def typical_scans(self) -> int:
+        return int(np.clip(TYPICAL_VOXELS / np.prod(self.run.space.shape), FEWEST_TYPICAL, MOST_TYPICAL))
 
-def typical_signals(run: Run, cohort: Cohort, models: Mapping[str, Any]) -> dict[str, list[float]]:
-    """What good scans look like to quality control: a bounded sample of the training scans."""
-    predictor = Predictor(run, models)
-    count = min(len(cohort), 5 if run.has_lesions else int(np.clip(4e7 / np.prod(run.space.shape), 8, 48)))
-    scans = np.linspace(0, len(cohort) - 1, count).round().astype(int)
-    return summarise([predictor.infer(cohort.placed(scan), "segmentation").signals for scan in scans])
+    def typical_signals(self, cohort: Cohort) -> dict[str, list[float]]:
+        """What good scans look like to quality control: a bounded sample of the training scans."""
+        scans = np.linspace(0, len(cohort) - 1, min(len(cohort), self.typical_scans)).round().astype(int)
+        return summarise([self.infer(cohort.placed(scan), "segmentation").signals for scan in scans])

@@ -10,7 +10,7 @@ from network.filters import resize
 from network.mirror import perceive_error
 from network.refine import Refiner, RegistrationLoss
 from styleseg.inference.tensors import Atlases
-from styleseg.run import Run
+from styleseg.run.folder import Run
 
 import keras
 import tensorflow as tf

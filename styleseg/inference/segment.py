@@ -9,7 +9,7 @@ import numpy as np
 
 from network.filters import resize
 from network.fused import compiled
-from network.joint import JointNet
+from network.segmenting import Segmenting
 from network.unet import UNet
 from styleseg.inference import tensors
 
@@ -49,7 +49,7 @@ def around_small_structures(classes: np.ndarray, multiple: int) -> Box:
 class Segmentation:
     """Applies a U-Net. `atlases` gives the prior, and `opposite` the classes that swap in a mirror."""
 
-    def __init__(self, model: UNet | JointNet, atlases: tensors.Atlases, opposite: Sequence[int] | None = None) -> None:
+    def __init__(self, model: Segmenting, atlases: tensors.Atlases, opposite: Sequence[int] | None = None) -> None:
         self.model, self.opposite, self._atlases = model, opposite, atlases
         self._coarse_prior = atlases.prior if model.uses_prior else None
         self._features = tf.function(self._flat_features, autograph=False)

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from network.filters import blur
-from styleseg.run import Run
+from styleseg.run.folder import Run
 
 import tensorflow as tf
 

@@ -1,21 +1,26 @@
 """The table of methods. Each is a module here whose `stages(job)` gives its schedule."""
 
+import importlib
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from styleseg.methods.hooks import Hooks
 
 
 @dataclass(frozen=True)
 class Method:
     """`both` holds the method's changes to both presets, and `paper` those to that one alone.
 
-    A method that is not `one_shot` reads every training label map, and one with `lesions` needs patients.
+    A method that is not `one_shot` reads every training label map. `hooks` is the module whose
+    `HOOKS` say how it finds, places and predicts scans.
     """
 
     module: str
     both: dict[str, Any] = field(default_factory=dict)
     paper: dict[str, Any] = field(default_factory=dict)
     one_shot: bool = True
-    lesions: bool = False
+    hooks: str = "hooks"
 
 
 _ONE_PASS = {"weak_weight": 0.0, "cgd_weight": 0.0}  # Nothing flows back from the segmenter.
@@ -38,5 +43,9 @@ METHODS = {
     "sas": Method("sas", _ONE_PASS),
     "sas-aug": Method("sas_aug", _ONE_PASS),
     "supervised": Method("supervised", _ALL_LABELS, one_shot=False),
-    "anatomy-lesion": Method("anatomy_lesion", _ALL_LABELS, paper=_LESION_PAPER, one_shot=False, lesions=True),
+    "anatomy-lesion": Method("lesions.schedule", _ALL_LABELS, _LESION_PAPER, one_shot=False, hooks="lesions.hooks"),
 }
+
+
+def hooks_of(method: str) -> "Hooks":
+    return importlib.import_module(f"{__name__}.{METHODS[method].hooks}").HOOKS

@@ -10,16 +10,17 @@ from network.fused import fused_loss
 from network.losses import boundary_aware_smoothness
 from network.unet import UNet
 from network.warp import grid, sample
-from styleseg.engine.job import Job
-from styleseg.engine.registrar import Registrar
-from styleseg.engine.segmenter import Segmenter
 from styleseg.engine.stages import Each, Example, Examples, Fit, Stage
-from styleseg.inference.patches import Cut, Patches
+from styleseg.methods.parts.job import Job
+from styleseg.methods.parts.patches import Cut, Patches
+from styleseg.methods.parts.registrar import Registrar
+from styleseg.methods.parts.segmenter import Segmenter
 from styleseg.methods.rand_aug import randomly_warped
 
 import tensorflow as tf
 
 SMOOTHNESS = 0.02
+SECONDS_TO_TRAIN_A_VOXEL, SECONDS_TO_RECOLOUR_A_VOXEL = 1e-6, 3e-7  # guesses, for two CPU cores
 
 
 def appearance_loss(change: tf.Tensor, batch: Example) -> tf.Tensor:
@@ -70,7 +71,7 @@ class Appearance:
             example,
             2 * settings.reg_steps,
             settings.reg_rate,
-            1e-6 * math.prod(self.patches.shape),
+            SECONDS_TO_TRAIN_A_VOXEL * math.prod(self.patches.shape),
         )
 
     def changes(self) -> Each:
@@ -85,7 +86,12 @@ class Appearance:
                 f"change{atlas}": self._whole(*pair)[0].numpy().astype(np.float16) for atlas, pair in enumerate(inputs)
             }
 
-        return self.job.each("recolouring", self.inverses.scans, work, 3e-7 * self.job.voxels * len(self.job.atlases))
+        return self.job.each(
+            "recolouring",
+            self.inverses.scans,
+            work,
+            SECONDS_TO_RECOLOUR_A_VOXEL * self.job.voxels * len(self.job.atlases),
+        )
 
 
 def pick_both(first: Each, second: Each, rng: np.random.Generator) -> int:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from styleseg.engine.job import Job
-from styleseg.engine.segmenter import Segmenter
 from styleseg.engine.stages import Example, Examples, Stage
-from styleseg.inference.patches import Patches
+from styleseg.methods.parts.job import Job
+from styleseg.methods.parts.patches import Patches
+from styleseg.methods.parts.segmenter import Segmenter
 
 STRENGTH = 3.0  # of the warps: with no learned shapes, they must supply all the variety
 

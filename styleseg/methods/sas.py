@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from styleseg.engine.job import Job
-from styleseg.engine.registrar import Registrar
 from styleseg.engine.stages import Stage
+from styleseg.methods.parts.job import Job
+from styleseg.methods.parts.registrar import Registrar
 
 
 def stages(job: Job) -> Iterator[Stage]:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from styleseg.engine.job import Job
-from styleseg.engine.registrar import Registrar
-from styleseg.engine.segmenter import Segmenter
 from styleseg.engine.stages import Example, Stage
+from styleseg.methods.parts.job import Job
+from styleseg.methods.parts.registrar import Registrar
+from styleseg.methods.parts.segmenter import Segmenter
 
 
 def stages(job: Job) -> Iterator[Stage]:

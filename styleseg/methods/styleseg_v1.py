@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from network.warp import warp
-from styleseg.engine.job import Job
-from styleseg.engine.registrar import Registrar
 from styleseg.engine.stages import Example, Stage
+from styleseg.methods.parts.job import Job
+from styleseg.methods.parts.registrar import Registrar
 from styleseg.methods.styleseg_v2 import alternate
 
 import tensorflow as tf

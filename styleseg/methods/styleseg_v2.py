@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from styleseg.engine.examples import styled
-from styleseg.engine.job import Job
-from styleseg.engine.registrar import Registrar
-from styleseg.engine.segmenter import Segmenter
 from styleseg.engine.stages import Stage
+from styleseg.methods.parts.examples import styled
+from styleseg.methods.parts.job import Job
+from styleseg.methods.parts.registrar import Registrar
+from styleseg.methods.parts.segmenter import Segmenter
 
 
 def stages(job: Job) -> Iterator[Stage]:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from styleseg.engine.job import Job
-from styleseg.engine.segmenter import Segmenter
 from styleseg.engine.stages import Example, Stage
-from styleseg.inference.patches import Cut
+from styleseg.methods.parts.job import Job
+from styleseg.methods.parts.patches import Cut
+from styleseg.methods.parts.segmenter import Segmenter
 
 import tensorflow as tf
 

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from data_util.discover import find_label_maps
+from data_util.datasets.discover import find_label_maps
 from data_util.errors import InputError, log
-from data_util.labels import Merge
-from data_util.reading import read_labels
-from styleseg.ahead import ahead
-from styleseg.console import progress
+from data_util.formats.reading import read_labels
+from data_util.labels.table import Merge
+from styleseg.runtime.ahead import ahead
+from styleseg.runtime.console import progress
 from styleseg.scoring.metrics import score
 from styleseg.scoring.summary import Row
 

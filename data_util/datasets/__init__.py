@@ -1,0 +1,1 @@
+"""Which scans there are: discovery, layouts, downloads and the demo."""

@@ -1,0 +1,147 @@
+"""Recognise a dataset's layout, and list its training and test cases. No image is opened here."""
+
+import random
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from data_util.datasets.discover import Case, find_scans
+from data_util.errors import InputError, suggestion
+from data_util.files.text import read_json
+from data_util.labels.names import read_label_names
+from data_util.labels.standard import CANDI, HEART, OASIS
+from data_util.labels.table import Merge
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """`spare_atlas` says that only test cases have labels, so one of them must become the atlas.
+
+    `published` names the papers' results that belong beside this dataset's.
+    """
+
+    train: list[Case]
+    test: list[Case] = field(default_factory=list)
+    names: dict[int, str] = field(default_factory=dict)
+    merge: Merge = Merge()
+    spare_atlas: bool = False
+    published: str | None = None
+
+
+def _split(cases: list[Case], share: float) -> tuple[list[Case], list[Case]]:
+    """Training and test cases. The seed is fixed, so that all runs on a dataset can be compared."""
+    generator = random.Random(0)
+    order = sorted(cases, key=lambda _: generator.random())  # Python promises this sequence in every version.
+    test = set([case for case in order if case.labels][: round(share * len(cases))])
+    return [case for case in cases if case not in test], [case for case in cases if case in test]
+
+
+def _existing(*paths: Path) -> Path | None:
+    return next((path for path in paths if path.exists()), None)
+
+
+def _visible(root: Path, pattern: str) -> list[Path]:
+    return sorted(path for path in root.glob(pattern) if not path.name.startswith("."))
+
+
+def _oasis(root: Path) -> Dataset | None:
+    images = _visible(root, "OASIS_OAS1_*/aligned_norm.nii.gz")
+    cases = [Case(path.parent.name, path, _existing(path.with_name("aligned_seg35.nii.gz"))) for path in images]
+    return Dataset(*_split(cases, 83 / 414), OASIS, published="oasis") if cases else None
+
+
+def _candi(root: Path) -> Dataset | None:
+    cases = []
+    for path in _visible(root, "*/*/*_procimg.nii.gz") or _visible(root, "SchizBull_2008/*/*/*_procimg.nii.gz"):
+        name = path.name.removesuffix("_procimg.nii.gz")
+        cases.append(Case(name, path, _existing(*(path.with_name(f"{name}{mark}seg.nii.gz") for mark in "_."))))
+    used = Merge({id_: id_ for id_ in CANDI}, 0)
+    return Dataset(*_split(cases, 20 / 103), CANDI, used, published="candi") if cases else None
+
+
+def _mmwhs(root: Path) -> Dataset | None:
+    def cases(folder: str) -> list[Case]:
+        named = [
+            (path.name.removesuffix("_image.nii.gz"), path) for path in _visible(root, f"{folder}/ct_*_image.nii.gz")
+        ]
+        return [Case(name, path, _existing(path.with_name(f"{name}_label.nii.gz"))) for name, path in named]
+
+    if not cases("ct_train"):
+        return None
+    used = Merge({id_: id_ for id_ in HEART}, 0)
+    return Dataset(cases("ct_test"), cases("ct_train"), HEART, used, spare_atlas=True, published="mmwhs")
+
+
+def _decathlon(root: Path) -> Dataset | None:
+    """Also nnU-Net's folders, where an image's name ends in its channel. Only the first channel is read."""
+    if not (root / "imagesTr").is_dir():
+        return None
+
+    def listed(name: str) -> list[Case]:
+        folder = root / name
+        return find_scans([folder]) if folder.is_dir() and _visible(folder, "*") else []
+
+    def cases(part: str) -> list[Case]:
+        images, labels = listed(f"images{part}"), {case.name: case.image for case in listed(f"labels{part}")}
+        if all(re.search(r"_000\d$", case.name) and case.name not in labels for case in images):
+            images = [replace(case, name=case.name[:-5]) for case in images if case.name.endswith("_0000")] or images
+        return [replace(case, labels=labels.get(case.name)) for case in images]
+
+    description = root / "dataset.json"
+    names = read_label_names(description) if description.exists() and read_json(description).get("labels") else {}
+    train, test = cases("Tr"), cases("Ts")
+    if not any(case.labels for case in test) and sum(bool(case.labels) for case in train) >= 5:
+        train, test = _split(train, 0.2 * sum(bool(case.labels) for case in train) / len(train))
+    return Dataset(train, test, names)
+
+
+_LAYOUTS: list[Callable[[Path], Dataset | None]] = [_decathlon, _oasis, _candi, _mmwhs]
+NAMED = ("demo", "oasis", "candi", "mmwhs", "hippocampus")
+_BY_HAND = {
+    "candi": "Download SchizBull_2008 from https://www.nitrc.org/projects/candi_share and unpack it there",
+    "mmwhs": "Sign the MM-WHS 2017 challenge's form to get ct_train and ct_test, and put both there",
+}
+
+
+def recognise(root: Path) -> Dataset | None:
+    return next(filter(None, (layout(root) for layout in _LAYOUTS)), None)
+
+
+def open_dataset(dataset: str, data_dir: Path | None, like: str = "") -> Dataset:
+    """A named dataset, fetched if need be, or a folder. `like` is the atlas's name, for `find_scans`."""
+    if dataset not in NAMED:
+        root = Path(dataset).absolute()
+        if not root.is_dir():
+            raise InputError(f"--dataset {dataset} is neither a folder nor a known name. {suggestion(dataset, NAMED)}")
+        return recognise(root) or Dataset(find_scans([root], like))
+    base = (data_dir or Path("data")).absolute()
+    home = base / dataset
+    own_places = [home, home / "Task04_Hippocampus"]
+    # --data-dir may be the dataset's own folder, but another dataset there must never stand in for it.
+    places = [*own_places]
+    if dataset == "hippocampus":
+        places.append(base / "Task04_Hippocampus")
+    if data_dir is not None:
+        places.append(base)
+    for place in places:
+        found = recognise(place) if place.is_dir() else None
+        if found and (place in own_places or _is(dataset, found)):
+            return found
+    if dataset in _BY_HAND:
+        raise InputError(f"{dataset} is not in {home}. {_BY_HAND[dataset]}, or give its folder as --data-dir.")
+    if home.exists() and any(not path.name.startswith(".") for path in home.iterdir()):
+        raise InputError(f"{home} does not hold the {dataset} dataset. Move it away, or give another --data-dir.")
+    if dataset == "demo":
+        from data_util.datasets.demo import write_demo
+
+        write_demo(home)
+    else:
+        from data_util.datasets.download import SOURCES, fetch
+
+        fetch(SOURCES[dataset], home)
+    return open_dataset(dataset, data_dir)
+
+
+def _is(name: str, dataset: Dataset) -> bool:
+    return dataset.published == name or (bool(dataset.train) and dataset.train[0].name.startswith(f"{name}_"))

@@ -1,0 +1,1 @@
+"""Atomic writes, and text as people save it."""

@@ -1,0 +1,46 @@
+"""Make the extra images of `predict --save`, on a scan's own grid."""
+
+import nibabel as nib
+import numpy as np
+
+from data_util.formats.itk_formats import LPS
+from data_util.geometry.resample import resample
+from data_util.volume import Volume
+
+
+def probability_image(scan: Volume, probabilities: np.ndarray, to_working: np.ndarray) -> nib.Nifti1Image:
+    """From (x, y, z, classes) in the working space. Stored in 8 bits, with a slope that leads back to 0 to 1."""
+    stored = np.empty((*scan.data.shape, probabilities.shape[-1]), np.uint8, order="F")
+    for index in range(stored.shape[-1]):
+        outside = float(index == 0)  # Beyond the working space lies background.
+        moved = resample(probabilities[..., index].astype(np.float32) - outside, to_working, scan.data.shape) + outside
+        stored[..., index] = np.rint(255 * moved)
+    image = scan.as_image(stored)
+    image.header.set_slope_inter(1 / 255, 0)
+    return image
+
+
+def atlas_positions(scan: Volume, field: np.ndarray, to_working: np.ndarray) -> np.ndarray:
+    """For each voxel of a scan, the working voxel of the atlas that it reads, (3, x, y, z).
+
+    `field` is (x, y, z, 3) on the working grid, and `to_working` leads from the scan's voxels to that grid.
+    """
+    axes = np.ix_(*(np.arange(side, dtype=np.float32) for side in scan.data.shape))
+    positions = np.stack(
+        [resample(np.ascontiguousarray(field[..., i]), to_working, scan.data.shape, extend=True) for i in range(3)]
+    )
+    for position, row in zip(positions, to_working.astype(np.float32), strict=False):
+        position += row[0] * axes[0] + row[1] * axes[1] + row[2] * axes[2] + row[3]
+    return positions
+
+
+def displacement_image(scan: Volume, positions: np.ndarray, working_affine: np.ndarray) -> nib.Nifti1Image:
+    """An ITK displacement field: from each voxel of the scan to its point in the atlas, in LPS millimetres."""
+    field = np.empty((*scan.data.shape, 1, 3), np.float32)
+    rest = np.indices(scan.data.shape[1:])
+    for x in range(scan.data.shape[0]):
+        own = nib.affines.apply_affine(LPS @ scan.affine, np.stack([np.full_like(rest[0], x), *rest], axis=-1))
+        field[x, :, :, 0] = nib.affines.apply_affine(LPS @ working_affine, np.moveaxis(positions[:, x], 0, -1)) - own
+    image = scan.as_image(field)
+    image.header.set_intent("vector")
+    return image

@@ -1,0 +1,1 @@
+"""Resampling, intensities, alignment, the working space and symmetry."""

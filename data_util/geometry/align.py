@@ -1,0 +1,126 @@
+"""Affine alignment to the atlas by Gauss-Newton steps, on a pyramid of sampled points.
+
+Each step regresses the scan's values on the atlas's values, a linear bias field and the atlas's
+gradients. It draws no random numbers and ignores both origins, so one scan always gets one answer.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from data_util.geometry.intensity import Scaled
+from data_util.geometry.resample import shrink, translation
+
+CELLS = (10, 20, 32)  # samples across the anatomy at each level
+STIFFNESS = 5.0  # the pull towards a rigid transform, which keeps crops without an outline from collapsing
+_TILTS = [Rotation.from_rotvec(axis * angle, degrees=True).as_matrix() for axis in np.eye(3) for angle in (-30, 30)]
+
+
+@dataclass(frozen=True)
+class _Level:
+    """The atlas's samples: `points` (4, n) in units of its size, and the regressors (n, 17) there."""
+
+    cell: float
+    points: np.ndarray
+    design: np.ndarray
+
+
+class _Pyramid:
+    """A scan, blurred on demand. Its world is centred on its mass, in units of `size` millimetres."""
+
+    def __init__(self, scan: Scaled, size: float, cell: float) -> None:
+        self.masked = scan.masked
+        self.data, self.to_voxels = shrink(scan.data, cell / scan.spacing)
+        self.spacing = scan.spacing * np.diag(self.to_voxels)[:3]
+        middle = ndimage.center_of_mass(self.data) if scan.masked else (np.array(self.data.shape) - 1) / 2
+        linear = np.eye(4)
+        linear[:3, :3] = scan.affine[:3, :3] @ self.to_voxels[:3, :3] / size
+        self.from_world = translation(middle) @ np.linalg.inv(linear)
+
+    def blurred(self, cell: float) -> np.ndarray:
+        return ndimage.gaussian_filter(self.data, 0.5 * cell / self.spacing, mode="nearest")
+
+
+class Aligner:
+    """Aligns scans to `atlas`: at first on the whole of it, at last on `box`, (2, 3), its voxels of interest."""
+
+    def __init__(self, atlas: Scaled, box: np.ndarray) -> None:
+        self.size = float(np.prod((box[1] - box[0]) * atlas.spacing) ** (1 / 3))
+        whole = np.array([[0, 0, 0], atlas.data.shape]) - 0.5
+        extent = float(np.prod(atlas.data.shape * atlas.spacing) ** (1 / 3))
+        regions = [(self.size / cells, box) for cells in CELLS]
+        if extent > 1.5 * self.size:
+            regions = [(extent / cells, whole) for cells in CELLS[:2]] + regions[1:]
+        self._atlas = _Pyramid(atlas, self.size, regions[-1][0])
+        self._from_voxels = np.linalg.inv(self._atlas.to_voxels @ self._atlas.from_world)
+        self._levels = [self._sample(cell, region, atlas.spacing) for cell, region in regions]
+
+    def _sample(self, cell: float, region: np.ndarray, spacing: np.ndarray) -> _Level:
+        axes = [np.arange(low + step / 2, high, step) for low, high, step in zip(*region, cell / spacing, strict=True)]
+        voxels = np.stack(np.meshgrid(*axes, [1.0], indexing="ij")).reshape(4, -1)
+        image = self._atlas.blurred(cell)
+        at = (np.linalg.inv(self._atlas.to_voxels) @ voxels)[:3]
+        values, *slopes = (
+            ndimage.map_coordinates(a, at, order=1, mode="nearest") for a in (image, *np.gradient(image))
+        )
+        keep = _inside(at, image.shape) & (values > 0.01)
+        points, values = (self._from_voxels @ voxels)[:, keep], values[keep]
+        gradient = self._atlas.from_world[:3, :3].T @ np.array(slopes)[:, keep]
+        columns = [*(gradient[:, None] * points).reshape(12, -1), *(values * points), np.ones_like(values)]
+        return _Level(cell, points, np.stack(columns, axis=1))
+
+    def __call__(self, scan: Scaled) -> tuple[np.ndarray, float]:
+        """The matrix from the atlas's voxels to the scan's, and the correlation that it reaches."""
+        pyramid = _Pyramid(scan, self.size, self._levels[-1].cell)
+        # A head may be tilted in the scanner, and an oblique header may or may not follow it.
+        along_grids = _rigid(np.linalg.inv(pyramid.from_world[:3, :3])) @ _rigid(self._atlas.from_world[:3, :3])
+        starts = [np.eye(3), along_grids, *_TILTS]
+        poses = [np.block([[start, np.zeros((3, 1))], [np.eye(4)[3:]]]) for start in starts]
+        for level in self._levels:
+            image = pyramid.blurred(level.cell)
+            fits = [_descend(level, pyramid, image, pose) for pose in poses]
+            best = max(score for _, score in fits)
+            # A tilted start must win clearly, since coarse levels cannot tell near-symmetric poses apart.
+            pose, score = next(fit for fit in fits if fit[1] >= best - 0.1 * (1 - best))
+            poses = [pose]
+        return pyramid.to_voxels @ pyramid.from_world @ pose @ self._from_voxels, score
+
+
+def _inside(at: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return ((at >= -0.5) & (at <= np.array(shape)[:, None] - 0.5)).all(axis=0)
+
+
+def _rigid(linear: np.ndarray) -> np.ndarray:
+    left, _, right = np.linalg.svd(linear)
+    return left @ right
+
+
+def _descend(level: _Level, scan: _Pyramid, image: np.ndarray, pose: np.ndarray) -> tuple[np.ndarray, float]:
+    """Improve `pose`, from the atlas's world to the scan's. Also gives the correlation."""
+    identity = np.eye(12).reshape(3, 4, 12)[:, :3]
+    strain = ((identity + identity.transpose(1, 0, 2)) / 2).reshape(9, 12)
+    score = -1.0
+    for _ in range(30):
+        at = (scan.from_world @ pose @ level.points)[:3]
+        values = ndimage.map_coordinates(image, at, order=1, mode="nearest")
+        # Points fade out over the scan's last voxel; a hard edge would make the steps oscillate.
+        depth = np.minimum(at + 1, np.array(image.shape)[:, None] - at).min(axis=0)
+        weights = np.clip(depth, 0, 1)
+        if weights.mean() < 0.2 or values.std() < 1e-6:
+            return pose, -1.0
+        (variance, covariance), (_, spread) = np.cov(level.design[:, 15], values, aweights=weights)
+        score, gain = covariance / np.sqrt(variance * spread), np.sqrt(spread / variance)
+        weighted = level.design.T * (weights / (weights.sum() * variance))
+        normal, target = weighted @ level.design, weighted @ values / gain
+        stretch = _rigid(pose[:3, :3]).T @ pose[:3, :3] - np.eye(3)
+        stiffness = STIFFNESS * (1 - score**2)
+        normal[:12, :12] += stiffness * strain.T @ strain
+        target[:12] += stiffness * strain.T @ stretch.ravel()
+        step = np.linalg.solve(normal + 1e-6 * np.eye(17), target)[:12]
+        step /= max(1, np.abs(step).max() / 0.1)
+        pose = pose @ np.linalg.inv(np.eye(4) + np.vstack([step.reshape(3, 4), np.zeros(4)]))
+        if np.abs(step).max() < 3e-4:
+            break
+    return pose, float(score)

@@ -1,0 +1,1 @@
+"""Ids, names, colours and pairs, and the tables in which users give them."""

@@ -1,0 +1,72 @@
+"""Measure, without labels, how well a scan has been served."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from data_util.geometry.space import Placed
+from styleseg.run.folder import Run
+
+DEVIATIONS_A_MAD = 1.48  # in a normal distribution
+
+
+class Inspector:
+    """Takes the signals that need no network. Those of the image read every other voxel.
+
+    `extra_classes` names the table's last classes, which no atlas has. Each gets a certainty of its own.
+    """
+
+    def __init__(self, run: Run, extra_classes: Sequence[str] = ()) -> None:
+        self.count, self._extra_classes = len(run.table), extra_classes
+        self._anatomy = slice(self.count - 1 - len(extra_classes))
+        classes, image = (run.array(name)[0, ::2, ::2, ::2] for name in ("classes", "images"))
+        self._labelled = classes > 0
+        self._points = np.vstack([2 * np.argwhere(self._labelled).T, np.ones(self._labelled.sum())])
+        self._filled = image[self._labelled] > 0
+        self._empty = image == 0 if run.space.atlas.masked else np.zeros_like(self._labelled)
+        self._sizes = self._log_sizes(run.array("classes")[0])
+
+    def _log_sizes(self, classes: np.ndarray) -> np.ndarray:
+        return np.log(np.bincount(classes[classes > 0], minlength=self.count)[1:][self._anatomy] + 8.0)
+
+    def signals(self, placed: Placed, classes: np.ndarray, margin: np.ndarray | None) -> dict[str, float]:
+        image = placed.image.reshape(*classes.shape, -1)[::2, ::2, ::2, 0]
+        at = (placed.matrix @ self._points)[:3]
+        inside = ((at > -1) & (at < np.array(placed.own_shape)[:, None])).all(axis=0)
+        signals = {
+            "alignment": placed.correlation,
+            "coverage": float(np.mean(inside & ((image[self._labelled] > 0) | ~self._filled))),
+            "excess": float(np.mean(image[self._empty] > 0)) if self._empty.any() else 0.0,
+            "volume_deviation": float(np.abs(self._log_sizes(classes) - self._sizes).mean()),
+        }
+        if margin is not None:
+            found = classes > 0
+            sums, counts = (np.bincount(classes[found], w, self.count)[1:] for w in (margin[found], None))
+            signals["certainty"] = float(np.mean((sums / np.maximum(counts, 1))[self._anatomy]))
+            for index, name in enumerate(self._extra_classes, start=self._anatomy.stop):
+                if counts[index]:
+                    signals[f"{name}_certainty"] = float(sums[index] / counts[index])
+        return signals
+
+    def agreement(self, first: np.ndarray, second: np.ndarray) -> float:
+        """Mean Dice of two maps of classes."""
+        both, ours, theirs = (
+            np.bincount(a.ravel(), minlength=self.count)[1:] for a in (first[first == second], first, second)
+        )
+        return (
+            float(np.mean((2 * both / np.maximum(ours + theirs, 1))[ours + theirs > 0]))
+            if (ours + theirs).any()
+            else 0.0
+        )
+
+
+def summarise(cohort: Sequence[Mapping[str, float]]) -> dict[str, list[float]]:
+    """Each signal's median and robust deviation."""
+    typical = {}
+    for name in dict.fromkeys(name for signals in cohort for name in signals):
+        values = np.array([signals[name] for signals in cohort if name in signals])
+        typical[name] = [
+            float(np.median(values)),
+            float(DEVIATIONS_A_MAD * np.median(np.abs(values - np.median(values)))),
+        ]
+    return typical

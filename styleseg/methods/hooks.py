@@ -1,0 +1,72 @@
+"""What a method may do in its own way, besides its schedule. Nothing here loads TensorFlow until it must."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from data_util.datasets.discover import Case, find_scans
+from data_util.errors import InputError
+from data_util.geometry.intensity import scale
+from data_util.geometry.space import Placed
+from data_util.labels.table import LabelTable
+from data_util.volume import Volume
+from styleseg.run.cohort import place_case
+from styleseg.run.folder import Run
+from styleseg.run.settings import Settings
+
+if TYPE_CHECKING:
+    from styleseg.inference.predictor import Predictor
+
+
+@dataclass(frozen=True)
+class Found:
+    """The cases that are whole, and a problem for each of the others."""
+
+    cases: list[Case] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+
+
+class Hooks:
+    """The ways of a method with one channel a scan, one labelled set and one U-Net."""
+
+    takes_extra_set = False
+
+    def rules(self, settings: Settings) -> list[tuple[bool, str]]:
+        """Further rules for the settings: whether each holds, and its wording."""
+        return []
+
+    def extra_set(self, folder: Path, orientation: str | None) -> Found:
+        """The checked cases of a second labelled set."""
+        return Found()
+
+    def label_table(self, table: LabelTable, extra_id: int | None) -> LabelTable:
+        """The atlas's table, with any class that the second set teaches."""
+        return table
+
+    def place_extra(self, run: Run, case: Case, labelled: bool) -> tuple[Placed, np.ndarray | None]:
+        """A case of the second set in the working space, with its classes."""
+        return place_case(run, case, labelled)
+
+    def find(self, run: Run, paths: Sequence[Path]) -> Found:
+        """The cases to predict: those below `paths` or, with none, the run's own."""
+        if not paths:
+            return Found(run.split.test or run.split.train)
+        return Found(find_scans(paths, like=run.split.atlases[0].name))
+
+    def place(self, run: Run, channels: Sequence[Volume]) -> Placed:
+        """A scan to predict, in the working space."""
+        if len(channels) > 1:
+            raise InputError(f"{run.folder} was trained on one contrast. Leave {channels[1].source} out.")
+        return run.space.place(scale(channels[0]))
+
+    def predictor(self, run: Run, models: Mapping[str, Any] | None = None) -> "Predictor":
+        """`models` stands in for the run's saved models."""
+        from styleseg.inference.predictor import Predictor
+
+        return Predictor(run, models)
+
+
+HOOKS = Hooks()

@@ -1,0 +1,1 @@
+"""Anatomy and lesions from separately labelled sets: all of that method, from its files to its predictor."""

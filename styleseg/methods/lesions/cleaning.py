@@ -1,0 +1,50 @@
+"""Clean a predicted lesion and the anatomy around it, and let several predictions vote."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+SURE = 0.9  # a lead in probability
+RIM = 4  # voxels
+
+
+def cleaned(mask: np.ndarray, margin: np.ndarray, voxel_ml: float, least_ml: float, least_share: float) -> np.ndarray:
+    """Drop specks, and parts far smaller than the largest; fill what a slice encloses, such as a dark necrotic core.
+
+    Parts are made of the voxels that the network is sure of, and then get their rims back. Bright cortex
+    can be wide, and can touch a lesion, but is never certain. With both limits at 0, nothing changes.
+    """
+    if not (least_ml or least_share):
+        return mask
+    parts, count = ndimage.label(mask & (margin > SURE))
+    sizes = np.bincount(parts[parts > 0], minlength=count + 1) * voxel_ml
+    kept = (sizes > 0) & (sizes >= max(least_ml, least_share * sizes.max()))
+    grown = ndimage.binary_dilation(kept[parts], iterations=RIM, mask=mask)
+    result = grown.copy()
+    for box in ndimage.find_objects(grown.astype(np.uint8)):
+        for plane in ((0, 1), (0, 2), (1, 2)):
+            result[box] |= ndimage.binary_fill_holes(grown[box], axes=plane)
+    return result
+
+
+def without_strays(classes: np.ndarray, atlas: np.ndarray) -> np.ndarray:
+    """Clear what lies far from the atlas's structure of its class. Leftover scalp is like no tissue, and gets any."""
+    result, room = classes.copy(), max(atlas.shape) // 6  # More than a tumour pushes anything aside.
+    for index, box in enumerate(ndimage.find_objects(atlas), start=1):
+        if box:
+            stray = classes == index
+            stray[tuple(slice(max(side.start - room, 0), side.stop + room) for side in box)] = False
+            result[stray] = 0
+    return result
+
+
+def majority(answers: Sequence[tuple[np.ndarray, np.ndarray]], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The class with the most votes, and the mean margin of all voters, counting 0 for the losers."""
+    if len(answers) == 1:
+        return answers[0]
+    votes = np.stack(
+        [np.sum([classes == index for classes, _ in answers], axis=0, dtype=np.uint8) for index in range(count)]
+    )
+    winner = votes.argmax(axis=0).astype(np.uint16)
+    return winner, np.mean([margin * (classes == winner) for classes, margin in answers], axis=0)

@@ -1,0 +1,81 @@
+"""Where the lesion method departs from the others: it has patients, each with a T1 and a FLAIR."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from data_util.datasets.discover import Case
+from data_util.errors import InputError, log
+from data_util.formats.reading import read_labels, read_scan
+from data_util.geometry.space import Placed
+from data_util.labels.table import LabelTable
+from data_util.volume import Volume
+from styleseg.methods.hooks import Found, Hooks
+from styleseg.methods.lesions.patients import check_patient, find_patients
+from styleseg.methods.lesions.sequences import place_patient
+from styleseg.run.folder import Run
+from styleseg.run.settings import Settings, side_multiple
+from styleseg.runtime.ahead import gather
+
+if TYPE_CHECKING:
+    from styleseg.inference.predictor import Predictor
+
+
+class LesionHooks(Hooks):
+    takes_extra_set = True
+
+    def rules(self, settings: Settings) -> list[tuple[bool, str]]:
+        multiple = side_multiple(settings)
+        return [
+            (settings.meta_patch % multiple == 0, f"meta_patch must be a multiple of {multiple}"),
+            (settings.fills <= 6, "fills must be 6 at most"),
+        ]
+
+    def extra_set(self, folder: Path, orientation: str | None) -> Found:
+        patients, problems = find_patients([folder], masks=True)
+        if not (patients or problems):
+            problems.append(
+                f"{folder} holds no patients. Give each a folder with files that end in _t1, _flair and _seg."
+            )
+        gather(functools.partial(check_patient, orientation=orientation), patients, problems)
+        return Found(patients, problems)
+
+    def label_table(self, table: LabelTable, extra_id: int | None) -> LabelTable:
+        free = max(table.ids) + 1
+        id_ = free if extra_id is None else extra_id
+        if id_ in table.ids or not 0 < id_ < 2**31:
+            raise InputError(f"--lesion-id {id_} is taken or out of range. Give one such as {free}.")
+        return table.with_class(id_, "Lesion")
+
+    def place_extra(self, run: Run, case: Case, labelled: bool) -> tuple[Placed, np.ndarray | None]:
+        """A patient's classes are the lesion mask, which may lie on the grid of either scan."""
+        t1, flair = (read_scan(path, run.record.orientation) for path in case.scans)
+        placed, to_flair = place_patient(run.space, t1, flair, mirror=bool(run.table.opposite))
+        mask = read_labels(case.labels, run.record.orientation)
+        matrix = placed.matrix if mask.same_grid(t1) else to_flair
+        return placed, run.space.classes(mask.data > 0, matrix).astype(np.uint8)
+
+    def find(self, run: Run, paths: Sequence[Path]) -> Found:
+        patients, problems = find_patients(paths, masks=False)
+        if patients or problems:
+            return Found(patients, problems)
+        found = super().find(run, paths)
+        log.warning("these scans have no FLAIR, so each is taken for a T1 and gets its anatomy, but no lesion.")
+        return found
+
+    def place(self, run: Run, channels: Sequence[Volume]) -> Placed:
+        if len(channels) == 1:
+            return super().place(run, channels)
+        t1, flair = channels
+        return place_patient(run.space, t1, flair, mirror=bool(run.table.opposite))[0]
+
+    def predictor(self, run: Run, models: Mapping[str, Any] | None = None) -> "Predictor":
+        from styleseg.methods.lesions.predictor import LesionPredictor
+
+        return LesionPredictor(run, models)
+
+
+HOOKS = LesionHooks()

@@ -1,0 +1,88 @@
+"""Segment a patient: find the lesion, adapt a copy of the T1 branch to it, and fuse the branches."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from network.precision import precision
+from styleseg.inference.predictor import Predictor
+from styleseg.inference.segment import Segmentation
+from styleseg.inference.tensors import Atlases
+from styleseg.methods.lesions.cleaning import cleaned, majority, without_strays
+from styleseg.methods.lesions.joint import JointNet
+from styleseg.methods.lesions.meta import FILLS, inner_loss
+from styleseg.methods.lesions.patches import LesionPatches
+from styleseg.run.folder import Run
+
+import keras
+import tensorflow as tf
+
+ADAPT_RATE = 1e-4
+TYPICAL_PATIENTS = 5  # Each is adapted to, which takes a while.
+
+
+class LesionSegmentation:
+    """Votes over `models`, one a fold, and over fills. Only a private copy is ever adapted."""
+
+    def __init__(self, run: Run, atlases: Atlases, models: Sequence[JointNet]) -> None:
+        self.settings, self.models, self.lesion = run.settings, models, len(run.table) - 1
+        self.patches, self._atlas = LesionPatches(run, atlases), run.array("classes")[0]
+        with precision(models[0].dtype_policy.name):
+            self.copy = copy = JointNet.from_config(models[0].get_config())
+        self.t1, self.flair, self.joint = (Segmentation(model, atlases) for model in (copy.t1, copy.flair, copy))
+        self._optimizer = keras.optimizers.Adam(ADAPT_RATE)
+        self._optimizer.build(copy.t1.trainable_variables)
+        self._fresh = [variable.numpy() for variable in self._optimizer.variables]
+        self._step = tf.function(self._descend, autograph=False)
+        voxel_ml = abs(np.linalg.det(run.space.affine[:3, :3])) / 1000
+        self._clean = functools.partial(
+            cleaned, voxel_ml=voxel_ml, least_ml=self.settings.lesion_ml, least_share=self.settings.lesion_share
+        )
+
+    def _descend(self, batch: dict[str, tf.Tensor]) -> None:
+        with tf.GradientTape() as tape:
+            loss = inner_loss(self.copy.t1, batch)
+        variables = self.copy.t1.trainable_variables
+        self._optimizer.apply(tape.gradient(loss, variables), variables)
+
+    def adapt(self, model: JointNet, image: np.ndarray, mask: np.ndarray, fill: float | None = None) -> None:
+        """Set the copy to `model` after the inner steps on this patient. With no `fill`, each step draws one."""
+        self.copy.set_weights(model.get_weights())
+        self._optimizer.set_weights(self._fresh)
+        rng, t1, mask = np.random.default_rng(0), np.ascontiguousarray(image[..., 0]), mask.astype(np.uint8)
+        if not mask.any():
+            return
+        for _ in range(self.settings.adapt_steps):
+            self._step(self.patches.inner(rng, t1, mask, fill or float(rng.choice(FILLS)))[0])
+
+    def __call__(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `Segmentation`, for a patient's channels. A T1 alone gets its anatomy, and no lesion."""
+        answers = []
+        for model in self.models:
+            self.copy.set_weights(model.get_weights())
+            if image.ndim == 3:
+                answers.append(self.t1(image))
+                continue
+            found, certainty = self.flair(image[..., 1:])
+            mask = self._clean(found > 0, certainty)
+            for fill in FILLS[: self.settings.fills] or [None]:
+                self.adapt(model, image, mask, fill)
+                classes, margin = self.joint(image)
+                lesion = self._clean(classes == self.lesion, margin)
+                classes = np.where(classes == self.lesion, self.t1(image[..., 0])[0], classes)
+                answers.append((np.where(lesion, np.uint16(self.lesion), classes), margin))
+        classes, margin = majority(answers, self.lesion + 1)
+        return without_strays(classes, self._atlas), margin
+
+
+class LesionPredictor(Predictor):
+    extra_classes = ("lesion",)
+
+    @property
+    def typical_scans(self) -> int:
+        return TYPICAL_PATIENTS
+
+    @functools.cached_property
+    def segmentation(self) -> LesionSegmentation:
+        return LesionSegmentation(self.run, self.atlases, [self.model(name) for name in self.model_names])

@@ -1,0 +1,139 @@
+"""Anatomy and lesions from separately labelled sets: pretraining, meta co-training and joint training."""
+
+import functools
+import math
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from network.unet import UNet
+from styleseg.engine.learner import Learner
+from styleseg.engine.stages import Each, Example, Examples, Fit, Stage
+from styleseg.methods.lesions import meta
+from styleseg.methods.lesions.flair_examples import FlairPatches
+from styleseg.methods.lesions.joint import JointNet
+from styleseg.methods.lesions.patches import LesionPatches, at_edge
+from styleseg.methods.lesions.predictor import LesionSegmentation
+from styleseg.methods.parts.gallery import gallery
+from styleseg.methods.parts.job import Job
+from styleseg.methods.parts.patches import Patches
+from styleseg.methods.parts.segmenter import PatchLoss, seconds_a_voxel, unet_arguments
+from styleseg.methods.supervised import labelled_patch
+
+import keras
+import tensorflow as tf
+
+META_PASSES = 10  # A step through the inner step costs about as much as this many plain ones.
+
+Loss = Callable[[Example], tf.Tensor]
+
+
+def stages(job: Job) -> Iterator[Stage]:
+    for index in range(1, job.settings.folds + 1):
+        fold = Fold(job, index)
+        yield from (fold.pretrain_anatomy(), fold.pretrain_lesion(), fold.cotrain())
+        yield (labels := fold.label_patients())
+        yield fold.train_jointly(labels)
+
+
+class Fold:
+    """One model. With several folds, each leaves out another share of the patients."""
+
+    def __init__(self, job: Job, index: int) -> None:
+        assert job.extra is not None
+        self.job, self.settings, self.index, self.patients = job, job.settings, index, job.extra
+        everyone = list(range(len(job.extra)))
+        self.members = [patient for patient in everyone if patient % self.settings.folds != index - 1] or everyone
+        flair = unet_arguments(self.settings, 2) | {"prior": False, "channels": job.extra.image(0).shape[-1] - 1}
+        self.model = JointNet(unet_arguments(self.settings, len(job.run.table)), flair)
+        self.patches, self.lesioned = Patches(job.run, job.atlases), LesionPatches(job.run, job.atlases)
+        self._anatomy_loss, self._pace = PatchLoss(self.model.t1, self.settings), seconds_a_voxel(self.settings)
+
+    def _learner(self, name: str, loss: Loss, optimizer: str, variables: Sequence[keras.Variable]) -> Learner:
+        name, file = f"{name} {self.index}", f"joint-{self.index}"
+        return Learner(name, self.model, loss, optimizer, self.job.cluster, variables, saved_as=file)
+
+    def _pretrain(self, name: str, branch: UNet, examples: Examples) -> Fit:
+        settings, cost = self.settings, math.prod(self.patches.shape) * self._pace
+        learner = self._learner(name, PatchLoss(branch, settings), settings.optimizer, branch.trainable_variables)
+        return Fit(learner.name, learner, examples, settings.seg_steps, settings.seg_rate, cost)
+
+    def _meta_train(self, name: str, variables: Sequence[keras.Variable], outer: Loss, examples: Examples) -> Fit:
+        settings, t1 = self.settings, self.model.t1
+        cost = META_PASSES * math.prod(self.lesioned.shape) * self._pace
+
+        def loss(batch: Example) -> tf.Tensor:
+            return meta.after_one_step(t1.trainable_variables, lambda: meta.inner_loss(t1, batch), lambda: outer(batch))
+
+        learner = self._learner(name, loss, "adam", variables)  # Muon's steps are too coarse to fine-tune.
+        return Fit(learner.name, learner, examples, settings.meta_steps, settings.meta_rate, cost, "meta_patch")
+
+    def pretrain_anatomy(self) -> Fit:
+        def example(rng: np.random.Generator) -> Example:
+            cut = self.patches.draw(rng)
+            return self.patches.example(rng, cut, *labelled_patch(self.job, cut, rng))
+
+        return self._pretrain("anatomy", self.model.t1, example)
+
+    def pretrain_lesion(self) -> Fit:
+        return self._pretrain("lesion", self.model.flair, FlairPatches(self.patches, self.patients, self.members))
+
+    def cotrain(self) -> Fit:
+        """Real lesions, pasted into healthy scans whose true anatomy is known."""
+        patches = self.lesioned
+
+        def example(rng: np.random.Generator) -> Example:
+            patient = int(rng.choice(self.members))
+            mask = self.patients.classes(patient)
+            source, cut = patches.draw(rng, centre=at_edge(mask, rng)), patches.draw(rng)
+            healthy = patches.example(rng, cut, *labelled_patch(self.job, cut, rng))
+            lesion = tf.cast((source.image(mask) > 0.5) & (healthy["classes"] > 0), tf.float32)
+            pasted = tf.where(lesion > 0, source.image(self.patients.image(patient))[..., :1], healthy["image"])
+            filled = patches.filled(pasted, lesion, float(rng.choice(meta.FILLS)))
+            return healthy | {"image": pasted, "filled": filled, "lesion": lesion, "healthy": healthy}
+
+        def outer(batch: Example) -> tf.Tensor:
+            versions = batch, batch | {"image": batch["filled"]}, batch["healthy"]
+            return tf.add_n([self._anatomy_loss(version) for version in versions])
+
+        stage = self._meta_train("co-training", self.model.t1.trainable_variables, outer, example)
+        return replace(stage, show=gallery(self.job, example))
+
+    @functools.cached_property
+    def _adaptable(self) -> LesionSegmentation:
+        """Made on first use, outside the strategy, so that it belongs to this worker."""
+        return LesionSegmentation(self.job.run, self.job.atlases, [self.model])
+
+    def label_patients(self) -> Each:
+        """Model-labelled anatomy from the adapted T1 branch, under the true lesion."""
+        job, lock = self.job, threading.Lock()
+
+        def work(patient: int) -> dict[str, np.ndarray]:
+            image, mask = self.patients.image(patient), self.patients.classes(patient) > 0
+            with lock:  # There is one copy to adapt.
+                self._adaptable.adapt(self.model, image, mask)
+                classes = self._adaptable.t1(image[..., 0])[0]
+            return {"classes": np.where(mask, len(job.run.table) - 1, classes).astype(job.run.table.dtype)}
+
+        voxels = job.voxels / 3 + 3 * self.settings.adapt_steps * math.prod(self.lesioned.shape)
+        return job.each(f"labelling {self.index}", self.members[: self.settings.pool], work, voxels * self._pace)
+
+    def train_jointly(self, labels: Each) -> Fit:
+        """The FLAIR branch stays frozen."""
+        joint_loss = PatchLoss(self.model, self.settings)
+
+        def example(rng: np.random.Generator) -> Example:
+            patient, fill = labels.pick(rng), float(rng.choice(meta.FILLS))
+            image = self.patients.image(patient)
+            batch, cut = self.lesioned.inner(rng, image, self.patients.classes(patient), fill)
+            return batch | {"channels": cut.image(image), "classes": cut.classes(labels.read(patient, "classes"))}
+
+        def outer(batch: Example) -> tf.Tensor:
+            # The healthy term keeps the T1 branch from drifting after its own labels.
+            return joint_loss(batch | {"image": batch["channels"]}) + self._anatomy_loss(batch["healthy"])
+
+        frozen = {id(variable) for variable in self.model.flair.variables}
+        variables = [variable for variable in self.model.trainable_variables if id(variable) not in frozen]
+        return self._meta_train("joint", variables, outer, example)

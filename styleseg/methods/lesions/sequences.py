@@ -1,0 +1,82 @@
+"""Bring a patient's T1 and FLAIR into the working space, on scales that hold from one hospital to the next."""
+
+from dataclasses import replace
+
+import numpy as np
+import SimpleITK as sitk
+
+from data_util.errors import InputError
+from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled, correct_bias, scale
+from data_util.geometry.resample import shrink, translation
+from data_util.geometry.space import Placed, Space
+from data_util.geometry.symmetry import mirrored
+from data_util.volume import Volume
+
+USUAL, SPREAD = 0.5, 0.2  # where a FLAIR's median lies, and the distance between its quartiles
+_LANDMARKS = [1, 5, 10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 99]  # percentiles
+
+
+def _itk(scan: Scaled) -> sitk.Image:
+    """At about 2 mm. Both images use RAS for ITK's world, which is harmless while they stay in memory."""
+    data, to_voxels = shrink(scan.data, 2 / scan.spacing)
+    affine = scan.affine @ to_voxels
+    image = sitk.GetImageFromArray(data.T)
+    spacing = np.linalg.norm(affine[:3, :3], axis=0)
+    image.SetSpacing(spacing.tolist())
+    image.SetDirection((affine[:3, :3] / spacing).ravel().tolist())
+    image.SetOrigin(affine[:3, 3].tolist())
+    return image
+
+
+def coregister(t1: Scaled, flair: Scaled) -> np.ndarray:
+    """The rigid matrix from the T1's voxels to the FLAIR's, by mutual information."""
+    fixed, moving = _itk(t1), _itk(flair)
+    method = sitk.ImageRegistrationMethod()
+    method.SetMetricAsMattesMutualInformation(32)
+    method.SetInterpolator(sitk.sitkLinear)
+    method.SetOptimizerAsRegularStepGradientDescent(2.0, 0.01, 100, gradientMagnitudeTolerance=1e-8)
+    method.SetOptimizerScalesFromPhysicalShift()
+    method.SetShrinkFactorsPerLevel([4, 2])
+    method.SetSmoothingSigmasPerLevel([4, 1.5])
+    method.SetNumberOfWorkUnits(1)  # The order of sums, and so the result, would vary between threads.
+    moments = sitk.CenteredTransformInitializerFilter.MOMENTS
+    rigid = sitk.Euler3DTransform(sitk.CenteredTransformInitializer(fixed, moving, sitk.Euler3DTransform(), moments))
+    method.SetInitialTransform(rigid, inPlace=True)
+    method.Execute(fixed, moving)
+    world = np.eye(4)
+    world[:3, :3], world[:3, 3] = np.reshape(rigid.GetMatrix(), (3, 3)), rigid.TransformPoint((0.0, 0.0, 0.0))
+    return np.linalg.inv(flair.affine) @ world @ t1.affine
+
+
+def like_atlas(t1: np.ndarray, atlas: np.ndarray, sound: np.ndarray) -> np.ndarray:
+    """Give a T1 the atlas's histogram over the `sound` voxels. Clinical scans often have half its contrast."""
+    sound = sound & (t1 > 0) & (atlas > 0)
+    if not sound.any():
+        return t1
+    t1 = correct_bias(t1, sound)  # More contrast would mean more bias too.
+    own, wanted = ([0, *np.percentile(image[sound], _LANDMARKS), BRIGHTEST] for image in (t1, atlas))
+    return np.where(t1 > 0, np.maximum(np.interp(t1, own, wanted), DARKEST), 0)
+
+
+def place_patient(space: Space, t1: Volume, flair: Volume, mirror: bool) -> tuple[Placed, np.ndarray]:
+    """The channels T1, FLAIR and, with `mirror`, the FLAIR's other side; and the matrix to the FLAIR's voxels."""
+    scaled, other = scale(t1), scale(flair)
+    placed = space.place(scaled)
+    try:
+        to_flair = np.eye(4) if t1.same_grid(flair) else coregister(scaled, other)
+    except RuntimeError as error:
+        raise InputError(
+            f"{flair.source} cannot be registered to {t1.source}. Check that both show the same head."
+        ) from error
+    plain = replace(space, n4=False)  # N4 would take a large lesion for bias.
+    matrices = [placed.matrix]
+    if mirror:  # The atlas's midline need not be the grid's, so the mirror image gets its own alignment.
+        flip = translation([len(scaled.data) - 1, 0, 0]) @ np.diag([-1.0, 1, 1, 1])
+        matrices.append(flip @ space.place(mirrored(scaled)).matrix)
+    sides = np.stack([plain.image(other, to_flair @ matrix) for matrix in matrices], -1)
+    # A lesion sets a FLAIR's brightest percentiles, so it is scaled by its quartiles instead.
+    low, middle, high = np.percentile(sides[sides > 0], [25, 50, 75]) if sides.any() else (0, 0, 1)
+    sides = np.where(sides > 0, np.clip(USUAL + SPREAD * (sides - middle) / max(high - low, 1e-6), DARKEST, 2), 0)
+    anatomy = like_atlas(placed.image, space.place(space.atlas).image, sides[..., 0] < USUAL + SPREAD)
+    image = np.concatenate([anatomy[..., None], sides], -1, dtype=np.float32)
+    return replace(placed, image=image), to_flair @ placed.matrix

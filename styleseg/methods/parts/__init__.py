@@ -1,0 +1,3 @@
+"""The stages and examples that methods share. Importing any of it loads TensorFlow."""
+
+import network  # noqa: F401  It must come before TensorFlow, to choose the fast kernels.

@@ -1,0 +1,52 @@
+"""Training examples made from the warped atlas."""
+
+import numpy as np
+
+from network.style import IST, WIST
+from styleseg.engine.stages import Each, Example, Examples
+from styleseg.methods.parts.job import Job
+from styleseg.methods.parts.patches import Cut, Patches
+
+import tensorflow as tf
+
+_ist, _wist = (tf.function(layer.call, autograph=False) for layer in (IST(), WIST()))
+
+
+def styled(job: Job, patches: Patches, warps: Each, weak: Each | None, with_real: bool) -> Examples:
+    """The warped atlas in a scan's style and, `with_real`, a real scan with the labels that we have for it."""
+    settings = job.settings
+
+    def warped_onto(scan: int, cut: Cut, rng: np.random.Generator) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """An atlas's image and classes, and the confidence in them."""
+        atlas = job.atlases.pick(rng)
+        in_atlas, trust = (
+            cut.through(warps.read(scan, f"field{atlas}")),
+            cut.image(warps.read(scan, f"confidence{atlas}")),
+        )
+        return in_atlas.image(job.atlases.images[atlas]), in_atlas.classes(job.atlases.classes[atlas]), trust
+
+    def real(rng: np.random.Generator) -> Example:
+        # Another place in another scan, so that one step sees twice as many structures.
+        scan, cut = warps.pick(rng), patches.draw(rng)
+        image = cut.image(job.cohort.image(scan))
+        if settings.self_training and weak is not None and weak.has(scan):
+            classes, trust = cut.classes(weak.read(scan, "classes")), tf.ones_like(image)
+        else:
+            _, classes, trust = warped_onto(scan, cut, rng)
+        return patches.example(rng, cut, image, classes) | {"confidence": trust}
+
+    def example(rng: np.random.Generator) -> Example:
+        scan, cut = warps.pick(rng), patches.draw(rng)
+        style, (warped, classes, trust) = cut.image(job.cohort.image(scan)), warped_onto(scan, cut, rng)
+        draws = rng.random((1, settings.bins), np.float32)
+        image = warped
+        if settings.style != "none":
+            image = _wist(warped, style, trust, draws) if settings.style == "wist" else _ist(warped, style, draws[:, 0])
+            image = tf.where(warped > 0, tf.maximum(image, 1e-3), 0.0)  # The transform rings into empty background.
+        for_the_report = {"warped": warped, "style": style, "mirror_confidence": trust}
+        result = patches.example(rng, cut, image, classes) | for_the_report
+        if with_real:
+            result["real"] = real(rng)
+        return result
+
+    return example

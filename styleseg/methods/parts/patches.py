@@ -1,0 +1,97 @@
+"""Cut randomly placed, turned and bent patches out of the working space."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from network import augment
+from network.filters import resize
+from network.fused import compiled
+from network.warp import grid, rescale, sample, vote
+from styleseg.inference.tensors import Atlases, volume
+from styleseg.run.folder import Run
+
+import tensorflow as tf
+
+_place, _vote, _shade = map(compiled, (augment.place, vote, augment.shade))
+
+
+@compiled
+def _sample_coarse(coarse: tf.Tensor, points: tf.Tensor, shape: tuple[int, ...]) -> tf.Tensor:
+    return sample(coarse, rescale(points, shape, coarse.shape[1:4]))
+
+
+def _tensor(source: np.ndarray | tf.Tensor) -> tf.Tensor:
+    return volume(source) if isinstance(source, np.ndarray) else source
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Where a patch's voxels lie in a working space of `shape`. `swap` renumbers the classes of a flipped patch."""
+
+    points: tf.Tensor
+    shape: tuple[int, ...]
+    swap: tuple[int, ...] | None = None
+
+    def image(self, source: np.ndarray | tf.Tensor) -> tf.Tensor:
+        """Read a volume that covers the working space, on any grid."""
+        return _sample_coarse(_tensor(source), self.points, self.shape)
+
+    def classes(self, source: np.ndarray | tf.Tensor) -> tf.Tensor:
+        classes = _vote(_tensor(source), self.points)
+        return classes if self.swap is None else tf.gather(self.swap, classes)
+
+    def through(self, field: np.ndarray | tf.Tensor) -> "Cut":
+        """The same patch in the atlas, by a field in working voxels. So the atlas is interpolated only once."""
+        return Cut(self.points + self.image(field), self.shape, self.swap)
+
+
+class Patches:
+    """Draws patches centred on a class picked evenly, so that small structures are seen as often as large ones."""
+
+    def __init__(self, run: Run, atlases: Atlases, patch: int | None = None) -> None:
+        self.atlases, self.settings = atlases, run.settings
+        self.space, self._opposite = run.space.shape, run.table.opposite
+        self.shape = tuple(min(side, patch or self.settings.patch or side) for side in self.space)
+        self._prior = atlases.prior if self.settings.prior else None
+        classes = run.array("classes")[0]
+        rng = np.random.default_rng(0)
+        members = (np.flatnonzero(classes == index) for index in range(1, len(run.table)))
+        centres = [rng.choice(voxels, 500) for voxels in members if voxels.size]
+        # Large structures have more border to learn, so part of the draws go by volume.
+        centres += [rng.choice(np.flatnonzero(classes), 150 * len(centres))]
+        self._centres = np.stack(np.unravel_index(np.concatenate(centres), self.space), axis=1)
+
+    def _corner(self, rng: np.random.Generator, centre: np.ndarray | None = None) -> np.ndarray:
+        half = (np.array(self.shape) - 1) / 2
+        centre = rng.choice(self._centres) if centre is None else centre
+        return np.clip(centre + rng.normal(0, half / 4) - half, 0, np.subtract(self.space, self.shape))
+
+    def upright(self, rng: np.random.Generator) -> Cut:
+        """A patch of whole voxels, neither turned nor bent."""
+        return Cut(grid(self.shape) + np.float32(self._corner(rng).round()), self.space)
+
+    def draw(self, rng: np.random.Generator, strength: float = 1.0, centre: np.ndarray | None = None) -> Cut:
+        centre, opposite = self._corner(rng, centre) + (np.array(self.shape) - 1) / 2, self._opposite
+        flip = opposite is not None and bool(rng.integers(2))
+        geometry = augment.draw_geometry(
+            rng, self.shape, centre + rng.uniform(-1, 1, 3), strength * self.settings.augment, flip
+        )
+        return Cut(_place(geometry, self.shape), self.space, opposite if flip else None)
+
+    def shade(self, image: tf.Tensor, rng: np.random.Generator) -> tf.Tensor:
+        strength = self.settings.shade
+        return _shade(image, augment.draw_intensity(rng, self.shape, strength)) if strength else image
+
+    def prior(self, cut: Cut, rng: np.random.Generator) -> dict[str, tf.Tensor]:
+        """The patch's "prior", one value a block, if the network takes one."""
+        if self._prior is None:
+            return {}
+        points = resize(cut.points, [side // self.settings.seg_block for side in self.shape])
+        # The prior must not be trusted to the voxel: the scans to come are aligned no better than this.
+        prior = Cut(points + rng.normal(0, 1.0, 3), cut.shape).image(self._prior)
+        return {"prior": prior if cut.swap is None else tf.gather(prior, cut.swap, axis=-1)}
+
+    def example(self, rng: np.random.Generator, cut: Cut, image: tf.Tensor, classes: tf.Tensor) -> dict[str, tf.Tensor]:
+        """A labelled patch for the segmenter, with its look varied and its prior added."""
+        return {"image": self.shade(image, rng), "classes": classes, **self.prior(cut, rng)}

@@ -1,0 +1,126 @@
+"""The stages that train and apply the registration network."""
+
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from network import augment
+from network.fused import compiled, fused_loss
+from network.mirror import confidence
+from network.pcnet import PCNet
+from network.voxelmorph_net import VoxelMorphNet
+from network.warp import rescale, sample, vote
+from styleseg.engine.stages import Each, Example, Fit
+from styleseg.inference.register import Registration
+from styleseg.inference.tensors import volume
+from styleseg.methods.parts.job import Job
+from styleseg.run.settings import Settings
+
+import keras
+import tensorflow as tf
+
+AUGMENT_SHARE = 0.4  # of the U-Net's strength: both sides of a pair are moved, on a coarser grid
+CACHED_VOXELS = 16_000_000  # of shrunken scans, kept in memory
+# Guesses for two CPU cores. The clock corrects them as it goes.
+SECONDS_A_STEP = 0.03  # whatever its size
+SECONDS_A_CHANNEL_PAIR = 2e-8  # at one voxel, through the whole network and back
+SECONDS_TO_REFINE_A_VOXEL = 1.5e-7  # one step
+PERCEIVING_SHARE = 0.6  # of a training step
+
+
+def make_network(settings: Settings) -> keras.Model:
+    if settings.reg_network == "voxelmorph":
+        return VoxelMorphNet(settings.reg_width, settings.reg_levels)
+    return PCNet(
+        settings.reg_width, settings.reg_levels, settings.reg_finest, settings.norm, settings.spatial_transformer
+    )
+
+
+@compiled
+def _augmented(geometry: dict[str, tf.Tensor], image: tf.Tensor, *classes: tf.Tensor) -> list[tf.Tensor]:
+    """An image on the network's grid, and any classes on the working grid, under one random transform."""
+    shape = image.shape[1:4]
+    points = augment.place(geometry, shape)
+    return [sample(image, points), *(vote(one, rescale(points, shape, one.shape[1:4])) for one in classes)]
+
+
+class Registrar:
+    """Learns to warp the atlases onto the scans or, if `inverse`, the scans onto the atlases.
+
+    `prefix` tells a method's second registrar from its first.
+    """
+
+    def __init__(self, job: Job, prefix: str = "", inverse: bool = False) -> None:
+        self.job, self.settings, self.inverse = job, job.settings, inverse
+        self._prefix = prefix
+        self.model = make_network(job.settings)
+        self.learner = job.learner(f"{self._prefix}registrar", self.model, self.loss)
+        self.registration = Registration(job.run, job.atlases, self.model)
+        self._score = fused_loss(self.registration.loss)
+        self._atlases = [self.registration.shrink(image) for image in job.atlases.images]
+        voxels = math.prod(self.registration.network_shape)
+        self._scan = functools.lru_cache(CACHED_VOXELS // voxels)(
+            lambda scan: self.registration.shrink(volume(job.cohort.image(scan)))
+        )
+        channel_pairs = self.settings.reg_width**2 / 3**self.settings.reg_finest
+        self._cost = SECONDS_A_STEP + voxels * channel_pairs * SECONDS_A_CHANNEL_PAIR
+
+    def loss(self, batch: Example) -> tf.Tensor:
+        field = self.model([batch["moving"], batch["fixed"]], training=True)
+        return self.field_loss(field, batch)
+
+    def field_loss(self, field: tf.Tensor, batch: Example) -> tf.Tensor:
+        return self._score(field, batch["moving"], batch["fixed"], batch.get("labels", ()))
+
+    def fit(self, iteration: int, weak: Each | None = None) -> Fit:
+        """Unsupervised, or with the segmenter's labels in `weak`."""
+        job, shape = self.job, self.registration.network_shape
+
+        def example(rng: np.random.Generator) -> Example:
+            scan = int(rng.integers(len(job.cohort))) if weak is None else weak.pick(rng)
+            atlas = job.atlases.pick(rng)
+            atlas_side, scan_side = [self._atlases[atlas]], [self._scan(scan)]
+            if weak is not None:
+                atlas_side.append(job.atlases.classes[atlas])
+                scan_side.append(volume(weak.read(scan, "classes")))
+            # Mirroring both is valid for any anatomy, and without it the mirror error would say nothing.
+            flip = bool(rng.integers(2))
+
+            def augmented(side: list[tf.Tensor]) -> list[tf.Tensor]:
+                centre, strength = (np.array(shape) - 1) / 2, AUGMENT_SHARE * self.settings.augment
+                return _augmented(augment.draw_geometry(rng, shape, centre, strength, flip), *side)
+
+            moving, fixed = augmented(atlas_side), augmented(scan_side)
+            if self.inverse:
+                moving, fixed = fixed, moving
+            return {"moving": moving[0], "fixed": fixed[0], "labels": (*moving[1:], *fixed[1:])}
+
+        name = f"{self._prefix}registration {iteration}"
+        return Fit(
+            name, self.learner, example, self.settings.reg_steps, self.settings.reg_rate, self._cost, "reg_voxels"
+        )
+
+    def fit_once(self) -> Fit:
+        """For a method without iterations: as many steps as the default method takes in all of its."""
+        return replace(self.fit(0), steps=(self.settings.iterations + 1) * self.settings.reg_steps)
+
+    def propagate(self, iteration: int, weak: Each | None = None) -> Each:
+        """Register each atlas k and each scan of the pool, giving "field<k>" and "confidence<k>"."""
+        job, registration = self.job, self.registration
+
+        def work(scan: int) -> dict[str, np.ndarray]:
+            image, results = volume(job.cohort.image(scan)), {}
+            own = volume(weak.read(scan, "classes")) if weak is not None and weak.has(scan) else None
+            for index, (atlas, classes) in enumerate(zip(job.atlases.images, job.atlases.classes, strict=True)):
+                pair = (image, atlas) if self.inverse else (atlas, image)
+                field, error = registration.perceive(*pair)
+                field = registration.refine(field, *pair, () if own is None else (classes, own))
+                results[f"field{index}"] = registration.in_working_voxels(field)
+                results[f"confidence{index}"] = confidence(error)[0].numpy().astype(np.float16)
+            return results
+
+        refined_voxels = sum(math.prod(shape) * steps for shape, steps in registration.schedule())
+        cost = len(job.atlases) * (PERCEIVING_SHARE * self._cost + refined_voxels * SECONDS_TO_REFINE_A_VOXEL)
+        return job.each(f"{self._prefix}warping {iteration}", job.pool, work, cost)

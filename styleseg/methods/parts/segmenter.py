@@ -1,0 +1,129 @@
+"""The stages that train and apply the U-Net."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from network import losses
+from network.fused import fused_loss
+from network.segmenting import Segmenting
+from network.unet import UNet
+from network.warp import grid
+from styleseg.engine.stages import Each, Example, Examples, Fit
+from styleseg.inference.segment import Segmentation
+from styleseg.methods.parts.calibration import volume_offsets
+from styleseg.methods.parts.gallery import gallery
+from styleseg.methods.parts.job import Job
+from styleseg.methods.parts.patches import Cut, Patches
+from styleseg.methods.parts.weak_labels import fuse, snap_to_edges
+from styleseg.run.settings import Settings
+
+import tensorflow as tf
+
+# Guesses for two CPU cores. The clock corrects them as it goes.
+SECONDS_A_CHANNEL_PAIR = 3e-9  # of one convolution at one voxel, forward and back
+SECONDS_TO_FUSE_A_VOXEL = 3e-7
+SECONDS_A_STEP = 0.03  # whatever its size
+NARROWEST = 16  # channels, below which a layer runs no faster
+
+
+def unet_arguments(settings: Settings, outputs: int) -> dict[str, Any]:
+    return {
+        "outputs": outputs,
+        "widths": list(settings.seg_widths),
+        "depths": list(settings.seg_depths),
+        "block": settings.seg_block,
+        "norm": settings.norm,
+        "dropout": settings.dropout,
+        "prior": settings.prior,
+        "planar": settings.planar,
+    }
+
+
+def seconds_a_voxel(settings: Settings) -> float:
+    """A guess at one pass forward and back."""
+    pairs = 0.0
+    for level, (width, depth) in enumerate(zip(settings.seg_widths, settings.seg_depths, strict=True)):
+        convolutions = depth + 2
+        pairs += convolutions * max(width, NARROWEST) ** 2 / 8**level
+    return SECONDS_A_CHANNEL_PAIR * pairs / settings.seg_block**3
+
+
+class PatchLoss:
+    """V2's eq. 10: L_d on a batch's "image", plus λ·L_cgd on its "real" scan if it has one."""
+
+    def __init__(self, model: Segmenting, settings: Settings) -> None:
+        self.model, self.settings, self._score = model, settings, fused_loss(self._of_logits)
+
+    def _of_logits(self, logits: tf.Tensor, classes: tf.Tensor, confidence: tf.Tensor) -> tf.Tensor:
+        true = tf.one_hot(classes[..., 0], logits.shape[-1])
+        loss = -losses.confidence_guided_dice(tf.nn.softmax(logits), true, confidence)
+        if self.settings.cross_entropy:
+            loss += self.settings.cross_entropy * losses.cross_entropy(logits, true, confidence)
+        return loss
+
+    def __call__(self, batch: Example) -> tf.Tensor:
+        logits = self.model([batch[key] for key in ("image", "prior") if key in batch], training=True)
+        confidence = batch.get("confidence", tf.ones_like(batch["classes"], tf.float32))
+        loss = self._score(logits, self.model.arrange(batch["classes"]), self.model.arrange(confidence))
+        return loss + self.settings.cgd_weight * self(batch["real"]) if "real" in batch else loss
+
+
+class Segmenter:
+    def __init__(self, job: Job) -> None:
+        self.job, self.settings, self.patches = job, job.settings, Patches(job.run, job.atlases)
+        self.model = UNet(**unet_arguments(job.settings, len(job.run.table)))
+        self.learner = job.learner("segmenter", self.model, PatchLoss(self.model, job.settings))
+        self._segment = Segmentation(self.model, job.atlases, job.run.table.opposite)
+
+    def fit(self, iteration: int, examples: Examples, with_real: bool = False) -> Fit:
+        """Without a real scan beside each example, it takes twice the steps, and so sees as many patches."""
+        settings = self.settings
+        patches_a_step = 2 if with_real else 1
+        steps = 2 * settings.seg_steps // patches_a_step
+        cost = patches_a_step * math.prod(self.patches.shape) * seconds_a_voxel(settings) + SECONDS_A_STEP
+        # Each later round starts from a trained network, and needs less of a shake.
+        rate = settings.seg_rate / (math.sqrt(iteration) if settings.decay else 1)
+        name, finish = f"segmentation {iteration}", self.calibrate if settings.calibrate else None
+        return Fit(name, self.learner, examples, steps, rate, cost, show=gallery(self.job, examples), finish=finish)
+
+    def calibrate(self) -> None:
+        run, bias = self.job.run, self.model.head.bias
+        count, learned = len(run.split.atlases), bias.numpy()
+
+        def counts(maps: Iterable[np.ndarray]) -> np.ndarray:
+            return np.sum([np.bincount(classes.ravel(), minlength=len(run.table)) for classes in maps], axis=0)
+
+        def volumes(offsets: np.ndarray) -> np.ndarray:
+            bias.assign(learned + offsets)
+            return counts(self._segment.one_way(image)[0] for image in run.array("images")[:count])
+
+        bias.assign(learned + volume_offsets(volumes, counts(run.array("classes")[:count])))
+
+    def fit_once(self, examples: Examples) -> Fit:
+        """For a method without iterations: as many patches as the default method sees in all of its."""
+        once = self.fit(1, examples)
+        return replace(once, steps=self.settings.iterations * once.steps)
+
+    def label(self, iteration: int, warps: Each) -> Each:
+        """Weak labels, as "classes": the U-Net's, with the warped atlases' votes where it is unsure."""
+        job, settings, shape = self.job, self.settings, self.job.run.space.shape
+
+        def work(scan: int) -> dict[str, np.ndarray]:
+            image = job.cohort.image(scan)
+            answers = self._segment.both_ways(image)
+            votes: list[tuple[np.ndarray, Any]] = [(classes, margin / len(answers)) for classes, margin in answers]
+            if settings.fusion_weight and warps.has(scan):
+                for index, classes in enumerate(job.atlases.classes):
+                    warped = Cut(grid(shape), shape).through(warps.read(scan, f"field{index}")).classes(classes)
+                    votes.append((warped[0, ..., 0].numpy(), settings.fusion_weight / len(job.atlases)))
+            fused = fuse(votes).astype(job.run.table.dtype)
+            return {"classes": snap_to_edges(fused, image) if settings.snap else fused}
+
+        passes = 1 if job.run.table.opposite is None else 2
+        forward = seconds_a_voxel(settings) / 3
+        cost = job.voxels * (passes * forward + SECONDS_TO_FUSE_A_VOXEL)
+        return job.each(f"labelling {iteration}", job.pool, work, cost)

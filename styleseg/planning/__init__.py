@@ -1,0 +1,1 @@
+"""From train's options to a checked plan, before anything is written."""

@@ -1,0 +1,40 @@
+"""Rank scans by how good an atlas each would make, from the images alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from data_util.datasets.discover import Case
+from data_util.formats.reading import read_scan
+from data_util.geometry.intensity import Scaled, scale
+from data_util.geometry.space import Space
+from styleseg.runtime.ahead import ahead
+from styleseg.runtime.console import progress
+
+VOXELS = 100_000  # of the grid on which scans are compared
+
+
+def rank(cases: Sequence[Case], orientation: str | None) -> list[tuple[Case, float]]:
+    """Each scan's mean correlation with the others after affine alignment, highest first."""
+
+    def read(case: Case) -> Scaled:
+        return scale(read_scan(case.image, orientation))
+
+    if len(cases) < 3:
+        return [(case, float("nan")) for case in cases]
+    # The first scan may be an odd one, so a trial on a few scans picks the reference for all.
+    reference = cases[0]
+    for compared in (cases[:8], cases):
+        scan = read(reference)
+        space = Space.around(scan, scan.data > 0, (), VOXELS, 1, n4=False)
+        total, rows = 0.0, np.empty((len(compared), np.prod(space.shape)), np.float16)
+        with progress("comparing scans", shown=compared is cases) as show:
+            for index, placed in enumerate(ahead(lambda case, space=space: space.place(read(case)), compared, 2)):  # type: ignore[misc]
+                values = placed.result().image.ravel()
+                rows[index] = standard = (values - values.mean()) / (values.std() + 1e-9)
+                total = total + standard
+                show((index + 1) / len(compared), f"scan {index + 1} of {len(compared)}")
+        scores = [(float(np.mean(row * total)) - 1) / (len(compared) - 1) for row in rows]
+        ranking = sorted(zip(compared, scores, strict=True), key=lambda pair: -pair[1])
+        reference = ranking[0][0]
+    return ranking

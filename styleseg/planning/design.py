@@ -1,0 +1,107 @@
+"""Settle everything about a run before any of it is written: its settings, working space and labels."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from data_util.datasets.discover import fingerprint
+from data_util.datasets.layouts import Dataset
+from data_util.errors import InputError, log
+from data_util.formats.reading import read_labelled
+from data_util.geometry.intensity import is_ct, scale
+from data_util.geometry.space import Space
+from data_util.geometry.symmetry import left_right_pairs, mirrored
+from data_util.labels.table import LabelTable
+from data_util.volume import Volume
+from styleseg.methods import METHODS, hooks_of
+from styleseg.planning.presets import resolve
+from styleseg.run.record import Geometry, Record, Split
+from styleseg.run.settings import Settings, side_multiple
+
+
+def _fingerprints(split: Split, one_shot: bool) -> dict[str, str]:
+    """For every file that training reads."""
+    files = [path for case in [*split.atlases, *split.extra] for path in case.files]
+    files += [path for case in split.train for path in (case.scans if one_shot else case.files)]
+    return {str(path): fingerprint(path) for path in files}
+
+
+def _space(atlas: Volume, labelled: np.ndarray, settings: Settings) -> Space:
+    scaled = scale(atlas)
+    # Rounded as it will be stored, so that training and prediction align a scan alike.
+    scaled = replace(scaled, data=scaled.data.astype(np.float16).astype(np.float32))
+    n4 = settings.bias_correction and not is_ct(atlas)
+    return Space.around(scaled, labelled, settings.grid, settings.max_voxels, side_multiple(settings), n4)
+
+
+def design(
+    dataset: Dataset, split: Split, given: dict[str, Any], orientation: str | None, extra_id: int | None
+) -> tuple[Record, dict[str, np.ndarray]]:
+    """The run's record, and the atlas's arrays."""
+    pairs = [read_labelled(case.image, case.labels, orientation) for case in split.atlases if case.labels]
+    present = [set(np.unique(dataset.merge(labels.data)).tolist()) - {0} for _, labels in pairs]
+    for case, ids in zip(split.atlases, present, strict=True):
+        if not ids or ids.isdisjoint(present[0]):
+            raise InputError(
+                f"{case.labels} has none of the ids that are to be learned. Check its numbering, and --merge."
+            )
+        if missing := set().union(*present) - ids:
+            log.warning(f"{case.labels} lacks the ids {_listed(missing)}, which another atlas has.")
+    table = LabelTable.of(set().union(*present), dataset.names, dataset.merge)
+    classes = [table.to_classes(labels.data) for _, labels in pairs]
+    space = _space(pairs[0][0], classes[0] > 0, resolve(given))
+    settings = resolve(given, math.prod(space.shape))
+    sources = [
+        (space.atlas, classes[0]),
+        *((scale(scan), own) for (scan, _), own in zip(pairs[1:], classes[1:], strict=True)),
+    ]
+    if settings.symmetry:
+        table = replace(table, opposite=left_right_pairs(space, classes[0]))
+    if table.opposite:
+        sources += [(mirrored(scan), np.array(table.opposite)[own[::-1]]) for scan, own in sources]
+    placed = [space.place(scan) for scan, _ in sources]
+    arrays = {
+        "reference": space.atlas.data.astype(np.float16),
+        "reference_classes": classes[0],
+        "images": np.stack([one.image for one in placed]).astype(np.float16),
+        "classes": np.stack(
+            [space.classes(own, one.matrix) for (_, own), one in zip(sources, placed, strict=True)]
+        ).astype(table.dtype),
+    }
+    if lost := set(table.ids) - set(np.unique(table.to_ids(arrays["classes"])).tolist()) - {0}:
+        log.warning(
+            f"the ids {_listed(lost)} are too small for the working grid, and will be missed. Raise max_voxels or grid."
+        )
+    one_shot = METHODS[settings.method].one_shot
+    record = Record(
+        settings=settings,
+        one_shot=one_shot,
+        orientation=orientation,
+        published=dataset.published,
+        table=hooks_of(settings.method).label_table(table, extra_id),
+        geometry=Geometry.of(space),
+        split=split,
+        versions=_versions(),
+        fingerprints=_fingerprints(split, one_shot),
+    )
+    return record, arrays
+
+
+def _listed(ids: Iterable[int]) -> str:
+    return ", ".join(map(str, sorted(ids)))
+
+
+def _versions() -> dict[str, str]:
+    from styleseg import __version__
+
+    versions = {"styleseg": __version__}
+    for package in ("tensorflow", "keras", "numpy", "scipy", "nibabel", "SimpleITK"):
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:  # as with a vendor's own build of TensorFlow
+            versions[package] = "unknown"
+    return versions

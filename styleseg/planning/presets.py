@@ -1,0 +1,44 @@
+"""The two presets, and the order in which they, the method and the user set each setting."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from styleseg.methods import METHODS
+from styleseg.planning.setting_checks import check_together
+from styleseg.run.settings import Settings
+
+LARGE_VOLUME = 4e6  # working voxels, from which on a volume gets all the steps
+POOL_VOXELS, LARGEST_POOL = 6e6, 64
+
+PAPER: dict[str, Any] = {
+    "reg_steps": 40_000, "seg_steps": 20_000, "pool": 500, "grid": (128, 128, 128), "bias_correction": True,
+    "symmetry": False, "norm": True, "optimizer": "adam", "decay": False,
+    "reg_width": 16, "reg_levels": 4, "reg_finest": 0, "reg_voxels": 0, "reg_rate": 1e-4, "ncc_window": 9,
+    "smooth_weight": 1.0, "fold_weight": 0.0, "refine_steps": 0, "spatial_transformer": True,
+    "seg_widths": (8, 16, 32, 64, 128), "seg_depths": (2, 2, 2, 2, 2), "seg_block": 1, "patch": 0, "dropout": 0.1,
+    "cgd_weight": 0.5, "prior": False, "seg_rate": 1e-3, "cross_entropy": 0.0, "shade": 0.0, "self_training": False,
+    "fusion_weight": 0.0, "snap": False, "calibrate": False, "cgd_from": 1,
+}  # fmt: skip
+
+
+def resolve(given: Mapping[str, Any], voxels: int | None = None) -> Settings:
+    """The preset, then its sizing to a working space of `voxels`, then the method's changes, then the user's."""
+    method = METHODS[given.get("method", Settings.method)]
+    settings = Settings()
+    if given.get("preset") == "paper":
+        settings = replace(settings, **{**PAPER, **method.both, **method.paper})
+    else:
+        settings = replace(settings, **{**(_sized(voxels) if voxels else {}), **method.both})
+    settings = replace(settings, **given)
+    check_together(settings)
+    return settings
+
+
+def _sized(voxels: int) -> dict[str, Any]:
+    """A small volume is covered in fewer steps, and more of its scans fit into each round of labelling."""
+    share = min(1.0, (voxels / LARGE_VOLUME) ** 0.25)
+    return {
+        "seg_steps": int(round(Settings.seg_steps * share, -1)),
+        "pool": int(min(LARGEST_POOL, max(Settings.pool, POOL_VOXELS / voxels))),
+    }

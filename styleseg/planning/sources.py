@@ -1,0 +1,60 @@
+"""Turn train's options into a dataset: its scans, label names and merge."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from data_util.datasets.discover import Case
+from data_util.datasets.layouts import Dataset, open_dataset
+from data_util.errors import InputError, suggestion
+from data_util.formats.reading import split_name
+from data_util.labels.names import read_label_names, read_merge
+from styleseg.run.folder import Run
+
+PathLike = str | Path
+
+
+def open_source(
+    dataset: PathLike | Run,
+    data_dir: PathLike | None,
+    atlases: Sequence[str],
+    label_names: PathLike | None,
+    merge: PathLike | None,
+) -> Dataset:
+    """The dataset, or a run's own scans, with the user's label names and merge in place of its own."""
+    # Read first, so that a fault in either is reported before any download.
+    merged, names = read_merge(merge) if merge else None, read_label_names(Path(label_names)) if label_names else None
+    if isinstance(dataset, Run):
+        data = Dataset(dataset.split.train, dataset.split.test)
+    else:
+        like = split_name(Path(atlases[0]))[0] if atlases else ""
+        data = open_dataset(
+            dataset if isinstance(dataset, str) else str(dataset.absolute()), Path(data_dir) if data_dir else None, like
+        )
+    if merged:
+        joined = {new for old, new in merged[0].ids.items() if old != new}  # Any other id keeps its name.
+        kept = {id_: name for id_, name in data.names.items() if id_ not in joined}
+        data = replace(data, merge=merged[0], names=kept | merged[1], published=None)
+    return replace(data, names=names) if names else data
+
+
+def named_atlases(dataset: Dataset, atlases: Sequence[str], labels: Sequence[str]) -> list[Case]:
+    """The cases that --atlas and --atlas-labels mean."""
+    if labels and len(labels) != len(atlases):
+        raise InputError(f"there are {len(atlases)} --atlas and {len(labels)} --atlas-labels. Give them in pairs.")
+    known = [*dataset.train, *dataset.test]
+    cases = []
+    for index, atlas in enumerate(atlases):
+        path = Path(atlas).absolute()
+        same = (c for c in known if (c.image.resolve() == path.resolve() if path.exists() else c.name == atlas))
+        case = next(same, Case(split_name(path)[0], path))
+        if not case.image.exists():
+            hint = "Check the path." if split_name(path)[1] else suggestion(atlas, (c.name for c in known))
+            raise InputError(f"--atlas {atlas} is neither a file nor a case of the dataset. {hint}")
+        if labels:
+            case = replace(case, labels=Path(labels[index]).absolute())
+        if case.labels is None or not case.labels.exists():
+            cause = f"{case.labels} does not exist" if labels else f"the atlas {atlas} has no labels"
+            raise InputError(f"{cause}. Give the atlas's label map as --atlas-labels.")
+        cases.append(case)
+    return cases

@@ -1,0 +1,1 @@
+"""A folder of predictions, with its quality control and its report."""

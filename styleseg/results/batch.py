@@ -1,0 +1,152 @@
+"""Predict many scans into a folder. One is read and another written while the networks work on a third."""
+
+from collections import deque
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from data_util.datasets.discover import EXTRAS, Case, fingerprint
+from data_util.errors import InputError, log, suggestion
+from data_util.files.atomic import StorageError
+from data_util.formats.reading import read_labels, read_scan
+from data_util.geometry.space import Placed
+from data_util.pictures import outlines, save_picture
+from data_util.volume import Volume
+from styleseg.methods import hooks_of
+from styleseg.results.outputs import LABEL_MAP, Origin, Outputs, ScanRecord
+from styleseg.results.quality import judge
+from styleseg.results.report import write_report
+from styleseg.run.folder import Run
+from styleseg.runtime.ahead import ahead
+from styleseg.runtime.console import progress, say
+
+if TYPE_CHECKING:
+    from styleseg.inference.predictor import Predictor, Result
+
+LARGE = 40_000_000  # voxels, above which only one scan is held in memory at a time
+_NEEDS = {"probabilities": "segmenter", "confidence": "registrar", "warped-atlas": "registrar", "warp": "registrar"}
+
+
+def default_folder(run: Run, route: str) -> Path:
+    return run.folder / ("predictions" if route == run.routes[0] else f"predictions-{route}")
+
+
+def chosen_extras(run: Run, words: Sequence[str]) -> list[str]:
+    """What the words of --save mean for this run."""
+    for word in words:
+        if word not in (*EXTRAS, "all"):
+            raise InputError(f"--save {word} is not known. {suggestion(word, EXTRAS)}")
+    if "all" in words:
+        return [extra for extra, model in _NEEDS.items() if run.has_model(model)]
+    return list(words)
+
+
+class Batch:
+    def __init__(
+        self, run: Run, folder: Path, route: str, extras: Sequence[str] = (), orientation: str | None = None
+    ) -> None:
+        for extra in extras:
+            if not run.has_model(_NEEDS[extra]):
+                raise InputError(
+                    f"{run.folder} has no {_NEEDS[extra]}, so it cannot save the {extra}. Leave that out of --save."
+                )
+        self.run, self.outputs, self.route = run, Outputs(folder), route
+        self.extras, self.orientation = list(extras), orientation
+        self.problems: list[str] = []
+        self._hooks = hooks_of(run.settings.method)
+
+    def __call__(self, cases: Sequence[Case], overwrite: bool = False, share: slice = slice(None)) -> None:
+        """Finish every scan in `share` that can be finished, and then raise the others' problems together."""
+        inputs = {path.resolve() for case in [*cases, *self.run.split.everyone] for path in case.files}
+        for case in cases:
+            if (target := self.outputs.path(case.name)).resolve() in inputs:
+                raise InputError(f"{target} is an input, and a result would replace it. Give another --out.")
+        cases, waiting, known = cases[share], [], len(self.problems)
+        for case in cases:
+            try:
+                origin = Origin(self.run.outcome.id, self.route, [*map(fingerprint, case.scans)], self.orientation)
+                if overwrite or not self.outputs.is_done(case, origin, self.extras):
+                    waiting.append((case, origin))
+                else:
+                    self._recount(case)
+            except InputError as error:
+                self.problems.extend(error.problems)
+        if skipped := len(cases) - len(waiting) - (len(self.problems) - known):
+            say(f"{skipped} of {len(cases)} scans were already done by {self.route}.")
+        if waiting:
+            self._predict(waiting)
+        if any(self.outputs.records()) or self.outputs.failures():
+            self.run.table.write_colour_tables(self.outputs.folder / "colours")
+            with self.outputs.lock():
+                self.outputs.write_tables()
+                write_report(self.outputs, self.run)
+        if self.problems:
+            raise InputError(*self.problems)
+
+    def _predict(self, waiting: list[tuple[Case, Origin]]) -> None:
+        predictor = None
+        writes: deque[Future[None]] = deque()
+        with (
+            closing(ahead(self._read, [case for case, _ in waiting])) as reads,
+            ThreadPoolExecutor(1) as writer,
+            progress(f"predicting by {self.route}") as show,
+        ):
+            for count, ((case, origin), read) in enumerate(zip(waiting, reads, strict=True), start=1):
+                if predictor is None:  # TensorFlow loads while the first scans are read.
+                    predictor = self._hooks.predictor(self.run)
+                try:
+                    scan, placed = read.result()
+                except StorageError:
+                    raise
+                except InputError as error:
+                    self.problems.extend(error.problems)
+                    self.outputs.fail(case, error)
+                    continue
+                result = predictor.infer(placed, self.route, self.extras)
+                writes.append(writer.submit(self._write, predictor, case, origin, scan, placed, result))
+                may_wait = 1 if scan.data.size < LARGE else 0
+                while len(writes) > may_wait:
+                    writes.popleft().result()
+                show(count / len(waiting), f"scan {count} of {len(waiting)}")
+            for write in writes:
+                write.result()
+
+    def _read(self, case: Case) -> tuple[Volume, Placed]:
+        try:
+            channels = [read_scan(path, self.orientation) for path in case.scans]
+            return channels[0], self._hooks.place(self.run, channels)
+        except MemoryError as error:
+            raise InputError(f"{case.image} does not fit in memory. Crop or downsample it.") from error
+
+    def _volumes(self, classes: np.ndarray, voxel_mm3: float) -> dict[str, Any]:
+        table = self.run.table
+        counts = sum((np.bincount(plane.ravel(), minlength=len(table)) for plane in classes), np.zeros(len(table)))
+        return dict(zip(table.names[1:], (counts[1:] * voxel_mm3).tolist(), strict=True))
+
+    def _write(
+        self, predictor: "Predictor", case: Case, origin: Origin, scan: Volume, placed: Placed, result: "Result"
+    ) -> None:
+        classes, images = predictor.own_grid(scan, placed, result, self.route, self.extras)
+        qc = judge(result.signals, self.run.outcome.typical)
+        if qc["flag"]:
+            log.warning(f"check the result for {case.image}: {qc['reason']}.")
+        save_picture(outlines(scan, classes, self.run.table.colours()), self.outputs.picture(case.name))
+        volumes, run = self._volumes(classes, scan.voxel_mm3), str(self.run.folder.absolute())
+        record = ScanRecord(case.name, str(case.image), run, origin, qc, result.folded, volumes)
+        self.outputs.write(record, {LABEL_MAP: scan.as_image(self.run.table.to_ids(classes)), **images})
+
+    def _recount(self, case: Case) -> None:
+        """volumes.csv follows a label map that the user has corrected."""
+        record, path = self.outputs.record(case.name), self.outputs.path(case.name)
+        assert record is not None
+        if (now := fingerprint(path)) != (record.counted or record.files[LABEL_MAP]):
+            labels = read_labels(path, self.orientation)
+            volumes = self._volumes(self.run.table.unmerged().to_classes(labels.data), labels.voxel_mm3)
+            self.outputs.update(replace(record, counted=now, volumes=volumes))
+        elif self.outputs.failure(case.name):
+            self.outputs.update(record)

@@ -1,0 +1,1 @@
+"""A run: its settings, its record, its folder and its cached scans."""

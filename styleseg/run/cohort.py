@@ -1,0 +1,100 @@
+"""The training scans in the working space, streamed from a cache on disk."""
+
+import math
+import shutil
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from data_util.datasets.discover import Case
+from data_util.errors import InputError
+from data_util.files.atomic import write_array, write_json
+from data_util.files.text import read_json
+from data_util.formats.reading import read_labels, read_scan
+from data_util.geometry.intensity import scale
+from data_util.geometry.space import Placed
+from styleseg.run.folder import Run
+from styleseg.runtime.ahead import ahead
+from styleseg.runtime.console import progress
+from styleseg.runtime.threads import usable_cores
+
+# Bytes for each working voxel.
+IMAGE_BYTES, CLASS_BYTES = 2, 1
+REFINED_FIELD_BYTES, DENSE_FIELD_BYTES = 1.2, 8  # A refined field is kept on a coarser grid.
+
+# A case in the working space, with its classes there if they are asked for.
+PlaceCase = Callable[[Run, Case, bool], tuple[Placed, np.ndarray | None]]
+
+
+def place_case(run: Run, case: Case, labelled: bool) -> tuple[Placed, np.ndarray | None]:
+    orientation = run.record.orientation
+    placed = run.space.place(scale(read_scan(case.image, orientation)))
+    if not labelled:
+        return placed, None
+    classes = run.table.to_classes(read_labels(case.labels, orientation).data)
+    return placed, run.space.classes(classes, placed.matrix).astype(classes.dtype)
+
+
+class Cohort:
+    """Scan i is `cases[i]`. Its labels can be read only if `labelled`.
+
+    A cached file is named for its contents' sources, so a changed scan or setting never finds it.
+    """
+
+    def __init__(self, run: Run, cases: Sequence[Case], labelled: bool, place: PlaceCase = place_case) -> None:
+        self.run, self.cases, self.labelled, self._place = run, cases, labelled, place
+        self._keys = [run.record.cache_key(case) for case in cases]
+
+    def __len__(self) -> int:
+        return len(self.cases)
+
+    def _path(self, scan: int, part: str) -> Path:
+        return self.run.cache / f"{self._keys[scan]}-{part}.npy"
+
+    def image(self, scan: int) -> np.ndarray:
+        """(x, y, z) or (x, y, z, channels), in float16. Mapped anew each time, so a large cohort costs no memory."""
+        return np.load(self._path(scan, "image"), mmap_mode="r")
+
+    def classes(self, scan: int) -> np.ndarray:
+        return np.load(self._path(scan, "classes"), mmap_mode="r")
+
+    def placed(self, scan: int) -> Placed:
+        return Placed.from_json(read_json(self._path(scan, "place").with_suffix(".json")), self.image(scan))
+
+    def _cached(self, scan: int) -> bool:
+        try:
+            return self.placed(scan).image.size > 0 and (not self.labelled or self.classes(scan).size > 0)
+        except (OSError, ValueError, EOFError, InputError):
+            return False
+
+    def _prepare(self, scan: int) -> None:
+        placed, classes = self._place(self.run, self.cases[scan], self.labelled)
+        if classes is not None:
+            write_array(self._path(scan, "classes"), classes)
+        write_json(self._path(scan, "place").with_suffix(".json"), placed.to_json())
+        write_array(self._path(scan, "image"), placed.image.astype(np.float16))
+
+    def check_room(self, scans: int) -> None:
+        """Stop before the work if the disk cannot hold `scans` more, and what the stages keep."""
+        settings, voxels = self.run.settings, math.prod(self.run.space.shape)
+        field_bytes = REFINED_FIELD_BYTES if settings.refine_steps else DENSE_FIELD_BYTES
+        pooled_bytes = CLASS_BYTES + field_bytes * len(self.run.array("images"))
+        cached_bytes = IMAGE_BYTES + CLASS_BYTES if self.labelled else IMAGE_BYTES
+        needed = voxels * (scans * cached_bytes + min(settings.pool, len(self)) * settings.iterations * pooled_bytes)
+        needed -= sum(path.stat().st_size for path in self.run.checkpoints.rglob("*.npy"))
+        free = shutil.disk_usage(self.run.folder).free
+        if needed > free:
+            raise InputError(
+                f"{self.run.folder} needs {needed / 1e9:.2f} GB more for its cache and checkpoints, and its disk has "
+                f"{free / 1e9:.2f} GB free. Free some space, or give an --out on another disk."
+            )
+
+    def prepare(self, worker: int = 0, workers: int = 1) -> None:
+        """Align this worker's share of the scans that are not cached yet."""
+        missing = [scan for scan in range(worker, len(self), workers) if not self._cached(scan)]
+        self.check_room(len(missing) * workers)
+        with progress("aligning scans", shown=worker == 0 and bool(missing)) as show:
+            for count, done in enumerate(ahead(self._prepare, missing, min(usable_cores(), 4)), start=1):
+                done.result()
+                show(count / len(missing), f"scan {count} of {len(missing)}")

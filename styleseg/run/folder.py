@@ -1,0 +1,175 @@
+"""The run folder. docs/run-folder.md describes its format."""
+
+import functools
+import json
+import shutil
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from data_util.datasets.discover import OUR_FOLDER
+from data_util.errors import InputError
+from data_util.files.atomic import PARTIAL, replacing, write_array, write_text
+from data_util.files.text import write_csv
+from data_util.geometry.space import Space
+from data_util.labels.table import LabelTable
+from styleseg.run.record import Outcome, Record, Split, read_record, write_record
+from styleseg.run.settings import Settings
+
+RUNS = Path("runs")
+_LATEST = RUNS / "latest.txt"
+_TRAINED = ("atlas", "stages", "checkpoints", "history.csv", "examples.png", "*.keras")
+
+
+class Run:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.checkpoints, self.cache = folder / "checkpoints", folder / "cache"
+        path = folder / "run.json"
+        if not path.is_file():
+            raise InputError(f"{folder} is not a run: it has no run.json. Give a folder that train wrote.")
+        with self._reading(path):
+            self.record = read_record(path)
+
+    @property
+    def settings(self) -> Settings:
+        return self.record.settings
+
+    @property
+    def table(self) -> LabelTable:
+        return self.record.table
+
+    @property
+    def split(self) -> Split:
+        return self.record.split
+
+    @property
+    def finished(self) -> bool:
+        return self.record.outcome is not None
+
+    @property
+    def outcome(self) -> Outcome:
+        if self.record.outcome is None:
+            raise self._unfinished()
+        return self.record.outcome
+
+    def _unfinished(self) -> InputError:
+        return InputError(f"{self.folder} has not finished training. Run its train command again to resume it.")
+
+    @classmethod
+    def open(cls, folder: str | Path | None) -> "Run":
+        """A finished run: the one in `folder`, or else the latest."""
+        run = cls(Path(folder) if folder else latest())
+        if not run.finished:
+            raise run._unfinished()
+        return run
+
+    @classmethod
+    def create(cls, folder: Path, record: Record, arrays: dict[str, np.ndarray]) -> "Run":
+        """Start afresh. Of an earlier run, only its cache and its predictions stay."""
+        (folder / "run.json").unlink(missing_ok=True)
+        for path in [path for pattern in _TRAINED for path in folder.glob(pattern)]:
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        for name, array in arrays.items():
+            write_array(folder / "atlas" / f"{name}.npy", array)
+        write_record(folder / "run.json", record)
+        return cls(folder)
+
+    def finish(self, outcome: Outcome) -> None:
+        self.record = replace(self.record, outcome=outcome)
+        write_record(self.folder / "run.json", self.record)
+        shutil.rmtree(self.checkpoints, ignore_errors=True)
+
+    @contextmanager
+    def _reading(self, path: Path) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(f"{path} is missing or damaged. Copy the whole run folder again.") from error
+
+    def array(self, name: str) -> np.ndarray:
+        path = self.folder / "atlas" / f"{name}.npy"
+        with self._reading(path):
+            return np.load(path, mmap_mode="r")
+
+    @functools.cached_property
+    def space(self) -> Space:
+        return self.record.geometry.around(self.array("reference"))
+
+    def has_model(self, name: str) -> bool:
+        return name in self.outcome.models
+
+    @property
+    def routes(self) -> list[str]:
+        """The ways in which this run can label a scan, the better one first."""
+        if not self.has_model("registrar"):
+            return ["segmentation"]
+        return ["segmentation", "registration"] if self.has_model("segmenter") else ["registration"]
+
+    def route(self, using: str | None) -> str:
+        """`using` if the run can do it; by default, the better one."""
+        if using is not None and using not in self.routes:
+            raise InputError(
+                f"{self.folder} ({self.settings.method}) cannot predict by {using}. Give --using {self.routes[0]}."
+            )
+        return using or self.routes[0]
+
+    def save_model(self, model: Any, name: str) -> None:
+        with replacing(self.folder / f"{name}.keras") as temporary:
+            model.save(temporary)
+
+    def load_model(self, name: str) -> Any:
+        """In the precision that suits this machine, whatever the one that trained it."""
+        from network.saved import load
+
+        path = self.folder / f"{name}.keras"
+        with self._reading(path):
+            return load(path, "float32" if self.settings.precision == "float32" else "auto")
+
+    def write_history(self, history: Sequence[Sequence[object]]) -> None:
+        write_csv(self.folder / "history.csv", [("stage", "step", "loss"), *history])
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Hold a run folder for training. The lock dies with its process, so a killed run never blocks its own resume."""
+    if folder.is_file() or (
+        folder.is_dir()
+        and not (folder / OUR_FOLDER / "training").exists()
+        and not (folder / "run.json").exists()
+        and any(folder.iterdir())
+    ):
+        raise InputError(f"{folder} holds other files, and is not a run. Give a new or empty folder as --out.")
+    write_text(folder / OUR_FOLDER / "training", "")
+    lock = filelock.FileLock(folder / OUR_FOLDER / "training.lock")
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout as error:
+        raise InputError(f"another training is using {folder}. Wait for it, or give another --out.") from error
+    try:
+        for part in (".", "atlas", "stages", "cache", "checkpoints"):
+            for leftover in (folder / part).glob(f"{PARTIAL}*"):
+                leftover.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+def remember(folder: Path) -> None:
+    """Make `folder` the latest run of the current directory."""
+    write_text(_LATEST, json.dumps(str(folder)))
+
+
+def latest() -> Path:
+    if _LATEST.is_file() and ((folder := Path(json.loads(_LATEST.read_text("utf-8")))) / "run.json").is_file():
+        return folder
+    records = sorted(RUNS.glob("*/run.json"), key=lambda path: path.stat().st_mtime)
+    if not records:
+        raise InputError(f"there is no run in {RUNS.absolute()}. Train one first, or give its folder as --run.")
+    return records[-1].parent

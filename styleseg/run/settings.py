@@ -1,0 +1,91 @@
+"""Every setting. docs/settings.md explains each."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+OLDER_RUNS = "older_runs"
+
+
+def added(default: Any, *, older_runs: Any) -> Any:
+    """A setting that some runs were written without. `older_runs` is the value that gives their behaviour."""
+    return field(default=default, metadata={OLDER_RUNS: older_runs})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The defaults are the `fast` preset for a large volume."""
+
+    method: str = "styleseg-v2"
+    preset: str = "fast"
+    seed: int = 0
+    # Schedule
+    iterations: int = 3
+    reg_steps: int = 150
+    seg_steps: int = 900
+    minutes: float = 0.0
+    batch_size: int = 0
+    pool: int = 24
+    checkpoint_seconds: float = 60.0
+    precision: str = "auto"
+    # Working space
+    grid: tuple[int, ...] = ()
+    max_voxels: int = 6_000_000
+    bias_correction: bool = False
+    symmetry: bool = True
+    # Both networks
+    norm: bool = False
+    optimizer: str = "muon"
+    decay: bool = True
+    augment: float = 1.0
+    # Registration
+    reg_network: str = "pcnet"
+    reg_width: int = 8
+    reg_levels: int = 3
+    reg_finest: int = 1
+    reg_voxels: int = 100_000
+    reg_rate: float = 0.01
+    ncc_window: int = 3
+    smooth_weight: float = 0.6
+    weak_weight: float = 1.0
+    fold_weight: float = 10.0
+    refine_steps: int = 30
+    spatial_transformer: bool = False
+    # Segmentation
+    seg_widths: tuple[int, ...] = (32, 64, 96)
+    seg_depths: tuple[int, ...] = (1, 2, 2)
+    seg_block: int = 2
+    planar: bool = False
+    patch: int = 48
+    dropout: float = 0.0
+    prior: bool = True
+    seg_rate: float = 0.03
+    cross_entropy: float = 1.0
+    shade: float = 1.0
+    style: str = "wist"
+    bins: int = 10
+    cgd_weight: float = 1.0
+    cgd_from: int = added(2, older_runs=1)
+    self_training: bool = True
+    fusion_weight: float = 0.7
+    snap: bool = True
+    calibrate: bool = True
+    # StyleSeg
+    fcc_weight: float = 0.0
+    # Brainstorm
+    sampling: str = "independent"
+    rand_aug: bool = True
+    # Anatomy and lesions
+    meta_steps: int = 40
+    meta_rate: float = 1e-4
+    meta_patch: int = 48
+    adapt_steps: int = 10
+    folds: int = 1
+    fills: int = 0
+    lesion_ml: float = 0.5
+    lesion_share: float = 0.15
+
+
+def side_multiple(settings: Settings) -> int:
+    """What the working grid's sides must be multiples of, for the networks to halve them."""
+    segmenter = settings.seg_block * 2 ** (len(settings.seg_widths) - 1)
+    return max(segmenter, 1 if settings.reg_voxels else 2**settings.reg_levels)

@@ -1,0 +1,36 @@
+"""Work ahead in threads, by a bounded amount and in order."""
+
+import itertools
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from data_util.errors import InputError
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def ahead(work: Callable[[T], R], items: Iterable[T], threads: int = 1) -> Generator[Future[R], None, None]:
+    """A future for each item, with the next `threads` items already under way."""
+    waiting = iter(items)
+    pool = ThreadPoolExecutor(threads)
+    try:
+        started = deque(pool.submit(work, item) for item in itertools.islice(waiting, threads))
+        while started:
+            started.extend(pool.submit(work, item) for item in itertools.islice(waiting, 1))
+            yield started.popleft()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def gather(work: Callable[[T], R], items: Sequence[T], problems: list[str]) -> dict[T, R]:
+    """The results of the items that have no problem. The others' go into `problems`."""
+    results = {}
+    for item, future in zip(items, ahead(work, items, 2), strict=True):
+        try:
+            results[item] = future.result()
+        except InputError as error:
+            problems.extend(error.problems)
+    return results

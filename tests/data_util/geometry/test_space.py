@@ -1,0 +1,101 @@
+import itertools
+
+import nibabel as nib
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from data_util.formats.reading import read_labelled, read_labels, read_scan
+from data_util.geometry.intensity import Scaled, correct_bias, is_ct, scale
+from data_util.geometry.resample import classes_at, resample, resample_classes
+from data_util.geometry.space import Space
+from data_util.geometry.symmetry import left_right_pairs
+from data_util.labels.table import LabelTable, Merge
+from tests.support import dice, smooth_noise, voxels
+
+
+@pytest.fixture(scope="module")
+def atlas(cohort):
+    scan, labels = read_labelled(cohort / "imagesTr/demo_00.nii.gz", cohort / "labelsTr/demo_00.nii.gz")
+    table = LabelTable.of(set(np.unique(labels.data).tolist()), {}, Merge())
+    classes = table.to_classes(labels.data)
+    return scan, classes, table, Space.around(scale(scan), classes > 0, (), 10**6, 4, n4=False)
+
+
+def test_labels_survive_the_round_trip_in_all_48_orientations(atlas, cohort):
+    _, classes, table, space = atlas
+    image, labels = (nib.load(cohort / f"{kind}Tr/demo_00.nii.gz") for kind in ("images", "labels"))
+    for axes, signs in itertools.product(itertools.permutations(range(3)), itertools.product((1, -1), repeat=3)):
+        order = list(zip(axes, signs, strict=True))
+        scan, stored = read_scan(image.as_reoriented(order)), labels.as_reoriented(order)
+        matrix = space.place(scale(scan)).matrix
+        working = space.classes(table.to_classes(read_labels(stored).data), matrix)
+        np.testing.assert_array_equal(working, space.classes(classes, space.matrix))
+        back = scan.as_image(table.to_ids(resample_classes(working, np.linalg.inv(matrix), scan.data.shape)))
+        np.testing.assert_array_equal(voxels(back), voxels(stored))
+        np.testing.assert_allclose(back.affine, stored.affine)
+
+
+@pytest.mark.parametrize("degrees", [(4, -6, 3), (35, 0, 10), (0, 25, -25)])
+def test_alignment_recovers_a_known_transform(atlas, degrees):
+    space = atlas[3]
+    linear = Rotation.from_rotvec(degrees, degrees=True).as_matrix() * [1.08, 0.95, 1.0]
+    to_atlas = nib.affines.from_matvec(linear, np.array(space.atlas.data.shape) / 2 - linear @ [25, 27, 24])
+    moved = ndimage.affine_transform(space.atlas.data, to_atlas, output_shape=(52, 55, 50), order=1)
+    found = space.place(Scaled(moved, np.diag([5.0, 5, 5, 1]), True)).matrix
+    points = np.array(space.shape) * np.array([[0.25, 0.25, 0.25], [0.75, 0.7, 0.6]])
+    errors = nib.affines.apply_affine(to_atlas @ found, points) - nib.affines.apply_affine(space.matrix, points)
+    assert np.abs(errors).max() < 0.25
+
+
+def test_alignment_is_as_good_as_simpleitks(atlas, cohort):
+    _, classes, table, space = atlas
+    scan, truth = read_labelled(cohort / "imagesTr/demo_01.nii.gz", cohort / "labelsTr/demo_01.nii.gz")
+    ours = resample_classes(
+        space.classes(classes, space.matrix), np.linalg.inv(space.place(scale(scan)).matrix), scan.data.shape
+    )
+    fixed, moving = (sitk.GetImageFromArray(x) for x in (scale(scan).data, space.atlas.data))
+    method = sitk.ImageRegistrationMethod()
+    method.SetMetricAsCorrelation()
+    method.SetOptimizerAsRegularStepGradientDescent(1, 1e-3, 200, gradientMagnitudeTolerance=1e-9)
+    method.SetOptimizerScalesFromPhysicalShift()
+    method.SetInitialTransform(sitk.CenteredTransformInitializer(fixed, moving, sitk.AffineTransform(3)))
+    theirs = sitk.Resample(sitk.GetImageFromArray(classes), fixed, method.Execute(fixed, moving), sitk.sitkLabelLinear)
+    true = table.to_classes(truth.data)
+    assert dice(ours, true) > dice(sitk.GetArrayFromImage(theirs), true) - 0.02
+
+
+def test_resampling_equals_scipy_and_the_vote_equals_resampled_probabilities():
+    share = 1 / (1 + np.exp(-2 * smooth_noise((15, 18, 13))))
+    matrix = nib.affines.from_matvec(Rotation.from_rotvec([0.1, 0.2, -0.1]).as_matrix() * 0.5, [3, 4, 4])
+    expected = ndimage.affine_transform(share, matrix, output_shape=(13, 14, 11), order=1)
+    np.testing.assert_allclose(resample(share, matrix, expected.shape), expected, atol=1e-5)
+    classes = np.uint8(share > 0.5)
+    np.testing.assert_array_equal(
+        resample_classes(classes, matrix, expected.shape, np.abs(2 * share - 1)), expected > 0.5
+    )
+    points = np.moveaxis(nib.affines.apply_affine(matrix, np.moveaxis(np.indices(expected.shape), 0, -1)), -1, 0)
+    np.testing.assert_array_equal(classes_at(classes, points), resample_classes(classes, matrix, expected.shape))
+
+
+def test_left_and_right_are_paired_by_shape_and_one_side_alone_is_not(atlas):
+    _, classes, _, space = atlas
+    assert left_right_pairs(space, classes) == (0, 4, 5, 6, 1, 2, 3)
+    assert left_right_pairs(space, np.where(classes <= 3, classes, 0)) is None
+
+
+def test_n4_removes_most_of_a_planted_bias(atlas):
+    image = atlas[3].atlas.data
+    biased = image * np.linspace(0.6, 1.2, image.shape[1], dtype=np.float32)[:, None]
+    before, after = (
+        np.std(np.log(x[image > 0.3] / correct_bias(image)[image > 0.3])) for x in (biased, correct_bias(biased))
+    )
+    assert after < before / 2
+
+
+def test_ct_is_told_from_mr(atlas):
+    scan = atlas[0]
+    assert not is_ct(scan)
+    assert is_ct(read_scan(nib.Nifti1Image(np.where(scan.data > 0, scan.data / 10, -1000), scan.affine)))

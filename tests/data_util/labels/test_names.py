@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+
+from data_util.errors import InputError
+from data_util.labels.names import read_label_names, read_merge
+from data_util.labels.table import LabelTable, Merge
+from styleseg.planning.config_file import read_config
+
+NAMES = {17: "Hippocampe_é", 850: "海马"}
+TABLES = {
+    "lut.txt": "# No. Name R G B A\n17  Hippocampe_é  220 216 20 0\n850\t海马\t1 2 3 0\n",
+    "snap.label": '# IDX -R- -G- -B- -A- VIS MSH LABEL\n 17 255 0 0 1 1 1 "Hippocampe_é"\n850 0 9 0 0.5 1 0 "海马"\n',
+    "slicer.csv": "LabelValue,Name,Color_R,Color_G\n17,Hippocampe_é,1,2\n850,海马,3,4\n",
+    "dseg.tsv": "index\tabbreviation\tname\n17\tH\tHippocampe_é\n850\tn/a\t海马\n",
+    "bare.csv": "17,Hippocampe_é\n850,海马\n",
+    "turned.csv": 'name,red,id\n"Hippocampe_é",5,17.0\n海马,6,850\n',
+    "decathlon.json": '{"labels": {"17": "Hippocampe_é", "850": "海马"}}\n',
+    "nnunet.json": '{"labels": {"Hippocampe_é": 17, "海马": 850, "both": [17, 850]}}\n',
+}
+SAVED = {
+    "clean": str.encode,
+    "mark": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "crlf and blank rows": lambda text: text.replace("\n", "\r\n\r\n").encode(),
+    "title": lambda text: f"Labels of study 2, March\n{text}".encode(),
+    "semicolons": lambda text: (text if "{" in text else text.replace(",", ";").replace(" = 3\n", " = 3;\n")).encode(),
+}
+
+
+@pytest.mark.parametrize("saved", SAVED)
+def test_text_files_read_the_same_however_they_were_saved(saved, tmp_path):
+    for name, text in TABLES.items():
+        (tmp_path / name).write_bytes(SAVED[saved](text))
+        assert read_label_names(tmp_path / name) == NAMES, name
+    (tmp_path / "a.toml").write_bytes(SAVED[saved]('seed = 3\nstyle = "ist"  # plain\n'))
+    assert read_config(tmp_path / "a.toml") == {"seed": 3, "style": "ist"}
+    (tmp_path / "merge.csv").write_bytes(SAVED[saved]("old,new,name\n2,1,White matter\n41,1\n"))
+    assert read_merge(tmp_path / "merge.csv") == (Merge({2: 1, 41: 1}), {1: "White matter"})
+
+
+@pytest.mark.parametrize(
+    "name, content, cause",
+    [
+        ("a.csv", "1,é".encode("cp1252"), "Save the file as UTF-8"),
+        ("a.csv", b"1,a\n1,b\n", "line 2: id 1 is listed twice"),
+        ("a.csv", b"1,a\nx,b\n", "line 2"),
+        ("a.csv", b"id,name\n#REF!,a\n2,b\n3,c\n", "line 2"),
+        ("a.csv", b"1,a\n#N/A,b\n3,c\n", "line 2"),
+        ("a.toml", b"sead = 1", "Did you mean seed"),
+        ("a.toml", b"seed 1", "not valid TOML"),
+        ("a.toml", b"seed = 1.5", "whole number"),
+        ("a.toml", b'style = "wst"', "Did you mean wist"),
+    ],
+)
+def test_doubtful_text_is_refused(name, content, cause, tmp_path):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(InputError, match=cause):
+        (read_config if name.endswith("toml") else read_label_names)(tmp_path / name)
+
+
+@pytest.mark.parametrize("text", ["name,new,old\nWhite,1,41\n", "New id;Old id;New name\n1;41;White\n"])
+def test_a_merge_table_follows_its_header(text, tmp_path):
+    (tmp_path / "merge.csv").write_text(text)
+    assert read_merge(tmp_path / "merge.csv") == (Merge({41: 1}), {1: "White"})
+
+
+def test_tissues_follow_the_paper_and_a_table_leaves_other_ids_alone():
+    assert read_merge("tissues")[0](np.array([0, 24, 3, 1021, 17, 41, 43, 8, 60])).tolist() == [
+        0,
+        0,
+        1,
+        1,
+        2,
+        3,
+        4,
+        5,
+        6,
+    ]
+    assert Merge({2: 41})(np.array([0, 1, 2, 50])).tolist() == [0, 1, 41, 50]
+
+
+def test_colour_tables_read_back(tmp_path):
+    LabelTable.of({17, 12175}, {17: "Left hippocampus"}, Merge()).write_colour_tables(tmp_path)
+    assert read_label_names(tmp_path / "labels_itksnap.txt") == {
+        0: "background",
+        17: "Left hippocampus",
+        12175: "label 12175",
+    }
+    assert (
+        read_label_names(tmp_path / "labels_freeview.txt")[17]
+        == read_label_names(tmp_path / "labels.ctbl")[17]
+        == "Left_hippocampus"
+    )

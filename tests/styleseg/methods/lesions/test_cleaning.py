@@ -1,0 +1,35 @@
+import numpy as np
+
+from styleseg.methods.lesions.cleaning import cleaned, majority, without_strays
+
+
+def test_a_wide_doubtful_part_and_a_speck_go_and_a_core_is_filled():
+    margin = np.zeros((40, 12, 12), np.float32)
+    margin[1:8, 1:8, 1:8], margin[10:36, 1:11, 1:11], margin[38, 1, 1] = 0.99, 0.5, 1
+    expected = margin == np.float32(0.99)
+    margin[4, 4, 4] = 0
+    np.testing.assert_array_equal(cleaned(margin > 0, margin, 0.01, 0.5, 0.15), expected)
+    assert not cleaned(margin == 0.5, margin, 0.01, 0.5, 0.15).any()
+    assert cleaned(margin > 0, margin, 0.01, 0, 0)[margin > 0].all()
+
+
+def test_a_doubtful_part_that_touches_a_lesion_keeps_only_a_rim():
+    margin = np.zeros((40, 12, 12), np.float32)
+    margin[1:8, 1:8, 1:8], margin[8:36, 1:8, 1:8] = 0.99, 0.5
+    expected = margin > 0
+    expected[12:] = False
+    margin[4, 4, :] = 0  # A core that is open at both ends.
+    np.testing.assert_array_equal(cleaned(margin > 0, margin, 0.01, 0.5, 0.15), expected)
+
+
+def test_a_displaced_structure_stays_and_a_far_speck_of_it_goes():
+    atlas, classes = np.zeros((2, 60, 4, 4), np.uint8)
+    atlas[10:20], classes[18:28], classes[40:45] = 2, 2, 3
+    expected = classes.copy()
+    classes[55] = 2
+    np.testing.assert_array_equal(without_strays(classes, atlas), expected)
+
+
+def test_the_majority_wins_and_dissent_lowers_its_margin():
+    classes, margin = majority([(np.array(votes), np.ones(2)) for votes in ([1, 2], [1, 0], [1, 2])], 3)
+    assert classes.tolist() == [1, 2] and margin.tolist() == [1, 2 / 3]
