@@ -1,6 +1,7 @@
 """What the benchmarks share: their options, and training and scoring a variant once."""
 
 import argparse
+import functools
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,6 +16,7 @@ from data_util.geometry.resample import resample_classes
 from data_util.geometry.space import Placed
 from data_util.volume import Volume
 from styleseg.methods import hooks_of
+from styleseg.methods.hooks import Placer
 from styleseg.run.folder import Run
 from styleseg.scoring import tables
 from styleseg.scoring.pairs import Pair, score_pairs
@@ -72,10 +74,15 @@ class Study:
         print(text)
 
 
+@functools.cache
+def _placer(run: Run) -> Placer:
+    return hooks_of(run.settings.method).placer(run)
+
+
 def read_and_place(run: Run, *sources: Any) -> tuple[Volume, Placed]:
     """A scan as it is, and with any further channels in the working space."""
     channels = [read_scan(source) for source in sources]
-    return channels[0], hooks_of(run.settings.method).place(run, channels)
+    return channels[0], _placer(run)(channels)
 
 
 def scores(run: Run, folder: Path) -> list[Row]:
@@ -101,7 +108,7 @@ def test_dice(run: Run, stages: Sequence[str]) -> list[float]:
     from styleseg.inference.tensors import Atlases
 
     atlases, results = Atlases(run), []
-    segmenters = [Segmentation(run.load_model(f"stages/{stage}"), atlases, run.table.opposite) for stage in stages]
+    segmenters = [Segmentation(run.load_model(f"stages/{stage}"), atlases, run.table.swap) for stage in stages]
     for case in run.split.test:
         placed, true = (
             read_and_place(run, case.image)[1],

@@ -9,12 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from network.filters import along_axes
+from network.filters import along_axes, blur
 from network.warp import grid
 
 import tensorflow as tf
 
 KNOT_SPACING = 16  # voxels
+WAVES = 4  # in a random curve of intensity
 
 
 def spline(knots: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
@@ -27,15 +28,29 @@ def spline(knots: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
 
 
 def draw_geometry(
-    rng: np.random.Generator, shape: Sequence[int], centre: np.ndarray, strength: float, flip: bool = False
+    rng: np.random.Generator,
+    shape: Sequence[int],
+    centre: np.ndarray,
+    strength: float,
+    flip: bool = False,
+    slice_axis: int | None = None,
+    turn: float | None = None,
 ) -> dict[str, np.ndarray]:
     """A random placement of a grid of `shape` around `centre`, in voxels, for `place`.
 
-    At `strength` 1 the deviations are 2.5° of rotation an axis, 4% of scale and 0.7 voxels of bending.
+    At `strength` 1 the deviations are 2.5° of rotation an axis, unless `turn` gives another, 4% of scale and
+    0.7 voxels of bending. With a `slice_axis`, every point stays on a whole slice.
     """
-    rotation = Rotation.from_rotvec(rng.normal(0, 2.5 * strength, 3), degrees=True).as_matrix()
-    matrix = rotation * np.exp(rng.normal(0, 0.04 * strength, 3)) * [-1 if flip else 1, 1, 1]
+    angles = rng.normal(0, 2.5 * strength if turn is None else turn, 3)
+    zooms = rng.normal(0, 0.04 * strength, 3)
     knots = rng.normal(0, 2 * strength, [1, *(size // KNOT_SPACING + 4 for size in shape), 3])
+    if slice_axis is not None:
+        across, half = np.arange(3) == slice_axis, (np.array(shape) - 1) / 2
+        # The draw for the third axis zooms both others, so that size varies more than shape.
+        zooms = np.where(across, 0, 0.5 * zooms + 0.9 * zooms[slice_axis])
+        angles, knots = angles * across, knots * ~across
+        centre = np.where(across, np.round(centre - half) + half, centre)
+    matrix = Rotation.from_rotvec(angles, degrees=True).as_matrix() * np.exp(zooms) * [-1 if flip else 1, 1, 1]
     return {
         name: np.asarray(value, np.float32)
         for name, value in [("matrix", matrix), ("centre", centre), ("knots", knots)]
@@ -64,3 +79,20 @@ def shade(image: tf.Tensor, intensity: dict[str, tf.Tensor]) -> tf.Tensor:
     """Change the look of an image, (1, x, y, z, 1), scaled from 0 to about 1. Empty background stays empty."""
     shaded = tf.maximum(image, 0.0) ** intensity["gamma"] * tf.exp(spline(intensity["bias"], image.shape[1:4]))
     return tf.where(image > 0, shaded + intensity["noise"], 0.0)
+
+
+def draw_colours(rng: np.random.Generator, classes: int, strength: float, by_structure: bool) -> dict[str, np.ndarray]:
+    """A random curve of intensity and, if `by_structure`, a brightness for each class, for `recolour`."""
+    gains = rng.normal(0, 0.25 * strength, classes) * (by_structure and rng.random() < 0.6)
+    gains[0] = 0
+    waves = rng.normal(0, 0.25 * strength, WAVES) * (rng.random() < 0.6)
+    return {"gains": np.exp(gains).astype(np.float32), "waves": waves.astype(np.float32)}
+
+
+def recolour(image: tf.Tensor, classes: tf.Tensor, colours: dict[str, tf.Tensor]) -> tf.Tensor:
+    """Change the contrast between an image's tissues. Both volumes are (1, x, y, z, 1)."""
+    gains = blur(tf.gather(colours["gains"], tf.maximum(classes, 0)), 0.5)
+    # Each wave changes the curve's slope by as much as any other.
+    frequencies = np.pi * np.arange(1, WAVES + 1, dtype=np.float32)
+    curve = tf.reduce_sum(colours["waves"] * tf.sin(image * frequencies) / frequencies, -1, keepdims=True)
+    return tf.where(image > 0, tf.maximum((image + curve) * gains, 1e-3), 0.0)

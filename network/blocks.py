@@ -41,10 +41,11 @@ class Unit(keras.layers.Layer):
         norm: bool = False,
         gain: float = 1.0,
         planar: bool = False,
+        flat: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.conv = Conv(inputs, outputs, kind, gain, planar=planar)
+        self.conv = Conv(inputs, outputs, kind, gain, planar=planar, flat=flat)
         self.norm = norm
         if norm:
             self.scale = self.add_weight(shape=(outputs,), initializer="ones", name="scale", autocast=False)
@@ -71,13 +72,20 @@ class Residual(keras.layers.Layer):
     """x plus `depth` convolutions of x, with dropout before the last."""
 
     def __init__(
-        self, width: int, depth: int, norm: bool = False, dropout: float = 0.0, planar: bool = False, **kwargs: Any
+        self,
+        width: int,
+        depth: int,
+        norm: bool = False,
+        dropout: float = 0.0,
+        planar: bool = False,
+        flat: bool = False,
+        **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.inner = [Unit(width, width, norm=norm, planar=planar) for _ in range(depth - 1)]
+        self.inner = [Unit(width, width, norm=norm, planar=planar, flat=flat) for _ in range(depth - 1)]
         self.dropout = keras.layers.SpatialDropout3D(dropout) if dropout else None
         # A small last layer starts the block near the identity, which matters without normalisation.
-        self.last = Unit(width, width, norm=norm, gain=0.5, planar=planar)
+        self.last = Unit(width, width, norm=norm, gain=0.5, planar=planar, flat=flat)
         self.built = True
 
     def call(self, x: tf.Tensor, training: bool = False) -> tf.Tensor:

@@ -50,8 +50,9 @@ class Conv(keras.layers.Layer):
     """A convolution with a bias, from `inputs` channels to `outputs`.
 
     `kind` is "same" (3³), "point" (1³), "down" (2³, stride 2) or "up" (its transpose). A `planar`
-    layer treats each y slice alone. `gain` scales the initial weights. The kernel is stored as a
-    matrix, which is what Muon needs; a `plain` one is named so that Muon leaves it to Adam.
+    layer treats each y slice alone, and a `flat` one each x slice. `gain` scales the initial weights.
+    The kernel is stored as a matrix, which is what Muon needs; a `plain` one is named so that Muon
+    leaves it to Adam.
     """
 
     def __init__(
@@ -62,12 +63,13 @@ class Conv(keras.layers.Layer):
         gain: float = 1.0,
         plain: bool = False,
         planar: bool = False,
+        flat: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.inputs, self.outputs, self.kind = inputs, outputs, kind
         side = {"same": 3, "point": 1, "down": 2, "up": 2}[kind]
-        self.window = (side, 1 if planar else side, side)
+        self.window = (1 if flat else side, 1 if planar else side, side)
         taps = math.prod(self.window)
         shape = (inputs, outputs * taps) if kind == "up" else (inputs * taps, outputs)
         self.kernel = self.add_weight(

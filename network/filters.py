@@ -26,16 +26,18 @@ def _averaging(weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def box_sum(volume: tf.Tensor, window: int) -> tf.Tensor:
-    """Sum over a cube of side `window` around each voxel, with zeros outside."""
-    before = (window - 1) // 2
-    bands = [np.tri(n, k=window - 1 - before) - np.tri(n, k=-before - 1) for n in volume.shape[1:4]]
+def box_sum(volume: tf.Tensor, window: int | Sequence[int]) -> tf.Tensor:
+    """Sum over a box around each voxel, with zeros outside. `window` is its side, or its three sides."""
+    bands = []
+    for size, side in zip(volume.shape[1:4], np.broadcast_to(window, 3), strict=True):
+        before = (side - 1) // 2
+        bands.append(np.tri(size, k=side - 1 - before) - np.tri(size, k=-before - 1))
     return along_axes(volume, bands)
 
 
-def blur(volume: tf.Tensor, sigma: float) -> tf.Tensor:
-    """Gaussian blur of `sigma` voxels, which keeps a constant volume constant up to its edges."""
-    distances = [_offsets(size) / sigma for size in volume.shape[1:4]]
+def blur(volume: tf.Tensor, sigma: float | np.ndarray) -> tf.Tensor:
+    """Gaussian blur of `sigma` voxels, one or three, which keeps a constant volume constant up to its edges."""
+    distances = [_offsets(size) / one for size, one in zip(volume.shape[1:4], np.broadcast_to(sigma, 3), strict=True)]
     # Cutting the tails avoids denormal numbers, which slow a product tenfold.
     return along_axes(volume, [_averaging(np.exp(-0.5 * d**2) * (d <= 4)) for d in distances])
 

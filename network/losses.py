@@ -1,5 +1,9 @@
 """Losses and similarities. Each is a float32 scalar: the mean over the batch of one value a volume."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
 from network.blocks import SPATIAL
 from network.filters import box_sum
 from network.warp import corners, jacobian
@@ -9,12 +13,12 @@ import tensorflow as tf
 EPSILON = 1e-5
 
 
-def local_ncc(a: tf.Tensor, b: tf.Tensor, window: int, floor: float = EPSILON) -> tf.Tensor:
-    """Squared correlation in cubes of side `window`, channel by channel. As in VoxelMorph, a negative one counts 0.
+def local_ncc(a: tf.Tensor, b: tf.Tensor, window: int | Sequence[int], floor: float = EPSILON) -> tf.Tensor:
+    """Squared correlation in boxes of side `window`, channel by channel. As in VoxelMorph, a negative one counts 0.
 
-    `floor` is added to each cube's sum of squares, so flat background scores 0 and not 0/0.
+    `floor` is added to each box's sum of squares, so flat background scores 0 and not 0/0.
     """
-    size = float(window**3)
+    size = float(np.prod(np.broadcast_to(window, 3)))
     sum_a, sum_b = box_sum(a, window), box_sum(b, window)
     cross = tf.maximum(box_sum(a * b, window) - sum_a * sum_b / size, 0.0)
     spread_a = tf.maximum(box_sum(a * a, window) - sum_a * sum_a / size, 0.0)
@@ -31,9 +35,12 @@ def differences(volume: tf.Tensor) -> list[tf.Tensor]:
     ]
 
 
-def smoothness(field: tf.Tensor) -> tf.Tensor:
-    """‖∇φ‖², as a mean over voxels, axes and components."""
-    return tf.add_n([tf.reduce_mean(tf.square(step)) for step in differences(field)]) / 3
+def smoothness(field: tf.Tensor, spacing: np.ndarray | None = None) -> tf.Tensor:
+    """‖∇φ‖², as a mean over voxels, axes and components. `spacing` is a voxel's three sides, if they differ."""
+    steps = differences(field)
+    if spacing is not None:
+        steps = [step * np.float32(spacing / along) for step, along in zip(steps, spacing, strict=True)]
+    return tf.add_n([tf.reduce_mean(tf.square(step)) for step in steps]) / 3
 
 
 def folding(field: tf.Tensor) -> tf.Tensor:

@@ -16,13 +16,21 @@ def mirror_field(field: tf.Tensor) -> tf.Tensor:
     return mirror(field) * tf.constant([-1.0, 1.0, 1.0])
 
 
+def both_fields(
+    register: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], moving: tf.Tensor, fixed: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """The field φ from `register`, and Φ: the field of the mirrored pair, mirrored back (V2, eq. 1 and 2)."""
+    both = register(tf.concat([moving, mirror(moving)], 0), tf.concat([fixed, mirror(fixed)], 0))
+    field, mirrored = tf.split(both, 2)
+    return field, mirror_field(mirrored)
+
+
 def perceive_error(
     register: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], moving: tf.Tensor, fixed: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The field φ from `register`, and its error ‖Φ − φ‖ in voxels, one channel (V2, eq. 3)."""
-    both = register(tf.concat([moving, mirror(moving)], 0), tf.concat([fixed, mirror(fixed)], 0))
-    field, mirrored = tf.split(both, 2)
-    return field, tf.norm(mirror_field(mirrored) - field, axis=-1, keepdims=True)
+    field, other = both_fields(register, moving, fixed)
+    return field, tf.norm(other - field, axis=-1, keepdims=True)
 
 
 def confidence(error: tf.Tensor) -> tf.Tensor:

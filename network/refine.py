@@ -1,7 +1,10 @@
 """Improve one pair's field by gradient descent on the registration loss."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from network.filters import blur, resize, resize_field
 from network.fused import compiled
@@ -10,27 +13,42 @@ from network.warp import grid, rescale, vote, warp
 
 import tensorflow as tf
 
+APART = 1.8  # the aspect beyond which slices share no window
 FLAT = 3e-4  # variance below which a window counts as empty, for intensities from 0 to 1
 
 
 @dataclass(frozen=True)
 class RegistrationLoss:
-    """V2's eq. 9 with a weight for each term, and an optional penalty on folds."""
+    """V2's eq. 9 with a weight for each term, and an optional penalty on folds.
+
+    For thick slices, `extent` is the volumes' three sides in millimetres.
+    """
 
     window: int
     smooth: float
     weak: float
     fold: float
     classes: int
+    extent: tuple[float, ...] = ()
+
+    def aspect(self, volume: tf.Tensor) -> np.ndarray:
+        """The three sides of a volume's voxel, over the shortest."""
+        spacing = np.divide(self.extent, volume.shape[1:4]) if self.extent else np.ones(3)
+        return spacing / spacing.min()
 
     def similarity(self, a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-        return local_ncc(a, b, self.window, FLAT * self.window**3)
+        thick = self.aspect(a) > APART
+        # Within one slice, the window widens to keep about as many voxels.
+        window = np.where(thick, 1, self.window + 2 * thick.any()).tolist()
+        return local_ncc(a, b, window, FLAT * math.prod(window))
 
     def __call__(
         self, field: tf.Tensor, moving: tf.Tensor, fixed: tf.Tensor, labels: Sequence[tf.Tensor] = ()
     ) -> tf.Tensor:
         """`labels` is empty, or the moving image's labels on any grid and the weak ones on the field's."""
-        loss = self.smooth * smoothness(field) - self.similarity(warp(moving, field), fixed)
+        loss = self.smooth * smoothness(field, self.aspect(field) if self.extent else None) - self.similarity(
+            warp(moving, field), fixed
+        )
         if self.fold:
             loss += self.fold * folding(field)
         if labels:
@@ -53,11 +71,12 @@ class Refiner:
         with tf.GradientTape() as tape:
             tape.watch(field)
             loss = self.loss(field, data[0], data[1], data[2:])
-        gradient = blur(tape.gradient(loss, field), self.sigma) * float(field.shape.num_elements())
+        aspect = self.loss.aspect(field)
+        gradient = blur(tape.gradient(loss, field), self.sigma / aspect) * float(field.shape.num_elements())
         mean = 0.8 * moments[0] + 0.2 * gradient
         square = 0.95 * moments[1] + 0.05 * gradient**2
         step = mean / (1 - 0.8**count) / (tf.sqrt(square / (1 - 0.95**count)) + 1e-2)
-        return field - rate * blur(step, self.sigma), [mean, square]
+        return field - rate * blur(step, self.sigma / aspect) / np.float32(aspect), [mean, square]
 
     def __call__(
         self,

@@ -13,6 +13,11 @@ import tensorflow as tf
 DETAIL = 16  # features for each voxel of a block
 
 
+def _rolled(volume: tf.Tensor, first: int) -> tf.Tensor:
+    """Put spatial axis `first` first, or with its negative back again. Convolutions are slow on a short last axis."""
+    return tf.transpose(volume, [0, *(1 + (first + axis) % 3 for axis in range(3)), 4]) if first else volume
+
+
 @keras.saving.register_keras_serializable("styleseg")
 class UNet(Network):
     """From [image, prior] to `outputs` logits a voxel.
@@ -25,6 +30,9 @@ class UNet(Network):
     outputs): `arrange` puts any volume into it. With `prior`, the second input holds each class's
     probability by position, one value a block; otherwise it is left out. A `planar` network treats
     each y slice alone.
+
+    With a `slice_axis`, the slices across it are thick. Blocks and levels then never merge them, and
+    the first `flat` levels do not look from one to the next.
     """
 
     def __init__(
@@ -39,21 +47,31 @@ class UNet(Network):
         supervised: int = 3,
         prior: bool = False,
         planar: bool = False,
+        slice_axis: int | None = None,
+        flat: int = 2,
     ) -> None:
         super().__init__(
             outputs=outputs, widths=list(widths), depths=list(depths), channels=channels, block=block, norm=norm,
-            dropout=dropout, supervised=supervised, prior=prior, planar=planar,
+            dropout=dropout, supervised=supervised, prior=prior, planar=planar, slice_axis=slice_axis, flat=flat,
         )  # fmt: skip
-        self.block: tuple[int, ...] = (block, 1 if planar else block, block)
+        sliced, self._roll = slice_axis is not None, slice_axis or 0
+        whole_axis = 1 if planar else slice_axis
+        self.block = tuple(1 if axis == whole_axis else block for axis in range(3))
         self.voxels = math.prod(self.block)
         self.classes, self.uses_prior, self.local = outputs, prior, not norm
         steps = list(zip(widths, widths[1:], strict=False))
-        self.stem = Unit(channels * self.voxels, widths[0], norm=norm, planar=planar)
+        flats = [sliced and level < flat for level in range(len(widths))]
+        self.stem = Unit(channels * self.voxels, widths[0], norm=norm, planar=planar, flat=flats[0])
         self.locate = Conv(outputs, widths[0], "point") if prior else None
-        self.encode = [Residual(w, depth, norm, dropout, planar) for w, depth in zip(widths, depths, strict=True)]
-        self.down = [Unit(a, b, "down", norm, planar=planar) for a, b in steps]
-        self.up = [Unit(b, a, "up", norm, gain=0.7, planar=planar) for a, b in steps]
-        self.decode = [Residual(a, 1, norm, planar=planar) for a, _ in steps]
+        self.encode = [
+            Residual(width, depth, norm, dropout, planar, is_flat)
+            for width, depth, is_flat in zip(widths, depths, flats, strict=True)
+        ]
+        self.down = [Unit(a, b, "down", norm, planar=planar, flat=sliced) for a, b in steps]
+        self.up = [Unit(b, a, "up", norm, gain=0.7, planar=planar, flat=sliced) for a, b in steps]
+        self.decode = [
+            Residual(widths[level], 1, norm, planar=planar, flat=flats[level]) for level in range(len(steps))
+        ]
         self.deep = [Conv(w, outputs, "point", gain=0.1, plain=True) for w in widths[1 : supervised + 1]]
         self.detail = Unit(widths[0] + channels * self.voxels, DETAIL * self.voxels, "point") if block > 1 else None
         self.head = Conv(DETAIL if block > 1 else widths[0], outputs, "point", gain=0.1, plain=True)
@@ -66,9 +84,9 @@ class UNet(Network):
     def features(self, inputs: list[tf.Tensor], training: bool = False) -> tuple[tf.Tensor, tf.Tensor]:
         """The first level's features, and the logits from the coarser levels and the prior, one a block."""
         image = fold(tf.cast(inputs[0], self.compute_dtype) * 4 - 2, self.block)  # about unit variance
-        x = self.stem(image)
+        x = self.stem(_rolled(image, self._roll))
         if self.locate is not None:
-            x += self.locate(tf.sqrt(inputs[1]))
+            x += self.locate(_rolled(tf.sqrt(inputs[1]), self._roll))
         skips = [self.encode[0](x, training=training)]
         for down, encode in zip(self.down, self.encode[1:], strict=True):
             skips.append(encode(down(skips[-1]), training=training))
@@ -80,6 +98,7 @@ class UNet(Network):
             x = self.decode[level](self.up[level](x) + skips.pop(), training=training)
         if coarse is None:
             coarse = tf.zeros([*x.shape[:-1], 1])
+        x, coarse = _rolled(x, -self._roll), _rolled(coarse, -self._roll)
         if self.locate is not None:
             coarse += tf.math.log(tf.cast(inputs[1], tf.float32) + 1e-3)
         return (x if self.detail is None else tf.concat([x, image], -1)), coarse

@@ -43,8 +43,8 @@ class Model:
     """Made by `styleseg.load`."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._hooks = run, hooks_of(run.settings.method)
-        self._predictor = self._hooks.predictor(run)
+        hooks = hooks_of(run.settings.method)
+        self._run, self._place, self._predictor = run, hooks.placer(run), hooks.predictor(run)
 
     @property
     def labels(self) -> dict[int, str]:
@@ -67,7 +67,7 @@ class Model:
         check_orientation(orientation)
         route = self._run.route(using)
         channels = [read_scan(source, orientation) for source in (image, flair) if source is not None]
-        scan, placed = channels[0], self._hooks.place(self._run, channels)
+        scan, placed = channels[0], self._place(channels)
         classes, _ = self._predictor.own_grid(scan, placed, self._predictor.infer(placed, route), route)
         return scan.as_image(self._run.table.to_ids(classes))
 

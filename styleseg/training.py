@@ -85,11 +85,7 @@ def train(
     extra = hooks.extra_set(Path(lesions), orientation) if lesions else Found()
     split = checks.check(data, chosen, extra, METHODS[method].one_shot, orientation)
     if check:
-        design(data, split, given, orientation, lesion_id)
-        say(
-            f"No problems in {len(split.atlases)} labelled, "
-            f"{len(split.train)} training and {len(split.test)} test scans."
-        )
+        checks.report(*design(data, split, given, orientation, lesion_id))
         return folder
 
     from styleseg.engine.cluster import Cluster, has_gpu
@@ -127,6 +123,7 @@ def _fit(run: Run, cluster: "Cluster", started: float) -> None:
     from network.precision import precision
     from styleseg.engine.loop import Loop
     from styleseg.inference.tensors import Atlases
+    from styleseg.methods.parts.finder import Finder
     from styleseg.methods.parts.job import Job
 
     import keras
@@ -146,7 +143,11 @@ def _fit(run: Run, cluster: "Cluster", started: float) -> None:
     keras.utils.set_random_seed(settings.seed)
     job = Job(run, cohort, Atlases(run), cluster, extra)
     with cluster.strategy.scope(), precision(settings.precision):
-        stages = list(importlib.import_module(f"styleseg.methods.{METHODS[settings.method].module}").stages(job))
+        stages = []
+        if settings.find:
+            finder = Finder(job)
+            job, stages = finder.job, list(finder.stages())
+        stages += importlib.import_module(f"styleseg.methods.{METHODS[settings.method].module}").stages(job)
     loop = Loop(run, cluster, stages, started)
     loop()
     if cluster.chief:
@@ -154,7 +155,7 @@ def _fit(run: Run, cluster: "Cluster", started: float) -> None:
             run.save_model(model, name)
         weights = [array for model in loop.models.values() for array in model.get_weights()]
         sizes = {name: model.count_params() for name, model in loop.models.items()}
-        typical = hooks.predictor(run, loop.models).typical_signals(extra or cohort)
+        typical = hooks.predictor(run, loop.models).typical_signals(extra or job.cohort)
         run.finish(Outcome(run.record.run_id(weights), sizes, typical, round(loop.elapsed(), 1)))
         say(f"Trained in {duration(loop.elapsed())}. The run is in {run.folder}.")
     cluster.mean()

@@ -16,6 +16,11 @@ from data_util.geometry.resample import shrink, translation
 CELLS = (10, 20, 32)  # samples across the anatomy at each level
 STIFFNESS = 5.0  # the pull towards a rigid transform, which keeps crops without an outline from collapsing
 _TILTS = [Rotation.from_rotvec(axis * angle, degrees=True).as_matrix() for axis in np.eye(3) for angle in (-30, 30)]
+_TURNS = [
+    Rotation.from_rotvec(axis * angle, degrees=True).as_matrix() for axis in np.eye(3) for angle in (90, 180, 270)
+]
+WELL_ALIGNED = 0.92  # a correlation that no turned start could beat
+TURN_MUST_LEAVE = 0.6  # of the upright pose's misfit, at most
 
 
 @dataclass(frozen=True)
@@ -44,9 +49,13 @@ class _Pyramid:
 
 
 class Aligner:
-    """Aligns scans to `atlas`: at first on the whole of it, at last on `box`, (2, 3), its voxels of interest."""
+    """Aligns scans to `atlas`: at first on the whole of it, at last on `box`, (2, 3), its voxels of interest.
 
-    def __init__(self, atlas: Scaled, box: np.ndarray) -> None:
+    With `search`, it also tries the scan turned by right angles.
+    """
+
+    def __init__(self, atlas: Scaled, box: np.ndarray, search: bool = False) -> None:
+        self._search = search
         self.size = float(np.prod((box[1] - box[0]) * atlas.spacing) ** (1 / 3))
         whole = np.array([[0, 0, 0], atlas.data.shape]) - 0.5
         extent = float(np.prod(atlas.data.shape * atlas.spacing) ** (1 / 3))
@@ -76,7 +85,15 @@ class Aligner:
         pyramid = _Pyramid(scan, self.size, self._levels[-1].cell)
         # A head may be tilted in the scanner, and an oblique header may or may not follow it.
         along_grids = _rigid(np.linalg.inv(pyramid.from_world[:3, :3])) @ _rigid(self._atlas.from_world[:3, :3])
-        starts = [np.eye(3), along_grids, *_TILTS]
+        pose, score = self._best(pyramid, [np.eye(3), along_grids, *_TILTS])
+        if self._search and score < WELL_ALIGNED:
+            turned, turned_score = self._best(pyramid, _TURNS)
+            if 1 - turned_score < TURN_MUST_LEAVE * (1 - score):
+                pose, score = turned, turned_score
+        return pyramid.to_voxels @ pyramid.from_world @ pose @ self._from_voxels, score
+
+    def _best(self, pyramid: _Pyramid, starts: list[np.ndarray]) -> tuple[np.ndarray, float]:
+        """The pose that the most promising of the rotations `starts` leads to, and its correlation."""
         poses = [np.block([[start, np.zeros((3, 1))], [np.eye(4)[3:]]]) for start in starts]
         for level in self._levels:
             image = pyramid.blurred(level.cell)
@@ -85,7 +102,7 @@ class Aligner:
             # A tilted start must win clearly, since coarse levels cannot tell near-symmetric poses apart.
             pose, score = next(fit for fit in fits if fit[1] >= best - 0.1 * (1 - best))
             poses = [pose]
-        return pyramid.to_voxels @ pyramid.from_world @ pose @ self._from_voxels, score
+        return pose, score
 
 
 def _inside(at: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

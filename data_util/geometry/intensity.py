@@ -5,10 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 import SimpleITK as sitk
 
-from data_util.errors import InputError
+from data_util.errors import InputError, log
 from data_util.volume import Volume
 
 DARKEST, BRIGHTEST = 0.02, 1.5  # Tissue is clipped to this range, so that it never reads as background.
+AIR, DENSE_BONE = -1000.0, 2000.0  # Hounsfield units
+WINDOW_FLOOR = 0.2  # where a CT window's low end is put. Fat, lung and air share what lies below
+NARROWEST_WINDOW = 150.0  # Hounsfield units
+
+Window = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -54,8 +59,36 @@ def is_ct(scan: Volume) -> bool:
     return bool(np.mean(_subsample(scan.data, 200_000) < -500) > 0.01)
 
 
-def scale(scan: Volume) -> Scaled:
-    """Map the tissue's 0.5th and 99.5th percentiles to 0.02 and 1, which undoes any slope and offset."""
+def ct_window(atlas: Volume, labelled: np.ndarray) -> Window | None:
+    """The Hounsfield units of the `labelled` voxels, with some room; or None if the atlas is not CT."""
+    sample = _subsample(atlas.data, 200_000)
+    # A crop may hold no air. Its fat is still negative, and its soft tissue near water.
+    darkest, usual = np.nanpercentile(sample, [1, 50])
+    if not (is_ct(atlas) or (darkest < -60 and -120 < usual < 250)):
+        return None
+    low, high = np.nanpercentile(atlas.data[labelled], [1, 99])
+    room = max(0.2 * (high - low), (NARROWEST_WINDOW - (high - low)) / 2)
+    return float(low - room), float(high + room)
+
+
+def _windowed(scan: Volume, window: Window) -> Scaled:
+    if np.nanmin(scan.data) >= 0:
+        log.warning(f"{scan.source} has no negative values, so it is not CT in Hounsfield units, as the atlas is.")
+    low, high = window
+    units = [min(AIR, low - 100), low, high, max(DENSE_BONE, high + 1000)]
+    data = np.empty(scan.data.shape, np.float32)
+    for plane, stored in zip(data, scan.data, strict=True):
+        plane[:] = np.where(np.isfinite(stored), np.interp(stored, units, [DARKEST, WINDOW_FLOOR, 1, BRIGHTEST]), 0)
+    return Scaled(data, scan.affine, masked=False)
+
+
+def scale(scan: Volume, window: Window | None = None) -> Scaled:
+    """Map the tissue's 0.5th and 99.5th percentiles to 0.02 and 1, which undoes any slope and offset.
+
+    With a `window`, the scan is CT: a Hounsfield unit then gets the same value in every scan.
+    """
+    if window is not None:
+        return _windowed(scan, window)
     fills = _fill_values(scan.data)
     rows = _subsample(scan.data, 2_000_000)
     tissue = rows[_tissue(rows, fills)]

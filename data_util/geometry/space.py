@@ -9,28 +9,69 @@ import numpy as np
 from scipy import ndimage
 
 from data_util.geometry.align import Aligner
-from data_util.geometry.intensity import Scaled, correct_bias
+from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled, Window, correct_bias, scale
 from data_util.geometry.resample import resample, resample_classes, shrink, translation
+from data_util.geometry.slices import on_own_slices
+from data_util.volume import Volume
+
+ROOM = 1.4  # times the atlas's labels, for an organ that is found: its pose leaves much of its shape open
+ACROSS = 144  # voxels, at most, over such a grid
+THINNEST = 4  # voxels, at least, through its thinnest structure
 
 
 @dataclass(frozen=True)
 class Placed:
     """A scan in the working space. `matrix` leads from working voxels to the scan's own, in RAS order.
 
-    `correlation` is that with the atlas, and `own_shape` the scan's own shape.
+    `correlation` is that with the atlas, and `own_shape` the scan's own shape. If a finder
+    placed the scan, `found` is its trust in what it saw, from 0 to 1.
     """
 
     image: np.ndarray
     matrix: np.ndarray
     correlation: float
     own_shape: tuple[int, ...]
+    found: float | None = None
 
     def to_json(self) -> dict[str, Any]:
-        return {"matrix": self.matrix.tolist(), "correlation": self.correlation, "own_shape": self.own_shape}
+        return {
+            "matrix": self.matrix.tolist(),
+            "correlation": self.correlation,
+            "own_shape": self.own_shape,
+            "found": self.found,
+        }
 
     @classmethod
     def from_json(cls, saved: dict[str, Any], image: np.ndarray) -> "Placed":
-        return cls(image, np.array(saved["matrix"]), saved["correlation"], tuple(saved["own_shape"]))
+        return cls(
+            image, np.array(saved["matrix"]), saved["correlation"], tuple(saved["own_shape"]), saved.get("found")
+        )
+
+
+@dataclass(frozen=True)
+class Handling:
+    """How scans come into a working space. The defaults are how they do in a run of format 1.
+
+    `slice_axis` lies across thick slices, which are then kept whole. `window` is for CT. With `search`,
+    alignment tries right angles too. `overview` is the finder's voxel in mm, if a finder places the scans.
+    """
+
+    slice_axis: int | None = None
+    window: Window | None = None
+    search: bool = False
+    overview: tuple[float, ...] | None = None
+
+
+def _thinnest(classes: np.ndarray, spacing: np.ndarray) -> float:
+    """The least of the structures' thicknesses in mm, each taken as its volume over half its surface."""
+    count = int(classes.max()) + 1
+    surface = np.zeros(count)
+    for axis, step in enumerate(spacing):
+        along = np.moveaxis(classes, axis, 0)
+        border = along[1:] != along[:-1]
+        surface += sum(np.bincount(side[border], minlength=count) for side in (along[1:], along[:-1])) / step
+    sizes = np.bincount(classes.ravel())
+    return float(np.min((2 * sizes / np.maximum(surface, 1e-9))[1:][sizes[1:] > 0]))
 
 
 @dataclass(frozen=True)
@@ -41,49 +82,120 @@ class Space:
     shape: tuple[int, ...]
     matrix: np.ndarray
     n4: bool
+    handling: Handling = Handling()
 
     @classmethod
     def around(
-        cls, atlas: Scaled, labelled: np.ndarray, grid: Sequence[int], max_voxels: int, multiple: int, n4: bool
+        cls,
+        atlas: Scaled,
+        classes: np.ndarray,
+        grid: Sequence[int],
+        max_voxels: int,
+        multiple: int,
+        n4: bool,
+        handling: Handling = Handling(),  # noqa: B008  It is frozen.
     ) -> "Space":
-        """Cover the `labelled` voxels and a margin: with `grid` if given, else near the atlas's own resolution."""
-        (box,) = ndimage.find_objects(labelled.astype(np.uint8))
+        """Cover the atlas's `classes` and a margin: with `grid` if given, else near the atlas's own resolution."""
+        (box,) = ndimage.find_objects((classes > 0).astype(np.uint8))
         low, high = np.array([(side.start, side.stop) for side in box]).T
         size = np.prod((high - low) * atlas.spacing) ** (1 / 3)
         # Small structures move further, for their size, than a whole organ does.
         extent = high - low + 2 * max(0.035 * size, min(6 * atlas.spacing.min(), 0.25 * size)) / atlas.spacing
+        if handling.overview:
+            extent = np.maximum(extent, ROOM * (high - low))
         if grid:
             shape = np.array(grid)
             step = extent / shape
         else:
-            even = atlas.spacing.max() < 1.25 * atlas.spacing.min()
-            step = np.ones(3) if even else np.prod(atlas.spacing) ** (1 / 3) / atlas.spacing
-            step = step * max(1.0, np.prod(extent / step) / max_voxels) ** (1 / 3)
-            shape = np.maximum(np.ceil(extent / step / multiple - 1e-6), 2).astype(int) * multiple
+            free = np.arange(3) != handling.slice_axis  # the axes along which voxels may change
+            spacing, axes = atlas.spacing[free], free.sum()
+            step = np.ones(3)
+            if spacing.max() >= 1.25 * spacing.min():
+                step[free] = np.prod(spacing) ** (1 / axes) / spacing
+            coarser = (np.prod(extent / step) / max_voxels) ** (1 / axes)
+            if handling.overview:
+                enough = np.prod((extent / step)[free]) ** (1 / axes) / ACROSS
+                needed = _thinnest(classes, atlas.spacing) / THINNEST / np.max(step[free] * spacing)
+                coarser = max(coarser, min(enough, needed))
+            step[free] *= max(1.0, coarser)
+            multiples = np.where(free, multiple, 2)
+            shape = np.maximum(np.ceil(extent / step / multiples - 1e-6), 2).astype(int) * multiples
         start = np.round((low + high - 1) / 2 - (shape - 1) / 2 * step)
-        return cls(atlas, tuple(map(int, shape)), translation(start) @ np.diag([*step, 1.0]), n4)
+        return cls(atlas, tuple(map(int, shape)), translation(start) @ np.diag([*step, 1.0]), n4, handling)
 
     @property
     def affine(self) -> np.ndarray:
         """From working voxels to the atlas's millimetres."""
         return self.atlas.affine @ self.matrix
 
+    @property
+    def spacing(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def slice_axis(self) -> int | None:
+        return self.handling.slice_axis
+
     @functools.cached_property
     def _aligner(self) -> Aligner:
         corners = self.matrix @ np.array([[-0.5, -0.5, -0.5, 1], [*np.subtract(self.shape, 0.5), 1]]).T
-        return Aligner(self.atlas, corners[:3].T)
+        return Aligner(self.atlas, corners[:3].T, self.handling.search)
+
+    def scale(self, scan: Volume) -> Scaled:
+        """A scan's intensities on the atlas's scale."""
+        return scale(scan, self.handling.window)
 
     def place(self, scan: Scaled) -> Placed:
-        """Align a scan to the atlas, and resample it."""
+        """Align a scan to the atlas by its intensities, and resample it."""
         to_scan, correlation = (np.eye(4), 1.0) if scan is self.atlas else self._aligner(scan)
-        matrix = to_scan @ self.matrix
+        matrix = self._matrix(scan, to_scan)
         return Placed(self.image(scan, matrix), matrix, correlation, scan.data.shape)
+
+    def place_at(self, scan: Scaled, to_scan: np.ndarray) -> Placed:
+        """Resample a scan at a pose, which leads from the atlas's voxels to its own."""
+        matrix = self._matrix(scan, to_scan)
+        image = self.image(scan, matrix)
+        ours, theirs = self._gist(image), self._atlas_gist
+        correlation = float(np.mean(ours * theirs))
+        return Placed(image, matrix, correlation, scan.data.shape)
+
+    def _matrix(self, scan: Scaled, to_scan: np.ndarray) -> np.ndarray:
+        matrix = to_scan @ self.matrix
+        return matrix if self.slice_axis is None else on_own_slices(matrix, self.shape, self.slice_axis, scan.spacing)
+
+    @property
+    def _middle(self) -> tuple[slice, ...]:
+        """Where a found organ lies."""
+        margins = [int(side * (1 - 1 / ROOM) / 2) for side in self.shape]
+        return tuple(slice(margin, side - margin) for margin, side in zip(margins, self.shape, strict=True))
+
+    def _gist(self, image: np.ndarray) -> np.ndarray:
+        """The middle of an image, blurred, with a mean of 0 and a deviation of 1."""
+        sigma = np.cbrt(np.prod(self.shape * self.spacing)) / 40
+        blurred = ndimage.gaussian_filter(image[self._middle], sigma / self.spacing)
+        return (blurred - blurred.mean()) / max(blurred.std(), 1e-6)
+
+    @functools.cached_property
+    def _atlas_gist(self) -> np.ndarray:
+        return self._gist(self.image(self.atlas, self.matrix))
 
     def image(self, scan: Scaled, matrix: np.ndarray) -> np.ndarray:
         """Resample a scan whose place is known. A finer scan is averaged first, or its noise would alias."""
         data, to_voxels = shrink(scan.data, np.linalg.norm(matrix[:3, :3], axis=1))
-        image = resample(data, np.linalg.inv(to_voxels) @ matrix, self.shape, extend=not scan.masked)
+        # A found organ may end with its scan, and a repeated last slice would prolong it.
+        extend = not (scan.masked or self.handling.overview)
+        image = resample(data, np.linalg.inv(to_voxels) @ matrix, self.shape, extend)
+        if self.handling.overview and not self.handling.window:
+            image = self._lit_by_the_organ(image)
         return correct_bias(image) if self.n4 and image.max() > 0.1 else image
+
+    def _lit_by_the_organ(self, image: np.ndarray) -> np.ndarray:
+        """A whole body's percentiles are set by fat next to the coil, and may leave the organ dark."""
+        middle = image[self._middle]
+        if not middle.any():
+            return image
+        lit = np.clip(image / np.percentile(middle[middle > 0], 99), DARKEST, BRIGHTEST)
+        return np.where(image > 0, lit, 0).astype(np.float32)
 
     def classes(self, classes: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         """Bring classes from a scan's grid into this one."""

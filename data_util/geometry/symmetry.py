@@ -1,10 +1,18 @@
-"""Find out from an atlas's shapes, not its names, whether it has a left and a right, and which labels pair up."""
+"""Find out whether an atlas has a left and a right, and which of its labels pair up."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from data_util.geometry.intensity import Scaled
 from data_util.geometry.space import Space
+
+NEAR, FAR = 1.0, 2.0  # distances from a mirror image, in a structure's own size: for a sure match, and for any
+MOST_RATIO = 5.0  # between the volumes of a pair
+MOST_LONE = 0.1  # of the labelled volume
+MANY_PAIRS = 5
+LEAST_CORRELATION, LEAST_OVERLAP, LEAST_OUTLINE = 0.75, 0.55, 0.93
 
 
 def mirrored(scan: Scaled) -> Scaled:
@@ -12,34 +20,95 @@ def mirrored(scan: Scaled) -> Scaled:
     return Scaled(np.ascontiguousarray(scan.data[::-1]), scan.affine, scan.masked)
 
 
-def left_right_pairs(space: Space, classes: np.ndarray) -> tuple[int, ...] | None:
-    """Each class's opposite (itself, on the midline), or None if the labelled anatomy is not symmetric.
+@dataclass(frozen=True)
+class Pairs:
+    """Each class's `opposite`. One on the midline is its own, and so is a `lone` one, on one side only."""
 
-    `classes` lies on the atlas's own grid. A wrong yes would teach the network to swap sides, so
-    every class must find an opposite of like size and place.
+    opposite: tuple[int, ...]
+    lone: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class _Likeness:
+    """Each structure, in the rows, against each one's mirror image, in the columns. The background is left out.
+
+    `distance` is between their centres, in their own size. `ratio` is the larger volume over the smaller.
+    `outline` is the Dice of all structures together, and `correlation` that of the two images.
     """
+
+    sizes: np.ndarray
+    centres: np.ndarray
+    distance: np.ndarray
+    ratio: np.ndarray
+    dice: np.ndarray
+    outline: float
+    correlation: float
+
+
+def _likeness(space: Space, classes: np.ndarray) -> _Likeness:
     own = space.classes(classes, space.matrix)
     reflection = space.place(mirrored(space.atlas))
     other = space.classes(classes[::-1], reflection.matrix)
-    ids = np.arange(1, classes.max() + 1)
-    sizes = [np.bincount(a.ravel(), minlength=ids.size + 1)[1:] for a in (own, other)]
-    if min(size.min() for size in sizes) == 0:
+    count = int(classes.max()) + 1
+    sizes, centres = [], []
+    for one in (own, other):
+        voxels = np.nonzero(one)
+        sizes.append(np.bincount(one[voxels], minlength=count)[1:] + 1e-3)
+        sums = np.stack([np.bincount(one[voxels], along, count)[1:] for along in voxels], axis=1)
+        centres.append(sums / sizes[-1][:, None] * space.spacing)
+    reach = np.cbrt(np.prod(space.spacing)) * np.maximum(np.cbrt(sizes[0]), 0.06 * np.cbrt(own.size))
+    joint = np.bincount(own.ravel().astype(np.intp) * count + other.ravel(), minlength=count**2).reshape(count, count)
+    return _Likeness(
+        sizes=sizes[0],
+        centres=centres[0],
+        distance=np.linalg.norm(centres[0][:, None] - centres[1], axis=-1) / reach[:, None],
+        ratio=np.exp(np.abs(np.log(sizes[0][:, None] / sizes[1]))),
+        dice=2 * joint[1:, 1:] / (sizes[0][:, None] + sizes[1]),
+        outline=2 * joint[1:, 1:].sum() / (sizes[0].sum() + sizes[1].sum()),
+        correlation=reflection.correlation,
+    )
+
+
+def _match_by_shape(likeness: _Likeness, opposite: np.ndarray, farthest: float) -> None:
+    """Fill in `opposite` where it is still -1, with the cheapest matches first."""
+    cost = likeness.distance + 0.5 * np.log(likeness.ratio) - likeness.dice
+    cost = cost + cost.T
+    near = (likeness.distance + likeness.distance.T < 2 * farthest) & (likeness.ratio < MOST_RATIO)
+    for first, second in sorted(np.argwhere(np.triu(near)).tolist(), key=lambda pair: cost[pair[0], pair[1]]):
+        if opposite[first] < 0 and opposite[second] < 0:
+            opposite[first], opposite[second] = second, first
+
+
+def left_right_pairs(space: Space, classes: np.ndarray, named: Sequence[tuple[int, int]] = ()) -> Pairs | None:
+    """The pairs among `classes`, on the atlas's own grid; or None if the labelled anatomy is not symmetric.
+
+    `named` holds the classes that are pairs by their names. A wrong yes would teach the network to swap
+    sides, so most structures, with nearly all of the volume, must find an opposite.
+    """
+    likeness = _likeness(space, classes)
+    each, sizes = np.arange(len(likeness.sizes)), likeness.sizes
+    opposite = np.full(len(each), -1)
+    for left, right in np.array([pair for pair in named if max(pair) <= len(each)], int).reshape(-1, 2) - 1:
+        apart = np.abs(likeness.centres[left] - likeness.centres[right])
+        if apart[0] >= apart.max():  # side by side
+            opposite[left], opposite[right] = right, left
+    by_name = opposite >= 0
+    _match_by_shape(likeness, opposite, NEAR)
+    sure = opposite >= 0
+    _match_by_shape(likeness, opposite, FAR)
+    lone = opposite < 0
+    opposite[lone] = each[lone]
+    if sure.mean() <= 0.5 or np.average(lone, weights=sizes) > MOST_LONE:
         return None
-    centres = [np.array(ndimage.center_of_mass(a > 0, a, ids)) for a in (own, other)]
-    reach = np.maximum(np.cbrt(sizes[0]), 0.06 * np.cbrt(own.size))
-    distance = np.linalg.norm(centres[0][:, None] - centres[1], axis=-1) / reach[:, None]
-    ratio = np.abs(np.log(sizes[0][:, None] / sizes[1]))
-    joint = np.bincount(own.ravel().astype(np.intp) * (ids.size + 1) + other.ravel(), minlength=(ids.size + 1) ** 2)
-    dice = 2 * joint.reshape(ids.size + 1, -1)[1:, 1:] / (sizes[0][:, None] + sizes[1])
-    cost = distance + 0.5 * ratio - dice
-    opposite = (cost + cost.T).argmin(axis=1)
-    each = np.arange(ids.size)
-    matched = (opposite[opposite] == each) & (distance[each, opposite] < 1) & (ratio[each, opposite] < np.log(5))
-    # Without any pair, as with tissue classes or one roundish organ, the outline must speak for symmetry.
-    outline = 2 * ((own > 0) & (other > 0)).sum() / (sizes[0].sum() + sizes[1].sum())
-    convincing = (opposite != each).any() or outline > 0.93
+    pairs = np.sum(sure & (opposite != each)) // 2
     # Weighted by size, since thin structures may miss their opposites altogether.
-    overlap = np.average(dice[each, opposite], weights=sizes[0])
-    if matched.all() and convincing and overlap > 0.55 and reflection.correlation > 0.75:
-        return (0, *(int(index) + 1 for index in opposite))
+    overlap = np.average(likeness.dice[each, opposite], weights=sizes)
+    # Many pairs do not line up by chance. With none, as with tissue classes, the outline must speak for symmetry.
+    by_shape = (
+        likeness.correlation > LEAST_CORRELATION
+        and overlap > (LEAST_OVERLAP / 2 if pairs >= MANY_PAIRS else LEAST_OVERLAP)
+        and (pairs or likeness.outline > LEAST_OUTLINE)
+    )
+    if by_shape or (by_name.mean() > 0.5 and np.average(by_name, weights=sizes) > 0.5):
+        return Pairs((0, *(opposite + 1).tolist()), tuple((each[lone] + 1).tolist()))
     return None

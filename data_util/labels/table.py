@@ -31,12 +31,14 @@ class LabelTable:
     """Class k has the id `ids[k]` and the name `names[k]`. Class 0 is the background, with id 0.
 
     `opposite[k]` is the class that k becomes in a mirror; it is None unless the anatomy is symmetric.
+    The `lone` classes of a symmetric anatomy are labelled on one side only.
     """
 
     ids: tuple[int, ...]
     names: tuple[str, ...]
     opposite: tuple[int, ...] | None = None
     merge: Merge = Merge()
+    lone: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, ids: set[int], names: Mapping[int, str], merge: Merge) -> "LabelTable":
@@ -54,6 +56,11 @@ class LabelTable:
     def dtype(self) -> np.dtype:
         """The smallest type that holds every class."""
         return np.min_scalar_type(len(self) - 1)
+
+    @property
+    def swap(self) -> tuple[int, ...] | None:
+        """`opposite`, if any scan and its labels may be flipped. With a lone class, they may not."""
+        return None if self.lone else self.opposite
 
     @property
     def names_by_id(self) -> dict[int, str]:

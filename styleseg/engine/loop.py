@@ -95,8 +95,8 @@ class Loop:
             stage.finish()
         if isinstance(stage, Fit) and self.cluster.chief:
             self.run.save_model(stage.learner.model, f"stages/{stage.name.replace(' ', '-')}")
-            if stage.show:
-                stage.show()
+        if stage.show and self.cluster.chief:
+            stage.show()
 
     def _agree(self, stage: Stage, start: float, allowed: float) -> float:
         """The share of the stage that is done, the same on every worker. Saves, and stops, when it is time to."""

@@ -45,6 +45,7 @@ class Each:
     """Run `work` on each of `scans` with the networks frozen, and keep its arrays on disk for later stages.
 
     `cost` is a guess at the seconds a scan takes. Under a time limit, the last scans may be left out.
+    After the last scan, the chief calls `show`.
     """
 
     name: str
@@ -52,6 +53,7 @@ class Each:
     work: Callable[[int], Mapping[str, np.ndarray]]
     cost: float
     root: Path
+    show: Callable[[], None] | None = None
 
     @property
     def kind(self) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from data_util.formats import writing
+from data_util.geometry.pieces import largest_pieces
 from data_util.geometry.resample import classes_at, resample, resample_classes
 from data_util.geometry.space import Placed
 from data_util.volume import Volume
@@ -19,7 +20,7 @@ from network.mirror import confidence
 from network.warp import grid, jacobian, vote
 from styleseg.inference.register import Registration
 from styleseg.inference.segment import Segmentation
-from styleseg.inference.signals import Inspector, summarise
+from styleseg.inference.signals import Inspector, agreement, summarise
 from styleseg.inference.tensors import Atlases, volume
 from styleseg.run.cohort import Cohort
 from styleseg.run.folder import Run
@@ -69,7 +70,7 @@ class Predictor:
     def segmentation(self) -> Segment | None:
         if "segmenter" not in self.model_names:
             return None
-        return Segmentation(self.model("segmenter"), self.atlases, self.run.table.opposite)
+        return Segmentation(self.model("segmenter"), self.atlases, self.run.table.swap)
 
     @functools.cached_property
     def registration(self) -> Registration | None:
@@ -81,6 +82,8 @@ class Predictor:
         result = Result(np.zeros(0))
         if self.segmentation is not None:
             result.classes, result.margin = self.segmentation(placed.image)
+            if self.run.settings.drop_strays:
+                result.classes = largest_pieces(result.classes, self.atlases.pieces)
             if "probabilities" in extras and isinstance(self.segmentation, Segmentation):
                 result.probabilities = self.segmentation.probabilities(placed.image)
         if self.registration is not None:
@@ -102,7 +105,7 @@ class Predictor:
             result.classes = _warp_classes(classes, coarse, 1)[0, ..., 0].numpy()
         else:
             warped = _warp_classes(classes, coarse, 2)[0, ..., 0].numpy()
-            result.signals["agreement"] = self.inspector.agreement(result.classes[::2, ::2, ::2], warped)
+            result.signals["agreement"] = agreement(result.classes[::2, ::2, ::2], warped, len(self.run.table))
         if refine:
             guided = self.segmentation is not None and self.run.settings.weak_weight
             weak = (classes, volume(result.classes.astype(self.run.table.dtype))) if guided else ()

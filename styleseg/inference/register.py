@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from network.filters import resize
-from network.mirror import perceive_error
+from network.mirror import both_fields
 from network.refine import Refiner, RegistrationLoss
 from styleseg.inference.tensors import Atlases
 from styleseg.run.folder import Run
@@ -19,8 +19,9 @@ REFINE_VOXELS = 700_000  # the finest grid that training refines on
 THOROUGH_VOXELS = 2_000_000  # and that prediction does, which sets its peak memory
 
 
-def halved(shape: Sequence[int], times: int) -> tuple[int, ...]:
-    return tuple(max(side >> times, 4) for side in shape)
+def _coarser(shape: Sequence[int], times: int, slice_axis: int | None) -> tuple[int, ...]:
+    """A grid halved so many `times`. Thick slices stay."""
+    return tuple(side if axis == slice_axis else max(side >> times, 4) for axis, side in enumerate(shape))
 
 
 class Registration:
@@ -29,37 +30,50 @@ class Registration:
     def __init__(self, run: Run, atlases: Atlases, model: keras.Model) -> None:
         self.settings = settings = run.settings
         self.atlases, self.model, self.shape = atlases, model, run.space.shape
-        self.network_shape = self.shape
+        self.network_shape, self._slice_axis = self.shape, run.space.slice_axis
         if settings.reg_voxels:
             step, multiple = max(1.0, math.prod(self.shape) / settings.reg_voxels) ** (1 / 3), 2**settings.reg_levels
-            self.network_shape = tuple(max(round(side / step / multiple), 2) * multiple for side in self.shape)
+            steps = np.full(3, step)
+            if self._slice_axis is not None:  # The plane gives up its detail first.
+                steps = np.where(np.arange(3) == self._slice_axis, 1, max(step**1.5, 2))
+            self.network_shape = tuple(max(round(cells), 2) * multiple for cells in self.shape / steps / multiple)
         self.loss = RegistrationLoss(
             settings.ncc_window,
             settings.smooth_weight,
             settings.weak_weight,
             settings.fold_weight,
             len(run.table),
+            () if self._slice_axis is None else tuple(self.shape * run.space.spacing),
         )
         self._refiner = Refiner(self.loss)
         # More steps on a finer grid give a field more chances to fold.
         self._thorough = Refiner(replace(self.loss, fold=4 * self.loss.fold))
-        self.perceive = tf.function(self._perceive, autograph=False)
+        self.both_fields = tf.function(self._both_fields, autograph=False)
 
     def shrink(self, image: tf.Tensor) -> tf.Tensor:
         return resize(tf.cast(image, tf.float32), self.network_shape)
 
-    def _perceive(self, moving: tf.Tensor, fixed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The field and its mirror error, on the network's grid."""
-        return perceive_error(lambda *pair: self.model(list(pair)), self.shrink(moving), self.shrink(fixed))
+    def _both_fields(self, moving: tf.Tensor, fixed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The network's field and that of the mirrored pair, on its grid."""
+        return both_fields(lambda *pair: self.model(list(pair)), self.shrink(moving), self.shrink(fixed))
+
+    def perceive(self, moving: tf.Tensor, fixed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The network's field and its mirror error, on its grid."""
+        field, other = self.both_fields(moving, fixed)
+        return field, tf.norm(other - field, axis=-1, keepdims=True)
 
     def schedule(self, thorough: bool = False) -> list[tuple[tuple[int, ...], int]]:
         """Refinement's grids and steps. Being `thorough` adds steps, and a finer grid."""
         steps = self.settings.refine_steps * (2 if thorough else 1)
-        finest = max(0, math.ceil(math.log(math.prod(self.shape) / REFINE_VOXELS, 8)))
-        levels = [(halved(self.shape, finest + 1), steps), (halved(self.shape, finest), steps * 2 // 3)]
+        halving = 8 if self._slice_axis is None else 4
+        finest = max(0, math.ceil(math.log(math.prod(self.shape) / REFINE_VOXELS, halving)))
+        coarse = range(finest + self.settings.refine_levels - 1, finest, -1)
+        levels = [(_coarser(self.shape, times, self._slice_axis), steps) for times in coarse]
+        levels.append((_coarser(self.shape, finest, self._slice_axis), steps * 2 // 3))
         if thorough and finest:
-            share = min(1.0, THOROUGH_VOXELS / math.prod(self.shape)) ** (1 / 3)
-            levels.append((tuple(round(side * share) for side in self.shape), steps // 5))
+            free = np.arange(3) != self._slice_axis
+            share = min(1.0, THOROUGH_VOXELS / math.prod(self.shape)) ** (1 / free.sum())
+            levels.append((tuple(round(side) for side in self.shape * np.where(free, share, 1)), steps // 5))
         return [(shape, count) for shape, count in levels if count]
 
     def refine(

@@ -39,6 +39,8 @@ class Inspector:
             "excess": float(np.mean(image[self._empty] > 0)) if self._empty.any() else 0.0,
             "volume_deviation": float(np.abs(self._log_sizes(classes) - self._sizes).mean()),
         }
+        if placed.found is not None:
+            signals["found"] = placed.found
         if margin is not None:
             found = classes > 0
             sums, counts = (np.bincount(classes[found], w, self.count)[1:] for w in (margin[found], None))
@@ -48,16 +50,12 @@ class Inspector:
                     signals[f"{name}_certainty"] = float(sums[index] / counts[index])
         return signals
 
-    def agreement(self, first: np.ndarray, second: np.ndarray) -> float:
-        """Mean Dice of two maps of classes."""
-        both, ours, theirs = (
-            np.bincount(a.ravel(), minlength=self.count)[1:] for a in (first[first == second], first, second)
-        )
-        return (
-            float(np.mean((2 * both / np.maximum(ours + theirs, 1))[ours + theirs > 0]))
-            if (ours + theirs).any()
-            else 0.0
-        )
+
+def agreement(first: np.ndarray, second: np.ndarray, count: int) -> float:
+    """Mean Dice of two maps of `count` classes, over the structures that either has."""
+    both, ours, theirs = (np.bincount(a.ravel(), minlength=count)[1:] for a in (first[first == second], first, second))
+    present = ours + theirs > 0
+    return float(np.mean(2 * both[present] / (ours + theirs)[present])) if present.any() else 0.0
 
 
 def summarise(cohort: Sequence[Mapping[str, float]]) -> dict[str, list[float]]:

@@ -4,12 +4,14 @@ import functools
 
 import numpy as np
 
+from data_util.geometry.pieces import piece_counts
 from network.filters import blur
 from styleseg.run.folder import Run
 
 import tensorflow as tf
 
 PRIOR_CELL = 4  # working voxels to one of the prior's
+PRIOR_BLUR, FOUND_PRIOR_BLUR = 0.75, 2.0  # cells. An organ that had to be found varies more in shape.
 
 
 def volume(array: np.ndarray) -> tf.Tensor:
@@ -22,12 +24,16 @@ def image(array: np.ndarray) -> tf.Tensor:
 
 
 class Atlases:
-    """A run's atlases in the working space: the user's first, then their mirror images if any."""
+    """A run's atlases in the working space: the user's first, then their mirror images if any.
+
+    `known` is empty, or has 1 where each atlas's classes are a person's, and 0 where they are only a guess.
+    """
 
     def __init__(self, run: Run) -> None:
         self._run = run
         self.images = [volume(array) for array in run.array("images")]
         self.classes = [volume(array) for array in run.array("classes")]
+        self.known = [volume(array) for array in run.array("known")] if run.has_array("known") else []
 
     def __len__(self) -> int:
         return len(self.images)
@@ -36,12 +42,20 @@ class Atlases:
         return int(rng.integers(len(self)))
 
     @functools.cached_property
+    def pieces(self) -> np.ndarray:
+        """How many pieces each class has."""
+        return piece_counts(self._run.array("classes")[0], len(self._run.table))
+
+    @functools.cached_property
     def prior(self) -> tf.Tensor:
         """Each class's probability by position, on a coarse grid: the atlases' labels, blurred."""
         stack, count = self._run.array("classes"), len(self._run.table)
-        cells = [-(-side // PRIOR_CELL) for side in stack.shape[1:]]
+        space = self._run.space
+        across = np.arange(3) == space.slice_axis
+        cells = -(-np.array(space.shape) // np.where(across, 1, PRIOR_CELL))
+        sigma = np.where(across, PRIOR_BLUR, FOUND_PRIOR_BLUR if space.handling.overview else PRIOR_BLUR)
         x, y, z = (np.arange(side) * n // side for side, n in zip(stack.shape[1:], cells, strict=True))
         cell = ((x[:, None, None] * cells[1] + y[:, None]) * cells[2] + z) * count
         counts = sum(np.bincount((cell + classes).ravel(), minlength=np.prod(cells) * count) for classes in stack)
         shares = np.float32(counts).reshape(1, *cells, count)
-        return blur(tf.constant(shares / shares.sum(-1, keepdims=True)), 0.75)
+        return blur(tf.constant(shares / shares.sum(-1, keepdims=True)), sigma)

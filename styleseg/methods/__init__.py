@@ -25,6 +25,7 @@ class Method:
 
 _ONE_PASS = {"weak_weight": 0.0, "cgd_weight": 0.0}  # Nothing flows back from the segmenter.
 _ALL_LABELS = _ONE_PASS | {"calibrate": False}  # One atlas says less about volumes than all the labels do.
+_ALIGNED_BRAINS = {"find": False, "keep_slices": False, "drop_strays": False}  # A lesion comes in any number of pieces.
 _BRAINSTORM_PAPER = {
     "reg_network": "voxelmorph", "planar": True, "seg_widths": (32, 32, 64, 64, 128), "norm": False, "dropout": 0.0,
     "cross_entropy": 1.0, "seg_rate": 1e-4,
@@ -43,7 +44,9 @@ METHODS = {
     "sas": Method("sas", _ONE_PASS),
     "sas-aug": Method("sas_aug", _ONE_PASS),
     "supervised": Method("supervised", _ALL_LABELS, one_shot=False),
-    "anatomy-lesion": Method("lesions.schedule", _ALL_LABELS, _LESION_PAPER, one_shot=False, hooks="lesions.hooks"),
+    "anatomy-lesion": Method(
+        "lesions.schedule", _ALL_LABELS | _ALIGNED_BRAINS, _LESION_PAPER, one_shot=False, hooks="lesions.hooks"
+    ),
 }
 
 

@@ -36,7 +36,9 @@ class Appearance:
 
     def __init__(self, job: Job, patches: Patches, warps: Each, inverses: Each) -> None:
         self.job, self.patches, self.warps, self.inverses = job, patches, warps, inverses
-        self.model = UNet(1, (24, 32), (1, 1), channels=2, block=2, norm=False, supervised=0)
+        self.model = UNet(
+            1, (24, 32), (1, 1), channels=2, block=2, norm=False, supervised=0, slice_axis=job.run.space.slice_axis
+        )
         self._score = fused_loss(appearance_loss)
         self._whole = tf.function(self.change, autograph=False)
 
@@ -112,7 +114,7 @@ def synthesised(job: Job, patches: Patches, warps: Each, changes: Each) -> Examp
         in_atlas = cut.through(warps.read(shape, f"field{atlas}"))
         image = in_atlas.image(job.atlases.images[atlas])
         image = tf.where(image > 0, tf.maximum(image + in_atlas.image(changes.read(look, f"change{atlas}")), 1e-3), 0.0)
-        return patches.example(rng, cut, image, in_atlas.classes(job.atlases.classes[atlas]))
+        return patches.example(rng, cut, image, in_atlas.taught(job.atlases, atlas))
 
     return example
 

@@ -1,6 +1,6 @@
 """What a method may do in its own way, besides its schedule. Nothing here loads TensorFlow until it must."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,7 +9,7 @@ import numpy as np
 
 from data_util.datasets.discover import Case, find_scans
 from data_util.errors import InputError
-from data_util.geometry.intensity import scale
+from data_util.geometry.intensity import Scaled
 from data_util.geometry.space import Placed
 from data_util.labels.table import LabelTable
 from data_util.volume import Volume
@@ -19,6 +19,8 @@ from styleseg.run.settings import Settings
 
 if TYPE_CHECKING:
     from styleseg.inference.predictor import Predictor
+
+Placer = Callable[[Sequence[Volume]], Placed]  # from a scan's channels
 
 
 @dataclass(frozen=True)
@@ -56,11 +58,20 @@ class Hooks:
             return Found(run.split.test or run.split.train)
         return Found(find_scans(paths, like=run.split.atlases[0].name))
 
-    def place(self, run: Run, channels: Sequence[Volume]) -> Placed:
-        """A scan to predict, in the working space."""
-        if len(channels) > 1:
-            raise InputError(f"{run.folder} was trained on one contrast. Leave {channels[1].source} out.")
-        return run.space.place(scale(channels[0]))
+    def placer(self, run: Run) -> Placer:
+        """What brings scans to predict into the working space. It loads TensorFlow only for a run with a finder."""
+        align: Callable[[Scaled], Placed] = run.space.place
+        if run.settings.find:
+            from styleseg.inference.find import Finding
+
+            align = Finding(run, run.load_model("finder")).place
+
+        def place(channels: Sequence[Volume]) -> Placed:
+            if len(channels) > 1:
+                raise InputError(f"{run.folder} was trained on one contrast. Leave {channels[1].source} out.")
+            return align(run.space.scale(channels[0]))
+
+        return place
 
     def predictor(self, run: Run, models: Mapping[str, Any] | None = None) -> "Predictor":
         """`models` stands in for the run's saved models."""

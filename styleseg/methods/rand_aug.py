@@ -18,7 +18,7 @@ def randomly_warped(patches: Patches) -> Examples:
     def example(rng: np.random.Generator) -> Example:
         atlas, cut = atlases.pick(rng), patches.draw(rng, STRENGTH)
         image = cut.image(atlases.images[atlas]) * rng.uniform(0.5, 1.5)
-        return patches.example(rng, cut, image, cut.classes(atlases.classes[atlas]))
+        return patches.example(rng, cut, image, cut.taught(atlases, atlas))
 
     return example
 

@@ -16,7 +16,7 @@ def stages(job: Job) -> Iterator[Stage]:
 
     def example(rng: np.random.Generator) -> Example:
         scan, atlas, cut = warps.pick(rng), job.atlases.pick(rng), patches.draw(rng)
-        classes = cut.through(warps.read(scan, f"field{atlas}")).classes(job.atlases.classes[atlas])
-        return patches.example(rng, cut, cut.image(job.cohort.image(scan)), classes)
+        classes = cut.through(warps.read(scan, f"field{atlas}")).taught(job.atlases, atlas)
+        return patches.example(rng, cut, cut.image(job.cohort.image(scan)), classes, exact=False)
 
     yield from (registrar.fit_once(), warps, segmenter.fit_once(example))

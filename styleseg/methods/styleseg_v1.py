@@ -32,5 +32,5 @@ def stages(job: Job) -> Iterator[Stage]:
         pretrained = Registrar(job, prefix="perceptual-")
         yield pretrained.fit(0)
     registrar = ContentRegistrar(job, pretrained) if job.settings.fcc_weight else Registrar(job)
-    yield registrar.fit(0)
+    yield registrar.fit(0, job.found)
     yield from alternate(job, registrar)

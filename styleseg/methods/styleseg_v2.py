@@ -11,15 +11,16 @@ from styleseg.methods.parts.segmenter import Segmenter
 
 def stages(job: Job) -> Iterator[Stage]:
     registrar = Registrar(job)
-    yield registrar.fit(0)
+    yield registrar.fit(0, job.found)
     yield from alternate(job, registrar)
 
 
 def alternate(job: Job, registrar: Registrar) -> Iterator[Stage]:
-    settings, segmenter, weak = job.settings, Segmenter(job), None
+    settings, segmenter, weak = job.settings, Segmenter(job), job.found
     for iteration in range(1, settings.iterations + 1):
         real = bool(settings.cgd_weight) and iteration >= settings.cgd_from
         yield (warps := registrar.propagate(iteration, weak))
         yield segmenter.fit(iteration, styled(job, segmenter.patches, warps, weak, real), real)
-        yield (weak := segmenter.label(iteration, warps))
+        weak = segmenter.label(iteration, warps)
+        yield weak.stage
         yield registrar.fit(iteration, weak)

@@ -17,7 +17,7 @@ def labelled_patch(job: Job, cut: Cut, rng: np.random.Generator) -> tuple[tf.Ten
     scan = int(rng.integers(len(job.cohort) + 1))
     if scan == len(job.cohort):
         atlas = job.atlases.pick(rng)
-        return cut.image(job.atlases.images[atlas]), cut.classes(job.atlases.classes[atlas])
+        return cut.image(job.atlases.images[atlas]), cut.taught(job.atlases, atlas)
     return cut.image(job.cohort.image(scan)), cut.classes(job.cohort.classes(scan))
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from data_util.formats.reading import patchiness, read_labelled, read_scan
 from data_util.geometry.intensity import scale
 from styleseg.methods.hooks import Found
 from styleseg.planning.atlas_choice import rank
-from styleseg.run.record import Split
+from styleseg.planning.survey import odd_scans
+from styleseg.run.record import Record, Split
 from styleseg.runtime.ahead import gather
 from styleseg.runtime.console import say
 
@@ -74,3 +76,20 @@ def check(dataset: Dataset, atlases: list[Case], extra: Found, one_shot: bool, o
     if problems:
         raise InputError(*dict.fromkeys(problems))
     return Split(atlases, train, test, extra.cases)
+
+
+def report(record: Record, arrays: dict[str, np.ndarray]) -> None:
+    """The end of --check: align every scan, and name those that do not resemble the atlas."""
+    split, space = record.split, record.geometry.around(arrays["reference"])
+    # A found organ's space is not made for aligning by intensities.
+    space = replace(space, handling=replace(space.handling, overview=None))
+    odd = odd_scans(space, [*split.train, *split.test], record.orientation)
+    for case, correlation in odd.items():
+        log.warning(
+            f"{case.image} does not resemble the atlas: their correlation after alignment is {correlation:.2f}. "
+            "Check its organ, contrast and orientation, and move it out of the dataset if it does not belong."
+        )
+    if record.settings.find:
+        say("The bodies differ too much to be aligned as they are, so training will first learn to find the organ.")
+    scans = f"{len(split.atlases)} labelled, {len(split.train)} training and {len(split.test)} test scans"
+    say(f"Of {scans}, {len(odd)} should be looked at." if odd else f"No problems in {scans}.")

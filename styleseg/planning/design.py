@@ -1,6 +1,5 @@
 """Settle everything about a run before any of it is written: its settings, working space and labels."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import replace
 from importlib import metadata
@@ -12,13 +11,18 @@ from data_util.datasets.discover import fingerprint
 from data_util.datasets.layouts import Dataset
 from data_util.errors import InputError, log
 from data_util.formats.reading import read_labelled
-from data_util.geometry.intensity import is_ct, scale
-from data_util.geometry.space import Space
-from data_util.geometry.symmetry import left_right_pairs, mirrored
+from data_util.geometry.intensity import ct_window, is_ct, scale
+from data_util.geometry.overview import overview_steps
+from data_util.geometry.slices import slice_axis_of
+from data_util.geometry.space import Handling, Space
+from data_util.geometry.symmetry import left_right_pairs
+from data_util.labels.sides import named_pairs
 from data_util.labels.table import LabelTable
 from data_util.volume import Volume
 from styleseg.methods import METHODS, hooks_of
+from styleseg.planning.atlas_arrays import Labelled, atlas_arrays
 from styleseg.planning.presets import resolve
+from styleseg.planning.survey import survey
 from styleseg.run.record import Geometry, Record, Split
 from styleseg.run.settings import Settings, side_multiple
 
@@ -30,12 +34,21 @@ def _fingerprints(split: Split, one_shot: bool) -> dict[str, str]:
     return {str(path): fingerprint(path) for path in files}
 
 
-def _space(atlas: Volume, labelled: np.ndarray, settings: Settings) -> Space:
-    scaled = scale(atlas)
+def _space(atlas: Volume, classes: np.ndarray, settings: Settings) -> Space:
+    window = ct_window(atlas, classes > 0) if settings.hounsfield else None
+    scaled = scale(atlas, window)
     # Rounded as it will be stored, so that training and prediction align a scan alike.
     scaled = replace(scaled, data=scaled.data.astype(np.float16).astype(np.float32))
-    n4 = settings.bias_correction and not is_ct(atlas)
-    return Space.around(scaled, labelled, settings.grid, settings.max_voxels, side_multiple(settings), n4)
+    n4 = settings.bias_correction and not (window or is_ct(atlas))
+    # Each of these asks for a grid whose sides can all be halved.
+    sliceable = settings.keep_slices and settings.reg_voxels and not (settings.grid or settings.planar)
+    handling = Handling(
+        slice_axis=slice_axis_of(atlas.spacing) if sliceable else None,
+        window=window,
+        search=settings.search_turns,
+        overview=overview_steps(scaled, classes) if settings.find else None,
+    )
+    return Space.around(scaled, classes, settings.grid, settings.max_voxels, side_multiple(settings), n4, handling)
 
 
 def design(
@@ -53,25 +66,14 @@ def design(
             log.warning(f"{case.labels} lacks the ids {_listed(missing)}, which another atlas has.")
     table = LabelTable.of(set().union(*present), dataset.names, dataset.merge)
     classes = [table.to_classes(labels.data) for _, labels in pairs]
-    space = _space(pairs[0][0], classes[0] > 0, resolve(given))
-    settings = resolve(given, math.prod(space.shape))
-    sources = [
-        (space.atlas, classes[0]),
-        *((scale(scan), own) for (scan, _), own in zip(pairs[1:], classes[1:], strict=True)),
-    ]
-    if settings.symmetry:
-        table = replace(table, opposite=left_right_pairs(space, classes[0]))
-    if table.opposite:
-        sources += [(mirrored(scan), np.array(table.opposite)[own[::-1]]) for scan, own in sources]
-    placed = [space.place(scan) for scan, _ in sources]
-    arrays = {
-        "reference": space.atlas.data.astype(np.float16),
-        "reference_classes": classes[0],
-        "images": np.stack([one.image for one in placed]).astype(np.float16),
-        "classes": np.stack(
-            [space.classes(own, one.matrix) for (_, own), one in zip(sources, placed, strict=True)]
-        ).astype(table.dtype),
-    }
+    aligned = _space(pairs[0][0], classes[0], replace(resolve(given), find=False))
+    cohort = survey(aligned, split.train, orientation)
+    space = _space(pairs[0][0], classes[0], resolve(given, cohort))
+    settings = resolve(given, cohort, space)
+    if settings.symmetry and (sides := left_right_pairs(aligned, classes[0], named_pairs(table.names))):
+        table = replace(table, opposite=sides.opposite, lone=sides.lone)
+    scans = [space.atlas, *(space.scale(scan) for scan, _ in pairs[1:])]
+    arrays = atlas_arrays(space, table, [Labelled(*one) for one in zip(scans, classes, strict=True)])
     if lost := set(table.ids) - set(np.unique(table.to_ids(arrays["classes"])).tolist()) - {0}:
         log.warning(
             f"the ids {_listed(lost)} are too small for the working grid, and will be missed. Raise max_voxels or grid."
@@ -87,6 +89,7 @@ def design(
         split=split,
         versions=_versions(),
         fingerprints=_fingerprints(split, one_shot),
+        given=tuple(sorted(given)),
     )
     return record, arrays
 

@@ -1,15 +1,28 @@
 """The two presets, and the order in which they, the method and the user set each setting."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from data_util.geometry.space import Space
 from styleseg.methods import METHODS
 from styleseg.planning.setting_checks import check_together
+from styleseg.planning.survey import Survey
 from styleseg.run.settings import Settings
 
 LARGE_VOLUME = 4e6  # working voxels, from which on a volume gets all the steps
 POOL_VOXELS, LARGEST_POOL = 6e6, 64
+SLICED_PATCH = 64  # A patch of few slices can afford a wider view.
+
+IN_A_BODY: dict[str, Any] = {
+    "find": True,
+    "augment": 3.0,
+    "shade": 2.0,
+    "recolour": 1.0,
+    "drop_strays": True,
+    "refine_levels": 3,
+}
 
 PAPER: dict[str, Any] = {
     "reg_steps": 40_000, "seg_steps": 20_000, "pool": 500, "grid": (128, 128, 128), "bias_correction": True,
@@ -19,26 +32,35 @@ PAPER: dict[str, Any] = {
     "seg_widths": (8, 16, 32, 64, 128), "seg_depths": (2, 2, 2, 2, 2), "seg_block": 1, "patch": 0, "dropout": 0.1,
     "cgd_weight": 0.5, "prior": False, "seg_rate": 1e-3, "cross_entropy": 0.0, "shade": 0.0, "self_training": False,
     "fusion_weight": 0.0, "snap": False, "calibrate": False, "cgd_from": 1,
+    "keep_slices": False, "whole_confidence": False, "only_trusted": False,
 }  # fmt: skip
 
 
-def resolve(given: Mapping[str, Any], voxels: int | None = None) -> Settings:
-    """The preset, then its sizing to a working space of `voxels`, then the method's changes, then the user's."""
+def resolve(given: Mapping[str, Any], survey: Survey | None = None, space: Space | None = None) -> Settings:
+    """The preset, then what the cohort and the working space call for, then the method's changes, then the user's."""
     method = METHODS[given.get("method", Settings.method)]
     settings = Settings()
     if given.get("preset") == "paper":
         settings = replace(settings, **{**PAPER, **method.both, **method.paper})
     else:
-        settings = replace(settings, **{**(_sized(voxels) if voxels else {}), **method.both})
+        derived = (_for_cohort(survey) if survey else {}) | (_for_space(space) if space else {})
+        settings = replace(settings, **(derived | method.both))
     settings = replace(settings, **given)
     check_together(settings)
     return settings
 
 
-def _sized(voxels: int) -> dict[str, Any]:
+def _for_cohort(survey: Survey) -> dict[str, Any]:
+    """Where bodies differ much, one atlas must stand for more shapes and looks, and alignment is not enough."""
+    return IN_A_BODY if survey.needs_finder else {}
+
+
+def _for_space(space: Space) -> dict[str, Any]:
     """A small volume is covered in fewer steps, and more of its scans fit into each round of labelling."""
+    voxels = math.prod(space.shape)
     share = min(1.0, (voxels / LARGE_VOLUME) ** 0.25)
     return {
+        "patch": Settings.patch if space.slice_axis is None else SLICED_PATCH,
         "seg_steps": int(round(Settings.seg_steps * share, -1)),
         "pool": int(min(LARGEST_POOL, max(Settings.pool, POOL_VOXELS / voxels))),
     }

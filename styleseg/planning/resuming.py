@@ -9,14 +9,18 @@ from styleseg.run.record import Record
 
 def _changes(before: Record, now: Record) -> list[str]:
     old, new = asdict(before.settings), asdict(now.settings)
-    changes = [f"{name} was {old[name]} and is now {new[name]}" for name in new if new[name] != old[name]]
+    # What nobody chose stays as the run recorded it, whatever a later release would derive.
+    chosen = {"method", "preset", "batch_size", *before.given, *now.given}
+    changes = [
+        f"{name} was {old[name]} and is now {new[name]}" for name in new if name in chosen and new[name] != old[name]
+    ]
     if list(before.fingerprints.values()) != list(now.fingerprints.values()):
         paths = before.fingerprints | now.fingerprints
         changed = [path for path in paths if before.fingerprints.get(path) != now.fingerprints.get(path)]
         changes.append(f"the data has changed, starting with {(changed or list(now.fingerprints))[0]}")
     if changes:
         return changes
-    if before.table != now.table:
+    if (before.table.ids, before.table.names, before.table.merge) != (now.table.ids, now.table.names, now.table.merge):
         changes.append("its labels differed")
     if before.orientation != now.orientation:
         changes.append("its orientation differed")

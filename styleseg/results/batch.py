@@ -1,5 +1,6 @@
 """Predict many scans into a folder. One is read and another written while the networks work on a third."""
 
+import functools
 from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -18,6 +19,7 @@ from data_util.geometry.space import Placed
 from data_util.pictures import outlines, save_picture
 from data_util.volume import Volume
 from styleseg.methods import hooks_of
+from styleseg.methods.hooks import Placer
 from styleseg.results.outputs import LABEL_MAP, Origin, Outputs, ScanRecord
 from styleseg.results.quality import judge
 from styleseg.results.report import write_report
@@ -89,10 +91,10 @@ class Batch:
             raise InputError(*self.problems)
 
     def _predict(self, waiting: list[tuple[Case, Origin]]) -> None:
-        predictor = None
+        predictor, read_case = None, functools.partial(self._read, self._hooks.placer(self.run))
         writes: deque[Future[None]] = deque()
         with (
-            closing(ahead(self._read, [case for case, _ in waiting])) as reads,
+            closing(ahead(read_case, [case for case, _ in waiting])) as reads,
             ThreadPoolExecutor(1) as writer,
             progress(f"predicting by {self.route}") as show,
         ):
@@ -116,10 +118,10 @@ class Batch:
             for write in writes:
                 write.result()
 
-    def _read(self, case: Case) -> tuple[Volume, Placed]:
+    def _read(self, place: Placer, case: Case) -> tuple[Volume, Placed]:
         try:
             channels = [read_scan(path, self.orientation) for path in case.scans]
-            return channels[0], self._hooks.place(self.run, channels)
+            return channels[0], place(channels)
         except MemoryError as error:
             raise InputError(f"{case.image} does not fit in memory. Crop or downsample it.") from error
 

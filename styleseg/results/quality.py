@@ -30,6 +30,7 @@ SIGNALS = {
     "lesion_certainty": Signal(1, 0.05, 1.0, "the network is unsure of the lesion"),
     "mirror_error": Signal(-1, 0.2, 0.25, "its registration changes when mirrored"),
     "volume_deviation": Signal(-1, 0.06, 0.1, "its structures have unusual volumes"),
+    "found": Signal(1, 0.02, 1.0, "the organ was not found with certainty"),
 }
 
 

@@ -12,7 +12,6 @@ from data_util.errors import InputError
 from data_util.files.atomic import write_array, write_json
 from data_util.files.text import read_json
 from data_util.formats.reading import read_labels, read_scan
-from data_util.geometry.intensity import scale
 from data_util.geometry.space import Placed
 from styleseg.run.folder import Run
 from styleseg.runtime.ahead import ahead
@@ -28,18 +27,21 @@ PlaceCase = Callable[[Run, Case, bool], tuple[Placed, np.ndarray | None]]
 
 
 def place_case(run: Run, case: Case, labelled: bool) -> tuple[Placed, np.ndarray | None]:
-    orientation = run.record.orientation
-    placed = run.space.place(scale(read_scan(case.image, orientation)))
-    if not labelled:
-        return placed, None
-    classes = run.table.to_classes(read_labels(case.labels, orientation).data)
-    return placed, run.space.classes(classes, placed.matrix).astype(classes.dtype)
+    placed = run.space.place(run.space.scale(read_scan(case.image, run.record.orientation)))
+    return placed, true_classes(run, case, placed) if labelled else None
+
+
+def true_classes(run: Run, case: Case, placed: Placed) -> np.ndarray:
+    """A labelled case's classes in the working space."""
+    classes = run.table.to_classes(read_labels(case.labels, run.record.orientation).data)
+    return run.space.classes(classes, placed.matrix).astype(classes.dtype)
 
 
 class Cohort:
     """Scan i is `cases[i]`. Its labels can be read only if `labelled`.
 
-    A cached file is named for its contents' sources, so a changed scan or setting never finds it.
+    A cached file is named for its contents' sources, so a changed scan or setting never finds it. Scans
+    that a finder places depend on its weights too, so they lie with the checkpoints and are made on first use.
     """
 
     def __init__(self, run: Run, cases: Sequence[Case], labelled: bool, place: PlaceCase = place_case) -> None:
@@ -50,17 +52,23 @@ class Cohort:
         return len(self.cases)
 
     def _path(self, scan: int, part: str) -> Path:
-        return self.run.cache / f"{self._keys[scan]}-{part}.npy"
+        folder = self.run.checkpoints / "placed" if self.run.settings.find else self.run.cache
+        return folder / f"{self._keys[scan]}-{part}.npy"
+
+    def _made(self, scan: int, part: str) -> Path:
+        if self.run.settings.find and not self._path(scan, "image").exists():
+            self._prepare(scan)
+        return self._path(scan, part)
 
     def image(self, scan: int) -> np.ndarray:
         """(x, y, z) or (x, y, z, channels), in float16. Mapped anew each time, so a large cohort costs no memory."""
-        return np.load(self._path(scan, "image"), mmap_mode="r")
+        return np.load(self._made(scan, "image"), mmap_mode="r")
 
     def classes(self, scan: int) -> np.ndarray:
-        return np.load(self._path(scan, "classes"), mmap_mode="r")
+        return np.load(self._made(scan, "classes"), mmap_mode="r")
 
     def placed(self, scan: int) -> Placed:
-        return Placed.from_json(read_json(self._path(scan, "place").with_suffix(".json")), self.image(scan))
+        return Placed.from_json(read_json(self._made(scan, "place").with_suffix(".json")), self.image(scan))
 
     def _cached(self, scan: int) -> bool:
         try:
@@ -69,7 +77,9 @@ class Cohort:
             return False
 
     def _prepare(self, scan: int) -> None:
-        placed, classes = self._place(self.run, self.cases[scan], self.labelled)
+        self.keep(scan, *self._place(self.run, self.cases[scan], self.labelled))
+
+    def keep(self, scan: int, placed: Placed, classes: np.ndarray | None) -> None:
         if classes is not None:
             write_array(self._path(scan, "classes"), classes)
         write_json(self._path(scan, "place").with_suffix(".json"), placed.to_json())
@@ -92,6 +102,9 @@ class Cohort:
 
     def prepare(self, worker: int = 0, workers: int = 1) -> None:
         """Align this worker's share of the scans that are not cached yet."""
+        if self.run.settings.find:
+            self.check_room(min(len(self), self.run.settings.pool))
+            return
         missing = [scan for scan in range(worker, len(self), workers) if not self._cached(scan)]
         self.check_room(len(missing) * workers)
         with progress("aligning scans", shown=worker == 0 and bool(missing)) as show:

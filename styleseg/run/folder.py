@@ -98,6 +98,9 @@ class Run:
         with self._reading(path):
             return np.load(path, mmap_mode="r")
 
+    def has_array(self, name: str) -> bool:
+        return (self.folder / "atlas" / f"{name}.npy").exists()
+
     @functools.cached_property
     def space(self) -> Space:
         return self.record.geometry.around(self.array("reference"))

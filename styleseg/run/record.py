@@ -14,11 +14,11 @@ from data_util.errors import InputError
 from data_util.files.atomic import write_json
 from data_util.files.text import read_json
 from data_util.geometry.intensity import Scaled
-from data_util.geometry.space import Space
+from data_util.geometry.space import Handling, Space
 from data_util.labels.table import LabelTable, Merge
 from styleseg.run.settings import OLDER_RUNS, Settings
 
-FORMAT = 1
+FORMAT = 2
 
 Json = dict[str, Any]
 
@@ -49,14 +49,15 @@ class Geometry:
     n4: bool
     atlas_affine: np.ndarray
     atlas_masked: bool
+    handling: Handling
 
     @classmethod
     def of(cls, space: Space) -> "Geometry":
-        return cls(space.shape, space.matrix, space.n4, space.atlas.affine, bool(space.atlas.masked))
+        return cls(space.shape, space.matrix, space.n4, space.atlas.affine, bool(space.atlas.masked), space.handling)
 
     def around(self, atlas: np.ndarray) -> Space:
         scaled = Scaled(atlas.astype(np.float32), self.atlas_affine, self.atlas_masked)
-        return Space(scaled, self.shape, self.matrix, self.n4)
+        return Space(scaled, self.shape, self.matrix, self.n4, self.handling)
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,8 @@ class Outcome:
 class Record:
     """`fingerprints` has a hash for each file that training reads. `outcome` is None until training ends.
 
-    `published` names the papers' results that belong beside this run's.
+    `published` names the papers' results that belong beside this run's. `given` names the settings
+    that the user chose, where the run recorded that.
     """
 
     settings: Settings
@@ -88,6 +90,7 @@ class Record:
     split: Split
     versions: dict[str, str]
     fingerprints: dict[str, str]
+    given: tuple[str, ...] = ()
     outcome: Outcome | None = None
 
     def run_id(self, weights: list[np.ndarray]) -> str:
@@ -112,6 +115,7 @@ def write_record(path: Path, record: Record) -> None:
         "format": FORMAT,
         "finished": record.outcome is not None,
         "settings": asdict(record.settings),
+        "given": record.given,
         "one_shot": record.one_shot,
         "orientation": record.orientation,
         "published": record.published,
@@ -146,6 +150,7 @@ def read_record(path: Path) -> Record:
         split=Split(*([_case(case) for case in cases] for cases in parts)),
         versions=saved["versions"],
         fingerprints=saved["fingerprints"],
+        given=tuple(saved.get("given", ())),
         outcome=outcome,
     )
 
@@ -155,8 +160,8 @@ def _settings(saved: Mapping[str, Any]) -> Settings:
     values = {}
     for setting in fields(Settings):
         value = saved[setting.name] if setting.name in saved else setting.metadata[OLDER_RUNS]
-        values[setting.name] = tuple(value) if isinstance(value, list) else value
-    return Settings(**values)  # type: ignore[arg-type]
+        values[setting.name] = _tupled(value)
+    return Settings(**values)
 
 
 def _case_json(case: Case) -> Json:
@@ -173,22 +178,30 @@ def _case(saved: Json) -> Case:
 
 def _table_json(table: LabelTable) -> Json:
     merge = {"ids": sorted(table.merge.ids.items()), "otherwise": table.merge.otherwise}
-    return {"ids": table.ids, "names": table.names, "opposite": table.opposite, "merge": merge}
+    saved = {"ids": table.ids, "names": table.names, "opposite": table.opposite, "merge": merge}
+    return saved | {"lone": table.lone} if table.lone else saved
 
 
 def _table(saved: Json) -> LabelTable:
     merge = Merge(dict(saved["merge"]["ids"]), saved["merge"]["otherwise"])
     opposite = tuple(saved["opposite"]) if saved["opposite"] else None
-    return LabelTable(tuple(saved["ids"]), tuple(saved["names"]), opposite, merge)
+    return LabelTable(tuple(saved["ids"]), tuple(saved["names"]), opposite, merge, tuple(saved.get("lone", ())))
 
 
 def _geometry_json(geometry: Geometry) -> Json:
     atlas = {"affine": geometry.atlas_affine.tolist(), "masked": geometry.atlas_masked}
-    return {"shape": geometry.shape, "matrix": geometry.matrix.tolist(), "n4": geometry.n4, "atlas": atlas}
+    saved = {"shape": geometry.shape, "matrix": geometry.matrix.tolist(), "n4": geometry.n4, "atlas": atlas}
+    # Left out where it is as in format 1, so that such a run keeps its id and its cache.
+    return saved if geometry.handling == Handling() else saved | {"handling": asdict(geometry.handling)}
 
 
 def _geometry(saved: Json) -> Geometry:
     atlas = saved["atlas"]
-    return Geometry(
-        tuple(saved["shape"]), np.array(saved["matrix"]), saved["n4"], np.array(atlas["affine"]), atlas["masked"]
-    )
+    handling = Handling(**{name: _tupled(value) for name, value in saved.get("handling", {}).items()})
+    matrix, affine = np.array(saved["matrix"]), np.array(atlas["affine"])
+    return Geometry(tuple(saved["shape"]), matrix, saved["n4"], affine, atlas["masked"], handling)
+
+
+def _tupled(value: Any) -> Any:
+    """JSON has lists where the records have tuples."""
+    return tuple(value) if isinstance(value, list) else value

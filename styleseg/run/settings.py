@@ -32,6 +32,12 @@ class Settings:
     max_voxels: int = 6_000_000
     bias_correction: bool = False
     symmetry: bool = True
+    keep_slices: bool = added(True, older_runs=False)
+    hounsfield: bool = added(True, older_runs=False)
+    search_turns: bool = added(True, older_runs=False)
+    # Finding the organ
+    find: bool = added(False, older_runs=False)
+    find_steps: int = added(450, older_runs=450)
     # Both networks
     norm: bool = False
     optimizer: str = "muon"
@@ -49,23 +55,30 @@ class Settings:
     weak_weight: float = 1.0
     fold_weight: float = 10.0
     refine_steps: int = 30
+    refine_levels: int = added(2, older_runs=2)
+    whole_confidence: bool = added(True, older_runs=False)
     spatial_transformer: bool = False
     # Segmentation
     seg_widths: tuple[int, ...] = (32, 64, 96)
     seg_depths: tuple[int, ...] = (1, 2, 2)
     seg_block: int = 2
     planar: bool = False
+    seg_flat: int = added(2, older_runs=2)
     patch: int = 48
+    patch_slices: int = added(6, older_runs=6)
     dropout: float = 0.0
     prior: bool = True
     seg_rate: float = 0.03
     cross_entropy: float = 1.0
     shade: float = 1.0
+    recolour: float = added(0.0, older_runs=0.0)
     style: str = "wist"
     bins: int = 10
     cgd_weight: float = 1.0
     cgd_from: int = added(2, older_runs=1)
     self_training: bool = True
+    only_trusted: bool = added(True, older_runs=False)
+    drop_strays: bool = added(False, older_runs=False)
     fusion_weight: float = 0.7
     snap: bool = True
     calibrate: bool = True

@@ -13,7 +13,7 @@ from data_util.formats.reading import read_labels, read_scan
 from data_util.geometry.space import Placed
 from data_util.labels.table import LabelTable
 from data_util.volume import Volume
-from styleseg.methods.hooks import Found, Hooks
+from styleseg.methods.hooks import Found, Hooks, Placer
 from styleseg.methods.lesions.patients import check_patient, find_patients
 from styleseg.methods.lesions.sequences import place_patient
 from styleseg.run.folder import Run
@@ -32,6 +32,7 @@ class LesionHooks(Hooks):
         return [
             (settings.meta_patch % multiple == 0, f"meta_patch must be a multiple of {multiple}"),
             (settings.fills <= 6, "fills must be 6 at most"),
+            (not (settings.find or settings.keep_slices), "anatomy-lesion needs find and keep_slices to be false"),
         ]
 
     def extra_set(self, folder: Path, orientation: str | None) -> Found:
@@ -66,11 +67,16 @@ class LesionHooks(Hooks):
         log.warning("these scans have no FLAIR, so each is taken for a T1 and gets its anatomy, but no lesion.")
         return found
 
-    def place(self, run: Run, channels: Sequence[Volume]) -> Placed:
-        if len(channels) == 1:
-            return super().place(run, channels)
-        t1, flair = channels
-        return place_patient(run.space, t1, flair, mirror=bool(run.table.opposite))[0]
+    def placer(self, run: Run) -> Placer:
+        alone = super().placer(run)
+
+        def place(channels: Sequence[Volume]) -> Placed:
+            if len(channels) == 1:
+                return alone(channels)
+            t1, flair = channels
+            return place_patient(run.space, t1, flair, mirror=bool(run.table.opposite))[0]
+
+        return place
 
     def predictor(self, run: Run, models: Mapping[str, Any] | None = None) -> "Predictor":
         from styleseg.methods.lesions.predictor import LesionPredictor

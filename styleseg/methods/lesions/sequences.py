@@ -60,7 +60,7 @@ def like_atlas(t1: np.ndarray, atlas: np.ndarray, sound: np.ndarray) -> np.ndarr
 
 def place_patient(space: Space, t1: Volume, flair: Volume, mirror: bool) -> tuple[Placed, np.ndarray]:
     """The channels T1, FLAIR and, with `mirror`, the FLAIR's other side; and the matrix to the FLAIR's voxels."""
-    scaled, other = scale(t1), scale(flair)
+    scaled, other = space.scale(t1), scale(flair)
     placed = space.place(scaled)
     try:
         to_flair = np.eye(4) if t1.same_grid(flair) else coregister(scaled, other)

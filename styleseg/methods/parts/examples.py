@@ -6,13 +6,14 @@ from network.style import IST, WIST
 from styleseg.engine.stages import Each, Example, Examples
 from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.patches import Cut, Patches
+from styleseg.methods.parts.trust import Teachers
 
 import tensorflow as tf
 
 _ist, _wist = (tf.function(layer.call, autograph=False) for layer in (IST(), WIST()))
 
 
-def styled(job: Job, patches: Patches, warps: Each, weak: Each | None, with_real: bool) -> Examples:
+def styled(job: Job, patches: Patches, warps: Each, weak: Teachers | None, with_real: bool) -> Examples:
     """The warped atlas in a scan's style and, `with_real`, a real scan with the labels that we have for it."""
     settings = job.settings
 
@@ -23,17 +24,19 @@ def styled(job: Job, patches: Patches, warps: Each, weak: Each | None, with_real
             cut.through(warps.read(scan, f"field{atlas}")),
             cut.image(warps.read(scan, f"confidence{atlas}")),
         )
-        return in_atlas.image(job.atlases.images[atlas]), in_atlas.classes(job.atlases.classes[atlas]), trust
+        return in_atlas.image(job.atlases.images[atlas]), in_atlas.taught(job.atlases, atlas), trust
 
     def real(rng: np.random.Generator) -> Example:
         # Another place in another scan, so that one step sees twice as many structures.
-        scan, cut = warps.pick(rng), patches.draw(rng)
+        scan, cut = (weak if weak is not None and settings.only_trusted else warps).pick(rng), patches.draw(rng)
+        if not warps.has(scan) and not settings.self_training:  # A time limit left it out.
+            scan = warps.pick(rng)
         image = cut.image(job.cohort.image(scan))
         if settings.self_training and weak is not None and weak.has(scan):
             classes, trust = cut.classes(weak.read(scan, "classes")), tf.ones_like(image)
         else:
             _, classes, trust = warped_onto(scan, cut, rng)
-        return patches.example(rng, cut, image, classes) | {"confidence": trust}
+        return patches.example(rng, cut, image, classes, exact=False) | {"confidence": trust}
 
     def example(rng: np.random.Generator) -> Example:
         scan, cut = warps.pick(rng), patches.draw(rng)

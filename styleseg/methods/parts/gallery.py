@@ -30,7 +30,8 @@ def _draw(job: Job, examples: Examples) -> None:
     colours = job.run.table.colours()
 
     def middle(volume: tf.Tensor) -> np.ndarray:
-        return volume[0, :, volume.shape[2] // 2, :, 0].numpy()
+        axis = 1 if job.run.space.slice_axis is None else job.run.space.slice_axis
+        return volume[0, ..., 0].numpy().take(volume.shape[1 + axis] // 2, axis)
 
     atlas = panel(middle(job.atlases.images[0]).astype(np.float32), middle(job.atlases.classes[0]), colours)
     rows = []

@@ -10,6 +10,7 @@ from styleseg.engine.cluster import Cluster
 from styleseg.engine.learner import Learner
 from styleseg.engine.stages import Each, Example
 from styleseg.inference.tensors import Atlases
+from styleseg.methods.parts.trust import Teachers
 from styleseg.run.cohort import Cohort
 from styleseg.run.folder import Run
 from styleseg.run.settings import Settings
@@ -25,6 +26,7 @@ class Job:
     atlases: Atlases
     cluster: Cluster
     extra: Cohort | None = None  # a second labelled set
+    found: Teachers | None = None  # a finder's labels
 
     @property
     def settings(self) -> Settings:

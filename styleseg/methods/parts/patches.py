@@ -13,7 +13,10 @@ from styleseg.run.folder import Run
 
 import tensorflow as tf
 
-_place, _vote, _shade = map(compiled, (augment.place, vote, augment.shade))
+cut_at, _vote = compiled(augment.place), compiled(vote)
+_shade, _recolour = compiled(augment.shade), compiled(augment.recolour)
+UNKNOWN = -1  # the class of a voxel that no loss counts
+CT_SHARE = 0.3  # of the changes in look. A Hounsfield unit is nearly the same in every scan
 
 
 @compiled
@@ -23,6 +26,16 @@ def _sample_coarse(coarse: tf.Tensor, points: tf.Tensor, shape: tuple[int, ...])
 
 def _tensor(source: np.ndarray | tf.Tensor) -> tf.Tensor:
     return volume(source) if isinstance(source, np.ndarray) else source
+
+
+def varied(rng: np.random.Generator, image: tf.Tensor, classes: tf.Tensor, run: Run, exact: bool) -> tf.Tensor:
+    """A patch in another look. Only `exact` classes change their brightness, as that draws their borders in."""
+    settings, share = run.settings, CT_SHARE if run.space.handling.window else 1.0
+    if settings.recolour:
+        image = _recolour(image, classes, augment.draw_colours(rng, len(run.table), share * settings.recolour, exact))
+    if settings.shade:
+        image = _shade(image, augment.draw_intensity(rng, image.shape[1:4], share * settings.shade))
+    return image
 
 
 @dataclass(frozen=True)
@@ -41,6 +54,11 @@ class Cut:
         classes = _vote(_tensor(source), self.points)
         return classes if self.swap is None else tf.gather(self.swap, classes)
 
+    def taught(self, atlases: Atlases, atlas: int) -> tf.Tensor:
+        """An atlas's classes, with UNKNOWN where they may not teach."""
+        classes = self.classes(atlases.classes[atlas])
+        return tf.where(self.image(atlases.known[atlas]) >= 0.5, classes, UNKNOWN) if atlases.known else classes
+
     def through(self, field: np.ndarray | tf.Tensor) -> "Cut":
         """The same patch in the atlas, by a field in working voxels. So the atlas is interpolated only once."""
         return Cut(self.points + self.image(field), self.shape, self.swap)
@@ -50,9 +68,14 @@ class Patches:
     """Draws patches centred on a class picked evenly, so that small structures are seen as often as large ones."""
 
     def __init__(self, run: Run, atlases: Atlases, patch: int | None = None) -> None:
-        self.atlases, self.settings = atlases, run.settings
-        self.space, self._opposite = run.space.shape, run.table.opposite
-        self.shape = tuple(min(side, patch or self.settings.patch or side) for side in self.space)
+        self.run, self.atlases, self.settings = run, atlases, run.settings
+        self.space, self._opposite = run.space.shape, run.table.swap
+        self._slice_axis = run.space.slice_axis
+        across = np.arange(3) == self._slice_axis
+        wanted = np.where(across, self.settings.patch_slices, patch or self.settings.patch or max(self.space))
+        self.shape = tuple(np.minimum(self.space, wanted).tolist())
+        self._blocks = (self.shape // np.where(across, 1, self.settings.seg_block)).tolist()
+        self._prior_slip = np.where(across, 0.5, self.settings.augment if self.settings.find else 1.0)  # voxels
         self._prior = atlases.prior if self.settings.prior else None
         classes = run.array("classes")[0]
         rng = np.random.default_rng(0)
@@ -75,23 +98,21 @@ class Patches:
         centre, opposite = self._corner(rng, centre) + (np.array(self.shape) - 1) / 2, self._opposite
         flip = opposite is not None and bool(rng.integers(2))
         geometry = augment.draw_geometry(
-            rng, self.shape, centre + rng.uniform(-1, 1, 3), strength * self.settings.augment, flip
+            rng, self.shape, centre + rng.uniform(-1, 1, 3), strength * self.settings.augment, flip, self._slice_axis
         )
-        return Cut(_place(geometry, self.shape), self.space, opposite if flip else None)
-
-    def shade(self, image: tf.Tensor, rng: np.random.Generator) -> tf.Tensor:
-        strength = self.settings.shade
-        return _shade(image, augment.draw_intensity(rng, self.shape, strength)) if strength else image
+        return Cut(cut_at(geometry, self.shape), self.space, opposite if flip else None)
 
     def prior(self, cut: Cut, rng: np.random.Generator) -> dict[str, tf.Tensor]:
         """The patch's "prior", one value a block, if the network takes one."""
         if self._prior is None:
             return {}
-        points = resize(cut.points, [side // self.settings.seg_block for side in self.shape])
+        points = resize(cut.points, self._blocks)
         # The prior must not be trusted to the voxel: the scans to come are aligned no better than this.
-        prior = Cut(points + rng.normal(0, 1.0, 3), cut.shape).image(self._prior)
+        prior = Cut(points + rng.normal(0, self._prior_slip), cut.shape).image(self._prior)
         return {"prior": prior if cut.swap is None else tf.gather(prior, cut.swap, axis=-1)}
 
-    def example(self, rng: np.random.Generator, cut: Cut, image: tf.Tensor, classes: tf.Tensor) -> dict[str, tf.Tensor]:
+    def example(
+        self, rng: np.random.Generator, cut: Cut, image: tf.Tensor, classes: tf.Tensor, exact: bool = True
+    ) -> dict[str, tf.Tensor]:
         """A labelled patch for the segmenter, with its look varied and its prior added."""
-        return {"image": self.shade(image, rng), "classes": classes, **self.prior(cut, rng)}
+        return {"image": varied(rng, image, classes, self.run, exact), "classes": classes, **self.prior(cut, rng)}

@@ -16,6 +16,7 @@ from styleseg.engine.stages import Each, Example, Fit
 from styleseg.inference.register import Registration
 from styleseg.inference.tensors import volume
 from styleseg.methods.parts.job import Job
+from styleseg.methods.parts.trust import Teachers
 from styleseg.run.settings import Settings
 
 import keras
@@ -74,12 +75,15 @@ class Registrar:
     def field_loss(self, field: tf.Tensor, batch: Example) -> tf.Tensor:
         return self._score(field, batch["moving"], batch["fixed"], batch.get("labels", ()))
 
-    def fit(self, iteration: int, weak: Each | None = None) -> Fit:
+    def fit(self, iteration: int, weak: Teachers | None = None) -> Fit:
         """Unsupervised, or with the segmenter's labels in `weak`."""
         job, shape = self.job, self.registration.network_shape
 
         def example(rng: np.random.Generator) -> Example:
-            scan = int(rng.integers(len(job.cohort))) if weak is None else weak.pick(rng)
+            if weak is not None:
+                scan = weak.pick(rng)
+            else:  # A finder has placed only the pool.
+                scan = int(rng.choice(job.pool) if job.found else rng.integers(len(job.cohort)))
             atlas = job.atlases.pick(rng)
             atlas_side, scan_side = [self._atlases[atlas]], [self._scan(scan)]
             if weak is not None:
@@ -90,7 +94,8 @@ class Registrar:
 
             def augmented(side: list[tf.Tensor]) -> list[tf.Tensor]:
                 centre, strength = (np.array(shape) - 1) / 2, AUGMENT_SHARE * self.settings.augment
-                return _augmented(augment.draw_geometry(rng, shape, centre, strength, flip), *side)
+                geometry = augment.draw_geometry(rng, shape, centre, strength, flip, job.run.space.slice_axis)
+                return _augmented(geometry, *side)
 
             moving, fixed = augmented(atlas_side), augmented(scan_side)
             if self.inverse:
@@ -106,13 +111,13 @@ class Registrar:
         """For a method without iterations: as many steps as the default method takes in all of its."""
         return replace(self.fit(0), steps=(self.settings.iterations + 1) * self.settings.reg_steps)
 
-    def propagate(self, iteration: int, weak: Each | None = None) -> Each:
+    def propagate(self, iteration: int, weak: Teachers | None = None) -> Each:
         """Register each atlas k and each scan of the pool, giving "field<k>" and "confidence<k>"."""
         job, registration = self.job, self.registration
 
         def work(scan: int) -> dict[str, np.ndarray]:
             image, results = volume(job.cohort.image(scan)), {}
-            own = volume(weak.read(scan, "classes")) if weak is not None and weak.has(scan) else None
+            own = volume(weak.read(scan, "classes")) if weak is not None and weak.stage.has(scan) else None
             for index, (atlas, classes) in enumerate(zip(job.atlases.images, job.atlases.classes, strict=True)):
                 pair = (image, atlas) if self.inverse else (atlas, image)
                 field, error = registration.perceive(*pair)

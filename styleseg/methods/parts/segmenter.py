@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from data_util.geometry.pieces import largest_pieces
 from network import losses
 from network.fused import fused_loss
 from network.segmenting import Segmenting
@@ -14,10 +15,12 @@ from network.unet import UNet
 from network.warp import grid
 from styleseg.engine.stages import Each, Example, Examples, Fit
 from styleseg.inference.segment import Segmentation
+from styleseg.inference.signals import agreement
 from styleseg.methods.parts.calibration import volume_offsets
 from styleseg.methods.parts.gallery import gallery
 from styleseg.methods.parts.job import Job
-from styleseg.methods.parts.patches import Cut, Patches
+from styleseg.methods.parts.patches import UNKNOWN, Cut, Patches
+from styleseg.methods.parts.trust import Teachers
 from styleseg.methods.parts.weak_labels import fuse, snap_to_edges
 from styleseg.run.settings import Settings
 
@@ -30,7 +33,7 @@ SECONDS_A_STEP = 0.03  # whatever its size
 NARROWEST = 16  # channels, below which a layer runs no faster
 
 
-def unet_arguments(settings: Settings, outputs: int) -> dict[str, Any]:
+def unet_arguments(settings: Settings, outputs: int, slice_axis: int | None = None) -> dict[str, Any]:
     return {
         "outputs": outputs,
         "widths": list(settings.seg_widths),
@@ -40,6 +43,8 @@ def unet_arguments(settings: Settings, outputs: int) -> dict[str, Any]:
         "dropout": settings.dropout,
         "prior": settings.prior,
         "planar": settings.planar,
+        "slice_axis": slice_axis,
+        "flat": settings.seg_flat,
     }
 
 
@@ -59,6 +64,7 @@ class PatchLoss:
         self.model, self.settings, self._score = model, settings, fused_loss(self._of_logits)
 
     def _of_logits(self, logits: tf.Tensor, classes: tf.Tensor, confidence: tf.Tensor) -> tf.Tensor:
+        confidence = tf.where(classes == UNKNOWN, 0.0, confidence)
         true = tf.one_hot(classes[..., 0], logits.shape[-1])
         loss = -losses.confidence_guided_dice(tf.nn.softmax(logits), true, confidence)
         if self.settings.cross_entropy:
@@ -75,9 +81,9 @@ class PatchLoss:
 class Segmenter:
     def __init__(self, job: Job) -> None:
         self.job, self.settings, self.patches = job, job.settings, Patches(job.run, job.atlases)
-        self.model = UNet(**unet_arguments(job.settings, len(job.run.table)))
+        self.model = UNet(**unet_arguments(job.settings, len(job.run.table), job.run.space.slice_axis))
         self.learner = job.learner("segmenter", self.model, PatchLoss(self.model, job.settings))
-        self._segment = Segmentation(self.model, job.atlases, job.run.table.opposite)
+        self._segment = Segmentation(self.model, job.atlases, job.run.table.swap)
 
     def fit(self, iteration: int, examples: Examples, with_real: bool = False) -> Fit:
         """Without a real scan beside each example, it takes twice the steps, and so sees as many patches."""
@@ -108,22 +114,31 @@ class Segmenter:
         once = self.fit(1, examples)
         return replace(once, steps=self.settings.iterations * once.steps)
 
-    def label(self, iteration: int, warps: Each) -> Each:
-        """Weak labels, as "classes": the U-Net's, with the warped atlases' votes where it is unsure."""
+    def label(self, iteration: int, warps: Each) -> Teachers:
+        """Weak labels, as "classes": the U-Net's, with the warped atlases' votes where it is unsure.
+
+        Their "trust" is the Dice between the two.
+        """
         job, settings, shape = self.job, self.settings, self.job.run.space.shape
 
         def work(scan: int) -> dict[str, np.ndarray]:
             image = job.cohort.image(scan)
             answers = self._segment.both_ways(image)
             votes: list[tuple[np.ndarray, Any]] = [(classes, margin / len(answers)) for classes, margin in answers]
-            if settings.fusion_weight and warps.has(scan):
+            agreements = []
+            if warps.has(scan):
                 for index, classes in enumerate(job.atlases.classes):
                     warped = Cut(grid(shape), shape).through(warps.read(scan, f"field{index}")).classes(classes)
                     votes.append((warped[0, ..., 0].numpy(), settings.fusion_weight / len(job.atlases)))
+                    agreements.append(agreement(votes[0][0], votes[-1][0], len(job.run.table)))
             fused = fuse(votes).astype(job.run.table.dtype)
-            return {"classes": snap_to_edges(fused, image) if settings.snap else fused}
+            if settings.drop_strays:
+                fused = largest_pieces(fused, job.atlases.pieces)
+            if settings.snap:
+                fused = snap_to_edges(fused, image, job.run.space.slice_axis)
+            return {"classes": fused, "trust": np.array([max(agreements, default=0.0)])}
 
-        passes = 1 if job.run.table.opposite is None else 2
+        passes = 1 if job.run.table.swap is None else 2
         forward = seconds_a_voxel(settings) / 3
         cost = job.voxels * (passes * forward + SECONDS_TO_FUSE_A_VOXEL)
-        return job.each(f"labelling {iteration}", job.pool, work, cost)
+        return Teachers(job.each(f"labelling {iteration}", job.pool, work, cost), settings.only_trusted)

@@ -21,11 +21,11 @@ def fuse(votes: Sequence[tuple[np.ndarray, np.ndarray | float]]) -> np.ndarray:
     return winner
 
 
-def snap_to_edges(classes: np.ndarray, image: np.ndarray) -> np.ndarray:
+def snap_to_edges(classes: np.ndarray, image: np.ndarray, slice_axis: int | None = None) -> np.ndarray:
     """Move borders onto the image's edges. This undoes part of the slips that every copy of one atlas shares.
 
     A border voxel takes the vote of the neighbours that look like it, weighted by how usual its
-    intensity is for each class. Where there is no edge, the vote only smooths.
+    intensity is for each class. Where there is no edge, the vote only smooths. Thick slices vote apart.
     """
     inner = (slice(_RADIUS, -_RADIUS),) * 3
     classes, image = np.pad(classes, _RADIUS, mode="edge"), np.pad(image.astype(np.float32), _RADIUS, mode="edge")
@@ -39,6 +39,8 @@ def snap_to_edges(classes: np.ndarray, image: np.ndarray) -> np.ndarray:
     offsets = np.array(
         [o for o in np.subtract(list(np.ndindex(*[2 * _RADIUS + 1] * 3)), _RADIUS) if o @ o <= _RADIUS**2]
     )
+    if slice_axis is not None:
+        offsets = offsets[offsets[:, slice_axis] == 0]
     steps, distances = offsets @ [classes.shape[1] * classes.shape[2], classes.shape[2], 1], (offsets**2).sum(axis=1)
     result, voxels = classes.copy(), np.flatnonzero(border)
     for at in np.array_split(voxels, 1 + voxels.size // 10_000):

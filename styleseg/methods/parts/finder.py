@@ -1,0 +1,112 @@
+"""The stages that teach a small U-Net to find the organ in whole scans, before any method's own."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from data_util.datasets.discover import Case
+from data_util.formats.reading import read_labels, read_scan
+from data_util.geometry.intensity import Scaled
+from data_util.geometry.overview import Overview
+from data_util.geometry.resample import resample_classes
+from data_util.geometry.space import Placed
+from network.unet import UNet
+from styleseg.engine.stages import Example, Fit, Stage
+from styleseg.inference.find import Finding, Sighting
+from styleseg.methods.parts.finder_patches import labelled_patch
+from styleseg.methods.parts.job import Job
+from styleseg.methods.parts.segmenter import PatchLoss
+from styleseg.methods.parts.trust import Teachers
+from styleseg.run.cohort import Cohort, true_classes
+from styleseg.run.folder import Run
+
+WIDTHS, DEPTHS = (32, 48, 64), (1, 1, 2)
+ROUNDS = 3
+ATLAS_SHARE = 0.35  # of the examples, once real scans teach too
+RATE = 0.03
+SECONDS_A_STEP, SECONDS_A_LOOK = 0.045, 0.12  # guesses, for two CPU cores
+
+
+class Finder:
+    """Learns from the atlases alone, and then from the scans in which it is surest of the organ.
+
+    `job` is the job for the method that follows: its cohort is placed by this finder, whose labels it may start from.
+    """
+
+    def __init__(self, job: Job) -> None:
+        self.run, self.settings, self._given = job.run, job.settings, job
+        self.model = UNet(len(job.run.table), WIDTHS, DEPTHS, block=2, norm=False, slice_axis=0, flat=1)
+        self.learner = job.learner(
+            "finder", self.model, PatchLoss(self.model, replace(job.settings, cross_entropy=1.0))
+        )
+        self.finding = Finding(job.run, self.model)
+        self.cohort = Cohort(job.run, job.cohort.cases, job.cohort.labelled, self._place_case)
+        placing = job.each("placing", job.pool, self._place_and_label, 4 * SECONDS_A_LOOK)
+        self._placing = Teachers(placing, job.settings.only_trusted)
+        self.job = replace(job, cohort=self.cohort, found=self._placing)
+
+    def stages(self) -> Iterator[Stage]:
+        yield self._fit(1, None)
+        for round_ in range(2, ROUNDS + 1):
+            looking = self._given.each(f"finding {round_ - 1}", self.job.pool, self._label, 4 * SECONDS_A_LOOK)
+            teachers = Teachers(looking, selective=not self.cohort.labelled)
+            yield teachers.stage
+            yield self._fit(round_, teachers)
+        yield self._placing.stage
+
+    def _scaled(self, case: Case) -> Scaled:
+        return self.run.space.scale(read_scan(case.image, self.run.record.orientation))
+
+    def _true_overview(self, case: Case) -> tuple[np.ndarray, np.ndarray]:
+        """A labelled case's overview: its image and its classes."""
+        overview: Overview = self.finding.overview(self._scaled(case))
+        classes = self.run.table.to_classes(read_labels(case.labels, self.run.record.orientation).data)
+        return overview.image, overview.classes(classes)
+
+    @functools.cached_property
+    def _atlases(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [self._true_overview(case) for case in self.run.split.atlases]
+
+    def _fit(self, round_: int, teachers: Teachers | None) -> Fit:
+        def example(rng: np.random.Generator) -> Example:
+            from_atlas = teachers is None or rng.random() < ATLAS_SHARE
+            if teachers is None or from_atlas:
+                image, classes = self._atlases[rng.integers(len(self._atlases))]
+            else:
+                scan = teachers.pick(rng)
+                image, classes = teachers.read(scan, "image"), teachers.read(scan, "classes")
+            return labelled_patch(rng, image, classes, self.run, exact=from_atlas)
+
+        rate = RATE / np.sqrt(round_)
+        return Fit(f"finder {round_}", self.learner, example, self.settings.find_steps, rate, SECONDS_A_STEP)
+
+    def _label(self, scan: int) -> dict[str, np.ndarray]:
+        case = self.cohort.cases[scan]
+        if self.cohort.labelled:
+            image, classes = self._true_overview(case)
+            return {"image": image, "classes": classes}
+        sighting = self.finding.search(self.finding.overview(self._scaled(case)))
+        return {
+            "image": sighting.overview.image,
+            "classes": sighting.classes,
+            "trust": np.array([sighting.trust]),
+            "matrix": sighting.overview.matrix,
+        }
+
+    def _place(self, case: Case) -> tuple[Placed, np.ndarray | None, Sighting]:
+        scan = self._scaled(case)
+        sighting = self.finding.search(self.finding.overview(scan))
+        placed = self.finding.place(scan, sighting)
+        return placed, true_classes(self.run, case, placed) if self.cohort.labelled else None, sighting
+
+    def _place_case(self, run: Run, case: Case, labelled: bool) -> tuple[Placed, np.ndarray | None]:
+        return self._place(case)[:2]
+
+    def _place_and_label(self, scan: int) -> dict[str, np.ndarray]:
+        placed, true, sighting = self._place(self.cohort.cases[scan])
+        self.cohort.keep(scan, placed, true)
+        to_overview = np.linalg.inv(sighting.overview.matrix) @ placed.matrix
+        classes = resample_classes(sighting.classes, to_overview, self.run.space.shape)
+        return {"classes": classes.astype(self.run.table.dtype), "trust": np.array([sighting.trust])}

@@ -1,0 +1,63 @@
+"""Look at a cohort before training on it: how well its scans align to the atlas by their intensities alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from data_util.datasets.discover import Case
+from data_util.formats.reading import read_scan
+from data_util.geometry.space import Space
+from styleseg.inference.signals import DEVIATIONS_A_MAD
+from styleseg.runtime.ahead import ahead
+from styleseg.runtime.console import progress
+
+SAMPLE = 8  # scans, which decide the settings
+ALIKE = 0.85  # a correlation from which on alignment can be relied on
+IN_A_BODY = 0.7  # of the atlas's tissue, at most, lies in the working space
+UNLIKE, LEAST_GAP, DEVIATIONS = 0.4, 0.1, 4  # A scan is odd under this correlation, or this far under the median.
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The lower quartile of the scans' `correlation`, and the share of the atlas's tissue that is `covered`."""
+
+    correlation: float
+    covered: float
+
+    @property
+    def varied(self) -> bool:
+        return self.correlation < ALIKE
+
+    @property
+    def needs_finder(self) -> bool:
+        """In a crop there is nowhere else for the organ to be."""
+        return self.varied and self.covered < IN_A_BODY
+
+
+def correlations(space: Space, cases: Sequence[Case], orientation: str | None, shown: bool = False) -> np.ndarray:
+    def correlation(case: Case) -> float:
+        return space.place(space.scale(read_scan(case.image, orientation))).correlation
+
+    found = []
+    with progress("aligning scans", shown) as show:
+        for done in ahead(correlation, cases, 2):
+            found.append(done.result())
+            show(len(found) / len(cases), f"scan {len(found)} of {len(cases)}")
+    return np.array(found)
+
+
+def survey(space: Space, cases: Sequence[Case], orientation: str | None) -> Survey:
+    sample = [cases[index] for index in np.linspace(0, len(cases) - 1, min(len(cases), SAMPLE)).round().astype(int)]
+    corners = space.matrix @ np.array([[0, 0, 0, 1], [*space.shape, 1]]).T
+    box = tuple(slice(max(int(low), 0), int(np.ceil(high))) for low, high in corners[:3])
+    covered = np.count_nonzero(space.atlas.data[box]) / np.count_nonzero(space.atlas.data)
+    return Survey(float(np.percentile(correlations(space, sample, orientation), 25)), covered)
+
+
+def odd_scans(space: Space, cases: Sequence[Case], orientation: str | None) -> dict[Case, float]:
+    """The scans that do not resemble the atlas, with their correlations."""
+    found = correlations(space, cases, orientation, shown=True)
+    median = np.median(found)
+    gap = max(LEAST_GAP, DEVIATIONS * DEVIATIONS_A_MAD * np.median(np.abs(found - median)))
+    return {case: float(value) for case, value in zip(cases, found, strict=True) if value < max(UNLIKE, median - gap)}
