@@ -15,8 +15,7 @@ from styleseg.run.folder import Run
 import keras
 import tensorflow as tf
 
-REFINE_VOXELS = 700_000  # the finest grid that training refines on
-THOROUGH_VOXELS = 2_000_000  # and that prediction does, which sets its peak memory
+THOROUGH_VOXELS = 2_000_000  # the finest grid that prediction refines on, which sets its peak memory
 
 
 def _coarser(shape: Sequence[int], times: int, slice_axis: int | None) -> tuple[int, ...]:
@@ -66,10 +65,9 @@ class Registration:
         """Refinement's grids and steps. Being `thorough` adds steps, and a finer grid."""
         steps = self.settings.refine_steps * (2 if thorough else 1)
         halving = 8 if self._slice_axis is None else 4
-        finest = max(0, math.ceil(math.log(math.prod(self.shape) / REFINE_VOXELS, halving)))
-        coarse = range(finest + self.settings.refine_levels - 1, finest, -1)
-        levels = [(_coarser(self.shape, times, self._slice_axis), steps) for times in coarse]
-        levels.append((_coarser(self.shape, finest, self._slice_axis), steps * 2 // 3))
+        finest = max(0, math.ceil(math.log(math.prod(self.shape) / self.settings.refine_voxels, halving)))
+        coarse, fine = (_coarser(self.shape, times, self._slice_axis) for times in (finest + 1, finest))
+        levels = [(coarse, steps), (fine, steps * 2 // 3)]
         if thorough and finest:
             free = np.arange(3) != self._slice_axis
             share = min(1.0, THOROUGH_VOXELS / math.prod(self.shape)) ** (1 / free.sum())

@@ -21,7 +21,7 @@ IN_A_BODY: dict[str, Any] = {
     "shade": 2.0,
     "recolour": 1.0,
     "drop_strays": True,
-    "refine_levels": 3,
+    "refine_voxels": 150_000,
 }
 
 PAPER: dict[str, Any] = {

@@ -55,7 +55,7 @@ class Settings:
     weak_weight: float = 1.0
     fold_weight: float = 10.0
     refine_steps: int = 30
-    refine_levels: int = added(2, older_runs=2)
+    refine_voxels: int = added(700_000, older_runs=700_000)
     whole_confidence: bool = added(True, older_runs=False)
     spatial_transformer: bool = False
     # Segmentation
