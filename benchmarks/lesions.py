@@ -10,8 +10,9 @@ from scipy import ndimage
 
 from benchmarks.measure import measure
 from benchmarks.study import Study, mean_dice, options, read_and_place
-from data_util.datasets.discover import Case
-from data_util.formats.reading import read_labels, read_scan
+from data_util.datasets.case import Case
+from data_util.formats.label_maps import read_labels
+from data_util.formats.reading import read_scan
 from data_util.geometry.intensity import scale
 from data_util.geometry.resample import resample, resample_classes
 from styleseg.inference.segment import Segmentation

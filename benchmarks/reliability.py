@@ -7,7 +7,7 @@ from scipy import stats
 
 import styleseg
 from benchmarks.study import Study, options, read_and_place
-from data_util.formats.reading import read_labels
+from data_util.formats.label_maps import read_labels
 from network.filters import resize
 from network.mirror import confidence
 from network.warp import grid
@@ -57,7 +57,7 @@ def main() -> None:
     run = study.train("default")[0]
     outputs = Outputs(study.predict(run, "segmentation")[0])
     pairs = [Pair(case.name, outputs.path(case.name), case.labels) for case in run.split.test if case.labels]
-    dice = {scan["scan"]: scan["dice"] for scan in by_scan(score_pairs(pairs, {}, run.table.merge, None))}
+    dice = {scan["scan"]: scan["dice"] for scan in by_scan(score_pairs(pairs, {}, run.table, None))}
     qc = {record.name: record.qc for record in outputs.records()}
     figures = {
         "confidence map, AUROC": confidence_auroc(run),

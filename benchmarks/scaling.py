@@ -7,9 +7,9 @@ from pathlib import Path
 from benchmarks import stand_ins
 from benchmarks.measure import measure
 from benchmarks.study import Study, mean_dice, options
-from data_util.datasets.discover import Case
+from data_util.datasets.case import Case
 from data_util.datasets.layouts import open_dataset
-from data_util.formats.reading import read_labels
+from data_util.formats.label_maps import read_labels
 from styleseg.run.folder import Run
 from styleseg.scoring.summary import Row
 

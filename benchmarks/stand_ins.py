@@ -8,8 +8,9 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from data_util.datasets.discover import Case
-from data_util.formats.reading import read_labels, read_scan
+from data_util.datasets.case import Case
+from data_util.formats.label_maps import read_labels
+from data_util.formats.reading import read_scan
 from data_util.geometry.resample import resample, translation
 from data_util.labels.standard import CANDI, HEART, OASIS
 

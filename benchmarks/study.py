@@ -11,7 +11,8 @@ import numpy as np
 
 from benchmarks.measure import machine, measure
 from data_util.files.atomic import write_text
-from data_util.formats.reading import read_labels, read_scan
+from data_util.formats.label_maps import read_labels
+from data_util.formats.reading import read_scan
 from data_util.geometry.resample import resample_classes
 from data_util.geometry.space import Placed
 from data_util.volume import Volume
@@ -90,7 +91,7 @@ def scores(run: Run, folder: Path) -> list[Row]:
     record = folder / "scores.json"
     if not record.exists():
         pairs = [Pair(case.name, folder / f"{case.name}.nii.gz", case.labels) for case in run.split.test if case.labels]
-        rows = score_pairs([pair for pair in pairs if pair.predicted.exists()], {}, run.table.merge, None)
+        rows = score_pairs([pair for pair in pairs if pair.predicted.exists()], {}, run.table, None)
         record.write_text(json.dumps(rows))
     return json.loads(record.read_text())
 

@@ -2,7 +2,10 @@
 
 import difflib
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 
 log = logging.getLogger("styleseg")
 
@@ -13,6 +16,41 @@ class InputError(Exception):
     def __init__(self, *problems: str) -> None:
         super().__init__("\n".join(problems))
         self.problems = problems
+
+
+@dataclass
+class _Notebook:
+    quiet: bool
+    warnings: list[str] = field(default_factory=list)
+
+
+_notebook: ContextVar[_Notebook | None] = ContextVar("notebook", default=None)
+
+
+def warn(message: str) -> None:
+    """Tell the user, and whoever is taking notes on this piece of work."""
+    notebook = _notebook.get()
+    if notebook is not None and message not in notebook.warnings:
+        notebook.warnings.append(message)
+    if notebook is None or not notebook.quiet:
+        log.warning(message)
+
+
+@contextmanager
+def noted(quiet: bool = False) -> Iterator[list[str]]:
+    """Gives a list that gathers the block's warnings, and no other thread's. If `quiet`, the user sees none."""
+    notebook = _Notebook(quiet)
+    token = _notebook.set(notebook)
+    try:
+        yield notebook.warnings
+    finally:
+        _notebook.reset(token)
+
+
+def some(items: Sequence[object], most: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    listed = ", ".join(map(str, items[:most]))
+    return f"{listed} and {len(items) - most} more" if len(items) > most else listed
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -1,12 +1,24 @@
 """A checked 3D array with its geometry, and the way back to the order in which it was stored."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 from nibabel import orientations
+
+Colour = tuple[int, ...]  # red, green and blue, from 0 to 255
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A structure as a labelling tool describes it."""
+
+    id: int
+    name: str
+    colour: Colour | None = None
 
 
 @dataclass(frozen=True)
@@ -15,6 +27,9 @@ class Volume:
 
     `header` describes the grid as it was stored, and `order` is the nibabel orientation of its axes.
     `source` is what messages call the volume.
+
+    Programs differ on doubtful headers. `itk` is the affine that ITK, and so 3D Slicer and ITK-SNAP, may
+    give the same voxels, and `others` are any further ones. A label map may name its `segments`.
     """
 
     data: np.ndarray
@@ -22,15 +37,42 @@ class Volume:
     header: Any
     order: np.ndarray
     source: str
+    itk: np.ndarray | None = None
+    others: tuple[np.ndarray, ...] = ()
+    segments: tuple[Segment, ...] = ()
 
     @classmethod
-    def from_stored(cls, data: np.ndarray, affine: np.ndarray, source: str, header: Any = None) -> "Volume":
-        """Reorder an array whose `affine` leads to RAS millimetres."""
+    def from_stored(
+        cls,
+        data: np.ndarray,
+        affine: np.ndarray,
+        source: str,
+        header: Any = None,
+        itk: np.ndarray | None = None,
+        others: Sequence[np.ndarray] = (),
+    ) -> "Volume":
+        """Reorder an array, whose affines lead to RAS millimetres."""
         if header is None:
             header = nifti_header(data.shape, affine)
         order = orientations.io_orientation(affine)
         ras = np.ascontiguousarray(orientations.apply_orientation(data, order))
-        return cls(ras, affine @ orientations.inv_ornt_aff(order, data.shape), header, order, source)
+        to_stored = orientations.inv_ornt_aff(order, data.shape)
+        itk = None if itk is None else itk @ to_stored
+        return cls(ras, affine @ to_stored, header, order, source, itk, tuple(other @ to_stored for other in others))
+
+    @property
+    def itk_affine(self) -> np.ndarray:
+        return self.affine if self.itk is None else self.itk
+
+    @property
+    def to_stored(self) -> np.ndarray:
+        """From the voxels of `data` to those of the file."""
+        return orientations.inv_ornt_aff(self.order, self.stored(self.data).shape)
+
+    def stored(self, array: np.ndarray) -> np.ndarray:
+        """A view of an array on this grid, (x, y, z, ...), in the file's order."""
+        back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), self.order)
+        return orientations.apply_orientation(array, back)
 
     @property
     def spacing(self) -> np.ndarray:
@@ -57,10 +99,9 @@ class Volume:
 
     def as_image(self, array: np.ndarray) -> nib.Nifti1Image:
         """Put an array on this grid, (x, y, z, ...), in the stored order under the stored geometry, unscaled."""
-        back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), self.order)
         kind = nib.Nifti2Image if isinstance(self.header, nib.Nifti2Header) else nib.Nifti1Image
         header = kind.header_class()
-        stored = orientations.apply_orientation(array, back)
+        stored = self.stored(array)
         header.set_data_shape(stored.shape)
         header.set_data_dtype(array.dtype)
         for field in _GEOMETRY:
@@ -75,10 +116,19 @@ _GEOMETRY = (
 )  # fmt: skip
 
 
+def squared(affine: np.ndarray) -> np.ndarray:
+    """Without the shear of a tilted gantry, as ITK has it: the slices stay, and are stacked along their normal."""
+    across, down, step = affine[:3, :3].T
+    normal = np.cross(across, down)
+    result = affine.copy()
+    result[:3, 2] = normal / np.linalg.norm(normal) * np.linalg.norm(step) * np.sign(normal @ step)
+    return result
+
+
 def nifti_header(shape: tuple[int, ...], affine: np.ndarray) -> nib.Nifti1Header:
     header = nib.Nifti1Header()
     header.set_data_shape(shape)
-    header.set_qform(affine, "scanner")
+    header.set_qform(squared(affine), "scanner")
     header.set_sform(affine, "scanner")
     header.set_xyzt_units("mm")
     return header

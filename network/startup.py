@@ -2,8 +2,24 @@
 
 import os
 import platform
+import re
 import sys
 import tempfile
+
+# How TensorFlow's native code, and the libraries that it brings, start their lines.
+_NATIVE = re.compile(
+    r"[IWEF]\d{4} |\d{4}-\d\d-\d\d [\d:.]+: [IWEF] |WARNING: All log messages before absl|To enable the following"
+)
+native_messages: list[str] = []  # what was hidden, for when a GPU fails to load
+
+
+def _pass_on(caught: bytes) -> None:
+    """The descriptor belongs to the whole process, so other threads' warnings were caught too."""
+    for line in caught.splitlines(keepends=True):
+        if _NATIVE.match(text := line.decode(errors="replace")):
+            native_messages.append(text.strip())
+        else:
+            os.write(2, line)
 
 
 def import_tensorflow() -> None:
@@ -25,6 +41,9 @@ def import_tensorflow() -> None:
 
             tf.config.list_physical_devices()
         finally:
+            sys.stderr.flush()
             os.dup2(original, 2)
             os.close(original)
+            noise.seek(0)
+            _pass_on(noise.read())
     tf.get_logger().setLevel("ERROR")

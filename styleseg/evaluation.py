@@ -7,12 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from data_util.datasets.discover import Case, fingerprint
+from data_util.datasets.case import Case, fingerprint
 from data_util.errors import InputError
 from data_util.formats.header import check_orientation
-from data_util.formats.reading import read_labels, read_scan
-from data_util.labels.names import read_label_names, read_merge
-from data_util.labels.table import Merge
+from data_util.formats.label_maps import read_labels, read_names
+from data_util.formats.reading import read_scan
+from data_util.labels.merge import Merge
+from data_util.labels.names import read_merge
+from data_util.labels.table import LabelTable
 from data_util.pictures import outlines, save_picture, stacked
 from styleseg.results.batch import Batch, default_folder
 from styleseg.results.outputs import Outputs
@@ -47,7 +49,7 @@ def evaluate(
     """
     check_orientation(orientation)
     folders = [run] if isinstance(run, str | Path) else list(run or [])
-    names = read_label_names(Path(label_names)) if label_names else {}
+    names = read_names(Path(label_names)) if label_names else {}
     if predictions or labels:
         if not (predictions and labels) or len(folders) > 1:
             raise InputError("--predictions and --labels go together, with one --run at most. Give both, or neither.")
@@ -106,7 +108,7 @@ def _score_run(
     for route in [run.route(using)] if using else run.routes:
         batch = Batch(run, default_folder(run, route), route, orientation=orientation)
         batch(_tests(run))
-        rows = score_pairs(_pairs(run, route), run.table.names_by_id | dict(names), run.table.merge, orientation)
+        rows = score_pairs(_pairs(run, route), run.table.names_by_id | dict(names), run.table, orientation)
         scored.append(Scored(name, route, rows, _add_to_report(batch.outputs, rows, run)))
     return scored
 
@@ -126,10 +128,12 @@ def _evaluate_folder(
     if run is None and record and (Path(record.run) / "run.json").exists():
         run = Run(Path(record.run))
         run = run if run.finished and run.outcome.id == record.origin.run else None
-    mapping, known = (run.table.merge, run.table.names_by_id) if run else (Merge(), {})
+    table = run.table if run else LabelTable.of(set(), {}, Merge())
+    known = table.names_by_id
     if merge:
         mapping, known = read_merge(merge)
-    rows = score_pairs(pairs, known | names, mapping, orientation)
+        table = replace(table, merge=mapping)
+    rows = score_pairs(pairs, known | names, table, orientation)
     scored = Scored(
         predictions.resolve().name,
         record.origin.route if record else "–",
@@ -178,7 +182,7 @@ def _beside_the_paper(run: Run, dataset: str, scored: Sequence[Scored], folder: 
     voxel_mm = np.linalg.norm(run.space.affine[:3, :3], axis=0) * run.space.shape / published.GRID
     columns, rows = ("dice", "dice_sd", "hd95_voxels", "hd95_voxels_sd"), []
     for one in scored:
-        ours = overall(score_pairs(_pairs(run, one.route), {}, run.table.merge, run.record.orientation, voxel_mm))
+        ours = overall(score_pairs(_pairs(run, one.route), {}, run.table, run.record.orientation, voxel_mm))
         figures = {
             "this run": [ours[key] for key in ("dice", "dice_sd", "hd95", "hd95_sd")],
             "StyleSeg V2, as published": published.STYLESEG_V2[dataset][one.route],
@@ -196,7 +200,8 @@ def _overlay(run: Run, scored: Scored, path: Path) -> None:
     scans = sorted(by_scan(scored.rows), key=lambda scan: scan["dice"])
     case = next(case for case in _tests(run) if case.name == scans[len(scans) // 2]["scan"])
     orientation, table = run.record.orientation, run.table
-    scan, true = read_scan(case.image, orientation), table.to_classes(read_labels(case.labels, orientation).data)
+    scan = read_scan(case.image, orientation)
+    true = table.classes_of(read_labels(case.labels, orientation, scan))
     ours = table.unmerged().to_classes(
         read_labels(Outputs(default_folder(run, scored.route)).path(case.name), orientation).data
     )

@@ -8,7 +8,8 @@ import nibabel as nib
 from data_util.formats.header import check_orientation
 from data_util.formats.reading import read_scan
 from styleseg.methods import hooks_of
-from styleseg.results.batch import Batch, chosen_extras, default_folder
+from styleseg.results.batch import Batch, default_folder
+from styleseg.results.extras import chosen_extras
 from styleseg.run.folder import Run
 from styleseg.runtime.console import say
 from styleseg.runtime.threads import one_blas_thread

@@ -8,8 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from data_util.datasets.layouts import NAMED
-from data_util.errors import InputError
+from data_util.errors import InputError, noted
 from data_util.formats.header import check_orientation
 from styleseg.methods import METHODS, hooks_of
 from styleseg.methods.hooks import Found
@@ -19,6 +21,7 @@ from styleseg.planning.design import design
 from styleseg.planning.presets import resolve
 from styleseg.planning.resuming import resumed
 from styleseg.planning.setting_checks import checked
+from styleseg.planning.survey import odd_scans
 from styleseg.results.teacher import labelled_by
 from styleseg.run.cohort import Cohort
 from styleseg.run.folder import RUNS, Run, exclusive
@@ -77,16 +80,17 @@ def train(
     name = (source.folder if isinstance(source, Run) else Path(source)).resolve().name
     folder = Path(out) if out else RUNS / (name if method == Settings.method else f"{name}-{method}")
     atlases, labels = _listed(atlas), _listed(atlas_labels)
-    data = sources.open_source(source, data_dir, atlases, label_names, merge)
-    chosen = sources.named_atlases(data, atlases, labels)
-    if teacher:
-        data, own = labelled_by(teacher, data, orientation)
-        chosen = chosen or own
-    extra = hooks.extra_set(Path(lesions), orientation) if lesions else Found()
-    split = checks.check(data, chosen, extra, METHODS[method].one_shot, orientation)
-    if check:
-        checks.report(*design(data, split, given, orientation, lesion_id))
-        return folder
+    with noted() as warnings:
+        data = sources.open_source(source, data_dir, atlases, label_names, merge)
+        chosen = sources.named_atlases(data, atlases, labels)
+        if teacher:
+            data, own = labelled_by(teacher, data, orientation)
+            chosen = chosen or own
+        extra = hooks.extra_set(Path(lesions), orientation) if lesions else Found()
+        split = checks.check(data, chosen, extra, METHODS[method].one_shot, orientation)
+        if check:
+            checks.report(*design(data, split, given, orientation, lesion_id), warnings)
+            return folder
 
     from styleseg.engine.cluster import Cluster, has_gpu
 
@@ -140,6 +144,9 @@ def _fit(run: Run, cluster: "Cluster", started: float) -> None:
     cohort.prepare(cluster.worker, cluster.workers)
     extra.prepare(cluster.worker, cluster.workers)
     cluster.mean()
+    if cluster.chief and not settings.find:
+        found = np.array([cohort.placed(scan).correlation for scan in range(len(cohort))])
+        checks.warn_of_odd_scans(odd_scans(cohort.cases, found), len(cohort))
     keras.utils.set_random_seed(settings.seed)
     job = Job(run, cohort, Atlases(run), cluster, extra)
     with cluster.strategy.scope(), precision(settings.precision):

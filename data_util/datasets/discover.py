@@ -1,159 +1,136 @@
-"""Find the scans in files and folders, and give each a name that no other has."""
+"""Find the scans, or the label maps, in the files and folders that a user gives."""
 
-import hashlib
 import os
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from data_util.errors import InputError
-from data_util.formats.reading import companion, split_name
+from data_util.datasets.bids import bids_scans, is_bids
+from data_util.datasets.case import Case, unique_names
+from data_util.datasets.walk import OUR_FOLDER, Entry, PassedOver, folders_below, volumes_in
+from data_util.errors import InputError, noted
+from data_util.formats.contents import companion
+from data_util.formats.dicom.series import files_with, read_folder
+from data_util.formats.label_maps import image_files
+from data_util.formats.reading import in_dicom, read_volume
+from data_util.formats.table import NAMES, split_name
+from data_util.labels.faults import looks_like_labels
 
-OUR_FOLDER = ".styleseg"  # our own records, inside a run or a folder of predictions
-EXTRAS = ("probabilities", "confidence", "warped-atlas", "warp")  # subfolders of a folder of predictions
-_BIDS_IMAGES = ("T1w", "T2w", "FLAIR", "PDw", "T2starw", "ct", "CT")
-
-
-@dataclass(frozen=True)
-class Case:
-    """A scan, with its labels if it has any. `channels` are further scans of the same subject, in other contrasts."""
-
-    name: str
-    image: Path
-    labels: Path | None = None
-    channels: tuple[Path, ...] = ()
-
-    @property
-    def scans(self) -> list[Path]:
-        return [self.image, *self.channels]
-
-    @property
-    def files(self) -> list[Path]:
-        return [*self.scans, self.labels] if self.labels else self.scans
-
-
-def _is_dicom(path: Path) -> bool:
-    if path.suffix.lower() in (".dcm", ".ima"):
-        return True
-    try:
-        with path.open("rb") as file:
-            return file.read(132)[128:] == b"DICM" and path.name.upper() != "DICOMDIR"
-    except OSError:
-        return False
+# The subfolders of a folder of predictions, with the ending of their files.
+EXTRAS = {
+    "probabilities": "nii.gz",
+    "confidence": "nii.gz",
+    "warped-atlas": "nii.gz",
+    "warp": "nii.gz",
+    "slicer": "seg.nrrd",
+    "dicom-seg": "dcm",
+    "rtstruct": "dcm",
+}
+SMALL_FILE = 500_000  # bytes. A label map packs into less, and a scan of this size is quickly read
+_OF_LABELS = re.compile(r"seg|label|mask|truth|annot|parc|(^|[\W_])(gt|roi)s?([\W_]|$)", re.IGNORECASE)
+_ENDING = re.compile(r"[._-](seg|segm|dseg|segmentation|labels?|masks?|gt|image|T1w|0000)$", re.IGNORECASE)
 
 
-def volumes_in(folder: Path) -> Iterator[Path]:
-    """Every image file and DICOM folder below `folder`, in a fixed order."""
-    seen = set()
-    for root, folders, names in os.walk(folder, followlinks=True):
-        here = Path(root)
-        if here.resolve() in seen:
-            folders.clear()
-            continue
-        seen.add(here.resolve())
-        folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
-        files = [here / name for name in sorted(names) if not name.startswith(".")]
-        for file in files:
-            kind = split_name(file)[1]
-            if kind and not (kind == "img" and companion(file, "hdr", "mhd", "nhdr")):
-                yield file
-        if any(_is_dicom(file) for file in files if not split_name(file)[1]):
-            yield here
+def bare_name(name: str) -> str:
+    """What a scan's name and that of its labels have in common."""
+    return _ENDING.sub("", name)
 
 
-def is_bids(folder: Path) -> bool:
-    return any(folder.glob("sub-*/anat")) or any(folder.glob("sub-*/ses-*/anat"))
-
-
-def bids_images(folder: Path, suffix: str) -> list[Path]:
-    """A BIDS tree's raw anatomical images with one suffix, without the contrast-enhanced ones."""
-    found = (path for subject in sorted(folder.glob("sub-*")) for path in volumes_in(subject))
-    anatomical = (path for path in found if path.parent.name == "anat" and "_ce-" not in path.name)
-    return [path for path in anatomical if split_name(path)[0].endswith(f"_{suffix}")]
-
-
-def _is_our_output(path: Path) -> bool:
+def is_our_output(path: Path) -> bool:
     home = path.parent.parent if path.parent.name in EXTRAS else path.parent
-    return path.name.endswith(".nii.gz") and (home / OUR_FOLDER / "scans" / f"{split_name(path)[0]}.json").exists()
+    ours = path.name.endswith((".nii.gz", ".seg.nrrd", ".dcm"))
+    return ours and (home / OUR_FOLDER / "scans" / f"{split_name(path)[0]}.json").exists()
 
 
-def find_label_maps(path: Path) -> list[Case]:
-    """The label map at `path`, or those below it, as cases' images."""
-    if not path.exists():
-        raise InputError(f"{path} does not exist. Check the path.")
-    found = (
-        [file for file in volumes_in(path) if file.parent == path or not _is_our_output(file)]
-        if path.is_dir()
-        else [path]
-    )
-    if not found:
-        raise InputError(f"{path} holds no label maps. Give the folder that has them.")
-    return [Case(name, file) for name, file in zip(unique_names(found), found, strict=True)]
+def _is_label_map(path: Path, root: Path) -> bool:
+    """Its name or its size raises the doubt, and its voxels settle it."""
+    if split_name(path)[1] == "seg.nrrd":
+        return True
+    named = _OF_LABELS.search(str(path.relative_to(root)))
+    voxels = companion(path, "img", "raw", "zraw") if split_name(path)[1] in ("hdr", "mhd", "nhdr") else None
+    if in_dicom(path) or not (named or (voxels or path).stat().st_size < SMALL_FILE):
+        return False
+    try:
+        with noted(quiet=True):
+            data = read_volume(path).data
+    except InputError:  # It is reported when it is read as a scan.
+        return False
+    return looks_like_labels(data) or bool(named and not data.any())
 
 
-def _scans_in(folder: Path, like: str) -> list[Path]:
-    if not is_bids(folder):
-        return [path for path in volumes_in(folder) if not _is_our_output(path)]
-    suffixes = sorted(_BIDS_IMAGES, key=lambda suffix: not like.endswith(f"_{suffix}"))
-    return next(filter(None, (bids_images(folder, suffix) for suffix in suffixes)), [])
+def _scans_in(folder: Path, like: str) -> list[Entry]:
+    passed, scans = PassedOver(), []
+    for entry in bids_scans(folder, like, passed) if is_bids(folder) else volumes_in(folder, passed):
+        if is_our_output(entry.path):
+            continue
+        if _is_label_map(entry.path, folder):
+            passed.add("label maps", entry.path)
+        else:
+            scans.append(entry)
+    passed.tell(folder)
+    return scans
+
+
+def _cases(entries: Sequence[Entry]) -> list[Case]:
+    paths = [entry.path for entry in entries]
+    return [Case(*pair) for pair in zip(unique_names(paths, [entry.name for entry in entries]), paths, strict=True)]
+
+
+def scan_at(file: Path) -> Entry:
+    """A scan that was given by one of its files, as a walk through its folder would list it."""
+    if in_dicom(file) and len(files := files_with(file)) > 1:
+        same = (one for one in volumes_in(file.parent, PassedOver()) if one.path in (file.parent, files[0]))
+        return next(same, Entry(files[0], file.parent.name))
+    return Entry((split_name(file)[1] == "img" and companion(file, "hdr")) or file, split_name(file)[0])
 
 
 def find_scans(paths: Sequence[Path], like: str = "") -> list[Case]:
-    """The scans at or below `paths`. A BIDS tree gives the contrast of the scan named `like`, or else T1w."""
-    found: dict[Path, None] = {}
-    for path in paths:
-        if not path.exists():
-            raise InputError(f"{path} does not exist. Check the path.")
-        scans = _scans_in(path, like) if path.is_dir() else [path]
+    """The scans at or below `paths`. A BIDS tree gives the contrast of the scan named `like`."""
+    found: dict[Path, Entry] = {}
+    covered: set[Path] = set()  # A shell may have listed every slice of a series.
+    for given in paths:
+        if not given.exists():
+            raise InputError(f"{given} does not exist. Check the path.")
+        path = Path(os.path.abspath(given))
+        if path in covered:
+            continue
+        scans = _scans_in(path, like) if path.is_dir() else [scan_at(path)]
         if not scans:
-            raise InputError(f"{path} holds no scans. We read NIfTI, MGZ, NRRD, MetaImage and folders of DICOM slices.")
-        headers = [(split_name(scan)[1] == "img" and companion(scan, "hdr")) or scan for scan in scans]
-        found.update(dict.fromkeys(Path(os.path.abspath(scan)) for scan in headers))
-    return [Case(name, path) for name, path in zip(unique_names(list(found)), found, strict=True)]
+            raise InputError(f"{given} holds no scans. We read 3D scans in {NAMES}.")
+        found |= {entry.path: entry for entry in scans}
+        covered.update(files_with(path) if path.is_file() and in_dicom(path) else ())
+    return _cases(list(found.values()))
 
 
-def unique_names(paths: Sequence[Path]) -> list[str]:
-    """Each path's own name. Namesakes take the folders that tell them apart, then their extensions."""
+def find_label_maps(path: Path, scans: Collection[str] = ()) -> list[Case]:
+    """The labels at or below `path`, as cases' images.
 
-    def key(name: str) -> str:  # Some file systems ignore case and Unicode composition.
-        return unicodedata.normalize("NFC", name).casefold()
+    A folder that is named after one of the `scans`, and holds masks or one DICOM file of labels, is that scan's.
+    """
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Check the path.")
+    if path.is_file():
+        return [Case(split_name(path)[0], path)]
+    known = {bare_name(name) for name in scans}
+    entries: list[Entry] = []
+    for folder in folders_below(path):
+        files = [*image_files(folder), *(drawing.path for drawing in read_folder(folder).drawings)]
+        files = [file for file in files if folder == path or not is_our_output(file)]
+        names = [split_name(file)[0] for file in files]
+        owners = [part for part in (path.name, *folder.relative_to(path).parts) if bare_name(part) in known]
+        if not files or not owners or known & set(map(bare_name, names)):
+            entries += map(Entry, files, names)
+        elif folder.name == owners[-1] and any((folder / "segmentations").glob("*")):
+            continue  # TotalSegmentator's dataset keeps the scan here, and its masks below.
+        else:
+            entries.append(Entry(files[0] if in_dicom(files[0]) and len(files) == 1 else folder, owners[-1]))
+    if not entries:
+        raise InputError(f"{path} holds no label maps. Give the folder that has them.")
+    return _cases(entries)
 
-    names = [split_name(path)[0] for path in paths]
-    groups: dict[str, list[int]] = {}
-    for index, name in enumerate(names):
-        groups.setdefault(key(name), []).append(index)
-    for group in (group for group in groups.values() if len(group) > 1):
-        shared = set.intersection(*(set(paths[index].parent.parts) for index in group))
-        for index in group:
-            names[index] = "_".join([*(part for part in paths[index].parent.parts if part not in shared), names[index]])
-    for ending in (
-        lambda path: re.sub(r"\W+", "_", path.name[len(split_name(path)[0]) :]),
-        lambda path: "_" + hashlib.sha256(os.fsencode(path)).hexdigest()[:8],
-    ):
-        counts = Counter(map(key, names))
-        for index, path in enumerate(paths):
-            if counts[key(names[index])] > 1:
-                names[index] += ending(path)
-    return names
 
-
-def fingerprint(path: Path) -> str:
-    """A hash of every byte that belongs to the scan at `path`, so that any change is noticed."""
-    stem, kind = split_name(path)
-    if path.is_dir():
-        files = [file for file in sorted(path.iterdir()) if file.is_file() and not file.name.startswith(".")]
-    elif kind in ("hdr", "img", "mhd", "nhdr"):
-        files = [file for file in sorted(path.parent.iterdir()) if file.name.startswith(f"{stem}.") and file.is_file()]
-    else:
-        files = [path]
-    digest = hashlib.sha256()
-    try:
-        for file in files:
-            with file.open("rb") as content:
-                digest.update(hashlib.file_digest(content, "sha256").digest())
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from error
-    return digest.hexdigest()[:24]
+def is_one_set(folder: Path, scan: str) -> bool:
+    """Whether all of a folder is the labels of one scan, as masks or in DICOM. If not, a file has that scan's name."""
+    if not folder.is_dir() or not (image_files(folder) or read_folder(folder).drawings):
+        return False
+    return bare_name(scan) not in {bare_name(case.name) for case in find_label_maps(folder)}

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pooch
 
-from data_util.errors import InputError, log
+from data_util.errors import InputError, warn
 from data_util.files.atomic import PARTIAL
 
 
@@ -45,7 +45,7 @@ def fetch(source: Source, folder: Path) -> None:
     name = source.url.rsplit("/", 1)[1]
     by_hand = f"Download {source.url} yourself, and unpack it into {folder}."
     present = (folder.parent / name).exists()
-    log.warning(f"fetching {name} ({source.size}) for {folder}. {source.terms}")
+    warn(f"fetching {name} ({source.size}) for {folder}. {source.terms}")
     pooch.get_logger().setLevel("ERROR")
     try:
         archive = Path(pooch.retrieve(source.url, source.checksum, name, folder.parent, progressbar=True))

@@ -6,12 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from data_util.datasets.discover import Case, find_scans
+from data_util.datasets.case import Case
+from data_util.datasets.discover import find_label_maps, find_scans
 from data_util.errors import InputError, suggestion
 from data_util.files.text import read_json
+from data_util.labels.merge import Merge
 from data_util.labels.names import read_label_names
 from data_util.labels.standard import CANDI, HEART, OASIS
-from data_util.labels.table import Merge
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Dataset:
     """`spare_atlas` says that only test cases have labels, so one of them must become the atlas.
 
     `published` names the papers' results that belong beside this dataset's.
+    `drawn` names the ids as they are in the files, where `names` has them as they are after the `merge`.
     """
 
     train: list[Case]
@@ -27,6 +29,7 @@ class Dataset:
     merge: Merge = Merge()
     spare_atlas: bool = False
     published: str | None = None
+    drawn: dict[int, str] = field(default_factory=dict)
 
 
 def _split(cases: list[Case], share: float) -> tuple[list[Case], list[Case]]:
@@ -78,12 +81,14 @@ def _decathlon(root: Path) -> Dataset | None:
     if not (root / "imagesTr").is_dir():
         return None
 
-    def listed(name: str) -> list[Case]:
-        folder = root / name
-        return find_scans([folder]) if folder.is_dir() and _visible(folder, "*") else []
+    def filled(folder: Path) -> bool:
+        return folder.is_dir() and bool(_visible(folder, "*"))
 
     def cases(part: str) -> list[Case]:
-        images, labels = listed(f"images{part}"), {case.name: case.image for case in listed(f"labels{part}")}
+        scans, drawn = root / f"images{part}", root / f"labels{part}"
+        images = find_scans([scans]) if filled(scans) else []
+        found = find_label_maps(drawn, [case.name for case in images]) if filled(drawn) else []
+        labels = {case.name: case.image for case in found}
         if all(re.search(r"_000\d$", case.name) and case.name not in labels for case in images):
             images = [replace(case, name=case.name[:-5]) for case in images if case.name.endswith("_0000")] or images
         return [replace(case, labels=labels.get(case.name)) for case in images]

@@ -3,9 +3,9 @@
 import nibabel as nib
 import numpy as np
 
-from data_util.formats.itk_formats import LPS
+from data_util.formats.header import LPS
 from data_util.geometry.resample import resample
-from data_util.volume import Volume
+from data_util.volume import Volume, nifti_header
 
 
 def probability_image(scan: Volume, probabilities: np.ndarray, to_working: np.ndarray) -> nib.Nifti1Image:
@@ -34,13 +34,19 @@ def atlas_positions(scan: Volume, field: np.ndarray, to_working: np.ndarray) -> 
     return positions
 
 
-def displacement_image(scan: Volume, positions: np.ndarray, working_affine: np.ndarray) -> nib.Nifti1Image:
-    """An ITK displacement field: from each voxel of the scan to its point in the atlas, in LPS millimetres."""
+def displacement_image(scan: Volume, positions: np.ndarray, atlas_affine: np.ndarray) -> nib.Nifti1Image:
+    """An ITK displacement field: from each voxel of the scan to its point in the atlas, in LPS millimetres.
+
+    `atlas_affine` leads from `positions` to RAS millimetres. Both ends are where ITK places their scans.
+    """
     field = np.empty((*scan.data.shape, 1, 3), np.float32)
     rest = np.indices(scan.data.shape[1:])
     for x in range(scan.data.shape[0]):
-        own = nib.affines.apply_affine(LPS @ scan.affine, np.stack([np.full_like(rest[0], x), *rest], axis=-1))
-        field[x, :, :, 0] = nib.affines.apply_affine(LPS @ working_affine, np.moveaxis(positions[:, x], 0, -1)) - own
+        own = nib.affines.apply_affine(LPS @ scan.itk_affine, np.stack([np.full_like(rest[0], x), *rest], axis=-1))
+        field[x, :, :, 0] = nib.affines.apply_affine(LPS @ atlas_affine, np.moveaxis(positions[:, x], 0, -1)) - own
     image = scan.as_image(field)
+    if not np.allclose(scan.itk_affine, scan.affine, atol=1e-3):
+        affine = scan.itk_affine @ np.linalg.inv(scan.to_stored)
+        image = nib.Nifti1Image(image.dataobj, affine, nifti_header(image.shape, affine))
     image.header.set_intent("vector")
     return image

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import SimpleITK as sitk
 
-from data_util.errors import InputError, log
+from data_util.errors import InputError, warn
 from data_util.volume import Volume
 
 DARKEST, BRIGHTEST = 0.02, 1.5  # Tissue is clipped to this range, so that it never reads as background.
@@ -73,7 +73,7 @@ def ct_window(atlas: Volume, labelled: np.ndarray) -> Window | None:
 
 def _windowed(scan: Volume, window: Window) -> Scaled:
     if np.nanmin(scan.data) >= 0:
-        log.warning(f"{scan.source} has no negative values, so it is not CT in Hounsfield units, as the atlas is.")
+        warn(f"{scan.source} has no negative values, so it is not CT in Hounsfield units, as the atlas is.")
     low, high = window
     units = [min(AIR, low - 100), low, high, max(DENSE_BONE, high + 1000)]
     data = np.empty(scan.data.shape, np.float32)

@@ -11,6 +11,7 @@ from scipy import ndimage
 from data_util.geometry.align import Aligner
 from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled, Window, correct_bias, scale
 from data_util.geometry.resample import resample, resample_classes, shrink, translation
+from data_util.geometry.size import Size
 from data_util.geometry.slices import on_own_slices
 from data_util.volume import Volume
 
@@ -143,6 +144,7 @@ class Space:
 
     def scale(self, scan: Volume) -> Scaled:
         """A scan's intensities on the atlas's scale."""
+        Size.of(scan).check(Size.of(self.atlas), scan.source)
         return scale(scan, self.handling.window)
 
     def place(self, scan: Scaled) -> Placed:

@@ -1,60 +1,21 @@
 """Read the tables in which users name their labels, or merge them."""
 
-import csv
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
 from data_util.errors import InputError
-from data_util.files.text import read_json, read_text
+from data_util.files.text import read_json
+from data_util.labels.merge import Merge
+from data_util.labels.sheet import Sheet, integer, read_sheet
 from data_util.labels.standard import TISSUE_NAMES, TISSUES
-from data_util.labels.table import Merge
 
-_ID_COLUMNS = ("labelvalue", "index", "id", "label_id", "labelid", "label", "value", "number", "no")
+_ID = re.compile(r"(label|structure|region|roi|segment|class)?_?(id|value|index|idx|number|no|code)|label")
+_COUNTING = ("index", "idx", "number", "no")  # titles that may as well stand above row numbers
 _NAME_COLUMNS = ("name", "label_name", "labelname", "structure", "region", "label", "description")
-# A spreadsheet's error, such as #REF!, is a broken row and no comment.
-_COMMENT = re.compile(r"sep=|#(?!N/A|[A-Z/0]+[!?])")
-_SNAP = re.compile(r'(\d+)(?:\s+[\d.,]+){6}\s+"(.*)"')
-_FREESURFER = re.compile(r"(\d+)\s+([^\t]+?)(?:\s+\d+){4}(?:\s+#.*)?")
-
-
-def _integer(cell: str) -> int | None:
-    """Also 17.0 and '17, as spreadsheets write it. 1.000 is left alone: it may mean a thousand."""
-    match = re.fullmatch(r"'?\+?(\d+)(?:[.,]0{1,2})?", cell.strip())
-    return int(match[1]) if match else None
-
-
-def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
-    """The line number and cells of each row that has any."""
-    lines = [(number, line.strip()) for number, line in enumerate(read_text(path).split("\n"), start=1)]
-    lines = [(number, line) for number, line in lines if line.strip(',;\t" ') and not _COMMENT.match(line)]
-    numbered = [line for _, line in lines if re.search(r"\d", line)]
-    delimiter = max("\t;,|", key=lambda mark: sum(mark in re.sub(r'"[^"]*"', "", line) for line in numbered))
-    delimited = sum(delimiter in line for line in numbered) > len(numbered) / 2
-    viewer = sum(bool(_SNAP.fullmatch(line) or _FREESURFER.fullmatch(line)) for line in numbered) > len(numbered) / 2
-    for number, line in lines:
-        if viewer and (match := _SNAP.fullmatch(line) or _FREESURFER.fullmatch(line)):
-            cells = list(match.groups())
-        elif delimited and not viewer:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        else:
-            cells = line.split(maxsplit=1)
-        yield number, [cell.strip() for cell in cells]
-
-
-def _table(path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
-    """The header's words, if any, and the rows below it. A title above either is passed over."""
-    rows = list(_rows(path))
-    start = next(
-        (at for at, (_, cells) in enumerate(rows) if len(cells) > 1 and any(_integer(c) is not None for c in cells)),
-        None,
-    )
-    if start is None:
-        raise InputError(f"{path} has no rows with a label's id. Give one label a row, as in: 17,Left hippocampus")
-    if broken := [number for number, cells in rows[:start] if cells[0].startswith("#")]:
-        raise InputError(f"{path}, line {broken[0]}, holds a spreadsheet's error. Mend or remove that line.")
-    header = [re.sub(r"\W+", "_", cell.lower()).strip("_") for cell in rows[start - 1][1]] if start else []
-    return header, [row for row in rows[start:] if not start or row[1] != rows[start - 1][1]]
+_COLOUR = re.compile(r"(colou?r_?)?([rgba]|red|green|blue|alpha|opacity)")
+_OLD = re.compile(r"(^|_)(old|orig|source|src|from|before|input|current|fine)")
+_NEW = re.compile(r"(^|_)(new|target|dest|dst|to(_|$)|after|output|merged|coarse)")
+_BACKGROUND = re.compile(r"background|unknown|clear|none|bg|air|unlabell?ed", re.IGNORECASE)
 
 
 def _put(table: dict, id_: int, value: object, where: str) -> None:
@@ -70,8 +31,8 @@ def _json_names(path: Path) -> dict[int, str]:
         raise InputError(f'{path} has no "labels" object. Add one, as in "labels": {{"1": "Liver"}}.')
     names: dict[int, str] = {}
     for key, value in pairs:  # The Decathlon maps ids to names, and nnU-Net v2 names to ids.
-        forward = isinstance(value, str) and _integer(key) is not None
-        id_, name = (_integer(key), value) if forward else (_integer(str(value)), key)
+        forward = isinstance(value, str) and integer(key) is not None
+        id_, name = (integer(key), value) if forward else (integer(str(value)), key)
         if id_ is not None:
             _put(names, id_, name.strip(), str(path))
         elif not isinstance(value, list):  # A list is one of nnU-Net's regions, which joins several labels.
@@ -79,26 +40,71 @@ def _json_names(path: Path) -> dict[int, str]:
     return names
 
 
+def _ambiguous(path: Path, what: str, titles: str) -> InputError:
+    return InputError(
+        f"{path} does not say which of its columns {what}. Give it a first row of titles, as in: {titles}"
+    )
+
+
+def _id_column(sheet: Sheet, path: Path) -> int:
+    numeric = [at for at in sheet.numeric if not _COLOUR.fullmatch(sheet.titles[at])] or sheet.numeric
+    own = [at for at in numeric if not sheet.is_index(at)]
+    if not own:  # The index is all there is. From 0, it is the ids only if it starts with the background.
+        first_name = " ".join(sheet.rows[0][1][at] for at in sheet.texts)
+        if not (sheet.numbers(numeric[0])[0] == 0 and sheet.counts_rows(numeric[0])) or _BACKGROUND.search(first_name):
+            return numeric[0]
+        raise _ambiguous(path, "holds the ids", "id,name")
+    titled = [at for at in own if _ID.fullmatch(sheet.titles[at])]
+    titled = [at for at in titled if not (sheet.titles[at] in _COUNTING and sheet.counts_rows(at))] or titled
+    rivals = titled or [at for at in own if at < min(sheet.texts, default=0)]
+    # Without titles, four numbers are an id and its colour. Of two, the first may be a row number.
+    doubtful = bool(titled) or (len(rivals) == 2 and sheet.counts_rows(rivals[0]))
+    if doubtful and len({tuple(sheet.numbers(at)) for at in rivals}) > 1:
+        raise _ambiguous(path, "holds the ids", "id,name")
+    return (titled or own)[0]
+
+
 def read_label_names(path: Path) -> dict[int, str]:
     """From a FreeSurfer, ITK-SNAP or Slicer table, a BIDS dseg.tsv, a CSV or a dataset.json."""
     if path.suffix.lower() == ".json":
         return _json_names(path)
-    header, rows = _table(path)
-    first = rows[0][1]
-    numeric = [_integer(cell) is not None for cell in first]
-    titled = [
-        [header.index(word) for word in words if word in header[: len(first)]] for words in (_ID_COLUMNS, _NAME_COLUMNS)
-    ]
-    id_column = next((at for at in titled[0] if numeric[at]), numeric.index(True))
-    texts = [at for at, cell in enumerate(first) if cell and not numeric[at]]
-    name_column = next((at for at in [*titled[1], *texts] if at != id_column), None)
+    sheet = read_sheet(path)
+    id_column = _id_column(sheet, path)
+    titled = [sheet.titles.index(word) for word in _NAME_COLUMNS if word in sheet.titles]
+    name_column = next((at for at in [*titled, *sheet.texts] if at in sheet.texts), None)
     names: dict[int, str] = {}
-    for number, cells in rows:
-        id_ = _integer(cells[id_column]) if id_column < len(cells) else None
-        if id_ is None or name_column is None or name_column >= len(cells) or not cells[name_column]:
+    for number, cells in sheet.rows:
+        id_ = integer(cells[id_column])
+        if id_ is None or name_column is None or not cells[name_column]:
             raise InputError(f"{path}, line {number}: expected a whole-number id and a name. Mend or remove that line.")
         _put(names, id_, cells[name_column], f"{path}, line {number}")
     return names
+
+
+def _split_names(sheet: Sheet) -> Sheet:
+    """In a row such as 17 1 Left hippocampus, the new id and its name have arrived as one cell."""
+    if len(sheet.titles) != 2:
+        return sheet
+    rows = [(number, [cells[0], *cells[1].split(maxsplit=1), "", ""][:3]) for number, cells in sheet.rows]
+    first, second = sheet.titles
+    return Sheet([first, second, ""], rows)
+
+
+def _merge_columns(sheet: Sheet, path: Path) -> tuple[int, int]:
+    """Those of the old ids and of the new."""
+    numeric = [at for at in sheet.numeric if not sheet.is_index(at)]
+    if len(numeric) > 2:
+        numeric = [at for at in numeric if not (sheet.titles[at] in _COUNTING and sheet.counts_rows(at))]
+    if len(numeric) < 2:
+        numeric = [*sheet.numeric, *(at for at in range(2) if at not in sheet.numeric)][:2]
+    old = [at for at in numeric if _OLD.search(sheet.titles[at]) and not _NEW.search(sheet.titles[at])]
+    new = [at for at in numeric if _NEW.search(sheet.titles[at]) and not _OLD.search(sheet.titles[at])]
+    if len(numeric) == 2:
+        old = old or [at for at in numeric if at not in new][:1]
+        new = new or [at for at in numeric if at not in old]
+    if len(old) != 1 or len(new) != 1:
+        raise _ambiguous(path, "hold the old and the new ids", "old,new,name")
+    return old[0], new[0]
 
 
 def read_merge(source: str | Path) -> tuple[Merge, dict[int, str]]:
@@ -106,20 +112,19 @@ def read_merge(source: str | Path) -> tuple[Merge, dict[int, str]]:
     if source == "tissues":
         return TISSUES, TISSUE_NAMES
     path = Path(source)
+    sheet = _split_names(read_sheet(path))
+    old_column, new_column = _merge_columns(sheet, path)
+    texts = [at for at in sheet.texts if at not in (old_column, new_column) and not _OLD.search(sheet.titles[at])]
+    titled = [at for at in texts if _NEW.search(sheet.titles[at])] + [at for at in texts if sheet.titles[at] == "name"]
+    after_the_new_id = [at for at in texts if at > new_column]
+    name_column = next(iter([*titled, *after_the_new_id, *texts]), None)
     ids: dict[int, int] = {}
     names: dict[int, str] = {}
-    header, rows = _table(path)
-    titles = [word.removesuffix("_id").removeprefix("new_name") or "name" for word in header]
-    columns = [titles.index(word) for word in ("old", "new", "name") if word in titles]
-    for number, cells in rows:
-        if {"old", "new"} <= set(titles):
-            cells = [cells[at] if at < len(cells) else "" for at in columns]
-        elif len(cells) == 2:
-            cells = [cells[0], *cells[1].split(maxsplit=1)]
-        old, new = (_integer(cell) for cell in [*cells, ""][:2])
+    for number, cells in sheet.rows:
+        old, new = integer(cells[old_column]), integer(cells[new_column])
         if old is None or new is None:
             raise InputError(f"{path}, line {number}: expected an old id and then a new id. Mend or remove that line.")
         _put(ids, old, new, f"{path}, line {number}")
-        if len(cells) > 2 and cells[2]:
-            _put(names, new, cells[2], f"{path}, line {number}")
+        if name_column is not None and cells[name_column]:
+            _put(names, new, cells[name_column], f"{path}, line {number}")
     return Merge(ids), names

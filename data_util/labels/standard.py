@@ -1,6 +1,6 @@
 """The ids and names of the public datasets, and the tissue classes of FreeSurfer's ids."""
 
-from data_util.labels.table import Merge
+from data_util.labels.merge import Merge
 
 _SIDED = [
     "Cerebral-White-Matter", "Cerebral-Cortex", "Lateral-Ventricle", "Inf-Lat-Ventricle", "Cerebellum-White-Matter",

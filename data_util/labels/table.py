@@ -9,21 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from data_util.files.atomic import write_text
-
-
-@dataclass(frozen=True)
-class Merge:
-    """Renumbers ids as label maps are read. Any id not in `ids` becomes `otherwise`, or stays if that is None."""
-
-    ids: Mapping[int, int] = field(default_factory=dict)
-    otherwise: int | None = None
-
-    def __call__(self, labels: np.ndarray) -> np.ndarray:
-        if not self.ids:
-            return labels
-        old, new = np.array(sorted({0: 0, **self.ids}.items()), np.int32).T
-        at = np.minimum(np.searchsorted(old, labels), old.size - 1)
-        return np.where(old[at] == labels, new[at], labels if self.otherwise is None else np.int32(self.otherwise))
+from data_util.labels.matching import matched
+from data_util.labels.merge import Merge
+from data_util.volume import Colour, Segment, Volume
 
 
 @dataclass(frozen=True)
@@ -32,6 +20,9 @@ class LabelTable:
 
     `opposite[k]` is the class that k becomes in a mirror; it is None unless the anatomy is symmetric.
     The `lone` classes of a symmetric anatomy are labelled on one side only.
+
+    `drawn` names the ids as they were before the `merge`, and `ignore` is the id of voxels that nobody
+    has labelled. `shades` has the colours that the user chose, by id.
     """
 
     ids: tuple[int, ...]
@@ -39,6 +30,9 @@ class LabelTable:
     opposite: tuple[int, ...] | None = None
     merge: Merge = Merge()
     lone: tuple[int, ...] = ()
+    drawn: Mapping[int, str] = field(default_factory=dict)
+    ignore: int | None = None
+    shades: Mapping[int, Colour] = field(default_factory=dict)
 
     @classmethod
     def of(cls, ids: set[int], names: Mapping[int, str], merge: Merge) -> "LabelTable":
@@ -70,6 +64,15 @@ class LabelTable:
         """From ids as they are stored. An id that the table lacks becomes background."""
         return Merge({id_: index for index, id_ in enumerate(self.ids)}, 0)(self.merge(labels)).astype(self.dtype)
 
+    def classes_of(self, labels: Volume) -> np.ndarray:
+        """As `to_classes`, but a structure that has a name is known by it."""
+        return self.to_classes(matched(labels, self.drawn or self.names_by_id)[0])
+
+    @property
+    def segments(self) -> list[Segment]:
+        colours = map(tuple, self.colours().tolist())
+        return [Segment(*fields) for fields in zip(self.ids, self.names, colours, strict=True)][1:]
+
     def with_class(self, id_: int, name: str) -> "LabelTable":
         """One more class, the last, which is its own opposite."""
         unique = f"{name} ({id_})" if name in self.names else name
@@ -78,7 +81,7 @@ class LabelTable:
 
     def unmerged(self) -> "LabelTable":
         """The table for label maps that already hold its ids, such as predictions."""
-        return replace(self, merge=Merge())
+        return replace(self, merge=Merge(), drawn={})
 
     def to_ids(self, classes: np.ndarray) -> np.ndarray:
         """In the smallest of the integer types that every viewer reads."""
@@ -86,12 +89,13 @@ class LabelTable:
         return np.array(self.ids, dtype)[classes]
 
     def colours(self) -> np.ndarray:
-        """(classes, 3) from 0 to 255, with neighbouring classes far apart in hue."""
+        """(classes, 3) from 0 to 255, as the user chose them or else with neighbouring classes far apart in hue."""
         shades = [
             colorsys.hsv_to_rgb(k * 0.618 % 1, 0.9 - 0.25 * (k % 3 == 0), 1 - 0.15 * (k % 2))
             for k in range(1, len(self))
         ]
-        return np.rint(255 * np.array([(0, 0, 0), *shades])).astype(np.uint8)
+        made = np.rint(255 * np.array([(0, 0, 0), *shades]))
+        return np.array([self.shades.get(id_, own) for id_, own in zip(self.ids, made, strict=True)], np.uint8)
 
     def write_colour_tables(self, folder: Path) -> None:
         """One table for FreeView and 3D Slicer, and one for ITK-SNAP."""

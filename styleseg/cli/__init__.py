@@ -60,7 +60,9 @@ def _run(command: str, arguments: Sequence[str], prog: str) -> None:
     parser = _Parser(prog=prog, description=module.__doc__, allow_abbrev=False)
     module.add_options(parser)
     parser.add_argument(
-        "--orientation", metavar="AXES", help="for doubtful headers: axis letters such as RAS, or sform or qform"
+        "--orientation",
+        metavar="AXES",
+        help="for doubtful headers: axis letters such as RAS, or sform, qform or pixdim",
     )
     parser.add_argument("--threads", type=int, metavar="N", help="use at most N cores")
     options = {

@@ -18,7 +18,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         nargs="*",
         action="extend",
         metavar="WHAT",
-        help="also write probabilities, confidence, warped-atlas or warp; alone, all",
+        help="any of slicer, dicom-seg, rtstruct, probabilities, confidence, warped-atlas, warp; alone, the last four",
     )
     add("--shard", metavar="I/N", help="do only the Ith of N shares, counting from 1")
     add("--overwrite", action="store_true", help="replace existing outputs, even edited ones")

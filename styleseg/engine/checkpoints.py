@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from data_util.errors import log
+from data_util.errors import warn
 from data_util.files.atomic import replacing
 
 import keras
@@ -46,7 +46,7 @@ def restore(folder: Path, variables: Sequence[keras.Variable]) -> Position:
                 position = Position(**json.loads(str(saved["position"])))
                 arrays = [saved[f"arr_{index}"].reshape(variable.shape) for index, variable in enumerate(variables)]
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, NotImplementedError):
-            log.warning(f"{path} is damaged, so training goes back to the state before it.")
+            warn(f"{path} is damaged, so training goes back to the state before it.")
             continue
         for variable, array in zip(variables, arrays, strict=True):
             variable.assign(array)

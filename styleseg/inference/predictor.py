@@ -121,7 +121,9 @@ class Predictor:
         if result.warp is not None:
             positions = writing.atlas_positions(scan, result.warp, to_working)
             if "warp" in extras:
-                images["warp"] = writing.displacement_image(scan, positions, space.affine)
+                in_itk = self.run.record.geometry.atlas_in_itk
+                affine = space.affine if in_itk is None else in_itk @ space.matrix
+                images["warp"] = writing.displacement_image(scan, positions, affine)
             # The working grid is the atlas's own, scaled and shifted.
             positions *= np.diag(space.matrix)[:3, None, None, None]
             positions += space.matrix[:3, 3, None, None, None]

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from data_util.datasets.discover import Case, find_scans
+from data_util.datasets.case import Case
+from data_util.datasets.discover import find_scans
 from data_util.errors import InputError
 from data_util.geometry.intensity import Scaled
 from data_util.geometry.space import Placed

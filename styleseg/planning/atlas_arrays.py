@@ -1,7 +1,7 @@
 """Bring the atlases, and their mirror images, into the working space."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -11,43 +11,43 @@ from data_util.geometry.overview import Layout, Overview, pose
 from data_util.geometry.space import Placed, Space
 from data_util.geometry.symmetry import mirrored
 from data_util.labels.table import LabelTable
+from styleseg.run.labelled import Labelled
 
 AROUND_LONE = 2  # voxels
 
 
-@dataclass(frozen=True)
-class Labelled:
-    """A scan with its classes, on its own grid."""
-
-    scan: Scaled
-    classes: np.ndarray
+def _mirror_image(atlas: Labelled, opposite: Sequence[int]) -> Labelled:
+    scan = replace(atlas.scan, data=atlas.scan.data[::-1])
+    return Labelled(scan, np.array(opposite)[atlas.classes[::-1]], None if atlas.known is None else atlas.known[::-1])
 
 
-def _placed(space: Space, atlases: Sequence[Labelled], count: int) -> list[Placed]:
+def _placed(space: Space, scans: Sequence[Scaled], classes: Sequence[np.ndarray], count: int) -> list[Placed]:
     """By their labels, if that is how a finder will place the other scans."""
     if not (steps := space.handling.overview):
-        return [space.place(atlas.scan) for atlas in atlases]
+        return [space.place(scan) for scan in scans]
     layouts = []
-    for atlas in atlases:
-        overview = Overview.of(atlas.scan, space.atlas, steps)
-        layouts.append(Layout.of(overview, overview.classes(atlas.classes), count))
+    for scan, own in zip(scans, classes, strict=True):
+        overview = Overview.of(scan, space.atlas, steps)
+        layouts.append(Layout.of(overview, overview.classes(own), count))
     poses = [np.eye(4), *(pose(layouts[0], layout, space.slice_axis is not None) for layout in layouts[1:])]
-    return [space.place_at(atlas.scan, at) for atlas, at in zip(atlases, poses, strict=True)]
+    return [space.place_at(scan, at) for scan, at in zip(scans, poses, strict=True)]
 
 
 def atlas_arrays(space: Space, table: LabelTable, atlases: Sequence[Labelled]) -> dict[str, np.ndarray]:
     """What a run keeps in atlas/. The first of `atlases` is the space's own."""
     count, sources = len(atlases), list(atlases)
+    scans = [space.atlas, *(space.scale(atlas.scan) for atlas in atlases[1:])]
     if table.opposite:
-        sources += [Labelled(mirrored(one.scan), np.array(table.opposite)[one.classes[::-1]]) for one in atlases]
-    placed = _placed(space, sources, len(table))
+        sources += [_mirror_image(atlas, table.opposite) for atlas in atlases]
+        scans += [mirrored(scan) for scan in scans]
+    placed = _placed(space, scans, [one.classes for one in sources], len(table))
     classes = np.stack([space.classes(one.classes, at.matrix) for one, at in zip(sources, placed, strict=True)])
-    known = np.ones(classes.shape, bool)
+    known = np.stack([one.known_on(at.matrix, space.shape) for one, at in zip(sources, placed, strict=True)])
     if table.lone:
         # A mirror image has a lone structure on the wrong side, and nobody has labelled its right one.
         lone = np.isin(classes[:count], table.lone) | np.isin(classes[count:], table.lone)
         classes[count:][lone] = classes[:count][lone]
-        known[count:] = [~ndimage.binary_dilation(one, iterations=AROUND_LONE) for one in lone]
+        known[count:] &= [~ndimage.binary_dilation(one, iterations=AROUND_LONE) for one in lone]
     arrays = {
         "reference": space.atlas.data.astype(np.float16),
         "reference_classes": atlases[0].classes,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from data_util.datasets.discover import Case
+from data_util.datasets.case import Case
 from data_util.formats.reading import read_scan
 from data_util.geometry.intensity import Scaled, scale
 from data_util.geometry.space import Space

@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from data_util.errors import InputError, log, suggestion
+from data_util.errors import InputError, suggestion, warn
 from data_util.files.text import read_text
 from styleseg.planning.setting_checks import DEFAULTS, checked
 
@@ -19,7 +19,7 @@ def read_config(path: Path) -> dict[str, Any]:
     if first is not None and "=" not in rows[first] and not rows[first].startswith("["):
         word = re.split(r"[\s:;,]", rows[first].lstrip("-"))[0].replace("-", "_")
         if word not in DEFAULTS:
-            log.warning(f"{path}, line {first + 1}, sets nothing, and was taken for a title.")
+            warn(f"{path}, line {first + 1}, sets nothing, and was taken for a title.")
             rows[first] = ""
     for at, row in enumerate(rows):
         parts = row.split(";")

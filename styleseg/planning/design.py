@@ -1,28 +1,28 @@
 """Settle everything about a run before any of it is written: its settings, working space and labels."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 
-from data_util.datasets.discover import fingerprint
+from data_util.datasets.case import fingerprint
 from data_util.datasets.layouts import Dataset
-from data_util.errors import InputError, log
-from data_util.formats.reading import read_labelled
+from data_util.errors import some, warn
+from data_util.formats.label_maps import read_labelled
 from data_util.geometry.intensity import ct_window, is_ct, scale
 from data_util.geometry.overview import overview_steps
 from data_util.geometry.slices import slice_axis_of
 from data_util.geometry.space import Handling, Space
 from data_util.geometry.symmetry import left_right_pairs
 from data_util.labels.sides import named_pairs
-from data_util.labels.table import LabelTable
 from data_util.volume import Volume
 from styleseg.methods import METHODS, hooks_of
-from styleseg.planning.atlas_arrays import Labelled, atlas_arrays
+from styleseg.planning.atlas_arrays import atlas_arrays
 from styleseg.planning.presets import resolve
+from styleseg.planning.structures import label_table
 from styleseg.planning.survey import survey
+from styleseg.run.labelled import Labelled
 from styleseg.run.record import Geometry, Record, Split
 from styleseg.run.settings import Settings, side_multiple
 
@@ -56,27 +56,20 @@ def design(
 ) -> tuple[Record, dict[str, np.ndarray]]:
     """The run's record, and the atlas's arrays."""
     pairs = [read_labelled(case.image, case.labels, orientation) for case in split.atlases if case.labels]
-    present = [set(np.unique(dataset.merge(labels.data)).tolist()) - {0} for _, labels in pairs]
-    for case, ids in zip(split.atlases, present, strict=True):
-        if not ids or ids.isdisjoint(present[0]):
-            raise InputError(
-                f"{case.labels} has none of the ids that are to be learned. Check its numbering, and --merge."
-            )
-        if missing := set().union(*present) - ids:
-            log.warning(f"{case.labels} lacks the ids {_listed(missing)}, which another atlas has.")
-    table = LabelTable.of(set().union(*present), dataset.names, dataset.merge)
-    classes = [table.to_classes(labels.data) for _, labels in pairs]
-    aligned = _space(pairs[0][0], classes[0], replace(resolve(given), find=False))
+    table = label_table(dataset, [labels for _, labels in pairs])
+    atlases = [Labelled.of(scan, labels, table) for scan, labels in pairs]
+    first = atlases[0]
+    aligned = _space(first.scan, first.classes, replace(resolve(given), find=False))
     cohort = survey(aligned, split.train, orientation)
-    space = _space(pairs[0][0], classes[0], resolve(given, cohort))
+    space = _space(first.scan, first.classes, resolve(given, cohort))
     settings = resolve(given, cohort, space)
-    if settings.symmetry and (sides := left_right_pairs(aligned, classes[0], named_pairs(table.names))):
+    if settings.symmetry and (sides := left_right_pairs(aligned, first.classes, named_pairs(table.names))):
         table = replace(table, opposite=sides.opposite, lone=sides.lone)
-    scans = [space.atlas, *(space.scale(scan) for scan, _ in pairs[1:])]
-    arrays = atlas_arrays(space, table, [Labelled(*one) for one in zip(scans, classes, strict=True)])
+    arrays = atlas_arrays(space, table, atlases)
     if lost := set(table.ids) - set(np.unique(table.to_ids(arrays["classes"])).tolist()) - {0}:
-        log.warning(
-            f"the ids {_listed(lost)} are too small for the working grid, and will be missed. Raise max_voxels or grid."
+        warn(
+            f"the ids {some(sorted(lost), 20)} are too small for the working grid, and will be missed. "
+            "Raise max_voxels or grid."
         )
     one_shot = METHODS[settings.method].one_shot
     record = Record(
@@ -85,17 +78,13 @@ def design(
         orientation=orientation,
         published=dataset.published,
         table=hooks_of(settings.method).label_table(table, extra_id),
-        geometry=Geometry.of(space),
+        geometry=Geometry.of(space, first.scan),
         split=split,
         versions=_versions(),
         fingerprints=_fingerprints(split, one_shot),
         given=tuple(sorted(given)),
     )
     return record, arrays
-
-
-def _listed(ids: Iterable[int]) -> str:
-    return ", ".join(map(str, sorted(ids)))
 
 
 def _versions() -> dict[str, str]:

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from data_util.datasets.discover import Case
+from data_util.datasets.case import Case
+from data_util.datasets.discover import scan_at
 from data_util.datasets.layouts import Dataset, open_dataset
 from data_util.errors import InputError, suggestion
-from data_util.formats.reading import split_name
-from data_util.labels.names import read_label_names, read_merge
+from data_util.formats.label_maps import read_names
+from data_util.formats.table import split_name
+from data_util.labels.names import read_merge
+from data_util.labels.sparse import IGNORE, ignore_id
 from styleseg.run.folder import Run
 
 PathLike = str | Path
@@ -23,7 +26,7 @@ def open_source(
 ) -> Dataset:
     """The dataset, or a run's own scans, with the user's label names and merge in place of its own."""
     # Read first, so that a fault in either is reported before any download.
-    merged, names = read_merge(merge) if merge else None, read_label_names(Path(label_names)) if label_names else None
+    merged, names = read_merge(merge) if merge else None, read_names(Path(label_names)) if label_names else None
     if isinstance(dataset, Run):
         data = Dataset(dataset.split.train, dataset.split.test)
     else:
@@ -34,8 +37,12 @@ def open_source(
     if merged:
         joined = {new for old, new in merged[0].ids.items() if old != new}  # Any other id keeps its name.
         kept = {id_: name for id_, name in data.names.items() if id_ not in joined}
-        data = replace(data, merge=merged[0], names=kept | merged[1], published=None)
-    return replace(data, names=names) if names else data
+        data = replace(data, merge=merged[0], names=kept | merged[1], drawn=data.names, published=None)
+    if not names:
+        return data
+    ignore = ignore_id(names) or ignore_id(data.names)  # It outlasts new names, and is known before the merge.
+    ignored = {ignore: IGNORE} if ignore else {}
+    return replace(data, names=ignored | names, drawn=data.drawn | ignored)
 
 
 def named_atlases(dataset: Dataset, atlases: Sequence[str], labels: Sequence[str]) -> list[Case]:
@@ -46,8 +53,12 @@ def named_atlases(dataset: Dataset, atlases: Sequence[str], labels: Sequence[str
     cases = []
     for index, atlas in enumerate(atlases):
         path = Path(atlas).absolute()
+        name = split_name(path)[0]
+        if path.is_file():
+            entry = scan_at(path)
+            path, name = entry.path, entry.name
         same = (c for c in known if (c.image.resolve() == path.resolve() if path.exists() else c.name == atlas))
-        case = next(same, Case(split_name(path)[0], path))
+        case = next(same, Case(name, path))
         if not case.image.exists():
             hint = "Check the path." if split_name(path)[1] else suggestion(atlas, (c.name for c in known))
             raise InputError(f"--atlas {atlas} is neither a file nor a case of the dataset. {hint}")

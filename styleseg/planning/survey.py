@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from data_util.datasets.discover import Case
+from data_util.datasets.case import Case
 from data_util.formats.reading import read_scan
 from data_util.geometry.space import Space
-from styleseg.inference.signals import DEVIATIONS_A_MAD
 from styleseg.runtime.ahead import ahead
 from styleseg.runtime.console import progress
 
 SAMPLE = 8  # scans, which decide the settings
 ALIKE = 0.85  # a correlation from which on alignment can be relied on
 IN_A_BODY = 0.7  # of the atlas's tissue, at most, lies in the working space
-UNLIKE, LEAST_GAP, DEVIATIONS = 0.4, 0.1, 4  # A scan is odd under this correlation, or this far under the median.
+UNLIKE = 0.4  # a correlation under which any scan is odd
+MOST_MISFIT, LEAST_GAP = 2.2, 0.1  # So is one with this many times a good scan's misfit, and at least this much more.
 
 
 @dataclass(frozen=True)
@@ -55,9 +55,8 @@ def survey(space: Space, cases: Sequence[Case], orientation: str | None) -> Surv
     return Survey(float(np.percentile(correlations(space, sample, orientation), 25)), covered)
 
 
-def odd_scans(space: Space, cases: Sequence[Case], orientation: str | None) -> dict[Case, float]:
-    """The scans that do not resemble the atlas, with their correlations."""
-    found = correlations(space, cases, orientation, shown=True)
-    median = np.median(found)
-    gap = max(LEAST_GAP, DEVIATIONS * DEVIATIONS_A_MAD * np.median(np.abs(found - median)))
-    return {case: float(value) for case, value in zip(cases, found, strict=True) if value < max(UNLIKE, median - gap)}
+def odd_scans(cases: Sequence[Case], found: np.ndarray) -> dict[Case, float]:
+    """The scans that do not resemble the atlas, given each one's correlation with it."""
+    well = np.percentile(found, 75)  # Half of them may be odd.
+    least = max(UNLIKE, min(well - LEAST_GAP, 1 - MOST_MISFIT * (1 - well)))
+    return {case: float(value) for case, value in zip(cases, found, strict=True) if value < least}

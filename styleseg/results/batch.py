@@ -5,21 +5,24 @@ from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import nibabel as nib
 import numpy as np
 
-from data_util.datasets.discover import EXTRAS, Case, fingerprint
-from data_util.errors import InputError, log, suggestion
+from data_util.datasets.case import Case, fingerprint
+from data_util.errors import InputError, noted, warn
 from data_util.files.atomic import StorageError
-from data_util.formats.reading import read_labels, read_scan
+from data_util.formats.label_maps import read_labels
+from data_util.formats.reading import read_scan
 from data_util.geometry.space import Placed
 from data_util.pictures import outlines, save_picture
 from data_util.volume import Volume
 from styleseg.methods import hooks_of
 from styleseg.methods.hooks import Placer
+from styleseg.results.extras import extras_for, label_writers
 from styleseg.results.outputs import LABEL_MAP, Origin, Outputs, ScanRecord
 from styleseg.results.quality import judge
 from styleseg.results.report import write_report
@@ -31,32 +34,23 @@ if TYPE_CHECKING:
     from styleseg.inference.predictor import Predictor, Result
 
 LARGE = 40_000_000  # voxels, above which only one scan is held in memory at a time
-_NEEDS = {"probabilities": "segmenter", "confidence": "registrar", "warped-atlas": "registrar", "warp": "registrar"}
+
+
+@dataclass(frozen=True)
+class _Read:
+    scan: Volume
+    placed: Placed
+    warnings: list[str]
 
 
 def default_folder(run: Run, route: str) -> Path:
     return run.folder / ("predictions" if route == run.routes[0] else f"predictions-{route}")
 
 
-def chosen_extras(run: Run, words: Sequence[str]) -> list[str]:
-    """What the words of --save mean for this run."""
-    for word in words:
-        if word not in (*EXTRAS, "all"):
-            raise InputError(f"--save {word} is not known. {suggestion(word, EXTRAS)}")
-    if "all" in words:
-        return [extra for extra, model in _NEEDS.items() if run.has_model(model)]
-    return list(words)
-
-
 class Batch:
     def __init__(
         self, run: Run, folder: Path, route: str, extras: Sequence[str] = (), orientation: str | None = None
     ) -> None:
-        for extra in extras:
-            if not run.has_model(_NEEDS[extra]):
-                raise InputError(
-                    f"{run.folder} has no {_NEEDS[extra]}, so it cannot save the {extra}. Leave that out of --save."
-                )
         self.run, self.outputs, self.route = run, Outputs(folder), route
         self.extras, self.orientation = list(extras), orientation
         self.problems: list[str] = []
@@ -68,11 +62,13 @@ class Batch:
         for case in cases:
             if (target := self.outputs.path(case.name)).resolve() in inputs:
                 raise InputError(f"{target} is an input, and a result would replace it. Give another --out.")
+        if (lost := set(self.extras).difference(*(extras_for(case, self.extras) for case in cases))) and cases:
+            raise InputError(f"--save {min(lost)} is for DICOM scans, and none of these is one. Give --save slicer.")
         cases, waiting, known = cases[share], [], len(self.problems)
         for case in cases:
             try:
                 origin = Origin(self.run.outcome.id, self.route, [*map(fingerprint, case.scans)], self.orientation)
-                if overwrite or not self.outputs.is_done(case, origin, self.extras):
+                if overwrite or not self.outputs.is_done(case, origin, extras_for(case, self.extras)):
                     waiting.append((case, origin))
                 else:
                     self._recount(case)
@@ -102,26 +98,29 @@ class Batch:
                 if predictor is None:  # TensorFlow loads while the first scans are read.
                     predictor = self._hooks.predictor(self.run)
                 try:
-                    scan, placed = read.result()
+                    got = read.result()
                 except StorageError:
                     raise
                 except InputError as error:
                     self.problems.extend(error.problems)
                     self.outputs.fail(case, error)
                     continue
-                result = predictor.infer(placed, self.route, self.extras)
-                writes.append(writer.submit(self._write, predictor, case, origin, scan, placed, result))
-                may_wait = 1 if scan.data.size < LARGE else 0
+                result = predictor.infer(got.placed, self.route, self.extras)
+                writes.append(writer.submit(self._write, predictor, case, origin, got, result))
+                may_wait = 1 if got.scan.data.size < LARGE else 0
                 while len(writes) > may_wait:
                     writes.popleft().result()
                 show(count / len(waiting), f"scan {count} of {len(waiting)}")
             for write in writes:
                 write.result()
 
-    def _read(self, place: Placer, case: Case) -> tuple[Volume, Placed]:
+    def _read(self, place: Placer, case: Case) -> _Read:
         try:
-            channels = [read_scan(path, self.orientation) for path in case.scans]
-            return channels[0], place(channels)
+            with noted() as warnings:
+                channels = [read_scan(path, self.orientation) for path in case.scans]
+                for extra in set(self.extras) - set(extras_for(case, self.extras)):
+                    warn(f"{case.image} is not DICOM, so it gets no {extra}.")
+                return _Read(channels[0], place(channels), warnings)
         except MemoryError as error:
             raise InputError(f"{case.image} does not fit in memory. Crop or downsample it.") from error
 
@@ -130,17 +129,25 @@ class Batch:
         counts = sum((np.bincount(plane.ravel(), minlength=len(table)) for plane in classes), np.zeros(len(table)))
         return dict(zip(table.names[1:], (counts[1:] * voxel_mm3).tolist(), strict=True))
 
-    def _write(
-        self, predictor: "Predictor", case: Case, origin: Origin, scan: Volume, placed: Placed, result: "Result"
-    ) -> None:
-        classes, images = predictor.own_grid(scan, placed, result, self.route, self.extras)
+    def _write(self, predictor: "Predictor", case: Case, origin: Origin, got: _Read, result: "Result") -> None:
+        scan, extras = got.scan, extras_for(case, self.extras)
+        classes, images = predictor.own_grid(scan, got.placed, result, self.route, extras)
         qc = judge(result.signals, self.run.outcome.typical)
         if qc["flag"]:
-            log.warning(f"check the result for {case.image}: {qc['reason']}.")
+            warn(f"check the result for {case.image}: {qc['reason']}.")
         save_picture(outlines(scan, classes, self.run.table.colours()), self.outputs.picture(case.name))
         volumes, run = self._volumes(classes, scan.voxel_mm3), str(self.run.folder.absolute())
-        record = ScanRecord(case.name, str(case.image), run, origin, qc, result.folded, volumes)
-        self.outputs.write(record, {LABEL_MAP: scan.as_image(self.run.table.to_ids(classes)), **images})
+        record = ScanRecord(case.name, str(case.image), run, origin, qc, result.folded, volumes, warnings=got.warnings)
+        ids = self.run.table.to_ids(classes)
+        images = {LABEL_MAP: scan.as_image(ids), **images}
+        writers = {output: functools.partial(nib.save, image) for output, image in images.items()}
+        try:
+            self.outputs.write(record, writers | label_writers(self.run, scan, ids, extras))
+        except StorageError:
+            raise
+        except InputError as error:  # The label map is still worth having.
+            self.problems.extend(error.problems)
+            self.outputs.write(record, writers)
 
     def _recount(self, case: Case) -> None:
         """volumes.csv follows a label map that the user has corrected."""

@@ -1,23 +1,25 @@
 """A folder of predictions. It keeps a record a scan, so it knows what is done, and what is not ours to replace."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import filelock
-import nibabel as nib
 
-from data_util.datasets.discover import OUR_FOLDER, Case, fingerprint
-from data_util.errors import InputError, log
+from data_util.datasets.case import Case, fingerprint
+from data_util.datasets.discover import EXTRAS
+from data_util.datasets.walk import OUR_FOLDER
+from data_util.errors import InputError, warn
 from data_util.files.atomic import replacing, write_json
 from data_util.files.text import write_csv
 from styleseg.results.quality import SIGNALS
 from styleseg.scoring.summary import Row
 
 LABEL_MAP = ""  # among a scan's outputs; the others are named for their subfolders
+Writer = Callable[[Path], None]
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class ScanRecord:
     counted: str | None = None
     scores: list[Row] = field(default_factory=list)
     scored: str | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ class Outputs:
         self.folder, self._own = folder, folder / OUR_FOLDER
 
     def path(self, name: str, output: str = LABEL_MAP) -> Path:
-        return self.folder / output / f"{name}.nii.gz"
+        return self.folder / output / f"{name}.{EXTRAS.get(output, 'nii.gz')}"
 
     def picture(self, name: str) -> Path:
         return self._own / "pictures" / f"{name}.jpg"
@@ -105,7 +108,7 @@ class Outputs:
         foreign = [output for output in existing if fingerprint(self.path(case.name, output)) != written.get(output)]
         if record and record.origin == origin and all(output in existing and output in written for output in wanted):
             if LABEL_MAP in foreign:
-                log.warning(f"{label_map} was edited after we wrote it, and is kept. Give --overwrite to replace it.")
+                warn(f"{label_map} was edited after we wrote it, and is kept. Give --overwrite to replace it.")
             return True
         way_out = "Give another --out, or --overwrite to replace it."
         if foreign:
@@ -114,19 +117,19 @@ class Outputs:
             if record.source != str(case.image) and record.origin.scan != origin.scan:
                 raise InputError(f"{label_map} belongs to another scan, {record.source}. {way_out}")
             if record.origin != origin:
-                log.warning(f"{label_map} came from another run, route or version of its scan, and is made again.")
+                warn(f"{label_map} came from another run, route or version of its scan, and is made again.")
         return False
 
-    def write(self, record: ScanRecord, images: Mapping[str, nib.Nifti1Image]) -> None:
+    def write(self, record: ScanRecord, images: Mapping[str, Writer]) -> None:
         """The record goes down before the images appear, so after a crash none of ours looks like the user's."""
         earlier = self.record(record.name)
         before = earlier.files if earlier else {}
         kept = before if earlier and earlier.origin == record.origin else {}
         with ExitStack() as stack:
             files = {}
-            for output, image in images.items():
+            for output, save in images.items():
                 temporary = stack.enter_context(replacing(self.path(record.name, output)))
-                nib.save(image, temporary)
+                save(temporary)
                 files[output] = fingerprint(temporary)
             stale = before.keys() - kept.keys()
             for output in {*images, *stale}:
@@ -149,9 +152,10 @@ class Outputs:
         structures = list(dict.fromkeys(name for record in records for name in record.volumes))
         volumes = [[record.name, *(record.volumes.get(name, "") for name in structures)] for record in records]
         write_csv(self.folder / "volumes.csv", [["scan", *structures], *volumes])
-        rows = [{"scan": record.name, **record.qc, "file": record.source} for record in records]
+        rows = [{"scan": one.name, **one.qc, "file": one.source, "warnings": " ".join(one.warnings)} for one in records]
         for failure in self.failures():
             reason = f"not segmented: {failure.error}"
             rows.append({"scan": failure.name, "quality": 0.0, "flag": 1, "reason": reason, "file": failure.source})
-        columns = ["scan", "quality", "flag", "reason", *SIGNALS, "file"]
+        columns = ["scan", "quality", "flag", "reason", *(name for name in SIGNALS if name != "found"), "file"]
+        columns += ["found", "warnings"]  # Programs may count on the places of the others.
         write_csv(self.folder / "qc.csv", [columns, *([row.get(column, "") for column in columns] for row in rows)])

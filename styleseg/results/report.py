@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from data_util.datasets.discover import fingerprint
+from data_util.datasets.case import fingerprint
 from data_util.files.atomic import write_text
 from styleseg.results.outputs import Outputs
 from styleseg.run.folder import Run
@@ -42,7 +42,9 @@ def write_report(outputs: Outputs, run: Run | None) -> None:
         current = record.scores and record.scored == fingerprint(outputs.path(record.name))
         scores = record.scores if current else []
         scored += scores
-        scans.append({"name": record.name, **record.qc, "dice": mean(row["dice"] for row in scores)})
+        scans.append(
+            {"name": record.name, **record.qc, "warnings": record.warnings, "dice": mean(row["dice"] for row in scores)}
+        )
     scans.sort(key=lambda scan: (-scan["flag"], scan["quality"]))
     for scan in scans[:PICTURES]:
         scan["picture"] = _embedded(outputs.picture(scan["name"]))

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from data_util.datasets.discover import Case
+from data_util.datasets.case import Case
 from data_util.datasets.layouts import Dataset
 from styleseg.results.batch import Batch
 from styleseg.run.folder import Run

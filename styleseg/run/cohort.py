@@ -7,13 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from data_util.datasets.discover import Case
+from data_util.datasets.case import Case
 from data_util.errors import InputError
 from data_util.files.atomic import write_array, write_json
 from data_util.files.text import read_json
-from data_util.formats.reading import read_labels, read_scan
+from data_util.formats.reading import read_scan
 from data_util.geometry.space import Placed
 from styleseg.run.folder import Run
+from styleseg.run.labelled import Labelled
 from styleseg.runtime.ahead import ahead
 from styleseg.runtime.console import progress
 from styleseg.runtime.threads import usable_cores
@@ -32,9 +33,8 @@ def place_case(run: Run, case: Case, labelled: bool) -> tuple[Placed, np.ndarray
 
 
 def true_classes(run: Run, case: Case, placed: Placed) -> np.ndarray:
-    """A labelled case's classes in the working space."""
-    classes = run.table.to_classes(read_labels(case.labels, run.record.orientation).data)
-    return run.space.classes(classes, placed.matrix).astype(classes.dtype)
+    """A labelled case's classes in the working space, with UNKNOWN where nobody has labelled it."""
+    return Labelled.read(case, run.table, run.record.orientation).taught_on(placed.matrix, run.space.shape)
 
 
 class Cohort:

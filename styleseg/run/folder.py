@@ -13,7 +13,7 @@ from typing import Any
 import filelock
 import numpy as np
 
-from data_util.datasets.discover import OUR_FOLDER
+from data_util.datasets.walk import OUR_FOLDER
 from data_util.errors import InputError
 from data_util.files.atomic import PARTIAL, replacing, write_array, write_text
 from data_util.files.text import write_csv

@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from data_util.datasets.discover import Case
+from data_util.datasets.case import Case
 from data_util.errors import InputError
 from data_util.files.atomic import write_json
 from data_util.files.text import read_json
 from data_util.geometry.intensity import Scaled
 from data_util.geometry.space import Handling, Space
-from data_util.labels.table import LabelTable, Merge
+from data_util.labels.merge import Merge
+from data_util.labels.table import LabelTable
+from data_util.volume import Volume
 from styleseg.run.settings import OLDER_RUNS, Settings
 
 FORMAT = 2
@@ -42,7 +44,10 @@ class Split:
 
 @dataclass(frozen=True)
 class Geometry:
-    """A `Space` without the atlas's voxels, which have a file of their own."""
+    """A `Space` without the atlas's voxels, which have a file of their own.
+
+    `atlas_in_itk` is the affine that ITK gives the atlas, if that is another.
+    """
 
     shape: tuple[int, ...]
     matrix: np.ndarray
@@ -50,10 +55,12 @@ class Geometry:
     atlas_affine: np.ndarray
     atlas_masked: bool
     handling: Handling
+    atlas_in_itk: np.ndarray | None = None
 
     @classmethod
-    def of(cls, space: Space) -> "Geometry":
-        return cls(space.shape, space.matrix, space.n4, space.atlas.affine, bool(space.atlas.masked), space.handling)
+    def of(cls, space: Space, atlas: Volume) -> "Geometry":
+        in_itk = None if np.allclose(atlas.itk_affine, atlas.affine, atol=1e-3) else atlas.itk_affine
+        return cls(space.shape, space.matrix, space.n4, atlas.affine, bool(space.atlas.masked), space.handling, in_itk)
 
     def around(self, atlas: np.ndarray) -> Space:
         scaled = Scaled(atlas.astype(np.float32), self.atlas_affine, self.atlas_masked)
@@ -179,17 +186,34 @@ def _case(saved: Json) -> Case:
 def _table_json(table: LabelTable) -> Json:
     merge = {"ids": sorted(table.merge.ids.items()), "otherwise": table.merge.otherwise}
     saved = {"ids": table.ids, "names": table.names, "opposite": table.opposite, "merge": merge}
-    return saved | {"lone": table.lone} if table.lone else saved
+    newer = {
+        "lone": table.lone,
+        "drawn": sorted(table.drawn.items()),
+        "ignore": table.ignore,
+        "shades": sorted(table.shades.items()),
+    }
+    return saved | {name: value for name, value in newer.items() if value}
 
 
 def _table(saved: Json) -> LabelTable:
     merge = Merge(dict(saved["merge"]["ids"]), saved["merge"]["otherwise"])
     opposite = tuple(saved["opposite"]) if saved["opposite"] else None
-    return LabelTable(tuple(saved["ids"]), tuple(saved["names"]), opposite, merge, tuple(saved.get("lone", ())))
+    return LabelTable(
+        ids=tuple(saved["ids"]),
+        names=tuple(saved["names"]),
+        opposite=opposite,
+        merge=merge,
+        lone=tuple(saved.get("lone", ())),
+        drawn=dict(saved.get("drawn", ())),
+        ignore=saved.get("ignore"),
+        shades={id_: tuple(colour) for id_, colour in saved.get("shades", ())},
+    )
 
 
 def _geometry_json(geometry: Geometry) -> Json:
     atlas = {"affine": geometry.atlas_affine.tolist(), "masked": geometry.atlas_masked}
+    if geometry.atlas_in_itk is not None:
+        atlas["in_itk"] = geometry.atlas_in_itk.tolist()
     saved = {"shape": geometry.shape, "matrix": geometry.matrix.tolist(), "n4": geometry.n4, "atlas": atlas}
     # Left out where it is as in format 1, so that such a run keeps its id and its cache.
     return saved if geometry.handling == Handling() else saved | {"handling": asdict(geometry.handling)}
@@ -199,7 +223,8 @@ def _geometry(saved: Json) -> Geometry:
     atlas = saved["atlas"]
     handling = Handling(**{name: _tupled(value) for name, value in saved.get("handling", {}).items()})
     matrix, affine = np.array(saved["matrix"]), np.array(atlas["affine"])
-    return Geometry(tuple(saved["shape"]), matrix, saved["n4"], affine, atlas["masked"], handling)
+    in_itk = np.array(atlas["in_itk"]) if "in_itk" in atlas else None
+    return Geometry(tuple(saved["shape"]), matrix, saved["n4"], affine, atlas["masked"], handling, in_itk)
 
 
 def _tupled(value: Any) -> Any:

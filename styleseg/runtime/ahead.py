@@ -1,5 +1,6 @@
 """Work ahead in threads, by a bounded amount and in order."""
 
+import contextvars
 import itertools
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
@@ -16,10 +17,14 @@ def ahead(work: Callable[[T], R], items: Iterable[T], threads: int = 1) -> Gener
     """A future for each item, with the next `threads` items already under way."""
     waiting = iter(items)
     pool = ThreadPoolExecutor(threads)
+
+    def start(item: T) -> Future[R]:
+        return pool.submit(contextvars.copy_context().run, work, item)  # The caller may be noting warnings.
+
     try:
-        started = deque(pool.submit(work, item) for item in itertools.islice(waiting, threads))
+        started = deque(start(item) for item in itertools.islice(waiting, threads))
         while started:
-            started.extend(pool.submit(work, item) for item in itertools.islice(waiting, 1))
+            started.extend(start(item) for item in itertools.islice(waiting, 1))
             yield started.popleft()
     finally:
         pool.shutdown(cancel_futures=True)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage, spatial
 from surface_distance import lookup_tables
 
-from data_util.labels.table import Merge
+from data_util.labels.merge import Merge
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,23 @@
 """Pair predicted label maps with true ones, and score each pair."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
 
-from data_util.datasets.discover import find_label_maps
-from data_util.errors import InputError, log
-from data_util.formats.reading import read_labels
-from data_util.labels.table import Merge
+from data_util.datasets.discover import bare_name, find_label_maps, is_one_set
+from data_util.errors import InputError, warn
+from data_util.formats.label_maps import read_both
+from data_util.formats.table import split_name
+from data_util.labels.faults import check_interpolation
+from data_util.labels.matching import matched
+from data_util.labels.sparse import ignore_id, known_voxels
+from data_util.labels.table import LabelTable
 from styleseg.runtime.ahead import ahead
 from styleseg.runtime.console import progress
 from styleseg.scoring.metrics import score
 from styleseg.scoring.summary import Row
-
-_ENDING = re.compile(r"[._-](seg|segm|dseg|labels?|mask|gt|image|T1w|0000)$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -28,17 +29,20 @@ class Pair:
 
 def pair_folders(predictions: Path, labels: Path) -> list[Pair]:
     """By name or, failing that, by name without an ending such as _seg. Every true map needs its prediction."""
-    ours, truths = find_label_maps(predictions), find_label_maps(labels)
-    if predictions.is_file() and labels.is_file():
-        return [Pair(ours[0].name, predictions, labels)]
+    if predictions.is_file() and (labels.is_file() or is_one_set(labels, split_name(predictions)[0])):
+        return [Pair(split_name(predictions)[0], predictions, labels)]
+    ours = find_label_maps(predictions)
+    truths = find_label_maps(labels, [case.name for case in ours])
+    if not {bare_name(case.name) for case in ours} & {bare_name(case.name) for case in truths}:
+        ours = find_label_maps(predictions, [case.name for case in truths])  # They may be folders of masks.
     exact = {case.name: case for case in ours}
     loose: dict[str, list] = {}
     for case in ours:
-        loose.setdefault(_ENDING.sub("", case.name), []).append(case)
+        loose.setdefault(bare_name(case.name), []).append(case)
     pairs: dict[str, Pair] = {}
     problems = []
     for truth in truths:
-        matches = [exact[truth.name]] if truth.name in exact else loose.get(_ENDING.sub("", truth.name), [])
+        matches = [exact[truth.name]] if truth.name in exact else loose.get(bare_name(truth.name), [])
         if len(matches) == 1 and matches[0].name not in pairs:
             pairs[matches[0].name] = Pair(matches[0].name, matches[0].image, truth.image)
         else:
@@ -49,30 +53,44 @@ def pair_folders(predictions: Path, labels: Path) -> list[Pair]:
     if problems:
         raise InputError(*problems)
     if len(ours) > len(pairs):
-        log.warning(f"{len(ours) - len(pairs)} predictions in {predictions} have no true labels, and are not scored.")
+        warn(f"{len(ours) - len(pairs)} predictions in {predictions} have no true labels, and are not scored.")
     return list(pairs.values())
+
+
+def _score_pair(
+    pair: Pair, names: Mapping[int, str], table: LabelTable, orientation: str | None, voxel_mm: np.ndarray | None
+) -> list[Row]:
+    predicted, true = read_both(pair.predicted, pair.true, orientation)
+    check_interpolation(true)
+    ours, our_segments = matched(predicted, names)
+    names = {segment.id: segment.name for segment in our_segments} | dict(names)
+    drawn, their_segments = matched(true, table.drawn if table.merge.ids else names)
+    if not table.merge.ids:
+        names = {segment.id: segment.name for segment in their_segments} | names
+    ignore = table.ignore or ignore_id(names)
+    theirs = table.merge(drawn)
+    if (known := known_voxels(drawn, ignore, true.source)) is not None:
+        ours, theirs = ours * known, theirs * known
+    if not theirs.any():
+        raise InputError(f"{pair.true} has no labelled voxel. Give the finished label map, or move it away.")
+    scores = score(ours, theirs, (true.spacing / (1 if voxel_mm is None else voxel_mm)).tolist())
+    return [{"scan": pair.name, "structure": names.get(one.id) or f"label {one.id}", **asdict(one)} for one in scores]
 
 
 def score_pairs(
     pairs: Sequence[Pair],
     names: Mapping[int, str],
-    merge: Merge,
+    table: LabelTable,
     orientation: str | None,
     voxel_mm: np.ndarray | None = None,
 ) -> list[Row]:
-    """`merge` applies to the truth. With `voxel_mm`, distances are in voxels of that size and not in millimetres."""
+    """`names` are those of the predictions' ids, and `table` says how the truth is numbered.
+
+    Only the voxels that the truth labels are scored. With `voxel_mm`, distances are in voxels of that size.
+    """
 
     def rows(pair: Pair) -> list[Row]:
-        predicted, true = read_labels(pair.predicted, orientation), read_labels(pair.true, orientation)
-        if not predicted.same_grid(true):
-            raise InputError(
-                f"{pair.predicted} and {pair.true} lie on different grids. "
-                "Give the labels that were drawn on this scan."
-            )
-        if not (ids := merge(true.data)).any():
-            raise InputError(f"{pair.true} has no labelled voxel. Give the finished label map, or move it away.")
-        scores = score(predicted.data, ids, (true.spacing / (1 if voxel_mm is None else voxel_mm)).tolist())
-        return [{"scan": pair.name, "structure": names.get(one.id, f"label {one.id}"), **asdict(one)} for one in scores]
+        return _score_pair(pair, names, table, orientation, voxel_mm)
 
     result: list[Row] = []
     problems: list[str] = []

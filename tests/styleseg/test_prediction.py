@@ -10,11 +10,13 @@ import SimpleITK as sitk
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+import styleseg
 from data_util.formats.reading import read_scan
 from data_util.geometry.intensity import scale
 from data_util.geometry.resample import resample_classes
 from styleseg.inference import segment
 from styleseg.run.folder import Run
+from tests import scanner
 from tests.storage import STORAGE
 from tests.support import ROOT, cli, dice, finish, smooth_noise, start, table, voxels
 
@@ -223,3 +225,34 @@ assert main("eval", ["--predictions", {labels!r}, "--labels", {labels!r}, "--out
 assert main(None, ["--help"]) == 0 and "tensorflow" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True, capture_output=True)
+
+
+def test_every_scans_warnings_reach_the_screen_its_row_and_the_report(run, scan, tmp_path):
+    (tmp_path / "in").mkdir()
+    for name in "abc":
+        nib.save(nib.Nifti1Image(voxels(scan)[::-1], None, header=unoriented(scan)), tmp_path / f"in/{name}.nii")
+    nib.save(nib.Nifti1Image(voxels(scan), scan.affine @ np.diag([10, 10, 10, 1])), tmp_path / "in/d.nii")
+    output, warning = finish(start("predict", "in", "--out", "out"), status=1), "left and right may be swapped"
+    assert output.count(warning) == (tmp_path / "out/report.html").read_text().count(warning) == 3
+    rows = table(tmp_path / "out/qc.csv")
+    assert all(f"{row['scan']}.nii has no orientation" in row["warnings"] for row in rows[:3])
+    assert "10 times the atlas's size: its voxel size" in rows[3]["reason"]
+
+
+def unoriented(scan):
+    header = scan.header.copy()
+    header["sform_code"] = header["qform_code"] = 0
+    return header
+
+
+def test_labels_are_saved_for_slicer_and_as_dicom_and_score_as_the_label_map(run, scan, tmp_path, capsys):
+    scanner.slices(tmp_path / "in/a", voxels(scan), scan.affine)
+    assert cli("predict", scan.get_filename(), "--out", "out", "--save", "rtstruct") == 1
+    for _ in range(2):
+        assert (
+            cli("predict", "in", scan.get_filename(), "--out", "out", "--save", "slicer", "dicom-seg", "rtstruct") == 0
+        )
+    assert "2 of 2 scans were already done" in capsys.readouterr().out
+    for truth in ("slicer/a.seg.nrrd", "dicom-seg/a.dcm", "rtstruct/a.dcm"):
+        (row,) = styleseg.evaluate(predictions="out/a.nii.gz", labels=f"out/{truth}", out="scores")
+        assert (row["dice"], row["missed"], row["extra"]) == (1, 0, 0)

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from data_util.datasets.discover import Case
-from data_util.errors import InputError, log
-from data_util.formats.reading import read_labels, read_scan
+from data_util.datasets.case import Case
+from data_util.errors import InputError, warn
+from data_util.formats.reading import read_scan
 from data_util.geometry.space import Placed
 from data_util.labels.table import LabelTable
 from data_util.volume import Volume
 from styleseg.methods.hooks import Found, Hooks, Placer
-from styleseg.methods.lesions.patients import check_patient, find_patients
+from styleseg.methods.lesions.patients import check_patient, find_patients, read_mask
 from styleseg.methods.lesions.sequences import place_patient
 from styleseg.run.folder import Run
 from styleseg.run.settings import Settings, side_multiple
@@ -55,8 +55,8 @@ class LesionHooks(Hooks):
         """A patient's classes are the lesion mask, which may lie on the grid of either scan."""
         t1, flair = (read_scan(path, run.record.orientation) for path in case.scans)
         placed, to_flair = place_patient(run.space, t1, flair, mirror=bool(run.table.opposite))
-        mask = read_labels(case.labels, run.record.orientation)
-        matrix = placed.matrix if mask.same_grid(t1) else to_flair
+        mask, drawn_on = read_mask(case, t1, flair, run.record.orientation)
+        matrix = placed.matrix if drawn_on is t1 else to_flair
         return placed, run.space.classes(mask.data > 0, matrix).astype(np.uint8)
 
     def find(self, run: Run, paths: Sequence[Path]) -> Found:
@@ -64,7 +64,7 @@ class LesionHooks(Hooks):
         if patients or problems:
             return Found(patients, problems)
         found = super().find(run, paths)
-        log.warning("these scans have no FLAIR, so each is taken for a T1 and gets its anatomy, but no lesion.")
+        warn("these scans have no FLAIR, so each is taken for a T1 and gets its anatomy, but no lesion.")
         return found
 
     def placer(self, run: Run) -> Placer:

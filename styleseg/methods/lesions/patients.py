@@ -1,20 +1,29 @@
 """Patients with a T1, a FLAIR and perhaps a lesion mask: BraTS, UPENN-GBM and BIDS."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from data_util.datasets.discover import Case, find_scans, is_bids, unique_names, volumes_in
-from data_util.errors import InputError
-from data_util.formats.reading import read_labels, read_scan, split_name
+from data_util.datasets.bids import is_bids
+from data_util.datasets.case import Case, unique_names
+from data_util.datasets.discover import is_our_output
+from data_util.datasets.walk import PassedOver, volumes_in
+from data_util.errors import InputError, noted, some, warn
+from data_util.formats.label_maps import read_labels
+from data_util.formats.reading import read_scan
+from data_util.formats.table import split_name
 from data_util.geometry.intensity import scale
+from data_util.volume import Volume
 
+MASK, AUTOMATED_MASK = "lesion mask", "automated mask"
 _ENDINGS = {
     "T1": ("t1", "t1n", "t1w"),
     "FLAIR": ("flair", "t2f", "t2flair"),
-    "lesion mask": ("seg", "segm", "lesion", "tumor", "tumour"),
+    MASK: ("seg", "segm", "lesion", "tumor", "tumour"),
     "other": ("t1ce", "t1c", "t1gd", "t2", "t2w"),
 }
+_AUTOMATED = "_automated_approx"
 _ENHANCED = {"ce", "gd", "gad", "post", "postcontrast", "contrast", "enhanced"}
 
 
@@ -26,38 +35,79 @@ def _sequence(path: Path) -> tuple[str, str | None]:
     patient = bids[0] if bids else stem[: -len(words[-1])].rstrip("-_. ")
     kind = next((kind for kind, endings in _ENDINGS.items() if words[-1] in endings), None)
     if words[-1] in ("mask", "roi", "dseg") and re.search(r"lesion|tumou?r|label-l_", stem.lower()):
-        kind = "lesion mask"
+        kind = MASK
+    if kind == MASK and patient.lower().endswith(_AUTOMATED):
+        patient, kind = patient[: -len(_AUTOMATED)], AUTOMATED_MASK
+    if split_name(path)[1] == "seg.nrrd":
+        patient, kind = patient if kind else stem, MASK
     if not _ENHANCED.isdisjoint(words) and not {"t1", "t1w"}.isdisjoint(words):
         kind = "other"
     return patient, kind
 
 
+def _files(root: Path) -> list[Path]:
+    if not root.exists():
+        raise InputError(f"{root} does not exist. Check the path.")
+    files = [entry.path for entry in volumes_in(root, PassedOver())] if root.is_dir() else [root]
+    return [file for file in files if not is_our_output(file)]
+
+
+def _groups(root: Path) -> dict[Path, dict[str, list[Path]]]:
+    """Each patient's files by their kind. The key is the patient's folder, or would be."""
+    bids = root.is_dir() and is_bids(root)
+    found = [(file, *_sequence(file)) for file in _files(root)]
+    owners: dict[Path, set[str]] = {}
+    for file, patient, kind in found:
+        owners.setdefault(file.parent, set()).update([patient] if kind in ("T1", "FLAIR") else [])
+
+    def home(file: Path, patient: str) -> Path:
+        # A folder with one patient names that patient, unless it is the very folder that was given.
+        own = owners[file.parent]
+        alone = len(own) <= 1 and (file.parent != root or own <= {""})
+        return root / patient if patient.startswith("sub-") else file.parent if alone else file.parent / patient
+
+    homes = {patient: home(file, patient) for file, patient, kind in found if kind == "T1" and patient}
+    groups: dict[Path, dict[str, list[Path]]] = {}
+    for file, patient, kind in found:
+        derived = bids and kind != MASK and not file.relative_to(root).parts[0].startswith("sub-")
+        if kind is None or derived:
+            continue
+        # UPENN-GBM keeps the masks of all patients in folders of their own.
+        apart = kind in (MASK, AUTOMATED_MASK) and not owners[file.parent] and not bids
+        if not apart or patient in homes:
+            groups.setdefault(homes[patient] if apart else home(file, patient), {}).setdefault(kind, []).append(file)
+    return groups
+
+
+def _with_masks(groups: dict[Path, dict[str, list[Path]]]) -> dict[Path, dict[str, list[Path]]]:
+    """A person's mask is preferred to a program's. Where masks are kept apart, not every patient has one."""
+    automated = [key.name for key, group in groups.items() if AUTOMATED_MASK in group and MASK not in group]
+    if automated:
+        warn(f"only an automated mask was found for {some(automated)}, and it is used.")
+    groups = {key: {MASK: group.get(AUTOMATED_MASK, [])} | group for key, group in groups.items()}
+    kept_apart = any(
+        mask.parent != t1.parent for one in groups.values() for mask in one[MASK] for t1 in one.get("T1", [])
+    )
+    unmasked = [
+        key for key, group in groups.items() if kept_apart and not group[MASK] and not key.name.startswith("sub-")
+    ]
+    if unmasked:
+        warn(f"these patients have no lesion mask, and were passed over: {some([key.name for key in unmasked])}.")
+    return {key: group for key, group in groups.items() if key not in unmasked}
+
+
 def find_patients(paths: Sequence[Path], masks: bool) -> tuple[list[Case], list[str]]:
     """The patients below `paths`, and a problem for each that lacks a sequence or, if `masks`, a lesion mask."""
     groups: dict[Path, dict[str, list[Path]]] = {}
-    for root in (path.absolute() for path in paths):
-        if not root.exists():
-            raise InputError(f"{root} does not exist. Check the path.")
-        bids = root.is_dir() and is_bids(root)
-        files = list(volumes_in(root)) if bids else [case.image for case in find_scans([root])]
-        found = [(file, *_sequence(file)) for file in files]
-        owners: dict[Path, set[str]] = {}
-        for file, patient, kind in found:
-            owners.setdefault(file.parent, set()).update([patient] if kind in ("T1", "FLAIR") else [])
-        for file, patient, kind in found:
-            if kind is None or (
-                bids and kind != "lesion mask" and not file.relative_to(root).parts[0].startswith("sub-")
-            ):
-                continue
-            own = owners[file.parent]
-            # A folder with one patient names that patient, unless it is the very folder that was given.
-            alone = len(own) <= 1 and (file.parent != root or own <= {""})
-            key = root / patient if patient.startswith("sub-") else file.parent if alone else file.parent / patient
-            groups.setdefault(key, {}).setdefault(kind, []).append(file)
+    for path in paths:
+        for key, group in _groups(path.absolute()).items():
+            for kind, files in group.items():
+                groups.setdefault(key, {}).setdefault(kind, []).extend(files)
+    if masks:
+        groups = _with_masks(groups)
     cases, problems = [], []
     for name, (key, group) in zip(unique_names(list(groups)), groups.items(), strict=True):
-        kinds = ["T1", "FLAIR", "lesion mask"] if masks else ["T1", "FLAIR"]
-        wanted = {kind: group.get(kind, []) for kind in kinds}
+        wanted = {kind: group.get(kind, []) for kind in (["T1", "FLAIR", MASK] if masks else ["T1", "FLAIR"])}
         for kind, files in wanted.items():
             if len(files) > 1:
                 problems.append(
@@ -67,19 +117,26 @@ def find_patients(paths: Sequence[Path], masks: bool) -> tuple[list[Case], list[
                 note = " A contrast-enhanced T1 cannot stand in for it." if kind == "T1" else ""
                 problems.append(f"{key} has no {kind}.{note} Add a file whose name ends in _{_ENDINGS[kind][0]}.")
         if all(len(files) == 1 for files in wanted.values()):
-            cases.append(
-                Case(name, wanted["T1"][0], wanted["lesion mask"][0] if masks else None, (wanted["FLAIR"][0],))
-            )
+            cases.append(Case(name, wanted["T1"][0], wanted[MASK][0] if masks else None, (wanted["FLAIR"][0],)))
     return cases, problems
 
 
+def read_mask(case: Case, t1: Volume, flair: Volume, orientation: str | None) -> tuple[Volume, Volume]:
+    """The lesion mask, and the scan on whose grid it lies: the one that it was drawn on, or else the T1."""
+    for scan in (t1, flair):
+        with noted(quiet=True) as warnings, contextlib.suppress(InputError):
+            mask = read_labels(case.labels, orientation, scan)
+            if not warnings:
+                return mask, scan
+    drawn_on = t1
+    with noted(quiet=True), contextlib.suppress(InputError):
+        drawn_on = flair if read_labels(case.labels, orientation).same_grid(flair) else t1
+    return read_labels(case.labels, orientation, drawn_on), drawn_on
+
+
 def check_patient(case: Case, orientation: str | None) -> None:
-    scans, mask = [read_scan(path, orientation) for path in case.scans], read_labels(case.labels, orientation)
-    for scan in scans:
+    t1, flair = (read_scan(path, orientation) for path in case.scans)
+    for scan in (t1, flair):
         scale(scan)
-    if not any(mask.same_grid(scan) for scan in scans):
-        raise InputError(
-            f"{case.labels} fits neither {case.image} nor {case.channels[0]}. Save it on the grid of one of them."
-        )
-    if not mask.data.any():
+    if not read_mask(case, t1, flair, orientation)[0].data.any():
         raise InputError(f"{case.labels} is empty: every voxel is 0. Outline the lesion, or leave this patient out.")

@@ -6,10 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from data_util.datasets.discover import Case
-from data_util.formats.reading import read_labels, read_scan
+from data_util.datasets.case import Case
+from data_util.formats.reading import read_scan
 from data_util.geometry.intensity import Scaled
-from data_util.geometry.overview import Overview
 from data_util.geometry.resample import resample_classes
 from data_util.geometry.space import Placed
 from network.unet import UNet
@@ -21,6 +20,7 @@ from styleseg.methods.parts.segmenter import PatchLoss
 from styleseg.methods.parts.trust import Teachers
 from styleseg.run.cohort import Cohort, true_classes
 from styleseg.run.folder import Run
+from styleseg.run.labelled import Labelled
 
 WIDTHS, DEPTHS = (32, 48, 64), (1, 1, 2)
 ROUNDS = 3
@@ -61,9 +61,9 @@ class Finder:
 
     def _true_overview(self, case: Case) -> tuple[np.ndarray, np.ndarray]:
         """A labelled case's overview: its image and its classes."""
-        overview: Overview = self.finding.overview(self._scaled(case))
-        classes = self.run.table.to_classes(read_labels(case.labels, self.run.record.orientation).data)
-        return overview.image, overview.classes(classes)
+        labelled = Labelled.read(case, self.run.table, self.run.record.orientation)
+        overview = self.finding.overview(self.run.space.scale(labelled.scan))
+        return overview.image, labelled.taught_on(overview.matrix, overview.image.shape)
 
     @functools.cached_property
     def _atlases(self) -> list[tuple[np.ndarray, np.ndarray]]:

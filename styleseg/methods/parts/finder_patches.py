@@ -15,7 +15,7 @@ TURN, STRENGTH = 45.0, 3.0  # degrees of deviation, and the strength of zooms an
 
 
 def _centre(rng: np.random.Generator, classes: np.ndarray) -> np.ndarray:
-    present = np.flatnonzero(np.bincount(classes.ravel())[1:]) + 1
+    present = np.flatnonzero(np.bincount(classes[classes > 0])[1:]) + 1
     if not present.size or rng.random() > ON_A_STRUCTURE:
         return rng.integers(classes.shape)
     voxel = np.unravel_index(rng.choice(np.flatnonzero(classes == rng.choice(present))), classes.shape)

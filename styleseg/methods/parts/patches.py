@@ -10,12 +10,12 @@ from network.fused import compiled
 from network.warp import grid, rescale, sample, vote
 from styleseg.inference.tensors import Atlases, volume
 from styleseg.run.folder import Run
+from styleseg.run.labelled import UNKNOWN
 
 import tensorflow as tf
 
 cut_at, _vote = compiled(augment.place), compiled(vote)
 _shade, _recolour = compiled(augment.shade), compiled(augment.recolour)
-UNKNOWN = -1  # the class of a voxel that no loss counts
 CT_SHARE = 0.3  # of the changes in look. A Hounsfield unit is nearly the same in every scan
 
 
@@ -52,7 +52,7 @@ class Cut:
 
     def classes(self, source: np.ndarray | tf.Tensor) -> tf.Tensor:
         classes = _vote(_tensor(source), self.points)
-        return classes if self.swap is None else tf.gather(self.swap, classes)
+        return classes if self.swap is None else tf.gather([UNKNOWN, *self.swap], classes - UNKNOWN)
 
     def taught(self, atlases: Atlases, atlas: int) -> tf.Tensor:
         """An atlas's classes, with UNKNOWN where they may not teach."""

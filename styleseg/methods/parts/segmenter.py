@@ -19,9 +19,10 @@ from styleseg.inference.signals import agreement
 from styleseg.methods.parts.calibration import volume_offsets
 from styleseg.methods.parts.gallery import gallery
 from styleseg.methods.parts.job import Job
-from styleseg.methods.parts.patches import UNKNOWN, Cut, Patches
+from styleseg.methods.parts.patches import Cut, Patches
 from styleseg.methods.parts.trust import Teachers
 from styleseg.methods.parts.weak_labels import fuse, snap_to_edges
+from styleseg.run.labelled import UNKNOWN
 from styleseg.run.settings import Settings
 
 import tensorflow as tf

@@ -7,7 +7,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from data_util.errors import InputError
-from data_util.formats.reading import read_labelled, read_labels, read_scan
+from data_util.formats.label_maps import read_labelled, read_labels
+from data_util.formats.reading import read_scan
 from tests.storage import STORAGE, turned
 from tests.support import smooth_noise
 

@@ -7,12 +7,14 @@ import SimpleITK as sitk
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from data_util.formats.reading import read_labelled, read_labels, read_scan
+from data_util.formats.label_maps import read_labelled, read_labels
+from data_util.formats.reading import read_scan
 from data_util.geometry.intensity import Scaled, correct_bias, is_ct, scale
 from data_util.geometry.resample import classes_at, resample, resample_classes
 from data_util.geometry.space import Space
-from data_util.geometry.symmetry import left_right_pairs
-from data_util.labels.table import LabelTable, Merge
+from data_util.geometry.symmetry import Pairs, left_right_pairs
+from data_util.labels.merge import Merge
+from data_util.labels.table import LabelTable
 from tests.support import dice, smooth_noise, voxels
 
 
@@ -82,7 +84,7 @@ def test_resampling_equals_scipy_and_the_vote_equals_resampled_probabilities():
 
 def test_left_and_right_are_paired_by_shape_and_one_side_alone_is_not(atlas):
     _, classes, _, space = atlas
-    assert left_right_pairs(space, classes) == (0, 4, 5, 6, 1, 2, 3)
+    assert left_right_pairs(space, classes) == Pairs((0, 4, 5, 6, 1, 2, 3), lone=())
     assert left_right_pairs(space, np.where(classes <= 3, classes, 0)) is None
 
 

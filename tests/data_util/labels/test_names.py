@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from data_util.errors import InputError
+from data_util.labels.merge import Merge
 from data_util.labels.names import read_label_names, read_merge
-from data_util.labels.table import LabelTable, Merge
+from data_util.labels.table import LabelTable
 from styleseg.planning.config_file import read_config
 
 NAMES = {17: "Hippocampe_é", 850: "海马"}
@@ -14,6 +15,13 @@ TABLES = {
     "dseg.tsv": "index\tabbreviation\tname\n17\tH\tHippocampe_é\n850\tn/a\t海马\n",
     "bare.csv": "17,Hippocampe_é\n850,海马\n",
     "turned.csv": 'name,red,id\n"Hippocampe_é",5,17.0\n海马,6,850\n',
+    "pandas.csv": ",id,name\n0,17,Hippocampe_é\n1,850,海马\n",
+    "pandas.tsv": "\tname\tlabel\n0\tHippocampe_é\t17\n1\t海马\t850\n",
+    "pandas without titles.csv": ",0,1\n0,17,Hippocampe_é\n1,850,海马\n",
+    "pandas series.csv": ",name\n17,Hippocampe_é\n850,海马\n",
+    "reset index.csv": "index,id,name\n0,17,Hippocampe_é\n1,850,海马\n",
+    "r.csv": '"","code","structure"\n"1",17,"Hippocampe_é"\n"2",850,"海马"\n',
+    "r.txt": '"id" "name"\n"1" 17 "Hippocampe_é"\n"2" 850 "海马"\n',
     "decathlon.json": '{"labels": {"17": "Hippocampe_é", "850": "海马"}}\n',
     "nnunet.json": '{"labels": {"Hippocampe_é": 17, "海马": 850, "both": [17, 850]}}\n',
 }
@@ -46,6 +54,9 @@ def test_text_files_read_the_same_however_they_were_saved(saved, tmp_path):
         ("a.csv", b"1,a\nx,b\n", "line 2"),
         ("a.csv", b"id,name\n#REF!,a\n2,b\n3,c\n", "line 2"),
         ("a.csv", b"1,a\n#N/A,b\n3,c\n", "line 2"),
+        ("a.csv", b"0,17,a\n1,53,b\n", "which of its columns"),
+        ("a.csv", b"id,value,name\n3,17,a\n7,53,b\n", "which of its columns"),
+        ("a.csv", b",name\n0,liver\n1,spleen\n", "which of its columns"),
         ("a.toml", b"sead = 1", "Did you mean seed"),
         ("a.toml", b"seed 1", "not valid TOML"),
         ("a.toml", b"seed = 1.5", "whole number"),
@@ -58,7 +69,23 @@ def test_doubtful_text_is_refused(name, content, cause, tmp_path):
         (read_config if name.endswith("toml") else read_label_names)(tmp_path / name)
 
 
-@pytest.mark.parametrize("text", ["name,new,old\nWhite,1,41\n", "New id;Old id;New name\n1;41;White\n"])
+def test_a_merge_table_of_three_numbers_needs_titles(tmp_path):
+    (tmp_path / "merge.csv").write_text("0,17,1\n1,53,2\n")
+    with pytest.raises(InputError, match="which of its columns"):
+        read_merge(tmp_path / "merge.csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,new,old\nWhite,1,41\n",
+        "New id;Old id;New name\n1;41;White\n",
+        ",old_label,new_label,name\n0,41,1,White\n",
+        "old_name,to,from,new_name\nRight,1,41,White\n",
+        '"target" "source" "name"\n"1" 1 41 "White"\n',
+        "41 1 White\n",
+    ],
+)
 def test_a_merge_table_follows_its_header(text, tmp_path):
     (tmp_path / "merge.csv").write_text(text)
     assert read_merge(tmp_path / "merge.csv") == (Merge({41: 1}), {1: "White"})

@@ -27,3 +27,19 @@ def test_patients_are_found_and_an_enhanced_t1_never_stands_in(t1, flair, mask, 
     files[0].unlink()
     cases, (problem,) = find_patients([tmp_path], masks=True)
     assert not cases and f"{name} has no T1" in problem
+
+
+def test_upenn_as_downloaded_prefers_the_manual_masks(tmp_path, caplog):
+    names = [f"UPENN-GBM-0000{n}" for n in ("1_11", "2_11", "2_21")]
+    tree(
+        tmp_path,
+        *(f"images_structural/{name}/{name}_{kind}.nii.gz" for name in names for kind in ("T1", "T1GD", "FLAIR")),
+        *(f"automated_segm/{name}_automated_approx_segm.nii.gz" for name in names[:2]),
+        f"images_segm/{names[0]}_segm.nii.gz",
+    )
+    patients, problems = find_patients([tmp_path], masks=True)
+    assert [(one.name, one.labels.parent.name) for one in patients] == [
+        (names[0], "images_segm"),
+        (names[1], "automated_segm"),
+    ]
+    assert not problems and f"passed over: {names[2]}" in caplog.text

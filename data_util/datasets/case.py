@@ -1,0 +1,81 @@
+"""A scan with its labels, its name among others, and the hash by which a change is noticed."""
+
+import hashlib
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from data_util.errors import InputError
+from data_util.formats.dicom.series import files_with
+from data_util.formats.reading import in_dicom
+from data_util.formats.table import split_name
+
+
+@dataclass(frozen=True)
+class Case:
+    """A scan, with its labels if it has any. `channels` are further scans of the same subject, in other contrasts."""
+
+    name: str
+    image: Path
+    labels: Path | None = None
+    channels: tuple[Path, ...] = ()
+
+    @property
+    def scans(self) -> list[Path]:
+        return [self.image, *self.channels]
+
+    @property
+    def files(self) -> list[Path]:
+        return [*self.scans, self.labels] if self.labels else self.scans
+
+
+def unique_names(paths: Sequence[Path], wanted: Sequence[str] = ()) -> list[str]:
+    """Each path's own name, or the one `wanted`. Namesakes take the folders that tell them apart, then endings."""
+
+    def key(name: str) -> str:  # Some file systems ignore case and Unicode composition.
+        return unicodedata.normalize("NFC", name).casefold()
+
+    names = list(wanted) or [split_name(path)[0] for path in paths]
+    groups: dict[str, list[int]] = {}
+    for index, name in enumerate(names):
+        groups.setdefault(key(name), []).append(index)
+    for group in (group for group in groups.values() if len(group) > 1):
+        shared = set.intersection(*(set(paths[index].parent.parts) for index in group))
+        for index in group:
+            names[index] = "_".join([*(part for part in paths[index].parent.parts if part not in shared), names[index]])
+    for ending in (
+        lambda path: re.sub(r"\W+", "_", path.name[len(split_name(path)[0]) :]),
+        lambda path: "_" + hashlib.sha256(os.fsencode(path)).hexdigest()[:8],
+    ):
+        counts = Counter(map(key, names))
+        for index, path in enumerate(paths):
+            if counts[key(names[index])] > 1:
+                names[index] += ending(path)
+    return names
+
+
+def fingerprint(path: Path) -> str:
+    """A hash of every byte that belongs to the scan at `path`, so that any change is noticed."""
+    stem, kind = split_name(path)
+    if path.is_dir():
+        inner = path / "segmentations" if (path / "segmentations").is_dir() else None
+        listed = [*sorted(path.iterdir()), *(sorted(inner.iterdir()) if inner else [])]
+        files = [file for file in listed if file.is_file() and not file.name.startswith(".")]
+    elif path.is_file() and in_dicom(path):
+        files = files_with(path)
+    elif kind in ("hdr", "img", "mhd", "nhdr"):
+        files = [file for file in sorted(path.parent.iterdir()) if file.name.startswith(f"{stem}.") and file.is_file()]
+    else:
+        files = [path]
+    digest = hashlib.sha256()
+    try:
+        for file in files:
+            with file.open("rb") as content:
+                digest.update(hashlib.file_digest(content, "sha256").digest())
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from error
+    return digest.hexdigest()[:24]

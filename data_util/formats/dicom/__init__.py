@@ -1,0 +1,1 @@
+"""DICOM: scans as slice files or frames, segmentations, and radiotherapy contours."""

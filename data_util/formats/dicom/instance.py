@@ -1,0 +1,196 @@
+"""One DICOM file: what it is, where each of its frames lies, and their pixels."""
+
+import logging
+import struct
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydicom
+import SimpleITK as sitk
+from pydicom.errors import BytesLengthException, InvalidDicomError
+
+from data_util.errors import InputError
+from data_util.formats.header import check_count, check_size
+
+MAX_FRAMES = 200_000
+SEG, RTSTRUCT = "SEG", "RTSTRUCT"
+_KINDS = {"66.4": SEG, "66.7": SEG, "481.3": RTSTRUCT}  # by the end of the storage class
+_STORAGE, _SCREEN_CAPTURE = "1.2.840.10008.5.1.4.1.1.", "1.2.840.10008.5.1.4.1.1.7"
+_NO_SCANS = {SEG, "RTDOSE", "RTIMAGE"}  # modalities that have pixels
+_DAMAGE = (
+    InvalidDicomError, BytesLengthException, struct.error, EOFError, ValueError, TypeError, KeyError, IndexError,
+    AttributeError, NotImplementedError, OverflowError, OSError,
+)  # fmt: skip
+
+# Scanners break the standard's rules on text all the time, and none of that bears on the voxels.
+warnings.filterwarnings("ignore", module=r"(pydicom|highdicom)(\.|$)")
+logging.getLogger("pydicom").setLevel(logging.CRITICAL)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One plane of pixels, the `index`th of the file at `path`. Its geometry is in LPS millimetres.
+
+    `axes`, (2, 3), are the directions along a row and down a column, and `spacing` the steps along them.
+    `step` is the distance that the file states from slice to slice, and `segment` is set in a segmentation.
+    """
+
+    path: Path
+    index: int
+    size: tuple[int, int]
+    position: np.ndarray | None
+    axes: np.ndarray | None
+    spacing: np.ndarray | None
+    step: float | None
+    slope: float
+    intercept: float
+    segment: int | None
+
+
+@dataclass(frozen=True)
+class Instance:
+    """`kind` is the modality. A file that `is_scan` has grey pixels, and is no picture of a screen or a dose."""
+
+    path: Path
+    uid: str
+    kind: str
+    is_scan: bool
+    is_localiser: bool
+    patient: str
+    study: str
+    series: str
+    series_number: str
+    description: str
+    world: str
+    frames: tuple[Frame, ...]
+
+
+def is_dicom(path: Path) -> bool:
+    if path.suffix.lower() in (".dcm", ".ima"):
+        return True
+    try:
+        with path.open("rb") as file:
+            return file.read(132)[128:] == b"DICM" and path.name.upper() != "DICOMDIR"
+    except OSError:
+        return False
+
+
+@contextmanager
+def parsing(path: Path) -> Iterator[None]:
+    """pydicom parses a value only when it is used, so damage may show anywhere in the block."""
+    try:
+        yield
+    except PermissionError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(f"{path} is truncated or damaged. Copy or export it again, or move it away.") from error
+
+
+def load(path: Path, pixels: bool = False) -> pydicom.FileDataset:
+    """Old scanners write no preamble, and so name no transfer syntax."""
+    dataset = pydicom.dcmread(path, stop_before_pixels=not pixels, force=True)
+    if "SOPClassUID" not in dataset and "Rows" not in dataset and not dataset.file_meta.get("MediaStorageSOPClassUID"):
+        raise InvalidDicomError
+    if "TransferSyntaxUID" not in dataset.file_meta:
+        implicit = dataset.original_encoding[0]
+        dataset.file_meta.TransferSyntaxUID = pydicom.uid.UID(
+            "1.2.840.10008.1.2" if implicit else "1.2.840.10008.1.2.1"
+        )
+    return dataset
+
+
+def _numbers(value: Any, count: int) -> np.ndarray | None:
+    numbers = np.array([] if value is None or value == "" else value, float).ravel()
+    return numbers if len(numbers) == count and np.isfinite(numbers).all() else None
+
+
+def _frame(path: Path, dataset: pydicom.Dataset, index: int) -> Frame:
+    own, shared = dataset.get("PerFrameFunctionalGroupsSequence"), dataset.get("SharedFunctionalGroupsSequence")
+    groups = [*([own[index]] if own else []), *(shared or [])[:1]]
+
+    def look_up(macro: str, name: str) -> Any:
+        """An enhanced file has a value for the frame, or else for all frames. A plain one has it at the top."""
+        places = [*(group.get(macro)[0] for group in groups if group.get(macro)), dataset]
+        places += (dataset.get("DetectorInformationSequence") or [])[:1]  # where nuclear medicine keeps its geometry
+        return next((place.get(name) for place in places if place.get(name) not in (None, "")), None)
+
+    axes = _numbers(look_up("PlaneOrientationSequence", "ImageOrientationPatient"), 6)
+    axes = axes.reshape(2, 3) if axes is not None and np.cross(axes[:3], axes[3:]).any() else None
+    spacing = _numbers(look_up("PixelMeasuresSequence", "PixelSpacing"), 2)
+    step = look_up("PixelMeasuresSequence", "SpacingBetweenSlices") or look_up(
+        "PixelMeasuresSequence", "SliceThickness"
+    )
+    position = _numbers(look_up("PlanePositionSequence", "ImagePositionPatient"), 3)
+    if index and not own and position is not None:  # Only the first frame's is given.
+        position = position + index * float(step) * np.cross(*axes) if step and axes is not None else None
+    return Frame(
+        path=path,
+        index=index,
+        size=(int(dataset.Columns), int(dataset.Rows)),
+        position=position,
+        axes=axes,
+        spacing=None if spacing is None else spacing[::-1],  # DICOM gives the step down a column first.
+        step=abs(float(step)) if step else None,
+        slope=float(look_up("PixelValueTransformationSequence", "RescaleSlope") or 1),
+        intercept=float(look_up("PixelValueTransformationSequence", "RescaleIntercept") or 0),
+        segment=look_up("SegmentIdentificationSequence", "ReferencedSegmentNumber"),
+    )
+
+
+def read_instance(path: Path) -> Instance:
+    """The header alone."""
+    with parsing(path):
+        dataset = load(path)
+        storage = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID") or pydicom.uid.UID("")
+        kind = _KINDS.get(storage.removeprefix(_STORAGE)) or str(dataset.get("Modality", ""))
+        if "Image Storage" in storage.name and not dataset.get("Rows"):
+            raise EOFError
+        count = int(dataset.get("NumberOfFrames") or 1) if dataset.get("Rows") else 0
+        check_count(count, MAX_FRAMES, "frames", str(path))
+        grey = dataset.get("SamplesPerPixel", 1) == 1 and dataset.get("PhotometricInterpretation") != "PALETTE COLOR"
+        is_scan = bool(count) and grey and kind not in _NO_SCANS and "Spectroscopy" not in storage.name
+        if is_scan or kind == SEG:  # A segmentation is unpacked frame by frame.
+            check_size([dataset.Columns, dataset.Rows, count if is_scan else 1], str(path))
+        frames = tuple(_frame(path, dataset, index) for index in range(count if is_scan or kind == SEG else 0))
+        return Instance(
+            path=path,
+            uid=str(dataset.get("SOPInstanceUID", "")),
+            kind=kind,
+            is_scan=is_scan and not (storage == _SCREEN_CAPTURE and frames[0].position is None),
+            is_localiser="LOCALIZER" in (dataset.get("ImageType") or ()),
+            patient=str(dataset.get("PatientID") or ""),
+            study=str(dataset.get("StudyInstanceUID", "")),
+            series=str(dataset.get("SeriesInstanceUID", "")),
+            series_number=str(dataset.get("SeriesNumber") or ""),
+            description=str(dataset.get("SeriesDescription") or ""),
+            world=str(dataset.get("FrameOfReferenceUID") or ""),
+            frames=frames,
+        )
+
+
+def _decoded_by_itk(dataset: pydicom.Dataset) -> np.ndarray:
+    """ITK knows more codecs than pydicom. It would also rescale the pixels, so it gets a copy that says not to."""
+    for name in ("RescaleSlope", "RescaleIntercept", "SharedFunctionalGroupsSequence"):
+        dataset.pop(name, None)
+    dataset.pop("PerFrameFunctionalGroupsSequence", None)
+    dataset.PhotometricInterpretation = "MONOCHROME2"
+    with tempfile.TemporaryDirectory() as folder:
+        dataset.save_as(Path(folder, "a.dcm"))
+        return sitk.GetArrayFromImage(sitk.ReadImage(Path(folder, "a.dcm"), imageIO="GDCMImageIO"))
+
+
+def stored_pixels(dataset: pydicom.Dataset) -> np.ndarray:
+    """(frames, columns, rows), before any rescaling."""
+    inverted = dataset.get("PhotometricInterpretation") == "MONOCHROME1"
+    try:
+        pixels = dataset.pixel_array
+    except (RuntimeError, NotImplementedError):
+        pixels = _decoded_by_itk(dataset)
+    pixels = pixels.reshape(-1, dataset.Rows, dataset.Columns).transpose(0, 2, 1)
+    return 2.0**dataset.BitsStored - 1 - pixels if inverted else pixels

@@ -1,0 +1,105 @@
+"""Stack a series' frames into a volume by their positions, whether they come in one file or in many."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from data_util.errors import InputError, warn
+from data_util.formats.dicom.instance import Frame, load, parsing, stored_pixels
+from data_util.formats.dicom.series import Series, series_at
+from data_util.formats.header import LPS, MIN_SLICES, assume_orientation, check_size, sides, usable
+from data_util.volume import Volume, squared
+
+EVEN = 0.1  # of a step, by which any other may differ
+
+
+@dataclass(frozen=True)
+class Stack:
+    """`frames` in order along the third axis. `affine` leads from (column, row, slice) to RAS millimetres."""
+
+    frames: list[Frame]
+    affine: np.ndarray
+
+
+def frame_affine(frame: Frame, step: np.ndarray) -> np.ndarray:
+    """Of a stack that starts at `frame`, and moves on by `step`, (3,), in LPS millimetres."""
+    assert frame.axes is not None and frame.position is not None
+    affine = np.eye(4)
+    affine[:3] = np.column_stack([frame.axes.T * (1 if frame.spacing is None else frame.spacing), step, frame.position])
+    return LPS @ affine
+
+
+def _unevenness(gaps: np.ndarray) -> str:
+    """What is wrong, and the way out."""
+    runs = [(gap, len(list(run))) for gap, run in itertools.groupby(np.round(gaps, 2))]
+    long_runs = [gap for gap, length in runs if length >= 3]
+    if long_runs and max(long_runs) > (1 + EVEN) * min(long_runs):
+        first, *later = long_runs
+        then = next(gap for gap in later if abs(gap - first) > EVEN * min(long_runs) / 2)
+        return (
+            f"its spacing changes from {first:g} to {then:g} mm. "
+            "Resample it to one spacing, as dcm2niix and 3D Slicer can, or keep one part of it."
+        )
+    return f"their gaps run from {gaps.min():.3g} to {gaps.max():.3g} mm, so some may be missing. Copy it all again."
+
+
+def _without_positions(frames: Sequence[Frame], source: str, orientation: str | None) -> Stack:
+    first = frames[0]
+    if first.path != frames[-1].path:
+        raise InputError(f"{source} gives no positions for its slices, so their order is unknown. Export it again.")
+    across, down = (1.0, 1.0) if first.spacing is None else first.spacing
+    size = across, down, first.step or 1.0
+    warn(
+        f"{source} gives no positions for its frames. They were taken in their stored order, "
+        f"with voxels of {sides([f'{side:g}' for side in size])} mm."
+    )
+    return Stack(list(frames), assume_orientation(LPS @ np.diag([*size, 1.0]), orientation, source))
+
+
+def stack_of(series: Series, source: str, orientation: str | None) -> Stack:
+    frames, *others = series.stacks
+    check_size([*frames[0].size, len(frames)], source)
+    if sum(map(len, others)) >= MIN_SLICES:
+        raise InputError(f"{source} has slices of several sizes or directions in one series. Keep one stack of them.")
+    if others:
+        warn(f"{source}: {others[0][0].path.name} does not lie in the stack of the other slices, and was left out.")
+    first = frames[0]
+    if first.axes is None or any(frame.position is None for frame in frames):
+        return _without_positions(frames, source, orientation)
+    if series.volumes > 1:
+        count = "two" if series.volumes == 2 else series.volumes
+        raise InputError(
+            f"{source} holds {count} volumes, with several slices at one position, as echoes or a time series have. "
+            "Keep one volume of it."
+        )
+    if first.spacing is None:
+        warn(f"{source} gives no pixel spacing, so 1 mm was assumed, and its volumes may be wrong.")
+    normal = np.cross(*first.axes)
+    frames = sorted(frames, key=lambda frame: normal @ frame.position)
+    steps = np.diff([frame.position for frame in frames], axis=0) if len(frames) > 1 else normal[None]
+    step = steps.mean(axis=0)  # Under a tilted gantry it is not along the normal.
+    if np.abs(steps - step).max() > EVEN * np.linalg.norm(step):
+        raise InputError(f"{source} has unevenly spaced slices: {_unevenness(np.linalg.norm(steps, axis=1))}")
+    affine = frame_affine(frames[0], step)
+    if not usable(affine):
+        raise ValueError("its header has no usable voxel size")
+    return Stack(frames, affine)
+
+
+def read(path: Path, orientation: str | None) -> Volume:
+    """From a folder with one scan, or any file of a scan."""
+    stack = stack_of(series_at(path), str(path), orientation)
+    slices: dict[Path, list[int]] = {}
+    for at, frame in enumerate(stack.frames):
+        slices.setdefault(frame.path, []).append(at)
+    data = np.empty((*stack.frames[0].size, len(stack.frames)), np.float32, order="F")
+    for file, places in slices.items():
+        with parsing(file):
+            pixels = stored_pixels(load(file, pixels=True))
+            for at in places:
+                frame = stack.frames[at]
+                data[..., at] = pixels[frame.index] * frame.slope + frame.intercept
+    return Volume.from_stored(data, stack.affine, str(path), itk=squared(stack.affine))

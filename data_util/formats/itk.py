@@ -1,0 +1,66 @@
+"""NRRD and MetaImage, through SimpleITK."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+
+from data_util.formats.header import LPS, assume_orientation, spatial_shape, usable
+from data_util.volume import Volume
+
+LONGEST_HEADER = 4_000_000  # bytes. 3D Slicer writes about 600 for each segment
+_MILLIMETRES = {b"m": 1000.0, b"cm": 10.0, b"um": 0.001, b"micron": 0.001, b"microns": 0.001}
+_ORIENTED = rb"(?mi)^(space *: *(left|right|RAS|LAS|LPS)|(TransformMatrix|Orientation|Rotation) *=)"
+
+sitk.ProcessObject.SetGlobalWarningDisplay(False)
+
+
+def describe(path: Path, driver: str) -> sitk.ImageFileReader:
+    """A reader that has read the header, and no voxel."""
+    reader = sitk.ImageFileReader()
+    reader.SetImageIO(driver)
+    reader.SetFileName(str(path))
+    reader.ReadImageInformation()
+    return reader
+
+
+def affine_of(reader: sitk.ImageFileReader) -> np.ndarray:
+    """From stored voxels to RAS millimetres."""
+    axes = reader.GetDimension()
+    affine, kept = np.eye(4), min(axes, 3)
+    affine[:kept, :kept] = (np.reshape(reader.GetDirection(), (axes, axes)) * reader.GetSpacing())[:kept, :kept]
+    affine[:kept, 3] = reader.GetOrigin()[:kept]
+    return LPS @ affine
+
+
+def header_text(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return re.split(rb"\r?\n\r?\n|ElementDataFile", file.read(LONGEST_HEADER), maxsplit=1)[0]
+
+
+def placed(data: np.ndarray, reader: sitk.ImageFileReader, path: Path, orientation: str | None) -> Volume:
+    """`data`, (x, y, z) as stored, under the geometry of the file that `reader` has opened."""
+    text, affine = header_text(path), affine_of(reader)
+    if not usable(affine):
+        raise ValueError("its header has no usable voxel size")
+    if not re.search(_ORIENTED, text):
+        affine = assume_orientation(affine, orientation, str(path))
+    if unit := re.search(rb'(?m)^space units: *"(\w+)"', text):  # ITK passes over this field.
+        affine[:3] *= _MILLIMETRES.get(unit[1], 1.0)
+    return Volume.from_stored(data, affine, str(path), itk=affine_of(reader))
+
+
+def _read(path: Path, driver: str, orientation: str | None) -> Volume:
+    reader = describe(path, driver)
+    size = [*reader.GetSize(), *[1] * (3 - reader.GetDimension())]
+    shape = spatial_shape([*size, reader.GetNumberOfComponents()], str(path))
+    return placed(sitk.GetArrayFromImage(reader.Execute()).T.reshape(shape), reader, path, orientation)
+
+
+def read_nrrd(path: Path, orientation: str | None) -> Volume:
+    return _read(path, "NrrdImageIO", orientation)
+
+
+def read_metaimage(path: Path, orientation: str | None) -> Volume:
+    return _read(path, "MetaImageIO", orientation)

@@ -1,0 +1,139 @@
+"""The door through which labels come in: as a label map, a segmentation, contours, or a folder of masks."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from data_util.errors import InputError, some
+from data_util.formats import slicer
+from data_util.formats.contents import companion
+from data_util.formats.dicom import rtstruct, seg
+from data_util.formats.dicom.instance import RTSTRUCT, SEG, Instance, read_instance
+from data_util.formats.dicom.series import read_folder, series_at
+from data_util.formats.header import MAX_LABELS, check_count
+from data_util.formats.reading import in_dicom, opening, read_scan, read_volume
+from data_util.formats.table import DICOM, split_name
+from data_util.geometry.fitting import fitted, widened
+from data_util.labels.canvas import Canvas
+from data_util.labels.faults import check_interpolation, whole_ids
+from data_util.labels.names import read_label_names
+from data_util.volume import Segment, Volume
+
+
+def image_files(folder: Path) -> list[Path]:
+    """The volumes directly in `folder` that have a file to themselves, so all but DICOM."""
+    files = sorted(path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
+    return [
+        file
+        for file in files
+        if split_name(file)[1] not in ("", *DICOM)
+        and not (split_name(file)[1] == "img" and companion(file, "hdr", "mhd", "nhdr"))
+    ]
+
+
+def _dicom_drawing(path: Path) -> Instance | None:
+    """The segmentation or structure set that `path` is or holds."""
+    if not path.exists() or not in_dicom(path):
+        return None
+    if path.is_file():
+        instance = read_instance(path)
+        return instance if instance.kind in (SEG, RTSTRUCT) else None
+    folder = read_folder(path)
+    if len(folder.drawings) > 1:
+        names = some([drawing.path.name for drawing in folder.drawings])
+        raise InputError(f"{path} holds several sets of labels: {names}. Give the file that you mean.")
+    return folder.drawings[0] if folder.drawings else None
+
+
+def _is_slicers(path: Path) -> bool:
+    return path.is_file() and split_name(path)[1] in ("seg.nrrd", "nrrd", "nhdr") and slicer.has_segments(path)
+
+
+def _read_drawing(drawing: Instance, on: Volume | None) -> Volume:
+    if on is not None and Path(on.source).exists() and in_dicom(Path(on.source)) and not on.segments:
+        theirs = drawing.world if drawing.kind == SEG else rtstruct.world_of(drawing)
+        ours = series_at(Path(on.source)).first.world
+        if ours and theirs and ours != theirs:
+            raise InputError(
+                f"{drawing.path} does not fit {on.source}: it was drawn in another frame of reference. "
+                "Give the series that it was drawn on or, if you are sure, convert the scan to NIfTI."
+            )
+    return seg.read(drawing, on) if drawing.kind == SEG else rtstruct.read(drawing, on)
+
+
+def _read_masks(folder: Path, orientation: str | None, on: Volume | None) -> Volume:
+    """One file a structure, numbered in the order of their names. An empty mask keeps its number."""
+    files, segments = image_files(folder), []
+    check_count(len(files), MAX_LABELS, "masks", str(folder))
+    grid = on or read_volume(files[0], orientation)
+    canvas = Canvas(grid.data.shape)
+    for id_, file in enumerate(files, start=1):
+        mask = read_labels(file, orientation, grid)
+        voxels = np.flatnonzero(mask.data)
+        if voxels.size and np.ptp(mask.data.take(voxels)):
+            if len(files) == 1:
+                return mask
+            raise InputError(
+                f"{file} holds several ids, and in a folder of masks each file is one structure. "
+                "Give that file alone, or move it out of the folder."
+            )
+        canvas.paint(id_, voxels)
+        segments.append(Segment(id_, split_name(file)[0]))
+    return replace(grid, data=canvas.ids(str(folder)), source=str(folder), segments=tuple(segments))
+
+
+def _as_saved(path: Path, orientation: str | None, on: Volume | None) -> Volume | None:
+    """Labels in a form that only labels have; or None for a plain volume."""
+    with opening(path):
+        if drawing := _dicom_drawing(path):
+            return _read_drawing(drawing, on)
+        if _is_slicers(path):
+            return slicer.read(path, orientation)
+        if path.is_dir() and image_files(path):
+            return _read_masks(path, orientation, on)
+        if path.is_dir() and (path / "segmentations").is_dir():  # as in TotalSegmentator's dataset
+            return _as_saved(path / "segmentations", orientation, on)
+    return None
+
+
+def read_labels(source: Any, orientation: str | None = None, on: Volume | None = None) -> Volume:
+    """Int32 ids from a path or a nibabel image: on the grid of `on`, or else on their own."""
+    labels = _as_saved(Path(source), orientation, on) if isinstance(source, str | Path) else None
+    if labels is None:
+        labels = whole_ids(read_volume(source, orientation), MAX_LABELS)
+    return labels if on is None else fitted(labels, on)
+
+
+def read_labelled(scan: Path, labels: Path, orientation: str | None = None) -> tuple[Volume, Volume]:
+    """A scan, and on its grid the labels that a person gave it."""
+    image = read_scan(scan, orientation)
+    ids = read_labels(labels, orientation, image)
+    if not ids.data.any():
+        raise InputError(f"{labels} is empty: every voxel is 0. Give the finished label map.")
+    check_interpolation(ids)
+    return image, ids
+
+
+def read_both(predicted: Path, true: Path, orientation: str | None) -> tuple[Volume, Volume]:
+    """Two sets of labels on one grid. That is the prediction's, unless it may be cropped to its structures."""
+    with opening(predicted):
+        drawings = [_dicom_drawing(path) for path in (predicted, true)]
+        cropped = [drawing or _is_slicers(path) for drawing, path in zip(drawings, (predicted, true), strict=True)]
+    if cropped[0] and not cropped[1]:
+        theirs = read_labels(true, orientation)
+        return read_labels(predicted, orientation, theirs), theirs
+    ours = read_labels(predicted, orientation)
+    if cropped[0] and not (drawings[1] and drawings[1].kind == RTSTRUCT):
+        ours = widened(ours, read_labels(true, orientation))
+    return ours, read_labels(true, orientation, ours)
+
+
+def read_names(path: Path) -> dict[int, str]:
+    """The names in a table, or in a segmentation."""
+    if not (path.exists() and (split_name(path)[1] or in_dicom(path))):
+        return read_label_names(path)
+    if names := {segment.id: segment.name for segment in read_labels(path).segments}:
+        return names
+    raise InputError(f"{path} names no structures. Give a table of ids and names, as in: 17,Left hippocampus")

@@ -1,0 +1,49 @@
+"""Renumber a segmentation by its structures' names. Tools number them in the order in which they were drawn."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+
+import numpy as np
+
+from data_util.errors import some, warn
+from data_util.labels.merge import Merge
+from data_util.volume import Segment, Volume
+
+SIGNIFICANT = 64  # bytes of a name, which is all that DICOM keeps
+_UNNAMED = re.compile(r"((label|segment|roi)\d*)?")
+
+
+def name_key(name: str) -> str:
+    """The same for "Left kidney" and "left_kidney". Empty for a name that a tool made up."""
+    kept = unicodedata.normalize("NFC", name).encode(errors="replace")[:SIGNIFICANT].decode(errors="ignore")
+    key = re.sub(r"[\W_]+", "", kept.casefold())
+    return "" if _UNNAMED.fullmatch(key) else key
+
+
+def matched(labels: Volume, names: Mapping[int, str]) -> tuple[np.ndarray, list[Segment]]:
+    """The voxels and the segments of `labels`, with the ids that `names` gives their structures.
+
+    A structure that `names` lacks keeps its id, unless that id has another name there.
+    """
+    keys = {id_: name_key(name) for id_, name in names.items() if id_ and name_key(name)}
+    new = {}
+    for segment in labels.segments:
+        candidates = [id_ for id_, key in keys.items() if key == name_key(segment.name)]
+        if candidates:
+            new[segment.id] = segment.id if segment.id in candidates else candidates[0]
+    others = [segment for segment in labels.segments if segment.id not in new]
+    named = [segment.name for segment in others if name_key(segment.name) and (labels.data == segment.id).any()]
+    if keys and named and not new:
+        warn(
+            f"{labels.source} names its structures {some(named)}, where {some([names[id_] for id_ in keys])} "
+            "were expected. They were matched by their numbers; to be sure, give them the same names."
+        )
+    elif keys and named:
+        warn(f"{labels.source}: no structure here has the name of its {some(named)}. Rename any that should match.")
+    free = max([0, *names, *(segment.id for segment in labels.segments)]) + 1
+    for segment in others if new else []:
+        if segment.id in new.values() or (segment.id in keys and name_key(segment.name)):
+            new[segment.id], free = free, free + 1
+    segments = [Segment(new.get(one.id, one.id), one.name, one.colour) for one in labels.segments]
+    return Merge({old: id_ for old, id_ in new.items() if old != id_})(labels.data), segments

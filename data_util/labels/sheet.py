@@ -1,0 +1,99 @@
+"""A table of labels as a spreadsheet, a viewer, pandas or R saves it: its titles, and the cells of its rows."""
+
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from data_util.errors import InputError
+from data_util.files.text import read_text
+
+# A spreadsheet's error, such as #REF!, is a broken row and no comment.
+_COMMENT = re.compile(r"sep=|#(?!N/A|[A-Z/0]+[!?])")
+_SNAP = re.compile(r'(\d+)(?:\s+[\d.,]+){6}\s+"(.*)"')
+_FREESURFER = re.compile(r"(\d+)\s+([^\t]+?)(?:\s+\d+){4}(?:\s+#.*)?")
+
+
+def integer(cell: str) -> int | None:
+    """Also 17.0 and '17, as spreadsheets write it. 1.000 is left alone: it may mean a thousand."""
+    match = re.fullmatch(r"'?\+?(\d+)(?:[.,]0{1,2})?", cell.strip())
+    return int(match[1]) if match else None
+
+
+def _lines(path: Path) -> Iterator[tuple[int, list[str]]]:
+    """The line number and cells of each row that has any."""
+    lines = [(number, line.strip(" ")) for number, line in enumerate(read_text(path).split("\n"), start=1)]
+    lines = [(number, line) for number, line in lines if line.strip(',;\t" ') and not _COMMENT.match(line.strip())]
+    numbered = [line.strip() for _, line in lines if re.search(r"\d", line)]
+    delimiter = max("\t;,|", key=lambda mark: sum(mark in re.sub(r'"[^"]*"', "", line) for line in numbered))
+    delimited = sum(delimiter in line for line in numbered) > len(numbered) / 2
+    viewer = sum(bool(_SNAP.fullmatch(line) or _FREESURFER.fullmatch(line)) for line in numbered) > len(numbered) / 2
+    for number, line in lines:
+        line = line if delimited and delimiter == "\t" and not viewer else line.strip()  # A first cell may be empty.
+        if viewer and (match := _SNAP.fullmatch(line) or _FREESURFER.fullmatch(line)):
+            cells = list(match.groups())
+        elif delimited and not viewer:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        elif line.startswith('"') or re.fullmatch(r"\d+(\s+\d+){2,}", line):
+            cells = next(csv.reader([line], delimiter=" ", skipinitialspace=True))
+        else:
+            cells = line.split(maxsplit=1)
+        yield number, [cell.strip() for cell in cells]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """`titles` has a lower-case word, or none, for each column. `rows` have their line numbers, and all columns."""
+
+    titles: list[str]
+    rows: list[tuple[int, list[str]]]
+
+    def column(self, at: int) -> list[str]:
+        return [cells[at] for _, cells in self.rows]
+
+    def numbers(self, at: int) -> list[int | None]:
+        return [integer(cell) for cell in self.column(at)]
+
+    @property
+    def numeric(self) -> list[int]:
+        """The columns that hold whole numbers, going by the first row."""
+        return [at for at, cell in enumerate(self.rows[0][1]) if integer(cell) is not None]
+
+    @property
+    def texts(self) -> list[int]:
+        return [at for at in range(len(self.titles)) if at not in self.numeric and any(self.column(at))]
+
+    def counts_rows(self, at: int) -> bool:
+        return self.numbers(at) in (list(range(len(self.rows))), list(range(1, len(self.rows) + 1)))
+
+    def is_index(self, at: int) -> bool:
+        """Whether pandas or R put this column there. It has no title of its own, though the others have."""
+        untitled = re.fullmatch(r"|unnamed_\d+(_\d+)?|level_\d|x(_\d+)?", self.titles[at])
+        return any(self.titles) and bool(untitled) and at <= 1 and at in self.numeric
+
+
+def _is_data(cells: list[str]) -> bool:
+    """pandas numbers the columns that have no titles, after an empty cell."""
+    return len(cells) > 1 and any(integer(cell) is not None for cell in cells) and cells[:2] != ["", "0"]
+
+
+def read_sheet(path: Path) -> Sheet:
+    """A title line above the table is passed over."""
+    lines = list(_lines(path))
+    start = next((at for at, (_, cells) in enumerate(lines) if _is_data(cells)), None)
+    if start is None:
+        raise InputError(f"{path} has no rows with a label's id. Give one label a row, as in: 17,Left hippocampus")
+    if broken := [number for number, cells in lines[:start] if cells[0].startswith("#")]:
+        raise InputError(f"{path}, line {broken[0]}, holds a spreadsheet's error. Mend or remove that line.")
+    header = lines[start - 1][1] if start else []
+    rows = [row for row in lines[start:] if row[1] != header]
+    width = max(len(cells) for _, cells in rows)
+    titles = [re.sub(r"\W+", "_", cell.lower()).strip("_") for cell in header]
+    if sum(map(bool, titles)) < 2 and titles[:1] != [""]:  # a caption, or one word above the names
+        titles = []
+    unnumbered = len({len(cells) for _, cells in rows}) == 1 and len(titles) == width - 1 > 1
+    sheet = Sheet([*titles, *[""] * width][:width], [(n, [*cells, *[""] * width][:width]) for n, cells in rows])
+    if unnumbered and sheet.counts_rows(0) and '"' in read_text(path):  # R gives its row numbers no cell above.
+        return Sheet(["", *titles], sheet.rows)
+    return sheet

@@ -1,0 +1,42 @@
+"""Settle which structures a run learns: their ids, names and colours."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from data_util.datasets.layouts import Dataset
+from data_util.errors import InputError, some, warn
+from data_util.labels.matching import matched
+from data_util.labels.sparse import ignore_id
+from data_util.labels.table import LabelTable
+from data_util.volume import Colour, Volume
+
+
+def label_table(dataset: Dataset, atlases: Sequence[Volume]) -> LabelTable:
+    """From the atlases' labels. The user's own table of names comes first, and then each atlas's names in turn."""
+    merge, present = dataset.merge, []
+    shades: dict[int, Colour] = {}
+    drawn = dict(dataset.drawn if merge.ids else dataset.names)
+    for labels in atlases:
+        ids, segments = matched(labels, drawn)
+        drawn = {segment.id: segment.name for segment in segments if segment.name} | drawn
+        shades = {segment.id: segment.colour for segment in segments if segment.colour} | shades
+        ignore = ignore_id(drawn)
+        found = np.unique(ids)
+        present.append(set(merge(found[found != ignore]).tolist()) - {0})
+        if ignore in found:
+            warn(f"{labels.source} holds the ignore id, {ignore}. It marks unlabelled voxels, and is no structure.")
+    everyone = set().union(*present)
+    for labels, own in zip(atlases, present, strict=True):
+        if not own or own.isdisjoint(present[0]):
+            raise InputError(
+                f"{labels.source} has none of the ids that are to be learned. Check its numbering, and --merge."
+            )
+        if missing := everyone - own:
+            warn(f"{labels.source} lacks the ids {some(sorted(missing), 20)}, which another atlas has.")
+    joined = {new for old, new in merge.ids.items() if old != new}
+    names = {id_: name for id_, name in drawn.items() if id_ not in joined} | dataset.names
+    table = LabelTable.of(everyone, names, merge)
+    shades = {id_: colour for id_, colour in shades.items() if id_ in everyone - joined}
+    return replace(table, drawn=drawn if merge.ids else {}, ignore=ignore, shades=shades)

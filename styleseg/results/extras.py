@@ -1,0 +1,55 @@
+"""What `predict --save` can write besides the label map."""
+
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from data_util.datasets.case import Case
+from data_util.datasets.discover import EXTRAS
+from data_util.errors import InputError, suggestion
+from data_util.formats import slicer
+from data_util.formats.dicom import export
+from data_util.formats.reading import in_dicom
+from data_util.volume import Volume
+from styleseg import __version__
+from styleseg.results.outputs import Writer
+from styleseg.run.folder import Run
+
+_NEEDS = {"probabilities": "segmenter", "confidence": "registrar", "warped-atlas": "registrar", "warp": "registrar"}
+_OF_LABELS = {
+    "slicer": slicer.write,
+    "dicom-seg": functools.partial(export.write_seg, version=__version__),
+    "rtstruct": functools.partial(export.write_rtstruct, version=__version__),
+}
+_FOR_DICOM = ("dicom-seg", "rtstruct")
+
+
+def chosen_extras(run: Run, words: Sequence[str]) -> list[str]:
+    """What the words of --save mean for this run."""
+    for word in words:
+        if word not in (*EXTRAS, "all"):
+            raise InputError(f"--save {word} is not known. {suggestion(word, EXTRAS)}")
+        if word in _NEEDS and not run.has_model(_NEEDS[word]) and "all" not in words:
+            raise InputError(
+                f"{run.folder} has no {_NEEDS[word]}, so it cannot save the {word}. Leave that out of --save."
+            )
+    if "all" not in words:
+        return list(words)
+    images = [extra for extra, model in _NEEDS.items() if run.has_model(model)]
+    return images + [word for word in words if word in _OF_LABELS]
+
+
+def extras_for(case: Case, extras: Sequence[str]) -> list[str]:
+    """Labels in DICOM need a series to refer to."""
+    return [extra for extra in extras if extra not in _FOR_DICOM or in_dicom(case.image)]
+
+
+def label_writers(run: Run, scan: Volume, ids: np.ndarray, extras: Sequence[str]) -> dict[str, Writer]:
+    """For those of `extras` that are the label map in another format."""
+
+    def write(extra: str, path: Path) -> None:
+        _OF_LABELS[extra](path, scan, ids, run.table.segments)  # type: ignore[operator]
+
+    return {extra: functools.partial(write, extra) for extra in extras if extra in _OF_LABELS}
