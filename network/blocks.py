@@ -42,10 +42,11 @@ class Unit(keras.layers.Layer):
         gain: float = 1.0,
         planar: bool = False,
         flat: bool = False,
+        wide: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.conv = Conv(inputs, outputs, kind, gain, planar=planar, flat=flat)
+        self.conv = Conv(inputs, outputs, kind, gain, planar=planar, flat=flat, wide=wide)
         self.norm = norm
         if norm:
             self.scale = self.add_weight(shape=(outputs,), initializer="ones", name="scale", autocast=False)

@@ -45,11 +45,30 @@ def unfold(x: tf.Tensor, by: tuple[int, ...]) -> tf.Tensor:
     return tf.reshape(blocks, [-1, nx * i, ny * j, nz * k, folded // (i * j * k)])
 
 
+def _strides(kernel: tf.Tensor) -> list[int]:
+    return [1, *(min(side, 2) for side in kernel.shape[:3]), 1]
+
+
+def _strided(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+    """A convolution of stride 2 with "SAME" padding, which is explicit as in `convolve`."""
+    padded = tf.pad(x, [[0, 0], *([0, side // 2] for side in kernel.shape[:3]), [0, 0]])
+    return tf.nn.conv3d(padded, kernel, _strides(kernel), "VALID")
+
+
+def _transposed(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+    """The transpose of `_strided`."""
+    nx, ny, nz = (size * stride for size, stride in zip(x.shape[1:4], _strides(kernel)[1:4], strict=True))
+    padded = [size + side // 2 for size, side in zip((nx, ny, nz), kernel.shape[:3], strict=True)]
+    whole = tf.nn.conv3d_transpose(x, kernel, [x.shape[0], *padded, kernel.shape[3]], _strides(kernel), "VALID")
+    return whole[:, :nx, :ny, :nz]
+
+
 @keras.saving.register_keras_serializable("styleseg")
 class Conv(keras.layers.Layer):
     """A convolution with a bias, from `inputs` channels to `outputs`.
 
-    `kind` is "same" (3³), "point" (1³), "down" (2³, stride 2) or "up" (its transpose). A `planar`
+    `kind` is "same" (3³), "point" (1³), "down" (2³, stride 2) or "up" (its transpose). The last two
+    are 3³ if they are `wide`, as published, which is slower on a CPU. A `planar`
     layer treats each y slice alone, and a `flat` one each x slice. `gain` scales the initial weights.
     The kernel is stored as a matrix, which is what Muon needs; a `plain` one is named so that Muon
     leaves it to Adam.
@@ -64,11 +83,13 @@ class Conv(keras.layers.Layer):
         plain: bool = False,
         planar: bool = False,
         flat: bool = False,
+        wide: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.inputs, self.outputs, self.kind = inputs, outputs, kind
-        side = {"same": 3, "point": 1, "down": 2, "up": 2}[kind]
+        self.wide = wide and kind in ("down", "up")
+        side = 3 if self.wide else {"same": 3, "point": 1, "down": 2, "up": 2}[kind]
         self.window = (1 if flat else side, 1 if planar else side, side)
         taps = math.prod(self.window)
         shape = (inputs, outputs * taps) if kind == "up" else (inputs * taps, outputs)
@@ -84,6 +105,10 @@ class Conv(keras.layers.Layer):
         kernel = tf.cast(self.kernel, x.dtype)
         if self.kind == "same":
             x = convolve(x, tf.reshape(kernel, [*self.window, self.inputs, self.outputs]))
+        elif self.wide and self.kind == "down":
+            x = _strided(x, tf.reshape(kernel, [*self.window, self.inputs, self.outputs]))
+        elif self.wide:
+            x = _transposed(x, tf.reshape(tf.transpose(kernel), [*self.window, self.outputs, self.inputs]))
         else:
             x = fold(x, self.window) if self.kind == "down" else x
             product = tf.reshape(x, [-1, x.shape[-1]]) @ kernel

@@ -15,9 +15,9 @@ import tensorflow as tf
 class Encoder(keras.layers.Layer):
     """An image, and then its features at 1/2, 1/4, ... of its size, with the given widths."""
 
-    def __init__(self, widths: list[int], norm: bool, **kwargs: Any) -> None:
+    def __init__(self, widths: list[int], norm: bool, wide: bool = False, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.down = [Unit(a, b, "down", norm) for a, b in zip([1, *widths], widths, strict=False)]
+        self.down = [Unit(a, b, "down", norm, wide=wide) for a, b in zip([1, *widths], widths, strict=False)]
         self.blocks = [Residual(width, 2, norm) for width in widths]
         self.built = True
 
@@ -32,10 +32,10 @@ class Encoder(keras.layers.Layer):
 class FieldIntegration(keras.layers.Layer):
     """Combine `count` fields on one grid, each weighted by a learned sigmoid map."""
 
-    def __init__(self, count: int, width: int, **kwargs: Any) -> None:
+    def __init__(self, count: int, width: int, kind: str = "point", **kwargs: Any) -> None:
         super().__init__(**{**kwargs, "autocast": False})
-        self.hidden = Unit(3 * count, width, "point")
-        self.gates = Conv(width, count, "point", gain=0.1, plain=True)
+        self.hidden = Unit(3 * count, width, kind)
+        self.gates = Conv(width, count, kind, gain=0.1, plain=True)
         self.built = True
 
     def call(self, fields: list[tf.Tensor]) -> tf.Tensor:
@@ -48,9 +48,9 @@ class FieldIntegration(keras.layers.Layer):
 class FeatureFusion(keras.layers.Layer):
     """Weigh the warped moving, fixed and decoder features by voxel and then by channel."""
 
-    def __init__(self, channels: int, **kwargs: Any) -> None:
+    def __init__(self, channels: int, kind: str = "point", **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.choice = Conv(channels, 3, "point", gain=0.1, plain=True)
+        self.choice = Conv(channels, 3, kind, gain=0.1, plain=True)
         self.squeeze = Unit(channels, max(channels // 8, 2), "point")
         self.excite = Conv(max(channels // 8, 2), channels, "point", gain=0.1, plain=True)
         self.built = True
@@ -68,14 +68,25 @@ class PCNet(Network):
 
     The encoders have `levels` levels of `width`, 2·`width`, ... channels, so the images' sides must
     be multiples of 2^`levels`. The decoder stops at 1/2^`finest` of their size.
+
+    As `published`, its strided convolutions and attention maps are 3³. Otherwise they are 2³ and 1³, for a CPU.
     """
 
     def __init__(
-        self, width: int = 16, levels: int = 4, finest: int = 0, norm: bool = True, voxelmorph: bool = False
+        self,
+        width: int = 16,
+        levels: int = 4,
+        finest: int = 0,
+        norm: bool = True,
+        voxelmorph: bool = False,
+        published: bool = False,
     ) -> None:
-        super().__init__(width=width, levels=levels, finest=finest, norm=norm, voxelmorph=voxelmorph)
+        super().__init__(
+            width=width, levels=levels, finest=finest, norm=norm, voxelmorph=voxelmorph, published=published
+        )
+        attention = "same" if published else "point"
         widths = [width * 2**level for level in range(levels)]
-        self.moving_encoder, self.fixed_encoder = Encoder(widths, norm), Encoder(widths, norm)
+        self.moving_encoder, self.fixed_encoder = Encoder(widths, norm, published), Encoder(widths, norm, published)
         self.warp = Warp(voxelmorph)
         self.bottleneck = [Unit(2 * widths[-1], widths[-1], norm=norm), Unit(widths[-1], widths[-1], norm=norm)]
         self.heads = [Conv(widths[-1], 3, gain=0.01, plain=True)]
@@ -83,9 +94,9 @@ class PCNet(Network):
         self.decoded = range(levels - 1, finest - 1, -1)
         for count, level in enumerate(self.decoded, start=1):
             skip, out = (widths[level - 1],) * 2 if level else (1, width)
-            ups.append(Unit(widths[level], out, "up", norm))
-            integrations.append(FieldIntegration(count, width))
-            fusions.append(FeatureFusion(2 * skip + out))
+            ups.append(Unit(widths[level], out, "up", norm, wide=published))
+            integrations.append(FieldIntegration(count, width, attention))
+            fusions.append(FeatureFusion(2 * skip + out, attention))
             mixers.append(Unit(2 * skip + out, out, norm=norm))
             self.heads.append(Conv(out, 3, gain=0.01, plain=True))
         self.ups, self.integrations, self.fusions, self.mixers = ups, integrations, fusions, mixers

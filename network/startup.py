@@ -6,32 +6,23 @@ import re
 import sys
 import tempfile
 
+SILENT = "3"  # TensorFlow's log level
 # How TensorFlow's native code, and the libraries that it brings, start their lines.
 _NATIVE = re.compile(
     r"[IWEF]\d{4} |\d{4}-\d\d-\d\d [\d:.]+: [IWEF] |WARNING: All log messages before absl|To enable the following"
 )
-native_messages: list[str] = []  # what was hidden, for when a GPU fails to load
 
 
 def _pass_on(caught: bytes) -> None:
     """The descriptor belongs to the whole process, so other threads' warnings were caught too."""
+    wanted = os.environ["TF_CPP_MIN_LOG_LEVEL"] != SILENT
     for line in caught.splitlines(keepends=True):
-        if _NATIVE.match(text := line.decode(errors="replace")):
-            native_messages.append(text.strip())
-        else:
+        if wanted or not _NATIVE.match(line.decode(errors="replace")):
             os.write(2, line)
 
 
-def import_tensorflow() -> None:
-    os.environ["KERAS_BACKEND"] = "tensorflow"
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
-    if platform.machine().lower() in ("x86_64", "amd64"):
-        # TensorFlow leaves oneDNN off on many AVX2 CPUs, which makes 3D convolutions 6 times slower.
-        os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
-    if "tensorflow" in sys.modules:
-        return
-    # Native code writes to the descriptor before it reads the log level.
+def _import_quietly() -> None:
+    """Native code writes to the descriptor before it reads the log level."""
     sys.stderr.flush()
     original = os.dup(2)
     with tempfile.TemporaryFile() as noise:
@@ -47,3 +38,18 @@ def import_tensorflow() -> None:
             noise.seek(0)
             _pass_on(noise.read())
     tf.get_logger().setLevel("ERROR")
+
+
+def import_tensorflow() -> None:
+    os.environ["KERAS_BACKEND"] = "tensorflow"
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", SILENT)
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
+    if platform.machine().lower() in ("x86_64", "amd64"):
+        # TensorFlow leaves oneDNN off on many AVX2 CPUs, which makes 3D convolutions 6 times slower.
+        os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
+    if "tensorflow" not in sys.modules:
+        _import_quietly()
+    import tensorflow as tf
+
+    # Recent GPUs multiply float32 matrices with 10 bits. Local NCC takes differences of such sums, and would be ruined.
+    tf.config.experimental.enable_tensor_float_32_execution(False)

@@ -33,6 +33,9 @@ class UNet(Network):
 
     With a `slice_axis`, the slices across it are thick. Blocks and levels then never merge them, and
     the first `flat` levels do not look from one to the next.
+
+    As `published`, strided convolutions are 3³, and a decoder level stacks its skip and has two
+    convolutions. Otherwise they are 2³, and it adds its skip and has one, for a CPU.
     """
 
     def __init__(
@@ -49,10 +52,12 @@ class UNet(Network):
         planar: bool = False,
         slice_axis: int | None = None,
         flat: int = 2,
+        published: bool = False,
     ) -> None:
         super().__init__(
             outputs=outputs, widths=list(widths), depths=list(depths), channels=channels, block=block, norm=norm,
             dropout=dropout, supervised=supervised, prior=prior, planar=planar, slice_axis=slice_axis, flat=flat,
+            published=published,
         )  # fmt: skip
         sliced, self._roll = slice_axis is not None, slice_axis or 0
         whole_axis = 1 if planar else slice_axis
@@ -67,8 +72,13 @@ class UNet(Network):
             Residual(width, depth, norm, dropout, planar, is_flat)
             for width, depth, is_flat in zip(widths, depths, flats, strict=True)
         ]
-        self.down = [Unit(a, b, "down", norm, planar=planar, flat=sliced) for a, b in steps]
-        self.up = [Unit(b, a, "up", norm, gain=0.7, planar=planar, flat=sliced) for a, b in steps]
+        self.down = [Unit(a, b, "down", norm, planar=planar, flat=sliced, wide=published) for a, b in steps]
+        self.up = [Unit(b, a, "up", norm, gain=0.7, planar=planar, flat=sliced, wide=published) for a, b in steps]
+        self.join = [
+            Unit(2 * a, a, norm=norm, planar=planar, flat=flats[level])
+            for level, (a, _) in enumerate(steps)
+            if published
+        ]
         self.decode = [
             Residual(widths[level], 1, norm, planar=planar, flat=flats[level]) for level in range(len(steps))
         ]
@@ -95,7 +105,9 @@ class UNet(Network):
             if level < len(self.deep):
                 logits = tf.cast(self.deep[level](x), tf.float32)
                 coarse = resize(logits if coarse is None else logits + coarse, skips[-1].shape[1:4])
-            x = self.decode[level](self.up[level](x) + skips.pop(), training=training)
+            x, skip = self.up[level](x), skips.pop()
+            x = self.join[level](tf.concat([x, skip], -1)) if self.join else x + skip
+            x = self.decode[level](x, training=training)
         if coarse is None:
             coarse = tf.zeros([*x.shape[:-1], 1])
         x, coarse = _rolled(x, -self._roll), _rolled(coarse, -self._roll)

@@ -29,7 +29,7 @@ def corners(volume: tf.Tensor, points: tf.Tensor) -> Iterator[tuple[tf.Tensor, t
     for axis, stride in enumerate((shape[1] * shape[2], shape[2], 1)):
         at = tf.clip_by_value(points[..., axis], 0.0, shape[axis] - 1.0)
         floor = tf.stop_gradient(tf.floor(at))
-        low = tf.cast(floor, tf.int32)
+        low = tf.clip_by_value(tf.cast(floor, tf.int32), 0, shape[axis] - 1)  # A NaN must reach the loss, to be seen.
         high = tf.minimum(low + 1, shape[axis] - 1)
         sides.append([(low * stride, 1 - (at - floor)), (high * stride, at - floor)])
     for (i, u), (j, v), (k, w) in itertools.product(*sides):

@@ -92,7 +92,8 @@ def train(
             checks.report(*design(data, split, given, orientation, lesion_id), warnings)
             return folder
 
-    from styleseg.engine.cluster import Cluster, has_gpu
+    from styleseg.engine.cluster import Cluster
+    from styleseg.engine.devices import has_gpu
 
     if data.published and has_gpu():
         given.setdefault("preset", "paper")
@@ -125,6 +126,7 @@ def _listed(paths: PathLike | Sequence[PathLike]) -> list[str]:
 
 def _fit(run: Run, cluster: "Cluster", started: float) -> None:
     from network.precision import precision
+    from styleseg.engine.devices import device_name, warn_of_an_unused_gpu
     from styleseg.engine.loop import Loop
     from styleseg.inference.tensors import Atlases
     from styleseg.methods.parts.finder import Finder
@@ -138,9 +140,11 @@ def _fit(run: Run, cluster: "Cluster", started: float) -> None:
     if cluster.chief:
         grid = " x ".join(map(str, run.space.shape))
         say(
-            f"Training {settings.method} ({settings.preset}) on {counted(len(cohort), 'scan')}: "
-            f"{counted(len(run.table) - 1, 'structure')}, a grid of {grid}, {counted(cluster.replicas, 'device')}."
+            f"Training {settings.method} ({settings.preset} preset) on {counted(len(cohort), 'scan')}: "
+            f"{counted(len(run.table) - 1, 'structure')}, a grid of {grid}, {counted(cluster.replicas, 'device')} "
+            f"({device_name()})."
         )
+        warn_of_an_unused_gpu(settings.preset)
     cohort.prepare(cluster.worker, cluster.workers)
     extra.prepare(cluster.worker, cluster.workers)
     cluster.mean()

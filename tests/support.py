@@ -2,6 +2,8 @@
 
 import csv
 import json
+import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -34,6 +36,14 @@ def start(command, *arguments, **options):
     """A command in a process of its own, with both outputs in one pipe."""
     line = [sys.executable, ROOT / f"{command}.py", *map(str, arguments)]
     return subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
+
+
+def worker_environments():
+    """For two workers on the loopback address."""
+    with socket.socket() as a, socket.socket() as b:
+        addresses = [one.bind(("127.0.0.1", 0)) or f"127.0.0.1:{one.getsockname()[1]}" for one in (a, b)]
+    tasks = ({"cluster": {"worker": addresses}, "task": {"type": "worker", "index": i}} for i in (0, 1))
+    return [os.environ | {"TF_CONFIG": json.dumps(task), "no_proxy": "127.0.0.1"} for task in tasks]
 
 
 def finish(process, status=0):

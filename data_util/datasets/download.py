@@ -1,14 +1,22 @@
 """Download and unpack the public datasets that allow it."""
 
+import hashlib
 import shutil
 import tarfile
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
-import pooch
+import requests
+from tqdm import tqdm
 
 from data_util.errors import InputError, warn
 from data_util.files.atomic import PARTIAL
+
+TRIES = 5  # in a row that bring no byte
+PAUSE, TIMEOUT = 2.0, 60.0  # seconds. The pause doubles with each try
+PASSING = (408, 425, 429)  # HTTP statuses under 500 that are worth another try
+CHUNK = 2**16  # bytes
 
 
 @dataclass(frozen=True)
@@ -40,19 +48,64 @@ SOURCES = {
 }
 
 
+def _append(url: str, partial: Path) -> None:
+    """One try at the rest of a file."""
+    have = partial.stat().st_size
+    headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={have}-"} if have else {})
+    with requests.get(url, headers=headers, stream=True, timeout=TIMEOUT) as response:
+        if have and response.status_code == requests.codes.range_not_satisfiable:
+            return  # It was whole already.
+        response.raise_for_status()
+        if response.status_code != requests.codes.partial_content:  # This server starts again.
+            have = 0
+        total = have + int(response.headers.get("Content-Length", 0))
+        bar = tqdm(initial=have, total=total or None, unit="B", unit_scale=True, disable=None)
+        with partial.open("ab" if have else "wb") as file, bar:
+            for chunk in response.iter_content(CHUNK):
+                bar.update(file.write(chunk))
+    if partial.stat().st_size < total:
+        raise requests.ConnectionError
+
+
+def _download(url: str, partial: Path, by_hand: str) -> None:
+    """What has arrived stays in `partial`, for the next try or the next command."""
+    partial.touch()
+    failures, furthest = 0, partial.stat().st_size
+    while True:
+        try:
+            return _append(url, partial)
+        except requests.RequestException as error:
+            status = None if error.response is None else error.response.status_code
+            cause = type(error).__name__ if error.response is None else f"HTTP {status} {error.response.reason}"
+            failures = 1 if partial.stat().st_size > furthest else failures + 1
+            furthest = max(furthest, partial.stat().st_size)
+            if failures >= TRIES or (status and status < 500 and status not in PASSING):
+                raise InputError(
+                    f"cannot download {url} ({cause}). Run the command again to go on from there. Or: {by_hand}"
+                ) from error
+            time.sleep(PAUSE * 2 ** (failures - 1))
+
+
+def _is_intact(archive: Path, checksum: str) -> bool:
+    kind, expected = checksum.split(":")
+    with archive.open("rb") as file:
+        return hashlib.file_digest(file, kind).hexdigest() == expected
+
+
 def fetch(source: Source, folder: Path) -> None:
     """Fill `folder`, which appears only once it is whole. An archive already beside it is used, and kept."""
     name = source.url.rsplit("/", 1)[1]
     by_hand = f"Download {source.url} yourself, and unpack it into {folder}."
-    present = (folder.parent / name).exists()
     warn(f"fetching {name} ({source.size}) for {folder}. {source.terms}")
-    pooch.get_logger().setLevel("ERROR")
-    try:
-        archive = Path(pooch.retrieve(source.url, source.checksum, name, folder.parent, progressbar=True))
-    except ValueError as error:
-        raise InputError(f"{name} arrived damaged: its checksum is wrong. Try again. Or: {by_hand}") from error
-    except OSError as error:
-        raise InputError(f"cannot download {name} ({type(error).__name__}). {by_hand}") from error
+    archive = folder.parent / name
+    present = archive.exists() and _is_intact(archive, source.checksum)
+    if not present:
+        archive = folder.parent / f"{PARTIAL}{name}"
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        _download(source.url, archive, by_hand)
+        if not _is_intact(archive, source.checksum):
+            archive.unlink()
+            raise InputError(f"{name} arrived damaged: its checksum is wrong. Try again. Or: {by_hand}")
     unpacked = folder.with_name(f"{PARTIAL}{folder.name}")
     try:
         with tarfile.open(archive) as tar:

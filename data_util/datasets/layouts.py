@@ -6,9 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import filelock
+
 from data_util.datasets.case import Case
 from data_util.datasets.discover import find_label_maps, find_scans
-from data_util.errors import InputError, suggestion
+from data_util.errors import InputError, suggestion, warn
 from data_util.files.text import read_json
 from data_util.labels.merge import Merge
 from data_util.labels.names import read_label_names
@@ -102,7 +104,8 @@ def _decathlon(root: Path) -> Dataset | None:
 
 
 _LAYOUTS: list[Callable[[Path], Dataset | None]] = [_decathlon, _oasis, _candi, _mmwhs]
-NAMED = ("demo", "oasis", "candi", "mmwhs", "hippocampus")
+_CASES = {"demo": 12, "oasis": 414, "candi": 103, "mmwhs": 60, "hippocampus": 260}
+NAMED = tuple(_CASES)
 _BY_HAND = {
     "candi": "Download SchizBull_2008 from https://www.nitrc.org/projects/candi_share and unpack it there",
     "mmwhs": "Sign the MM-WHS 2017 challenge's form to get ct_train and ct_test, and put both there",
@@ -121,31 +124,52 @@ def open_dataset(dataset: str, data_dir: Path | None, like: str = "") -> Dataset
             raise InputError(f"--dataset {dataset} is neither a folder nor a known name. {suggestion(dataset, NAMED)}")
         return recognise(root) or Dataset(find_scans([root], like))
     base = (data_dir or Path("data")).absolute()
-    home = base / dataset
-    own_places = [home, home / "Task04_Hippocampus"]
-    # --data-dir may be the dataset's own folder, but another dataset there must never stand in for it.
+    found = _find_named(dataset, base, given=data_dir is not None)
+    if found is None:
+        if dataset in _BY_HAND:
+            raise InputError(
+                f"{dataset} is not in {base / dataset}. {_BY_HAND[dataset]}, or give its folder as --data-dir."
+            )
+        base.mkdir(parents=True, exist_ok=True)
+        with filelock.FileLock(base / f".{dataset}.lock"):  # One worker fetches, while the others wait.
+            found = _find_named(dataset, base, given=False) or _fetch_named(dataset, base / dataset)
+    whole = sum(bool(case.labels) or dataset == "mmwhs" for case in [*found.train, *found.test])
+    if whole < _CASES[dataset]:
+        warn(
+            f"{dataset} has {whole} whole cases in {base}, and should have {_CASES[dataset]}. Its results cannot be "
+            "set beside published ones. To get the rest, move its folder away and fetch it again."
+        )
+    return found
+
+
+def _find_named(dataset: str, base: Path, given: bool) -> Dataset | None:
+    """A `base` that was `given` may be the dataset's own folder. Another dataset there must never stand in for it."""
+    own_places = [base / dataset, base / dataset / "Task04_Hippocampus"]
     places = [*own_places]
     if dataset == "hippocampus":
         places.append(base / "Task04_Hippocampus")
-    if data_dir is not None:
+    if given:
         places.append(base)
     for place in places:
         found = recognise(place) if place.is_dir() else None
         if found and (place in own_places or _is(dataset, found)):
             return found
-    if dataset in _BY_HAND:
-        raise InputError(f"{dataset} is not in {home}. {_BY_HAND[dataset]}, or give its folder as --data-dir.")
-    if home.exists() and any(not path.name.startswith(".") for path in home.iterdir()):
-        raise InputError(f"{home} does not hold the {dataset} dataset. Move it away, or give another --data-dir.")
-    if dataset == "demo":
-        from data_util.datasets.demo import write_demo
+    return None
 
-        write_demo(home)
-    else:
-        from data_util.datasets.download import SOURCES, fetch
 
-        fetch(SOURCES[dataset], home)
-    return open_dataset(dataset, data_dir)
+def _fetch_named(dataset: str, home: Path) -> Dataset:
+    if not (home.exists() and _visible(home, "*")):
+        if dataset == "demo":
+            from data_util.datasets.demo import write_demo
+
+            write_demo(home)
+        else:
+            from data_util.datasets.download import SOURCES, fetch
+
+            fetch(SOURCES[dataset], home)
+    if found := _find_named(dataset, home.parent, given=False):
+        return found
+    raise InputError(f"{home} does not hold the {dataset} dataset. Move it away, or give another --data-dir.")
 
 
 def _is(name: str, dataset: Dataset) -> bool:

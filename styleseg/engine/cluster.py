@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 
 from data_util.errors import InputError
+from styleseg.engine.slurm import current_step
 
 import tensorflow as tf
 
@@ -19,14 +20,13 @@ def _resolver() -> tf.distribute.cluster_resolver.ClusterResolver | None:
             return resolvers.TFConfigClusterResolver() if several else None
     except (ValueError, AttributeError) as error:
         raise InputError("TF_CONFIG is not a JSON description of a cluster. Mend or unset it.") from error
-    if (tasks := int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))) > 1:
-        # Slurm's resolver fails without GPUs, so it gets a nominal count and supplies only the addresses.
-        port = 20000 + int(os.environ.get("SLURM_JOB_ID", 0)) % 500 * 16
-        slurm = resolvers.SlurmClusterResolver(port_base=port, gpus_per_node=tasks, gpus_per_task=1, auto_set_gpu=False)
-        gpus = {"GPU": len(tf.config.list_physical_devices("GPU"))}
-        spec = slurm.cluster_spec()
+    if step := current_step():
+        gpus = step.own(tf.config.list_physical_devices("GPU"))
+        if gpus:
+            tf.config.set_visible_devices(gpus, "GPU")
+        spec = tf.train.ClusterSpec({"worker": step.addresses})
         return resolvers.SimpleClusterResolver(
-            spec, task_type="worker", task_id=slurm.task_id, num_accelerators=gpus, rpc_layer="grpc"
+            spec, task_type="worker", task_id=step.task, num_accelerators={"GPU": len(gpus)}, rpc_layer="grpc"
         )
     return None
 
@@ -70,7 +70,3 @@ class Cluster:
         if self.workers == 1:
             return list(values)
         return (self._sum(tf.constant(values, tf.float32)).numpy() / self.replicas).tolist()
-
-
-def has_gpu() -> bool:
-    return bool(tf.config.list_physical_devices("GPU"))

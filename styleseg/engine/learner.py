@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 
 from network.fused import compiled
-from styleseg.engine.cluster import Cluster, has_gpu
+from styleseg.engine.cluster import Cluster
+from styleseg.engine.devices import has_gpu
 from styleseg.engine.stages import Example
 
 import keras
@@ -17,6 +18,13 @@ def make_optimizer(kind: str) -> keras.optimizers.Optimizer:
         momentum=0.9, weight_decay=0.01, adam_weight_decay=None, adam_lr_ratio=0.15, rms_rate=None, ns_steps=4,
         exclude_layers=["plain_kernel"],
     )  # fmt: skip
+
+
+def _failing_together(gradients: list[tf.Tensor]) -> list[tf.Tensor]:
+    """If any replica's gradients have overflowed, so have all. Keras's loss scaling asks only the first replica."""
+    finite = tf.reduce_all([tf.reduce_all(tf.math.is_finite(gradient)) for gradient in gradients])
+    overflows = tf.distribute.get_replica_context().all_reduce("SUM", 1 - tf.cast(finite, tf.float32))
+    return [gradients[0] + tf.where(overflows > 0, float("nan"), 0.0), *gradients[1:]]
 
 
 class Learner:
@@ -39,7 +47,8 @@ class Learner:
         self.name, self.model, self.loss, self.cluster = name, model, loss, cluster
         self.trained = list(variables or model.trainable_variables)
         self._inner = self.optimizer = make_optimizer(optimizer)
-        if model.compute_dtype == "float16":  # Small gradients would round to zero.
+        self.skips_overflows = model.compute_dtype == "float16"
+        if self.skips_overflows:  # Without loss scaling, small gradients would round to zero.
             self.optimizer = keras.optimizers.LossScaleOptimizer(self.optimizer)
         self.optimizer.build(self.trained)
         self._gradients = compiled(self.gradients) if has_gpu() else self.gradients
@@ -61,7 +70,7 @@ class Learner:
     def _distributed_step(self, batches: Example) -> tf.Tensor:
         def on_replica(batch: Example) -> tf.Tensor:
             loss, gradients = self._gradients(batch)
-            self.optimizer.apply(gradients, self.trained)
+            self.optimizer.apply(_failing_together(gradients) if self.skips_overflows else gradients, self.trained)
             return loss
 
         return self.cluster.strategy.reduce("SUM", self.cluster.strategy.run(on_replica, (batches,)), None)

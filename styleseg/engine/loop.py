@@ -16,7 +16,8 @@ import numpy as np
 from data_util.errors import InputError
 from styleseg.engine import checkpoints
 from styleseg.engine.clock import Clock
-from styleseg.engine.cluster import Cluster, has_gpu
+from styleseg.engine.cluster import Cluster
+from styleseg.engine.devices import has_gpu
 from styleseg.engine.stages import Each, Example, Fit, Stage
 from styleseg.run.folder import Run
 from styleseg.runtime.ahead import ahead
@@ -27,6 +28,7 @@ import tensorflow as tf
 WARM_UP = 20  # steps
 TRAINING_SHARE = 0.97  # of a time budget; the rest is for saving the models
 HISTORY_POINTS = 100  # a stage
+OVERFLOWS_IN_A_ROW = 10  # losses, in float16, that end a training. Their steps are skipped
 
 
 def learning_rate(stage: Fit, step: int, done: float, decay: bool) -> float:
@@ -102,8 +104,9 @@ class Loop:
         """The share of the stage that is done, the same on every worker. Saves, and stops, when it is time to."""
         now = time.monotonic()
         self.at.stage_seconds = now - start
-        timed, stop = self.cluster.mean([self.at.stage_seconds / allowed, float(self._stopping)])
-        if stop or now - self._saved > self.settings.checkpoint_seconds:
+        is_due = now - self._saved > self.settings.checkpoint_seconds
+        timed, stop, due = self.cluster.mean([self.at.stage_seconds / allowed, float(self._stopping), float(is_due)])
+        if stop or due:
             self._save()
         if stop:
             raise KeyboardInterrupt
@@ -126,21 +129,23 @@ class Loop:
 
         def batch(step: int, replica: int) -> Example:
             slots = range(replica * each, (replica + 1) * each)
-            examples = [
-                stage.examples(np.random.default_rng([self.settings.seed, index, step, slot])) for slot in slots
-            ]
-            return tf.nest.map_structure(lambda *parts: tf.concat(parts, 0), *examples)
+            generators = [np.random.default_rng([self.settings.seed, index, step, slot]) for slot in slots]
+            with tf.device(cluster.devices[replica % local]):
+                examples = [stage.examples(generator) for generator in generators]
+                return tf.nest.map_structure(lambda *parts: tf.concat(parts, 0), *examples)
 
         wanted = ((step, cluster.worker * local + at) for step in itertools.count(self.at.step) for at in range(local))
         with closing(ahead(lambda key: batch(*key), wanted, threads=local * (3 if has_gpu() else 1))) as batches:
             while True:
                 rate = learning_rate(stage, self.at.step, done(), self.settings.decay)
                 loss = stage.learner.step([next(batches).result() for _ in range(local)], rate)
-                self._require_finite(math.isfinite(loss))
                 losses.append(loss)
-                if (self.at.step + 1) % max(stage.steps // HISTORY_POINTS, 1) == 0:
+                patience = OVERFLOWS_IN_A_ROW if stage.learner.skips_overflows else 1
+                self._require_finite(len(losses) < patience or any(map(math.isfinite, losses[-patience:])))
+                if (self.at.step + 1) % max(stage.steps // HISTORY_POINTS, 1) == 0 and math.isfinite(loss):
                     self.at.history.append((stage.name, self.at.step + 1, loss))
-                yield 1, f"step {self.at.step + 1}, loss {np.mean(losses[-20:]):.3f}"
+                recent = [one for one in losses[-20:] if math.isfinite(one)] or [loss]
+                yield 1, f"step {self.at.step + 1}, loss {np.mean(recent):.3f}"
 
     def _each(self, stage: Each) -> Generator[tuple[int, str], None, None]:
         """One scan to each replica at a time."""
@@ -168,8 +173,9 @@ class Loop:
     def _save(self) -> None:
         self._saved = time.monotonic()
         self.at.seconds = self.elapsed()
+        # Every worker checks, or the others would wait for a chief that has stopped.
+        self._require_finite(all(np.isfinite(variable.numpy()).all() for variable in self.variables))
         if self.cluster.chief:
-            self._require_finite(all(np.isfinite(variable.numpy()).all() for variable in self.variables))
             checkpoints.save(self.run.checkpoints, self.at, self.variables)
             self.run.write_history(self.at.history)
 

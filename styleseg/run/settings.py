@@ -39,6 +39,7 @@ class Settings:
     find: bool = added(False, older_runs=False)
     find_steps: int = added(450, older_runs=450)
     # Both networks
+    published_networks: bool = added(False, older_runs=False)
     norm: bool = False
     optimizer: str = "muon"
     decay: bool = True

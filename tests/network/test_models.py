@@ -23,6 +23,8 @@ MODELS = {
     "pcnet": (lambda: PCNet(4, 2), [IMAGE, OTHER]),
     "voxelmorph": (lambda: VoxelMorphNet(4, 2), [IMAGE, OTHER]),
     "unet": (lambda: UNet(3, (4, 6, 8), (2, 1, 1), dropout=0.1), [IMAGE]),
+    "published pcnet": (lambda: PCNet(4, 2, published=True), [IMAGE, OTHER]),
+    "published unet": (lambda: UNet(3, (4, 6), (2, 1), published=True), [IMAGE]),
     "joint": (lambda: JointNet(TINY | {"prior": True}, TINY | {"outputs": 2}), [tf.concat([IMAGE, OTHER], -1), PRIOR]),
 }
 
@@ -40,6 +42,15 @@ def test_every_form_of_convolution_equals_tensorflows():
     )
     kernel = tf.reshape(tf.transpose(up.kernel), (2, 2, 2, 5, 3))
     np.testing.assert_allclose(up(x), tf.nn.conv3d_transpose(x, kernel, (2, 12, 16, 8, 5), 2, "VALID"), atol=1e-4)
+
+
+def test_the_published_strided_convolutions_equal_tensorflows():
+    x = tf.constant(smooth_noise((2, 6, 8, 4, 3)))
+    down, up = Conv(3, 5, "down", wide=True), Conv(3, 5, "up", wide=True)
+    expected = tf.nn.conv3d(x, tf.reshape(down.kernel, (3, 3, 3, 3, 5)), [1, 2, 2, 2, 1], "SAME")
+    np.testing.assert_allclose(down(x), expected, atol=1e-4)
+    kernel = tf.reshape(tf.transpose(up.kernel), (3, 3, 3, 5, 3))
+    np.testing.assert_allclose(up(x), tf.nn.conv3d_transpose(x, kernel, (2, 12, 16, 8, 5), 2, "SAME"), atol=1e-4)
 
 
 def test_instance_norm_equals_keras():

@@ -1,8 +1,6 @@
-import json
 import os
 import shutil
 import signal
-import socket
 import time
 
 import nibabel as nib
@@ -13,7 +11,7 @@ import styleseg
 from styleseg.engine import loop
 from styleseg.engine.learner import Learner
 from styleseg.run.folder import Run, exclusive
-from tests.support import SMALL, cli, finish, start, table, voxels, write_config
+from tests.support import SMALL, cli, finish, start, table, voxels, worker_environments, write_config
 
 import tensorflow as tf
 
@@ -157,19 +155,8 @@ def test_two_workers_resume_after_one_is_killed_and_equal_one_worker_with_their_
     config = write_config(tmp_path / "a.toml", **settings, checkpoint_seconds=0)
 
     def workers():
-        with socket.socket() as a, socket.socket() as b:
-            addresses = [one.bind(("127.0.0.1", 0)) or f"127.0.0.1:{one.getsockname()[1]}" for one in (a, b)]
-        tasks = ({"cluster": {"worker": addresses}, "task": {"type": "worker", "index": i}} for i in (0, 1))
         arguments = "--dataset", cohort, "--atlas", "demo_00", "--config", config, "--out", tmp_path / "two"
-        return [
-            start(
-                "train",
-                *arguments,
-                cwd=tmp_path,
-                env=os.environ | {"TF_CONFIG": json.dumps(task), "no_proxy": "127.0.0.1"},
-            )
-            for task in tasks
-        ]
+        return [start("train", *arguments, cwd=tmp_path, env=env) for env in worker_environments()]
 
     pair, deadline = workers(), time.monotonic() + 300
     try:

@@ -28,7 +28,8 @@ class LesionSegmentation:
     def __init__(self, run: Run, atlases: Atlases, models: Sequence[JointNet]) -> None:
         self.settings, self.models, self.lesion = run.settings, models, len(run.table) - 1
         self.patches, self._atlas = LesionPatches(run, atlases), run.array("classes")[0]
-        with precision(models[0].dtype_policy.name):
+        # Adaptation has no loss scaling, so in float16 its small gradients would round to zero.
+        with precision("float32" if models[0].compute_dtype == "float16" else models[0].dtype_policy.name):
             self.copy = copy = JointNet.from_config(models[0].get_config())
         self.t1, self.flair, self.joint = (Segmentation(model, atlases) for model in (copy.t1, copy.flair, copy))
         self._optimizer = keras.optimizers.Adam(ADAPT_RATE)

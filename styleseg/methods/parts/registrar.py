@@ -35,7 +35,12 @@ def make_network(settings: Settings) -> keras.Model:
     if settings.reg_network == "voxelmorph":
         return VoxelMorphNet(settings.reg_width, settings.reg_levels)
     return PCNet(
-        settings.reg_width, settings.reg_levels, settings.reg_finest, settings.norm, settings.spatial_transformer
+        settings.reg_width,
+        settings.reg_levels,
+        settings.reg_finest,
+        settings.norm,
+        settings.spatial_transformer,
+        settings.published_networks,
     )
 
 

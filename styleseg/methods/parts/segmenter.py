@@ -46,6 +46,7 @@ def unet_arguments(settings: Settings, outputs: int, slice_axis: int | None = No
         "planar": settings.planar,
         "slice_axis": slice_axis,
         "flat": settings.seg_flat,
+        "published": settings.published_networks,
     }
 
 

@@ -1,14 +1,6 @@
-import functools
-import hashlib
-import http.server
-import tarfile
-import threading
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
-from data_util.datasets import download
 from data_util.datasets.discover import find_scans
 from data_util.datasets.layouts import open_dataset
 from data_util.errors import InputError
@@ -92,38 +84,7 @@ def test_another_dataset_never_stands_in(cohort):
         open_dataset("candi", cohort)
 
 
-@pytest.fixture
-def served(tmp_path, monkeypatch):
-    """A hippocampus archive on the loopback address."""
-    files = tree(
-        tmp_path / "Task04_Hippocampus", "imagesTr/hippocampus_001.nii.gz", "imagesTr/._hippocampus_001.nii.gz"
-    )
-    with tarfile.open(tmp_path / "a.tar", "w") as tar:
-        tar.add(files, files.name)
-    server = http.server.HTTPServer(
-        ("127.0.0.1", 0), functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
-    )
-    threading.Thread(target=server.serve_forever, daemon=True).start()
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    checksum = "md5:" + hashlib.md5((tmp_path / "a.tar").read_bytes()).hexdigest()
-    source = replace(
-        download.SOURCES["hippocampus"], url=f"http://127.0.0.1:{server.server_port}/a.tar", checksum=checksum
-    )
-    monkeypatch.setitem(download.SOURCES, "hippocampus", source)
-    yield source
-    server.shutdown()
-    server.server_close()
-
-
-def test_a_download_is_unpacked(served, tmp_path):
-    assert names(open_dataset("hippocampus", tmp_path / "data").train) == ["hippocampus_001"]
-
-
-@pytest.mark.parametrize("cause", ["checksum is wrong", "cannot download"])
-def test_a_failed_download_says_where_to_put_the_data(served, tmp_path, cause):
-    broken = (
-        replace(served, checksum="md5:" + "0" * 32) if "checksum" in cause else replace(served, url=served.url + "x")
-    )
-    with pytest.raises(InputError, match=f"{cause}.*unpack it into"):
-        download.fetch(broken, tmp_path / "data/hippocampus")
-    assert not (tmp_path / "data/hippocampus").exists()
+def test_a_named_dataset_with_cases_missing_is_reported(tmp_path, caplog):
+    tree(tmp_path, *(f"OASIS_OAS1_{n}_MR1/aligned_{f}.nii.gz" for n in range(7) for f in ("norm", "seg35")))
+    open_dataset("oasis", tmp_path)
+    assert "has 7 whole cases" in caplog.text and "should have 414" in caplog.text

@@ -1,14 +1,21 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
+from network.filters import box_sum
 from network.precision import precision
 from network.unet import UNet
+from network.warp import warp
 from styleseg import InputError
+from styleseg.engine import devices
 from styleseg.engine.cluster import Cluster, _resolver
 from styleseg.engine.learner import Learner
+from styleseg.engine.slurm import current_step, hosts_in
 from styleseg.methods.parts.segmenter import PatchLoss
 from styleseg.run.settings import Settings
-from tests.support import smooth_noise
+from tests.support import ROOT, finish, smooth_noise, worker_environments
 
 import keras
 import tensorflow as tf
@@ -52,18 +59,78 @@ def test_float16_trains_with_loss_scaling():
     assert isinstance(half.optimizer, keras.optimizers.LossScaleOptimizer) and losses[-1] < losses[0] - 0.1
 
 
-def test_slurm_describes_the_cluster(monkeypatch):
-    variables = {
-        "STEP_NUM_TASKS": "2",
-        "PROCID": "1",
-        "STEP_NODELIST": "node[1-2]",
-        "STEP_TASKS_PER_NODE": "1(x2)",
-        "JOB_ID": "3",
-    }
-    for name, value in variables.items():
-        monkeypatch.setenv(f"SLURM_{name}", value)
+def test_an_overflow_on_the_second_replica_makes_both_skip_the_step():
+    half = learner(Cluster("mirrored"), "mixed_float16")
+    half.loss = lambda batch, loss=half.loss: loss(batch) * batch["gain"]
+    before, scale = half.model.get_weights(), float(half.optimizer.dynamic_scale.numpy())
+    half.step([batch(0) | {"gain": tf.constant(1e-3)}, batch(1) | {"gain": tf.constant(1e9)}], 0.02)
+    assert all(map(np.array_equal, before, half.model.get_weights()))
+    assert half.optimizer.dynamic_scale.numpy() == scale / 2
+    half.step([batch(seed) | {"gain": tf.constant(1e-3)} for seed in (0, 1)], 0.02)
+    assert not np.array_equal(before[0], half.model.get_weights()[0]) and np.isfinite(half.model.head.kernel).all()
+
+
+def test_two_workers_skip_an_overflow_together():
+    script = """
+from tests.styleseg.engine.test_distribution import *
+half = learner(Cluster("multi-worker"), "mixed_float16")
+half.loss = lambda batch, loss=half.loss: loss(batch) * batch["gain"]
+for gain in (1e9 if half.cluster.worker else 1e-3, 1e-3):
+    half.step([batch(0) | {"gain": tf.constant(gain)}], 0.02)
+print("steps", half.optimizer.iterations.numpy(), np.isfinite(half.model.head.kernel).all())
+half.cluster.mean()
+"""
+    command = [sys.executable, "-c", script]
+    pair = [
+        subprocess.Popen(command, cwd=ROOT, env=env, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+        for env in worker_environments()
+    ]
+    try:
+        assert all("steps 1 True" in finish(process) for process in pair)
+    finally:
+        pair[1].kill()
+
+
+def test_a_field_of_nan_gives_a_loss_of_nan_and_no_crash():
+    assert np.isnan(warp(tf.ones((1, 4, 5, 6, 1)), tf.fill((1, 4, 5, 6, 3), np.nan))).all()
+
+
+def test_sums_are_compiled_for_true_float32():
+    function = tf.function(lambda x: box_sum(x, 3), jit_compile=True)
+    program = function.experimental_get_compiler_ir(tf.ones((1, 4, 5, 6, 1)))("hlo")
+    assert program.count("operand_precision={highest,highest}") == 3
+
+
+def test_a_driver_without_a_gpu_is_announced(monkeypatch, tmp_path, caplog):
+    monkeypatch.setattr(devices, "has_gpu", lambda: False)
+    monkeypatch.setattr(devices, "DRIVER_SIGNS", [tmp_path])
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    devices.warn_of_an_unused_gpu("fast")
+    assert not caplog.text
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES")
+    devices.warn_of_an_unused_gpu("fast")
+    assert "the fast preset runs on the CPU" in caplog.text
+
+
+def under_slurm(monkeypatch, **variables):
+    for name, value in ({"JOB_ID": 3} | variables).items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+
+
+def test_slurm_describes_the_cluster_in_its_own_order(monkeypatch):
+    under_slurm(monkeypatch, STEP_NUM_TASKS=2, PROCID=1, STEP_NODELIST="gpu[9-10]", STEP_TASKS_PER_NODE="1(x2)")
     resolver = _resolver()  # It only reads the variables; nothing connects.
-    assert resolver.cluster_spec().as_dict() == {"worker": ["node1:20048", "node2:20048"]} and resolver.task_id == 1
+    assert resolver.cluster_spec().as_dict() == {"worker": ["gpu9:20048", "gpu10:20048"]} and resolver.task_id == 1
+    assert hosts_in("r[1-2]n[09-10],login,x[3,5]") == ["r1n09", "r1n10", "r2n09", "r2n10", "login", "x3", "x5"]
+
+
+def test_tasks_on_one_node_get_their_own_gpus_and_ports(monkeypatch):
+    under_slurm(monkeypatch, STEP_NUM_TASKS=4, STEP_NODELIST="b,a", STEP_TASKS_PER_NODE="2(x2)")
+    under_slurm(monkeypatch, PROCID=2, NODEID=0, LOCALID=1)  # as when ranks go round the nodes
+    step = current_step()
+    assert (step.addresses[step.task], step.own("wxyz"), step.own("w")) == ("b:20049", ["y", "z"], ["w"])
+    under_slurm(monkeypatch, GPUS_PER_TASK=2)
+    assert step.own("yz") == ["y", "z"]
 
 
 def test_several_workers_need_a_cluster():

@@ -62,6 +62,7 @@ def test_the_paper_preset_compiles_under_xla_and_has_gpu_kernels(sealed, tmp_pat
 
     def spying(self, batches, rate):
         assert not np.array_equal(*(batch.get("image", batch.get("fixed")) for batch in batches))
+        assert [batch.get("image", batch.get("fixed")).device[-5:] for batch in batches] == ["CPU:0", "CPU:1"]
         seen[self.name, len(tf.nest.flatten(batches[0]))] = self, batches[0]
         return step(self, batches, rate)
 
