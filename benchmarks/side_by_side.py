@@ -1,4 +1,4 @@
-"""Affine alignment, ANTs, our registration and our segmentation, on one dataset's test scans."""
+"""Affine alignment, ANTs, Greedy, our registration and our segmentation, on one dataset's test scans."""
 
 import json
 
@@ -13,6 +13,8 @@ from styleseg.scoring.summary import mean, overall
 def main() -> None:
     parser = options(__doc__)
     parser.add_argument("--ants", nargs="*", default=["default", "cc"], help="ANTs settings to run (default: both)")
+    parser.add_argument("--no-greedy", action="store_true")
+    parser.add_argument("--routes", nargs="+", default=["registration", "segmentation"])
     args = parser.parse_args()
     study = Study(args)
     run, training = study.train("default")
@@ -26,15 +28,22 @@ def main() -> None:
             0.0,
         )
     ]
+    scans = [f"{case.name}={case.image}" for case in tests]
+    if not args.no_greedy:
+        folder = study.out / "greedy"
+        cost = measure(
+            folder.with_suffix(".json"), "benchmarks/greedy_peer.py", atlas.image, atlas.labels, folder, *scans
+        )
+        entries.append(("Greedy", folder, cost, np.nan))
     for setting in args.ants:
-        folder, scans = study.out / f"ants-{setting}", [f"{case.name}={case.image}" for case in tests]
+        folder = study.out / f"ants-{setting}"
         cost = measure(
             folder.with_suffix(".json"), "benchmarks/ants_peer.py", setting, atlas.image, atlas.labels, folder, *scans
         )
         own = json.loads((folder / "ants.json").read_text())
         print(f"ANTs SyN ({setting}): {np.mean(own['seconds']):.1f} s for each registration")
         entries.append((f"ANTs SyN, {setting}", folder, cost, np.mean(own["folded"])))
-    for route in run.routes[::-1]:
+    for route in args.routes:
         folder, cost = study.predict(run, route)
         entries.append(
             (

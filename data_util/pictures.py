@@ -7,23 +7,40 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from data_util.files.atomic import replacing
+from data_util.geometry.intensity import ct_window, is_ct
+from data_util.geometry.slices import slice_axis_of
 from data_util.volume import Volume
 
 SIDE = 220  # pixels a panel
+SLICE_SIDE, MOST_SLICES = 320, 24  # in a stack to step through
+MARGIN = 0.15  # around the structures, of their longest side
+
+
+def _size(shape: tuple[int, ...], aspect: float, side: int) -> tuple[int, int]:
+    zoom = side / max(shape[0], shape[1] * aspect)
+    return max(round(shape[0] * zoom), 1), max(round(shape[1] * aspect * zoom), 1)
+
+
+def _shades(grey: np.ndarray, size: tuple[int, int]) -> Image.Image:
+    shades = Image.fromarray((255 * np.clip(np.nan_to_num(grey), 0, 1)).astype(np.uint8).T[::-1])
+    return shades.resize(size, Image.Resampling.BILINEAR)
+
+
+def _edges(classes: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+    """Each pixel's class if it lies on a border, or else 0. Only the higher class draws one, which keeps it thin."""
+    large = np.array(Image.fromarray(classes.astype(np.int32).T[::-1]).resize(size, Image.Resampling.NEAREST))
+    around = np.pad(large, 1, mode="edge")
+    lowest = np.minimum.reduce([around[2:, 1:-1], around[:-2, 1:-1], around[1:-1, 2:], around[1:-1, :-2]])
+    return large * (large > lowest)
 
 
 def panel(grey: np.ndarray, classes: np.ndarray | None, colours: np.ndarray, aspect: float = 1.0) -> Image.Image:
     """A slice, (across, up), scaled from 0 to 1. `aspect` is a voxel's height over its width."""
-    zoom = SIDE / max(grey.shape[0], grey.shape[1] * aspect)
-    size = max(round(grey.shape[0] * zoom), 1), max(round(grey.shape[1] * aspect * zoom), 1)
-    shades = Image.fromarray((255 * np.clip(np.nan_to_num(grey), 0, 1)).astype(np.uint8).T[::-1])
-    pixels = np.array(shades.resize(size, Image.Resampling.BILINEAR).convert("RGB"))
+    size = _size(grey.shape, aspect, SIDE)
+    pixels = np.array(_shades(grey, size).convert("RGB"))
     if classes is not None:
-        large = np.array(Image.fromarray(classes.astype(np.int32).T[::-1]).resize(size, Image.Resampling.NEAREST))
-        around = np.pad(large, 1, mode="edge")
-        # Only the higher class draws a shared border, which keeps the line thin.
-        edge = large > np.minimum.reduce([around[2:, 1:-1], around[:-2, 1:-1], around[1:-1, 2:], around[1:-1, :-2]])
-        pixels[edge] = colours[large[edge]]
+        edges = _edges(classes, size)
+        pixels[edges > 0] = colours[edges[edges > 0]]
     canvas = Image.new("RGB", (SIDE, SIDE))
     canvas.paste(Image.fromarray(pixels), ((SIDE - size[0]) // 2, (SIDE - size[1]) // 2))
     return canvas
@@ -42,23 +59,64 @@ def stacked(rows: Sequence[Image.Image]) -> Image.Image:
     return Image.fromarray(np.vstack([np.array(row) for row in rows]))
 
 
-def outlines(
-    scan: Volume, classes: np.ndarray, colours: np.ndarray, through: np.ndarray | None = None, title: str = ""
-) -> Image.Image:
-    """Three planes, each where the most structures meet: those of `through`, or else of `classes`."""
-    guide = (classes if through is None else through)[::2, ::2, ::2]
-    sample = scan.data[::3, ::3, ::3].astype(np.float32)
-    low, high = np.nanpercentile(np.where(np.isfinite(sample), sample, np.nan), [1, 99.5])
-    panels = {}
-    for axis, caption in ((2, "axial, left at left"), (1, "coronal, left at left"), (0, "sagittal, front at right")):
-        richness = [np.sqrt(np.bincount(plane.ravel())[1:]).sum() for plane in np.moveaxis(guide, axis, 0)]
-        at = 2 * int(np.argmax(richness)) if max(richness) else classes.shape[axis] // 2
-        across, up = np.delete(scan.spacing, axis)
-        grey = (scan.data.take(at, axis) - low) / max(high - low, 1e-30)
-        panels[f"{title}{caption}"] = panel(grey, classes.take(at, axis), colours, up / across)
-    return side_by_side(panels)
+class Zoomed:
+    """A scan, cut to the structures in `guide` and a margin, under a grey scale that suits them."""
+
+    def __init__(self, scan: Volume, guide: np.ndarray) -> None:
+        self.scan, self._guide = scan, guide
+        filled = guide > 0 if guide.any() else np.ones(guide.shape, bool)
+        ends = [np.flatnonzero(filled.any(axis=tuple(np.delete(range(3), axis))))[[0, -1]] for axis in range(3)]
+        room = np.ceil(MARGIN * np.max(np.ptp(ends, axis=1) * scan.spacing) / scan.spacing).astype(int) + 1
+        self.box = tuple(
+            slice(max(low - more, 0), high + more + 1) for (low, high), more in zip(ends, room, strict=True)
+        )
+        sample = scan.data[self.box][::2, ::2, ::2].astype(np.float32)
+        finite = sample[np.isfinite(sample)]
+        low, high = np.percentile(finite, [1, 99.5]) if finite.size else (0, 1)
+        if is_ct(scan) and (window := ct_window(scan, filled)):
+            low, high = window
+        self._low, self._range = low, max(high - low, 1e-30)
+
+    def _grey(self, at: int, axis: int) -> np.ndarray:
+        return (self.scan.data[self.box].take(at, axis) - self._low) / self._range
+
+    def _aspect(self, axis: int) -> float:
+        across, up = np.delete(self.scan.spacing, axis)
+        return up / across
+
+    def three_planes(self, classes: np.ndarray, colours: np.ndarray, title: str = "") -> Image.Image:
+        """Each where the most of the guide's structures meet."""
+        guide, panels = self._guide[self.box][::2, ::2, ::2], {}
+        for axis, caption in (
+            (2, "axial, left at left"),
+            (1, "coronal, left at left"),
+            (0, "sagittal, front at right"),
+        ):
+            richness = [np.sqrt(np.bincount(plane.ravel())[1:]).sum() for plane in np.moveaxis(guide, axis, 0)]
+            at = 2 * (int(np.argmax(richness)) if max(richness) else guide.shape[axis] // 2)
+            own = classes[self.box].take(at, axis)
+            panels[f"{title}{caption}"] = panel(self._grey(at, axis), own, colours, self._aspect(axis))
+        return side_by_side(panels)
+
+    def stack(self, colours: np.ndarray) -> tuple[Image.Image, Image.Image, list[int]]:
+        """Slices one above the other: their shades, their outlines alone, and their numbers in the file, from 1."""
+        axis = slice_axis_of(self.scan.spacing)
+        axis = 2 if axis is None else axis
+        classes = self._guide[self.box]
+        count = classes.shape[axis]
+        chosen = np.unique(np.linspace(0, count - 1, min(count, MOST_SLICES)).round().astype(int))
+        size = _size(tuple(np.delete(classes.shape, axis)), self._aspect(axis), SLICE_SIDE)
+        shades = np.vstack([np.array(_shades(self._grey(at, axis), size)) for at in chosen])
+        edges = np.vstack([_edges(classes.take(at, axis), size) for at in chosen])
+        # A palette holds 255 colours, so further classes share them.
+        lines = Image.fromarray(np.where(edges > 0, (edges - 1) % 255 + 1, 0).astype(np.uint8))
+        lines.putpalette(colours[:256].tobytes())
+        lines.info["transparency"] = 0
+        to_file = self.scan.to_stored[np.abs(self.scan.to_stored[:3, axis]).argmax()]
+        numbers = to_file[axis] * (chosen + self.box[axis].start) + to_file[3] + 1
+        return Image.fromarray(shades), lines, numbers.round().astype(int).tolist()
 
 
 def save_picture(picture: Image.Image, path: Path) -> None:
     with replacing(path) as temporary:
-        picture.save(temporary, quality=75, subsampling=0)
+        picture.save(temporary, quality=75, subsampling=0, compress_level=3)

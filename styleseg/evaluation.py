@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from data_util.datasets.case import Case, fingerprint
-from data_util.errors import InputError
+from data_util.errors import InputError, some, warn
 from data_util.formats.header import check_orientation
 from data_util.formats.label_maps import read_labels, read_names
 from data_util.formats.reading import read_scan
 from data_util.labels.merge import Merge
 from data_util.labels.names import read_merge
 from data_util.labels.table import LabelTable
-from data_util.pictures import outlines, save_picture, stacked
+from data_util.pictures import Zoomed, save_picture, stacked
 from styleseg.results.batch import Batch, default_folder
 from styleseg.results.outputs import Outputs
 from styleseg.results.report import write_report
@@ -28,6 +28,7 @@ from styleseg.scoring.scored import Scored, save_tables
 from styleseg.scoring.summary import Row, by_scan, by_structure, grouped, mean, overall
 
 PathLike = str | Path
+NOT_ONE_SHOT = " (not one-shot)"
 
 
 @one_blas_thread()
@@ -58,6 +59,7 @@ def evaluate(
     if merge:
         raise InputError("--merge goes with --predictions and --labels; a run applies its own. Leave it out.")
     runs = [Run.open(folder) for folder in folders] or [Run.open(None)]
+    runs = _held_out(runs)
     _require_same_tests(runs)
     if len(runs) == 1:
         scored = _score_run(runs[0], runs[0].folder.resolve().name, using, names, orientation)
@@ -67,6 +69,41 @@ def evaluate(
     root = Path(os.path.commonpath([one.folder.resolve().parent for one in runs]))
     each = [_score_run(one, str(one.folder.resolve().relative_to(root)), using, names, orientation) for one in runs]
     return compare([one for scored in each for one in scored], Path(out) if out else RUNS / "comparison")
+
+
+def _held_out(runs: Sequence[Run]) -> list[Run]:
+    """The runs without any test scan whose correction one of them has learned from."""
+    learned = {case.image for run in runs for case in run.split.corrected}
+    for run in runs:
+        if lost := [case.name for case in run.split.test if case.image in learned]:
+            warn(f"another of these runs has learned from {some(lost)}, so {run.folder} is scored on the rest.")
+            test = [case for case in run.split.test if case.image not in learned]
+            run.record = replace(run.record, split=replace(run.split, test=test))
+    return list(runs)
+
+
+def _uncorrected(pairs: Sequence[Pair], outputs: Outputs, run: Run | None) -> list[Pair]:
+    """Without the scans that the run has learned from, which are not held out and may hold the user's own labels."""
+    learned = {str(case.image) for case in run.split.corrected} if run else set()
+    names = {case.name for case in run.split.corrected} if run else set()
+    sources = {pair.name: record.source for pair in pairs if (record := outputs.record(pair.name))}
+    left = [
+        pair.name for pair in pairs if (sources[pair.name] in learned if pair.name in sources else pair.name in names)
+    ]
+    if len(left) == len(pairs):
+        raise InputError(f"the run has learned from your corrections of {some(left)}. Give the labels of other scans.")
+    if left:
+        warn(f"the run has learned from your corrections of {some(left)}, so they are not scored.")
+    return [pair for pair in pairs if pair.name not in left]
+
+
+def _maker(outputs: Outputs) -> Run | None:
+    """The run that made a folder's predictions, if it is still there. Of a run and its successor, the later."""
+    runs = []
+    for folder, id_ in dict.fromkeys((record.run, record.origin.run) for record in outputs.records()):
+        if (Path(folder) / "run.json").exists() and (run := Run(Path(folder))).finished and run.outcome.id == id_:
+            runs.append(run)
+    return max(runs, key=lambda run: len(run.record.ancestry), default=None)
 
 
 def _tests(run: Run) -> list[Case]:
@@ -102,7 +139,7 @@ def _score_run(
     run: Run, name: str, using: str | None, names: Mapping[int, str], orientation: str | None
 ) -> list[Scored]:
     """Predicts whatever is not predicted yet."""
-    name += "" if run.record.one_shot else " (not one-shot)"
+    name += "" if run.record.one_shot else NOT_ONE_SHOT
     orientation = orientation or run.record.orientation
     scored = []
     for route in [run.route(using)] if using else run.routes:
@@ -124,10 +161,9 @@ def _evaluate_folder(
 ) -> list[Row]:
     pairs = pair_folders(predictions, labels)
     outputs = Outputs(predictions if predictions.is_dir() else predictions.parent)
+    run = run or (_maker(outputs) if outputs.record(pairs[0].name) else None)
+    pairs = _uncorrected(pairs, outputs, run)
     record = outputs.record(pairs[0].name)
-    if run is None and record and (Path(record.run) / "run.json").exists():
-        run = Run(Path(record.run))
-        run = run if run.finished and run.outcome.id == record.origin.run else None
     table = run.table if run else LabelTable.of(set(), {}, Merge())
     known = table.names_by_id
     if merge:
@@ -135,7 +171,7 @@ def _evaluate_folder(
         table = replace(table, merge=mapping)
     rows = score_pairs(pairs, known | names, table, orientation)
     scored = Scored(
-        predictions.resolve().name,
+        predictions.resolve().name + (NOT_ONE_SHOT if run and run.split.corrected else ""),
         record.origin.route if record else "–",
         rows,
         _add_to_report(outputs, rows, run),
@@ -205,12 +241,5 @@ def _overlay(run: Run, scored: Scored, path: Path) -> None:
     ours = table.unmerged().to_classes(
         read_labels(Outputs(default_folder(run, scored.route)).path(case.name), orientation).data
     )
-    save_picture(
-        stacked(
-            [
-                outlines(scan, one, table.colours(), true, title)
-                for one, title in ((ours, "Predicted: "), (true, "True: "))
-            ]
-        ),
-        path,
-    )
+    zoomed, maps = Zoomed(scan, true), {"Predicted: ": ours, "True: ": true}
+    save_picture(stacked([zoomed.three_planes(one, table.colours(), title) for title, one in maps.items()]), path)

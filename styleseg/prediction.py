@@ -36,6 +36,7 @@ def predict(
     folder = Path(out) if out else default_folder(trained, route)
     batch = Batch(trained, folder, route, extras, orientation)
     batch.problems += found.problems
+    batch.inputs = [Path(scan) for scan in scans]
     batch(found.cases, overwrite, share)
     say(f"The label maps are in {folder}, with volumes.csv, qc.csv and report.html.")
 

@@ -1,12 +1,12 @@
 """Train a run, or resume it."""
 
-import importlib
+import functools
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,26 +15,47 @@ from data_util.errors import InputError, noted
 from data_util.formats.header import check_orientation
 from styleseg.methods import METHODS, hooks_of
 from styleseg.methods.hooks import Found
-from styleseg.planning import checks, sources
+from styleseg.planning import checks, continuing, sources
 from styleseg.planning.config_file import read_config
 from styleseg.planning.design import design
 from styleseg.planning.presets import resolve
 from styleseg.planning.resuming import resumed
 from styleseg.planning.setting_checks import checked
-from styleseg.planning.survey import odd_scans
+from styleseg.results.corrections import gather_corrections
 from styleseg.results.teacher import labelled_by
-from styleseg.run.cohort import Cohort
-from styleseg.run.folder import RUNS, Run, exclusive
-from styleseg.run.record import Outcome
+from styleseg.run.folder import RUNS, Run, exclusive, successor
+from styleseg.run.record import Record
 from styleseg.run.settings import Settings
-from styleseg.runtime.console import counted, duration, say
+from styleseg.runtime.console import say
 from styleseg.runtime.threads import one_blas_thread
-
-if TYPE_CHECKING:
-    from styleseg.engine.cluster import Cluster
 
 PathLike = str | Path
 STRATEGIES = ("auto", "single", "mirrored", "multi-worker")
+
+
+@dataclass(frozen=True)
+class _Inputs:
+    """The options of `train` that say where scans and labels come from."""
+
+    dataset: PathLike | None
+    data_dir: PathLike | None
+    atlases: list[str]
+    labels: list[str]
+    label_names: PathLike | None
+    merge: PathLike | None
+    orientation: str | None
+    lesions: PathLike | None
+    lesion_id: int | None
+    anatomy_from: PathLike | None
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """Checked inputs. `design` takes the user's settings, and gives the run's record and its atlas's arrays."""
+
+    folder: Path
+    design: Callable[[dict[str, Any]], tuple[Record, dict[str, np.ndarray]]]
+    is_published: bool = False
 
 
 @one_blas_thread()
@@ -53,6 +74,8 @@ def train(
     anatomy_from: PathLike | None = None,
     orientation: str | None = None,
     strategy: str = "auto",
+    from_run: PathLike | None = None,
+    corrected: PathLike | None = None,
     overwrite: bool = False,
     check: bool = False,
     **settings: Any,
@@ -60,44 +83,44 @@ def train(
     """Train on `dataset`, a name or a folder, and give the run folder. The same call resumes an unfinished run.
 
     The arguments are train.py's options, and `settings` takes any name in docs/settings.md.
-    Bad input raises `InputError`.
+    `from_run` is --from. Bad input raises `InputError`.
     """
     started = time.monotonic()
     given = {**(read_config(Path(config)) if config else {}), **checked(settings)}
-    method = resolve(given).method
     check_orientation(orientation)
     if strategy not in STRATEGIES:
         raise InputError(f"--strategy {strategy} is not known. Choose from {', '.join(STRATEGIES)}.")
-    hooks = hooks_of(method)
-    if hooks.takes_extra_set != bool(lesions) or (not lesions and (anatomy_from or lesion_id is not None)):
-        raise InputError(
-            "--method anatomy-lesion and --lesions go together, and --lesion-id and --anatomy-from need them. "
-            "Give both."
-        )
-    teacher = Run.open(anatomy_from) if anatomy_from else None
-    if not (source := dataset or teacher):
-        raise InputError(f"--dataset is missing. Give a folder, or one of {', '.join(NAMED)}.")
-    name = (source.folder if isinstance(source, Run) else Path(source)).resolve().name
-    folder = Path(out) if out else RUNS / (name if method == Settings.method else f"{name}-{method}")
-    atlases, labels = _listed(atlas), _listed(atlas_labels)
+    inputs = _Inputs(
+        dataset,
+        data_dir,
+        _listed(atlas),
+        _listed(atlas_labels),
+        label_names,
+        merge,
+        orientation,
+        lesions,
+        lesion_id,
+        anatomy_from,
+    )
+    if corrected and not from_run:
+        raise InputError("--corrected needs --from, the run that made the predictions. Give both.")
+    parent = Run.open(from_run) if from_run else None
     with noted() as warnings:
-        data = sources.open_source(source, data_dir, atlases, label_names, merge)
-        chosen = sources.named_atlases(data, atlases, labels)
-        if teacher:
-            data, own = labelled_by(teacher, data, orientation)
-            chosen = chosen or own
-        extra = hooks.extra_set(Path(lesions), orientation) if lesions else Found()
-        split = checks.check(data, chosen, extra, METHODS[method].one_shot, orientation)
+        plan = _from_parent(parent, inputs, given, corrected, check) if parent else _from_nothing(inputs, given)
+        folder = Path(out) if out else plan.folder
+        if parent and folder.resolve().is_relative_to(parent.folder.resolve()):
+            raise InputError(f"--out {folder} would change {parent.folder}, which --from leaves alone. Give another.")
         if check:
-            checks.report(*design(data, split, given, orientation, lesion_id), warnings)
+            checks.report(*plan.design(given), warnings)
             return folder
 
     from styleseg.engine.cluster import Cluster
     from styleseg.engine.devices import has_gpu
+    from styleseg.methods.running import fit
 
-    if data.published and has_gpu():
+    if plan.is_published and has_gpu():
         given.setdefault("preset", "paper")
-    record, arrays = design(data, split, given, orientation, lesion_id)
+    record, arrays = plan.design(given)
     cluster = Cluster(strategy)
     batch_size = record.settings.batch_size or cluster.replicas
     if batch_size % cluster.replicas:
@@ -109,14 +132,14 @@ def train(
         if cluster.chief:
             stack.enter_context(exclusive(folder))
             if overwrite or not (folder / "run.json").exists():
-                Run.create(folder, record, arrays)
+                Run.create(folder, record, arrays, parent)
         cluster.mean()
         run = Run(folder)
         run.record = resumed(run, record)
         if run.finished:
             say(f"{folder} is already trained, with these settings and scans. Give --overwrite to train it again.")
         else:
-            _fit(run, cluster, started)
+            fit(run, cluster, started)
     return folder
 
 
@@ -124,49 +147,49 @@ def _listed(paths: PathLike | Sequence[PathLike]) -> list[str]:
     return [str(paths)] if isinstance(paths, str | Path) else [str(path) for path in paths]
 
 
-def _fit(run: Run, cluster: "Cluster", started: float) -> None:
-    from network.precision import precision
-    from styleseg.engine.devices import device_name, warn_of_an_unused_gpu
-    from styleseg.engine.loop import Loop
-    from styleseg.inference.tensors import Atlases
-    from styleseg.methods.parts.finder import Finder
-    from styleseg.methods.parts.job import Job
-
-    import keras
-
-    settings, hooks = run.settings, hooks_of(run.settings.method)
-    cohort = Cohort(run, run.split.train, labelled=not run.record.one_shot)
-    extra = Cohort(run, run.split.extra, labelled=True, place=hooks.place_extra)
-    if cluster.chief:
-        grid = " x ".join(map(str, run.space.shape))
-        say(
-            f"Training {settings.method} ({settings.preset} preset) on {counted(len(cohort), 'scan')}: "
-            f"{counted(len(run.table) - 1, 'structure')}, a grid of {grid}, {counted(cluster.replicas, 'device')} "
-            f"({device_name()})."
+def _from_nothing(inputs: _Inputs, given: dict[str, Any]) -> _Plan:
+    method, orientation, lesions = resolve(given).method, inputs.orientation, inputs.lesions
+    hooks = hooks_of(method)
+    if hooks.takes_extra_set != bool(lesions) or (
+        not lesions and (inputs.anatomy_from or inputs.lesion_id is not None)
+    ):
+        raise InputError(
+            "--method anatomy-lesion and --lesions go together, and --lesion-id and --anatomy-from need them. "
+            "Give both."
         )
-        warn_of_an_unused_gpu(settings.preset)
-    cohort.prepare(cluster.worker, cluster.workers)
-    extra.prepare(cluster.worker, cluster.workers)
-    cluster.mean()
-    if cluster.chief and not settings.find:
-        found = np.array([cohort.placed(scan).correlation for scan in range(len(cohort))])
-        checks.warn_of_odd_scans(odd_scans(cohort.cases, found), len(cohort))
-    keras.utils.set_random_seed(settings.seed)
-    job = Job(run, cohort, Atlases(run), cluster, extra)
-    with cluster.strategy.scope(), precision(settings.precision):
-        stages = []
-        if settings.find:
-            finder = Finder(job)
-            job, stages = finder.job, list(finder.stages())
-        stages += importlib.import_module(f"styleseg.methods.{METHODS[settings.method].module}").stages(job)
-    loop = Loop(run, cluster, stages, started)
-    loop()
-    if cluster.chief:
-        for name, model in loop.models.items():
-            run.save_model(model, name)
-        weights = [array for model in loop.models.values() for array in model.get_weights()]
-        sizes = {name: model.count_params() for name, model in loop.models.items()}
-        typical = hooks.predictor(run, loop.models).typical_signals(extra or job.cohort)
-        run.finish(Outcome(run.record.run_id(weights), sizes, typical, round(loop.elapsed(), 1)))
-        say(f"Trained in {duration(loop.elapsed())}. The run is in {run.folder}.")
-    cluster.mean()
+    teacher = Run.open(inputs.anatomy_from) if inputs.anatomy_from else None
+    if not (source := inputs.dataset or teacher):
+        raise InputError(f"--dataset is missing. Give a folder, or one of {', '.join(NAMED)}.")
+    name = (source.folder if isinstance(source, Run) else Path(source)).resolve().name
+    data = sources.open_source(source, inputs.data_dir, inputs.atlases, inputs.label_names, inputs.merge)
+    chosen = sources.named_atlases(data, inputs.atlases, inputs.labels)
+    if teacher:
+        data, own = labelled_by(teacher, data, orientation)
+        chosen = chosen or own
+    extra = hooks.extra_set(Path(lesions), orientation) if lesions else Found()
+    split = checks.check(data, chosen, extra, METHODS[method].one_shot, orientation)
+    return _Plan(
+        folder=RUNS / (name if method == Settings.method else f"{name}-{method}"),
+        design=lambda settings: design(data, split, settings, orientation, inputs.lesion_id),
+        is_published=bool(data.published),
+    )
+
+
+def _from_parent(parent: Run, inputs: _Inputs, given: dict[str, Any], corrected: PathLike | None, check: bool) -> _Plan:
+    method, orientation = continuing.continued_settings(parent, given).method, parent.record.orientation
+    if hooks_of(method).takes_extra_set:
+        raise InputError(f"--from cannot go on from {parent.folder}, a run of {method}. Train it from nothing.")
+    kept = [inputs.label_names, inputs.merge, inputs.lesions, inputs.lesion_id, inputs.anatomy_from]
+    if any(kept) or inputs.orientation not in (None, orientation):
+        raise InputError(f"--from keeps the labels and the orientation of {parent.folder}. Leave their options out.")
+    atlases = [case for case in parent.split.atlases if case.labels]
+    data = sources.open_source(inputs.dataset or parent, inputs.data_dir, [atlases[0].name], None, None)
+    atlases += [case for case in sources.named_atlases(data, inputs.atlases, inputs.labels) if case not in atlases]
+    corrections = continuing.inherited_corrections(parent)
+    if corrected:
+        scans = [*parent.split.everyone, *data.train, *data.test]
+        corrections |= gather_corrections(Path(corrected), parent, scans, may_predict=not check)
+    # An atlas's own labels stand, whatever was done to its prediction.
+    corrections = {case: one for case, one in corrections.items() if case.image not in {a.image for a in atlases}}
+    split = checks.check(continuing.without(data, corrections), atlases, Found(), METHODS[method].one_shot, orientation)
+    return _Plan(successor(parent.folder), functools.partial(continuing.continued, parent, split, corrections))

@@ -28,7 +28,9 @@ EXTRAS = {
 }
 SMALL_FILE = 500_000  # bytes. A label map packs into less, and a scan of this size is quickly read
 _OF_LABELS = re.compile(r"seg|label|mask|truth|annot|parc|(^|[\W_])(gt|roi)s?([\W_]|$)", re.IGNORECASE)
-_ENDING = re.compile(r"[._-](seg|segm|dseg|segmentation|labels?|masks?|gt|image|T1w|0000)$", re.IGNORECASE)
+_ENDING = re.compile(
+    r"[._-](seg|segm|dseg|segmentation|labels?|masks?|gt|image|T1w|0000|corrected|edited|fixed)$", re.IGNORECASE
+)
 
 
 def bare_name(name: str) -> str:

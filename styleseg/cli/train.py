@@ -15,6 +15,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--data-dir", metavar="DIR", help="where a named dataset lies, or is to be downloaded (default: data)")
     add("--atlas", action="append", metavar="FILE", help="a labelled scan, or a case's name; may be repeated")
     add("--atlas-labels", action="append", metavar="FILE", help="each atlas's label map")
+    add("--from", dest="from_run", metavar="RUN", help="go on from this finished run, which stays as it is")
+    add("--corrected", metavar="DIR", help="with --from: learn from the label maps that you have corrected there")
     add("--label-names", metavar="FILE", help="a table of ids and names")
     add("--merge", metavar="FILE", help="a table of old and new ids, or the word tissues")
     add("--lesions", metavar="DIR", help="for anatomy-lesion: patients with a T1, a FLAIR and a lesion mask")

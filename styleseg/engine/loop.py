@@ -19,7 +19,7 @@ from styleseg.engine.clock import Clock
 from styleseg.engine.cluster import Cluster
 from styleseg.engine.devices import has_gpu
 from styleseg.engine.stages import Each, Example, Fit, Stage
-from styleseg.run.folder import Run
+from styleseg.run.folder import INHERITED, Run
 from styleseg.runtime.ahead import ahead
 from styleseg.runtime.console import duration, progress, say
 
@@ -47,6 +47,8 @@ class Loop:
         self.variables = list(
             {id(variable): variable for learner in learners for variable in learner.variables}.values()
         )
+        for name, model in self.models.items() if run.record.ancestry else ():
+            model.set_weights(run.load_model(f"{INHERITED}/{name}").get_weights())
         self.at = checkpoints.restore(run.checkpoints, self.variables)
         self.clock = Clock(stages)
         self._origin = started - self.at.seconds

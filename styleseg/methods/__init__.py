@@ -39,7 +39,7 @@ _LESION_PAPER = {
 METHODS = {
     "styleseg-v2": Method("styleseg_v2"),
     "styleseg": Method("styleseg_v1", {"style": "ist", "cgd_weight": 0.0, "fcc_weight": 1.0}, paper={"ncc_window": 8}),
-    "brainstorm": Method("brainstorm", _ONE_PASS, paper=_BRAINSTORM_PAPER),
+    "brainstorm": Method("brainstorm", _ONE_PASS | {"warps_a_scan": 0}, paper=_BRAINSTORM_PAPER),
     "rand-aug": Method("rand_aug", _ONE_PASS),
     "sas": Method("sas", _ONE_PASS),
     "sas-aug": Method("sas_aug", _ONE_PASS),

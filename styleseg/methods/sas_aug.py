@@ -15,7 +15,8 @@ def stages(job: Job) -> Iterator[Stage]:
     warps, patches = registrar.propagate(1), segmenter.patches
 
     def example(rng: np.random.Generator) -> Example:
-        scan, atlas, cut = warps.pick(rng), job.atlases.pick(rng), patches.draw(rng)
+        scan = warps.pick(rng)
+        atlas, cut = job.pick_atlas(scan, rng), patches.draw(rng)
         classes = cut.through(warps.read(scan, f"field{atlas}")).taught(job.atlases, atlas)
         return patches.example(rng, cut, cut.image(job.cohort.image(scan)), classes, exact=False)
 

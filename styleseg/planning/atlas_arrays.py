@@ -1,5 +1,6 @@
 """Bring the atlases, and their mirror images, into the working space."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -7,13 +8,15 @@ import numpy as np
 from scipy import ndimage
 
 from data_util.geometry.intensity import Scaled
-from data_util.geometry.overview import Layout, Overview, pose
+from data_util.geometry.overview import Layout, Overview, overview_steps, pose
 from data_util.geometry.space import Placed, Space
 from data_util.geometry.symmetry import mirrored
 from data_util.labels.table import LabelTable
+from styleseg.inference.signals import agreement
 from styleseg.run.labelled import Labelled
 
 AROUND_LONE = 2  # voxels
+MISSED = 0.35  # the Dice with the first atlas, under which an alignment has failed
 
 
 def _mirror_image(atlas: Labelled, opposite: Sequence[int]) -> Labelled:
@@ -21,16 +24,29 @@ def _mirror_image(atlas: Labelled, opposite: Sequence[int]) -> Labelled:
     return Labelled(scan, np.array(opposite)[atlas.classes[::-1]], None if atlas.known is None else atlas.known[::-1])
 
 
-def _placed(space: Space, scans: Sequence[Scaled], classes: Sequence[np.ndarray], count: int) -> list[Placed]:
-    """By their labels, if that is how a finder will place the other scans."""
-    if not (steps := space.handling.overview):
-        return [space.place(scan) for scan in scans]
-    layouts = []
+def _by_labels(space: Space, scans: Sequence[Scaled], classes: Sequence[np.ndarray], count: int) -> list[Placed]:
+    steps, layouts = space.handling.overview or overview_steps(space.atlas, classes[0]), []
     for scan, own in zip(scans, classes, strict=True):
         overview = Overview.of(scan, space.atlas, steps)
         layouts.append(Layout.of(overview, overview.classes(own), count))
     poses = [np.eye(4), *(pose(layouts[0], layout, space.slice_axis is not None) for layout in layouts[1:])]
     return [space.place_at(scan, at) for scan, at in zip(scans, poses, strict=True)]
+
+
+def _placed(space: Space, scans: Sequence[Scaled], classes: Sequence[np.ndarray], count: int) -> list[Placed]:
+    """As the other scans will be placed. Where alignment misses, the labels know better."""
+    if space.handling.overview:
+        return _by_labels(space, scans, classes, count)
+    placed, first = [space.place(scan) for scan in scans], space.classes(classes[0], space.matrix)
+
+    def overlap(index: int, at: Placed) -> float:
+        return agreement(first, space.classes(classes[index], at.matrix), count)
+
+    for index in range(1, len(scans)):
+        if overlap(index, placed[index]) < MISSED:
+            other = _by_labels(space, [scans[0], scans[index]], [classes[0], classes[index]], count)[1]
+            placed[index] = max(placed[index], other, key=functools.partial(overlap, index))
+    return placed
 
 
 def atlas_arrays(space: Space, table: LabelTable, atlases: Sequence[Labelled]) -> dict[str, np.ndarray]:

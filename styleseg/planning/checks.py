@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,9 +15,10 @@ from data_util.formats.reading import read_scan
 from data_util.geometry.intensity import scale
 from data_util.geometry.size import Size
 from data_util.labels.faults import looks_like_labels
+from styleseg.inference.likeness import warn_of_odd_scans
 from styleseg.methods.hooks import Found
 from styleseg.planning.atlas_choice import rank
-from styleseg.planning.survey import correlations, odd_scans
+from styleseg.planning.survey import correlations
 from styleseg.run.record import Record, Split
 from styleseg.runtime.ahead import gather
 from styleseg.runtime.console import counted, say
@@ -118,24 +119,13 @@ def check(dataset: Dataset, atlases: list[Case], extra: Found, one_shot: bool, o
     return Split(atlases, train, test, extra.cases)
 
 
-def warn_of_odd_scans(odd: Mapping[Case, float], count: int) -> None:
-    """`odd` has the correlations of those, of `count` scans, that do not resemble the atlas."""
-    if odd:
-        listed = [f"{case.image} ({correlation:.2f})" for case, correlation in odd.items()]
-        warn(
-            f"{len(odd)} of the {counted(count, 'scan')} do not resemble the atlas, going by their correlation after "
-            f"alignment: {', '.join(listed)}. Check their organ, contrast and orientation, and move any that do not "
-            "belong out of the dataset."
-        )
-
-
 def report(record: Record, arrays: dict[str, np.ndarray], warnings: Sequence[str]) -> None:
     """The end of --check: align every scan, name those that do not resemble the atlas, and list the structures."""
     split, space = record.split, record.geometry.around(arrays["reference"])
     # A found organ's space is not made for aligning by intensities.
     space = replace(space, handling=replace(space.handling, overview=None))
     cases = [*split.train, *split.test]
-    warn_of_odd_scans(odd_scans(cases, correlations(space, cases, record.orientation, shown=True)), len(cases))
+    warn_of_odd_scans(cases, correlations(space, cases, record.orientation, shown=True))
     if record.settings.find:
         say("The bodies differ too much to be aligned as they are, so training will first learn to find the organ.")
     structures = [f"{name} ({id_})" for id_, name in record.table.names_by_id.items()]

@@ -27,10 +27,10 @@ from styleseg.run.record import Geometry, Record, Split
 from styleseg.run.settings import Settings, side_multiple
 
 
-def _fingerprints(split: Split, one_shot: bool) -> dict[str, str]:
+def fingerprints(split: Split, method: str) -> dict[str, str]:
     """For every file that training reads."""
     files = [path for case in [*split.atlases, *split.extra] for path in case.files]
-    files += [path for case in split.train for path in (case.scans if one_shot else case.files)]
+    files += [path for case in split.train for path in (case.scans if METHODS[method].one_shot else case.files)]
     return {str(path): fingerprint(path) for path in files}
 
 
@@ -80,20 +80,20 @@ def design(
         table=hooks_of(settings.method).label_table(table, extra_id),
         geometry=Geometry.of(space, first.scan),
         split=split,
-        versions=_versions(),
-        fingerprints=_fingerprints(split, one_shot),
+        versions=versions(),
+        fingerprints=fingerprints(split, settings.method),
         given=tuple(sorted(given)),
     )
     return record, arrays
 
 
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
     from styleseg import __version__
 
-    versions = {"styleseg": __version__}
+    found = {"styleseg": __version__}
     for package in ("tensorflow", "keras", "numpy", "scipy", "nibabel", "SimpleITK"):
         try:
-            versions[package] = metadata.version(package)
+            found[package] = metadata.version(package)
         except metadata.PackageNotFoundError:  # as with a vendor's own build of TensorFlow
-            versions[package] = "unknown"
-    return versions
+            found[package] = "unknown"
+    return found

@@ -32,7 +32,8 @@ PAPER: dict[str, Any] = {
     "seg_widths": (8, 16, 32, 64, 128), "seg_depths": (2, 2, 2, 2, 2), "seg_block": 1, "patch": 0, "dropout": 0.1,
     "cgd_weight": 0.5, "prior": False, "seg_rate": 1e-3, "cross_entropy": 0.0, "shade": 0.0, "self_training": False,
     "fusion_weight": 0.0, "snap": False, "calibrate": False, "cgd_from": 1,
-    "published_networks": True, "keep_slices": False, "whole_confidence": False, "only_trusted": False,
+    "published_networks": True, "warps_a_scan": 0,
+    "keep_slices": False, "whole_confidence": False, "only_trusted": False,
 }  # fmt: skip
 
 

@@ -22,6 +22,8 @@ def _changes(before: Record, now: Record) -> list[str]:
         return changes
     if (before.table.ids, before.table.names, before.table.merge) != (now.table.ids, now.table.names, now.table.merge):
         changes.append("its labels differed")
+    if [one.id for one in before.ancestry] != [one.id for one in now.ancestry]:
+        changes.append("it started from other weights")
     if before.orientation != now.orientation:
         changes.append("its orientation differed")
     return changes

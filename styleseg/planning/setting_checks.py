@@ -70,6 +70,7 @@ def check_together(settings: Settings) -> None:
         (settings.reg_finest < settings.reg_levels, "reg_finest must be below reg_levels"),
         (settings.seg_block <= 2, "seg_block must be 1 or 2"),
         (not settings.fcc_weight or settings.reg_network == "pcnet", 'fcc_weight needs reg_network = "pcnet"'),
+        (settings.method != "brainstorm" or not settings.warps_a_scan, "brainstorm needs warps_a_scan = 0"),
         (settings.dropout < 1, "dropout must be below 1"),
         (settings.seed < 2**32, "seed must be below 4294967296"),
         (len(settings.grid) in (0, 3), "grid must have three sides, as in [48, 64, 48]"),

@@ -14,8 +14,6 @@ from styleseg.runtime.console import progress
 SAMPLE = 8  # scans, which decide the settings
 ALIKE = 0.85  # a correlation from which on alignment can be relied on
 IN_A_BODY = 0.7  # of the atlas's tissue, at most, lies in the working space
-UNLIKE = 0.4  # a correlation under which any scan is odd
-MOST_MISFIT, LEAST_GAP = 2.2, 0.1  # So is one with this many times a good scan's misfit, and at least this much more.
 
 
 @dataclass(frozen=True)
@@ -53,10 +51,3 @@ def survey(space: Space, cases: Sequence[Case], orientation: str | None) -> Surv
     box = tuple(slice(max(int(low), 0), int(np.ceil(high))) for low, high in corners[:3])
     covered = np.count_nonzero(space.atlas.data[box]) / np.count_nonzero(space.atlas.data)
     return Survey(float(np.percentile(correlations(space, sample, orientation), 25)), covered)
-
-
-def odd_scans(cases: Sequence[Case], found: np.ndarray) -> dict[Case, float]:
-    """The scans that do not resemble the atlas, given each one's correlation with it."""
-    well = np.percentile(found, 75)  # Half of them may be odd.
-    least = max(UNLIKE, min(well - LEAST_GAP, 1 - MOST_MISFIT * (1 - well)))
-    return {case: float(value) for case, value in zip(cases, found, strict=True) if value < least}

@@ -18,7 +18,7 @@ from data_util.files.atomic import StorageError
 from data_util.formats.label_maps import read_labels
 from data_util.formats.reading import read_scan
 from data_util.geometry.space import Placed
-from data_util.pictures import outlines, save_picture
+from data_util.pictures import Zoomed, save_picture
 from data_util.volume import Volume
 from styleseg.methods import hooks_of
 from styleseg.methods.hooks import Placer
@@ -26,6 +26,8 @@ from styleseg.results.extras import extras_for, label_writers
 from styleseg.results.outputs import LABEL_MAP, Origin, Outputs, ScanRecord
 from styleseg.results.quality import judge
 from styleseg.results.report import write_report
+from styleseg.results.review import look_of
+from styleseg.results.stamp import stamped
 from styleseg.run.folder import Run
 from styleseg.runtime.ahead import ahead
 from styleseg.runtime.console import progress, say
@@ -54,6 +56,7 @@ class Batch:
         self.run, self.outputs, self.route = run, Outputs(folder), route
         self.extras, self.orientation = list(extras), orientation
         self.problems: list[str] = []
+        self.inputs: list[Path] = []  # as the user gave them
         self._hooks = hooks_of(run.settings.method)
 
     def __call__(self, cases: Sequence[Case], overwrite: bool = False, share: slice = slice(None)) -> None:
@@ -64,11 +67,12 @@ class Batch:
                 raise InputError(f"{target} is an input, and a result would replace it. Give another --out.")
         if (lost := set(self.extras).difference(*(extras_for(case, self.extras) for case in cases))) and cases:
             raise InputError(f"--save {min(lost)} is for DICOM scans, and none of these is one. Give --save slicer.")
+        ancestors = [ancestor.id for ancestor in self.run.record.ancestry]
         cases, waiting, known = cases[share], [], len(self.problems)
         for case in cases:
             try:
                 origin = Origin(self.run.outcome.id, self.route, [*map(fingerprint, case.scans)], self.orientation)
-                if overwrite or not self.outputs.is_done(case, origin, extras_for(case, self.extras)):
+                if overwrite or not self.outputs.is_done(case, origin, extras_for(case, self.extras), ancestors):
                     waiting.append((case, origin))
                 else:
                     self._recount(case)
@@ -81,6 +85,7 @@ class Batch:
         if any(self.outputs.records()) or self.outputs.failures():
             self.run.table.write_colour_tables(self.outputs.folder / "colours")
             with self.outputs.lock():
+                self.outputs.remember_inputs(self.inputs)
                 self.outputs.write_tables()
                 write_report(self.outputs, self.run)
         if self.problems:
@@ -129,17 +134,26 @@ class Batch:
         counts = sum((np.bincount(plane.ravel(), minlength=len(table)) for plane in classes), np.zeros(len(table)))
         return dict(zip(table.names[1:], (counts[1:] * voxel_mm3).tolist(), strict=True))
 
+    def _draw(self, name: str, scan: Volume, classes: np.ndarray) -> list[int]:
+        """The report's pictures. Gives the numbers of the slices among them."""
+        zoomed, colours = Zoomed(scan, classes), self.run.table.colours()
+        shades, lines, numbers = zoomed.stack(colours)
+        for kind, picture in (("jpg", zoomed.three_planes(classes, colours)), ("stack.jpg", shades), ("png", lines)):
+            save_picture(picture, self.outputs.picture(name, kind))
+        return numbers
+
     def _write(self, predictor: "Predictor", case: Case, origin: Origin, got: _Read, result: "Result") -> None:
         scan, extras = got.scan, extras_for(case, self.extras)
         classes, images = predictor.own_grid(scan, got.placed, result, self.route, extras)
         qc = judge(result.signals, self.run.outcome.typical)
         if qc["flag"]:
             warn(f"check the result for {case.image}: {qc['reason']}.")
-        save_picture(outlines(scan, classes, self.run.table.colours()), self.outputs.picture(case.name))
+        slices = self._draw(case.name, scan, classes)
         volumes, run = self._volumes(classes, scan.voxel_mm3), str(self.run.folder.absolute())
-        record = ScanRecord(case.name, str(case.image), run, origin, qc, result.folded, volumes, warnings=got.warnings)
+        record = ScanRecord(case.name, str(case.image), run, origin, qc, result.folded, volumes)
+        record = replace(record, warnings=got.warnings, look=look_of(got.placed.image), slices=slices)
         ids = self.run.table.to_ids(classes)
-        images = {LABEL_MAP: scan.as_image(ids), **images}
+        images = {LABEL_MAP: stamped(scan.as_image(ids)), **images}
         writers = {output: functools.partial(nib.save, image) for output, image in images.items()}
         try:
             self.outputs.write(record, writers | label_writers(self.run, scan, ids, extras))
@@ -150,12 +164,14 @@ class Batch:
             self.outputs.write(record, writers)
 
     def _recount(self, case: Case) -> None:
-        """volumes.csv follows a label map that the user has corrected."""
+        """volumes.csv and the report follow a label map that the user has corrected."""
         record, path = self.outputs.record(case.name), self.outputs.path(case.name)
         assert record is not None
+        path = max(self.outputs.edited(case.name), key=lambda edited: edited.stat().st_mtime, default=path)
         if (now := fingerprint(path)) != (record.counted or record.files[LABEL_MAP]):
-            labels = read_labels(path, self.orientation)
-            volumes = self._volumes(self.run.table.unmerged().to_classes(labels.data), labels.voxel_mm3)
-            self.outputs.update(replace(record, counted=now, volumes=volumes))
+            scan = read_scan(case.image, self.orientation)
+            classes = self.run.table.unmerged().classes_of(read_labels(path, self.orientation, scan))
+            volumes, slices = self._volumes(classes, scan.voxel_mm3), self._draw(case.name, scan, classes)
+            self.outputs.update(replace(record, counted=now, volumes=volumes, slices=slices))
         elif self.outputs.failure(case.name):
             self.outputs.update(record)

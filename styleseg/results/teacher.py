@@ -15,7 +15,7 @@ def labelled_by(teacher: Run, data: Dataset, orientation: str | None) -> tuple[D
     def predicted(cases: list[Case]) -> list[Case]:
         return [replace(case, labels=batch.outputs.path(case.name).absolute()) for case in cases]
 
-    atlases, test = teacher.split.atlases, data.test
+    atlases, test = [case for case in teacher.split.atlases if case.labels], data.test
     train = [case for case in data.train if case.name not in {atlas.name for atlas in atlases}]
     if teacher.table.merge.ids:  # Then no true label map matches the predictions, not even an atlas's.
         batch(train + atlases)

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import re
 import shutil
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -24,6 +25,7 @@ from styleseg.run.settings import Settings
 
 RUNS = Path("runs")
 _LATEST = RUNS / "latest.txt"
+INHERITED = "checkpoints/inherited"  # the models that a continued run starts from
 _TRAINED = ("atlas", "stages", "checkpoints", "history.csv", "examples.png", "*.keras")
 
 
@@ -71,13 +73,19 @@ class Run:
         return run
 
     @classmethod
-    def create(cls, folder: Path, record: Record, arrays: dict[str, np.ndarray]) -> "Run":
-        """Start afresh. Of an earlier run, only its cache and its predictions stay."""
+    def create(cls, folder: Path, record: Record, arrays: dict[str, np.ndarray], parent: "Run | None" = None) -> "Run":
+        """Start afresh, or from a copy of the `parent`'s models. Of an earlier run, its cache and predictions stay."""
         (folder / "run.json").unlink(missing_ok=True)
         for path in [path for pattern in _TRAINED for path in folder.glob(pattern)]:
             shutil.rmtree(path) if path.is_dir() else path.unlink()
         for name, array in arrays.items():
             write_array(folder / "atlas" / f"{name}.npy", array)
+        for name in parent.outcome.models if parent else ():
+            assert parent is not None
+            with parent._reading(model := parent.folder / f"{name}.keras"):
+                content = model.read_bytes()
+            with replacing(folder / f"{INHERITED}/{name}.keras") as temporary:
+                temporary.write_bytes(content)
         write_record(folder / "run.json", record)
         return cls(folder)
 
@@ -162,6 +170,12 @@ def exclusive(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def successor(folder: Path) -> Path:
+    """Where a run goes on by default: runs/mine-2 after runs/mine, and runs/mine-3 after that."""
+    numbered = re.fullmatch(r"(.+)-(\d{1,2})", name := folder.resolve().name)
+    return folder.resolve().with_name(f"{numbered[1]}-{int(numbered[2]) + 1}" if numbered else f"{name}-2")
 
 
 def remember(folder: Path) -> None:

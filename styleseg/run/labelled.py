@@ -7,10 +7,12 @@ import numpy as np
 from data_util.datasets.case import Case
 from data_util.errors import InputError
 from data_util.formats.label_maps import read_labelled
+from data_util.formats.reading import read_scan
 from data_util.geometry.resample import resample, resample_classes
 from data_util.labels.sparse import filled_in, known_voxels
 from data_util.labels.table import LabelTable
 from data_util.volume import Volume
+from styleseg.run.folder import Run
 
 UNKNOWN = -1  # the class of a voxel that no loss counts
 
@@ -36,6 +38,21 @@ class Labelled:
     def read(cls, case: Case, table: LabelTable, orientation: str | None) -> "Labelled":
         assert case.labels is not None
         return cls.of(*read_labelled(case.image, case.labels, orientation), table)
+
+    @classmethod
+    def atlas(cls, run: Run, index: int) -> "Labelled":
+        """One of a run's atlases, or of its corrected scans."""
+        case, orientation = run.split.atlases[index], run.record.orientation
+        if case.labels is not None:
+            return cls.read(case, run.table, orientation)
+        scan, (classes, known) = read_scan(case.image, orientation), np.array(run.array(f"corrected-{index}"))
+        if classes.shape != scan.data.shape:
+            raise InputError(f"{case.image} has changed since {run.folder} learned its correction. Put it back.")
+        return cls(scan, classes, None if known.all() else known > 0)
+
+    def as_array(self) -> np.ndarray:
+        """As a run keeps a correction."""
+        return np.stack([self.classes, np.ones_like(self.classes) if self.known is None else self.known])
 
     def known_on(self, matrix: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """On a grid that `matrix` leads to the scan's. Beyond the scan lies known background."""

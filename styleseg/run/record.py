@@ -29,13 +29,18 @@ Json = dict[str, Any]
 class Split:
     """`train` holds the scans besides the atlases; in a one-shot method their labels are never opened.
 
-    `extra` is a second labelled set, for a method that learns from one.
+    `extra` is a second labelled set, for a method that learns from one. The last atlases may be
+    `corrected` scans, which have no file of labels: the run keeps its own copy.
     """
 
     atlases: list[Case]
     train: list[Case]
     test: list[Case]
     extra: list[Case]
+
+    @property
+    def corrected(self) -> list[Case]:
+        return [case for case in self.atlases if case.labels is None]
 
     @property
     def everyone(self) -> list[Case]:
@@ -81,11 +86,19 @@ class Outcome:
 
 
 @dataclass(frozen=True)
+class Ancestor:
+    """A run from whose weights a later one started."""
+
+    id: str
+    folder: str
+
+
+@dataclass(frozen=True)
 class Record:
     """`fingerprints` has a hash for each file that training reads. `outcome` is None until training ends.
 
     `published` names the papers' results that belong beside this run's. `given` names the settings
-    that the user chose, where the run recorded that.
+    that the user chose, where the run recorded that. `ancestry` starts with the run that began from nothing.
     """
 
     settings: Settings
@@ -98,7 +111,14 @@ class Record:
     versions: dict[str, str]
     fingerprints: dict[str, str]
     given: tuple[str, ...] = ()
+    ancestry: tuple[Ancestor, ...] = ()
     outcome: Outcome | None = None
+
+    @property
+    def labels_seen(self) -> int:
+        """How many scans' labels training has read, whole or in part."""
+        read = [case for case in self.split.train if case.labels and str(case.labels) in self.fingerprints]
+        return len(self.split.atlases) + len(read) + len(self.split.extra)
 
     def run_id(self, weights: list[np.ndarray]) -> str:
         """Changes with anything that could change a prediction."""
@@ -124,6 +144,8 @@ def write_record(path: Path, record: Record) -> None:
         "settings": asdict(record.settings),
         "given": record.given,
         "one_shot": record.one_shot,
+        "labels_seen": record.labels_seen,
+        "ancestry": [asdict(ancestor) for ancestor in record.ancestry],
         "orientation": record.orientation,
         "published": record.published,
         "labels": _table_json(record.table),
@@ -158,6 +180,7 @@ def read_record(path: Path) -> Record:
         versions=saved["versions"],
         fingerprints=saved["fingerprints"],
         given=tuple(saved.get("given", ())),
+        ancestry=tuple(Ancestor(**ancestor) for ancestor in saved.get("ancestry", ())),
         outcome=outcome,
     )
 

@@ -25,6 +25,7 @@ class Settings:
     minutes: float = 0.0
     batch_size: int = 0
     pool: int = 24
+    warps_a_scan: int = added(2, older_runs=0)
     checkpoint_seconds: float = 60.0
     precision: str = "auto"
     # Working space
@@ -36,6 +37,7 @@ class Settings:
     hounsfield: bool = added(True, older_runs=False)
     search_turns: bool = added(True, older_runs=False)
     # Finding the organ
+    in_a_body: bool = added(False, older_runs=False)
     find: bool = added(False, older_runs=False)
     find_steps: int = added(450, older_runs=450)
     # Both networks

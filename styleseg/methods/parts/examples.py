@@ -19,7 +19,7 @@ def styled(job: Job, patches: Patches, warps: Each, weak: Teachers | None, with_
 
     def warped_onto(scan: int, cut: Cut, rng: np.random.Generator) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """An atlas's image and classes, and the confidence in them."""
-        atlas = job.atlases.pick(rng)
+        atlas = job.pick_atlas(scan, rng)
         in_atlas, trust = (
             cut.through(warps.read(scan, f"field{atlas}")),
             cut.image(warps.read(scan, f"confidence{atlas}")),

@@ -48,8 +48,10 @@ class Finder:
         self.job = replace(job, cohort=self.cohort, found=self._placing)
 
     def stages(self) -> Iterator[Stage]:
-        yield self._fit(1, None)
-        for round_ in range(2, ROUNDS + 1):
+        continuing = bool(self.run.record.ancestry)  # Then the last round is enough.
+        if not continuing:
+            yield self._fit(1, None)
+        for round_ in range(ROUNDS if continuing else 2, ROUNDS + 1):
             looking = self._given.each(f"finding {round_ - 1}", self.job.pool, self._label, 4 * SECONDS_A_LOOK)
             teachers = Teachers(looking, selective=not self.cohort.labelled)
             yield teachers.stage
@@ -59,15 +61,14 @@ class Finder:
     def _scaled(self, case: Case) -> Scaled:
         return self.run.space.scale(read_scan(case.image, self.run.record.orientation))
 
-    def _true_overview(self, case: Case) -> tuple[np.ndarray, np.ndarray]:
-        """A labelled case's overview: its image and its classes."""
-        labelled = Labelled.read(case, self.run.table, self.run.record.orientation)
+    def _true_overview(self, labelled: Labelled) -> tuple[np.ndarray, np.ndarray]:
+        """A labelled scan's overview: its image and its classes."""
         overview = self.finding.overview(self.run.space.scale(labelled.scan))
         return overview.image, labelled.taught_on(overview.matrix, overview.image.shape)
 
     @functools.cached_property
     def _atlases(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [self._true_overview(case) for case in self.run.split.atlases]
+        return [self._true_overview(Labelled.atlas(self.run, at)) for at in range(len(self.run.split.atlases))]
 
     def _fit(self, round_: int, teachers: Teachers | None) -> Fit:
         def example(rng: np.random.Generator) -> Example:
@@ -85,14 +86,13 @@ class Finder:
     def _label(self, scan: int) -> dict[str, np.ndarray]:
         case = self.cohort.cases[scan]
         if self.cohort.labelled:
-            image, classes = self._true_overview(case)
+            image, classes = self._true_overview(Labelled.read(case, self.run.table, self.run.record.orientation))
             return {"image": image, "classes": classes}
         sighting = self.finding.search(self.finding.overview(self._scaled(case)))
         return {
             "image": sighting.overview.image,
             "classes": sighting.classes,
             "trust": np.array([sighting.trust]),
-            "matrix": sighting.overview.matrix,
         }
 
     def _place(self, case: Case) -> tuple[Placed, np.ndarray | None, Sighting]:

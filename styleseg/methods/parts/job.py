@@ -41,6 +41,19 @@ class Job:
         """The scans that are warped to and labelled between phases. Their number is bounded, whatever the cohort's."""
         return np.random.default_rng(self.settings.seed).permutation(len(self.cohort))[: self.settings.pool].tolist()
 
+    def atlases_for(self, scan: int) -> list[int]:
+        """Those that are warped to a scan of the pool. Among many atlases, the scans take turns."""
+        count, each = len(self.atlases), self.settings.warps_a_scan
+        if not 0 < each < count:
+            return list(range(count))
+        turn = self.pool.index(scan)
+        first = (turn * each + turn * each // count) % count  # Each round starts one further, for other companions.
+        return [(first + offset) % count for offset in range(each)]
+
+    def pick_atlas(self, scan: int, rng: np.random.Generator) -> int:
+        atlases = self.atlases_for(scan)
+        return atlases[rng.integers(len(atlases))]
+
     def each(self, name: str, scans: list[int], work: Callable[[int], Mapping[str, np.ndarray]], cost: float) -> Each:
         # Not in the cache: these results come from weights that are gone by the time of a resume.
         return Each(name, scans, work, cost, self.run.checkpoints)

@@ -123,7 +123,8 @@ class Registrar:
         def work(scan: int) -> dict[str, np.ndarray]:
             image, results = volume(job.cohort.image(scan)), {}
             own = volume(weak.read(scan, "classes")) if weak is not None and weak.stage.has(scan) else None
-            for index, (atlas, classes) in enumerate(zip(job.atlases.images, job.atlases.classes, strict=True)):
+            for index in job.atlases_for(scan):
+                atlas, classes = job.atlases.images[index], job.atlases.classes[index]
                 pair = (image, atlas) if self.inverse else (atlas, image)
                 field, error = registration.perceive(*pair)
                 field = registration.refine(field, *pair, () if own is None else (classes, own))
@@ -132,5 +133,7 @@ class Registrar:
             return results
 
         refined_voxels = sum(math.prod(shape) * steps for shape, steps in registration.schedule())
-        cost = len(job.atlases) * (PERCEIVING_SHARE * self._cost + refined_voxels * SECONDS_TO_REFINE_A_VOXEL)
+        cost = len(job.atlases_for(job.pool[0])) * (
+            PERCEIVING_SHARE * self._cost + refined_voxels * SECONDS_TO_REFINE_A_VOXEL
+        )
         return job.each(f"{self._prefix}warping {iteration}", job.pool, work, cost)

@@ -101,9 +101,11 @@ class Segmenter:
     def calibrate(self) -> None:
         run, bias = self.job.run, self.model.head.bias
         count, learned = len(run.split.atlases), bias.numpy()
+        known = run.array("known") if run.has_array("known") else None
 
         def counts(maps: Iterable[np.ndarray]) -> np.ndarray:
-            return np.sum([np.bincount(classes.ravel(), minlength=len(run.table)) for classes in maps], axis=0)
+            masked = (classes if known is None else classes[known[at] > 0] for at, classes in enumerate(maps))
+            return np.sum([np.bincount(classes.ravel(), minlength=len(run.table)) for classes in masked], axis=0)
 
         def volumes(offsets: np.ndarray) -> np.ndarray:
             bias.assign(learned + offsets)
@@ -129,9 +131,10 @@ class Segmenter:
             votes: list[tuple[np.ndarray, Any]] = [(classes, margin / len(answers)) for classes, margin in answers]
             agreements = []
             if warps.has(scan):
-                for index, classes in enumerate(job.atlases.classes):
+                for index in (atlases := job.atlases_for(scan)):
+                    classes = job.atlases.classes[index]
                     warped = Cut(grid(shape), shape).through(warps.read(scan, f"field{index}")).classes(classes)
-                    votes.append((warped[0, ..., 0].numpy(), settings.fusion_weight / len(job.atlases)))
+                    votes.append((warped[0, ..., 0].numpy(), settings.fusion_weight / len(atlases)))
                     agreements.append(agreement(votes[0][0], votes[-1][0], len(job.run.table)))
             fused = fuse(votes).astype(job.run.table.dtype)
             if settings.drop_strays:

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -11,7 +12,7 @@ from data_util.formats.label_maps import read_labelled, read_labels
 from data_util.formats.reading import read_scan
 from data_util.geometry.intensity import Scaled, correct_bias, is_ct, scale
 from data_util.geometry.resample import classes_at, resample, resample_classes
-from data_util.geometry.space import Space
+from data_util.geometry.space import Handling, Space
 from data_util.geometry.symmetry import Pairs, left_right_pairs
 from data_util.labels.merge import Merge
 from data_util.labels.table import LabelTable
@@ -101,3 +102,17 @@ def test_ct_is_told_from_mr(atlas):
     scan = atlas[0]
     assert not is_ct(scan)
     assert is_ct(read_scan(nib.Nifti1Image(np.where(scan.data > 0, scan.data / 10, -1000), scan.affine)))
+
+
+def test_most_structures_with_an_opposite_are_enough_and_the_rest_are_lone(atlas):
+    _, classes, _, space = atlas
+    with_a_spot = classes.copy()
+    with_a_spot[9:12, 18:21, 18:21] = 7
+    assert left_right_pairs(space, with_a_spot) == Pairs((0, 4, 5, 6, 1, 2, 3, 7), lone=(7,))
+
+
+def test_alignment_searches_the_right_angles(atlas):
+    _, classes, _, space = atlas
+    turned = Scaled(np.rot90(space.atlas.data).copy(), space.atlas.affine, True)
+    placed = replace(space, handling=Handling(search=True)).place(turned)
+    assert dice(space.classes(np.rot90(classes), placed.matrix), space.classes(classes, space.matrix)) > 0.98

@@ -33,4 +33,4 @@ def test_a_record_is_written_as_it_was_read(folder, tmp_path):
     write_record(tmp_path / "again.json", read_record(folder / "run.json"))
     before, after = (json.loads(path.read_text()) for path in (folder / "run.json", tmp_path / "again.json"))
     assert before.pop("settings").items() <= after.pop("settings").items()
-    assert before | {"format": 2, "given": []} == after
+    assert before | {"format": 2, "given": [], "ancestry": [], "labels_seen": 1} == after

@@ -1,0 +1,61 @@
+"""Take a planned run through its method's stages, and finish it. Importing this loads TensorFlow."""
+
+import importlib
+
+import numpy as np
+
+from network.precision import precision
+from styleseg.engine.cluster import Cluster
+from styleseg.engine.devices import device_name, warn_of_an_unused_gpu
+from styleseg.engine.loop import Loop
+from styleseg.inference.likeness import warn_of_odd_scans
+from styleseg.inference.tensors import Atlases
+from styleseg.methods import METHODS, hooks_of
+from styleseg.methods.parts.finder import Finder
+from styleseg.methods.parts.job import Job
+from styleseg.run.cohort import Cohort
+from styleseg.run.folder import Run
+from styleseg.run.record import Outcome
+from styleseg.runtime.console import counted, duration, say
+
+import keras
+
+
+def fit(run: Run, cluster: Cluster, started: float) -> None:
+    """`started` is as for `Loop`."""
+    settings, hooks = run.settings, hooks_of(run.settings.method)
+    cohort = Cohort(run, run.split.train, labelled=not METHODS[settings.method].one_shot)
+    extra = Cohort(run, run.split.extra, labelled=True, place=hooks.place_extra)
+    if cluster.chief:
+        grid = " x ".join(map(str, run.space.shape))
+        say(
+            f"Training {settings.method} ({settings.preset} preset) on {counted(len(cohort), 'scan')}: "
+            f"{counted(len(run.table) - 1, 'structure')}, a grid of {grid}, {counted(cluster.replicas, 'device')} "
+            f"({device_name()})."
+        )
+        warn_of_an_unused_gpu(settings.preset)
+    cohort.prepare(cluster.worker, cluster.workers)
+    extra.prepare(cluster.worker, cluster.workers)
+    cluster.mean()
+    if cluster.chief and not settings.find:
+        found = np.array([cohort.placed(scan).correlation for scan in range(len(cohort))])
+        warn_of_odd_scans(cohort.cases, found)
+    keras.utils.set_random_seed(settings.seed)
+    job = Job(run, cohort, Atlases(run), cluster, extra)
+    with cluster.strategy.scope(), precision(settings.precision):
+        stages = []
+        if settings.find:
+            finder = Finder(job)
+            job, stages = finder.job, list(finder.stages())
+        stages += importlib.import_module(f"styleseg.methods.{METHODS[settings.method].module}").stages(job)
+    loop = Loop(run, cluster, stages, started)
+    loop()
+    if cluster.chief:
+        for name, model in loop.models.items():
+            run.save_model(model, name)
+        weights = [array for model in loop.models.values() for array in model.get_weights()]
+        sizes = {name: model.count_params() for name, model in loop.models.items()}
+        typical = hooks.predictor(run, loop.models).typical_signals(extra or job.cohort)
+        run.finish(Outcome(run.record.run_id(weights), sizes, typical, round(loop.elapsed(), 1)))
+        say(f"Trained in {duration(loop.elapsed())}. The run is in {run.folder}.")
+    cluster.mean()

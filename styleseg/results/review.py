@@ -1,0 +1,59 @@
+"""Choose the scans that a person should look at: those worth correcting, and those with odd volumes."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from styleseg.inference.signals import DEVIATIONS_A_MAD
+
+TO_CORRECT = 3
+POOR = 0.25  # of the scans, among which those to correct are chosen
+THUMBNAIL = 6  # cells a side
+OUTLYING, MOST_OUTLIERS = 3.0, 5  # robust deviations; and scans, for each structure
+
+
+def look_of(image: np.ndarray) -> list[float]:
+    """The mean brightness in each cell of a coarse grid over the working space."""
+    cells = image.reshape(*image.shape[:3], -1)[::2, ::2, :, 0].astype(np.float32)
+    for axis in range(3):
+        parts = np.array_split(cells, min(THUMBNAIL, cells.shape[axis]), axis)
+        cells = np.concatenate([part.mean(axis, keepdims=True) for part in parts], axis)
+    return np.round(cells.ravel().astype(float), 3).tolist()
+
+
+def _spread_evenly(rows: Sequence[Sequence[float]]) -> np.ndarray:
+    """Centred, and scaled so that the rows lie about 1 apart. Rows from different runs cannot be compared."""
+    if len({len(row) for row in rows}) > 1:
+        return np.zeros((len(rows), 0))
+    centred = np.array(rows) - np.mean(rows, axis=0)
+    return centred / max(float(np.sqrt(2 * np.mean(np.sum(centred**2, axis=1)))), 1e-9)
+
+
+def correct_first(scans: Sequence[tuple[float, Sequence[float], Mapping[str, float]]]) -> list[int]:
+    """From each scan's quality, look and volumes: the worst, and then poor ones that are unlike those before."""
+    if not scans:
+        return []
+    qualities, looks, volumes = zip(*scans, strict=True)
+    features = np.hstack(
+        [_spread_evenly(looks), _spread_evenly([np.log1p(list(one.values())).tolist() for one in volumes])]
+    )
+    poor = np.argsort(qualities, kind="stable")[: max(2 * TO_CORRECT, round(POOR * len(scans)))].tolist()
+    need = {index: 1 - qualities[index] for index in poor}
+    chosen = [poor.pop(0)]
+
+    def worth(index: int) -> float:
+        # Beyond the usual distance, being yet more unusual is no merit.
+        distance = min(1.0, *(float(np.linalg.norm(features[index] - features[other])) for other in chosen))
+        return need[index] * (distance + 1e-3)
+
+    while poor and len(chosen) < TO_CORRECT:
+        chosen.append(max(poor, key=worth))
+        poor.remove(chosen[-1])
+    return chosen
+
+
+def outliers(volumes: np.ndarray) -> list[int]:
+    """The indices of a structure's most unusual volumes, the most unusual first."""
+    off = np.abs(volumes - np.median(volumes))
+    deviation = max(DEVIATIONS_A_MAD * np.median(off), 0.02 * np.median(volumes), 1e-9)
+    return [int(index) for index in np.argsort(-off)[:MOST_OUTLIERS] if off[index] > OUTLYING * deviation]

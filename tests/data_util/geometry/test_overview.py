@@ -1,0 +1,44 @@
+import nibabel as nib
+import numpy as np
+import pytest
+
+from data_util.geometry.intensity import Scaled
+from data_util.geometry.overview import Layout, Overview, overview_steps, pose
+from data_util.geometry.pieces import largest_pieces, piece_counts
+from data_util.geometry.resample import resample_classes
+from data_util.geometry.slices import on_own_slices
+from tests import phantoms
+from tests.support import dice
+
+
+@pytest.mark.parametrize("degrees", [0, 70, 180])
+def test_the_pose_lays_the_atlass_labels_on_the_found_ones(degrees):
+    bodies = phantoms.chest(0, degrees=0), phantoms.chest(1, degrees)
+    scans = [Scaled(np.float32(image / 1000), affine, False) for image, _, affine in bodies]
+    steps = overview_steps(scans[0], bodies[0][1])
+    overviews = [Overview.of(scan, scans[0], steps) for scan in scans]
+    layouts = [Layout.of(one, one.classes(body[1]), 4) for one, body in zip(overviews, bodies, strict=True)]
+    laid = resample_classes(bodies[0][1], np.linalg.inv(pose(*layouts, in_plane=True)), bodies[1][1].shape)
+    assert dice(laid, bodies[1][1]) > 0.85
+
+
+def test_a_turned_overview_still_leads_to_the_same_voxels():
+    image, labels, affine = phantoms.chest(0)
+    scan = Scaled(np.float32(image / 1000), affine, False)
+    overview = Overview.of(scan, scan, (2.0, 2.0, 10.0))
+    np.testing.assert_array_equal(overview.turned(1).classes(labels), np.rot90(overview.classes(labels), axes=(1, 2)))
+
+
+def test_thick_slices_are_kept_whole_unless_the_pose_tilts_them():
+    matrix, spacing = nib.affines.from_matvec(np.diag([1, 1, 1.1]), [0.3, 0, 0.6]), np.array([1, 1, 8])
+    np.testing.assert_array_equal(on_own_slices(matrix, (40, 40, 8), 2, spacing)[2], [0, 0, 1, 1])
+    matrix[2, 0] = 0.2
+    assert on_own_slices(matrix, (40, 40, 8), 2, spacing) is matrix
+
+
+def test_a_structure_keeps_as_many_pieces_as_the_atlas_has():
+    atlas, found = np.zeros((2, 30, 5, 4), np.uint8)
+    atlas[0:5], atlas[8:12], atlas[14:19] = 1, 2, 2
+    found[0:6], found[7:8], found[10:15], found[17:21], found[25:26] = 1, 1, 2, 2, 2
+    cleaned = largest_pieces(found, piece_counts(atlas, 3))
+    assert np.flatnonzero((cleaned != found).any(axis=(1, 2))).tolist() == [7, 25]

@@ -1,0 +1,17 @@
+from dataclasses import replace
+
+import pytest
+
+from styleseg import InputError
+from styleseg.planning.resuming import resumed
+from styleseg.run.folder import Run
+from styleseg.run.settings import Settings
+from tests.format_1 import recipe
+
+
+def test_a_run_resumes_under_its_recorded_settings_unless_the_user_asks_for_others(tmp_path):
+    run = Run(recipe.write_run(tmp_path / "run"))
+    today = replace(run.record, settings=Settings(batch_size=run.settings.batch_size))
+    assert resumed(run, today).settings == run.settings != today.settings
+    with pytest.raises(InputError, match="only_trusted was False and is now True"):
+        resumed(run, replace(today, given=("only_trusted",)))

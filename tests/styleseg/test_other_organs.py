@@ -1,0 +1,39 @@
+import nibabel as nib
+import numpy as np
+
+import styleseg
+from styleseg.run.folder import Run
+from tests import phantoms
+from tests.support import SMALL, cli, dice, table, voxels
+
+
+def test_ct_keeps_its_units_and_tells_organs_40_hu_apart_whatever_else_is_in_view(tmp_path):
+    data = phantoms.write(tmp_path / "ct", [phantoms.ct(seed, metal=seed == 2) for seed in range(4)])
+    settings = SMALL | {"method": "rand-aug", "seg_steps": 100}
+    model = styleseg.load(styleseg.train(data, atlas="0", out=tmp_path / "run", **settings))
+    low, high = model._run.space.handling.window
+    assert -50 < low < 90 and 130 < high < 250
+    for image, labels, affine in (phantoms.ct(8), phantoms.ct(9, metal=True, air=12)):
+        assert dice(voxels(model.predict(nib.Nifti1Image(image, affine))), labels) > 0.85
+
+
+def test_a_small_organ_is_found_wherever_it_lies_and_its_absence_is_flagged(tmp_path, capsys):
+    data = phantoms.write(tmp_path / "chests", map(phantoms.chest, range(6)))
+    settings = SMALL | {"seg_steps": 80, "find_steps": 80}
+    run = Run(styleseg.train(data, atlas="0", out=tmp_path / "run", **settings))
+    assert run.settings.find and run.space.slice_axis == 2 and run.space.spacing[2] == 10 and not run.table.opposite
+    assert "Trusted " in capsys.readouterr().out
+    image, labels, affine = phantoms.chest(9, degrees=0)
+    corner = [(0, 88), (0, 96), (0, 0)]
+    cases = {
+        "turned": (np.rot90(image), np.rot90(labels)),
+        "corner": (np.pad(image, corner), np.pad(labels, corner)),
+        "absent": (np.where(labels, image[::-1, ::-1].clip(350, 550), image), labels),
+    }
+    (tmp_path / "new").mkdir()
+    for name, (array, _) in cases.items():
+        nib.save(nib.Nifti1Image(array, affine), tmp_path / f"new/{name}.nii")
+    assert cli("predict", tmp_path / "new", "--run", run.folder, "--out", tmp_path / "out") == 0
+    for name in ("turned", "corner"):
+        assert dice(voxels(tmp_path / f"out/{name}.nii.gz"), cases[name][1]) > 0.8
+    assert {row["scan"]: row["flag"] for row in table(tmp_path / "out/qc.csv")}["absent"] == "1"
