@@ -9,7 +9,6 @@ import styleseg
 from benchmarks.study import Study, options, read_and_place
 from data_util.formats.label_maps import read_labels
 from network.filters import resize
-from network.mirror import confidence
 from network.warp import grid
 from styleseg.inference.register import Registration
 from styleseg.inference.tensors import Atlases, volume
@@ -27,13 +26,9 @@ def confidence_auroc(run: Run) -> float:
     for case in run.split.test:
         placed = read_and_place(run, case.image)[1]
         true = run.space.classes(run.table.to_classes(read_labels(case.labels).data), placed.matrix)
-        pair = atlases.images[0], volume(placed.image)
-        field, error = registration.perceive(*pair)
-        cut = Cut(grid(shape), shape).through(registration.in_working_voxels(registration.refine(field, *pair)))
-        warped, trust = (
-            cut.classes(atlases.classes[0])[0, ..., 0].numpy(),
-            resize(confidence(error), shape)[0, ..., 0].numpy(),
-        )
+        field, trust = registration.with_confidence(0, volume(placed.image))
+        cut = Cut(grid(shape), shape).through(registration.in_working_voxels(field))
+        warped, trust = cut.classes(atlases.classes[0])[0, ..., 0].numpy(), resize(trust, shape)[0, ..., 0].numpy()
         right, wrong = trust[(warped == true) & (true > 0)], trust[warped != true]
         areas.append(stats.mannwhitneyu(right, wrong).statistic / right.size / wrong.size)
     return float(np.mean(areas))

@@ -66,7 +66,7 @@ def place(geometry: dict[str, tf.Tensor], shape: Sequence[int]) -> tf.Tensor:
 
 def draw_intensity(rng: np.random.Generator, shape: Sequence[int], strength: float) -> dict[str, np.ndarray]:
     """A random contrast, bias field and noise for `shade`."""
-    noise = rng.standard_normal([1, *shape, 1], dtype=np.float32) * np.float32(rng.uniform(0, 0.02 * strength))
+    noise = rng.standard_normal([1, *shape, 1], dtype=np.float32) * np.float32(rng.uniform(0, 0.02 * min(strength, 1)))
     bias = rng.normal(0, 0.04 * strength) + rng.normal(0, 0.1 * strength, [1, 4, 4, 4, 1])
     return {
         "gamma": np.array(np.exp(rng.normal(0, 0.1 * strength)), np.float32),

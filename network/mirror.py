@@ -6,6 +6,9 @@ from network.blocks import SPATIAL
 
 import tensorflow as tf
 
+SHARED_ERROR = 1.0  # working voxels
+USUAL_DOUBT = 3.0  # gives a border of usual error and mismatch a confidence of about a half
+
 
 def mirror(volume: tf.Tensor) -> tf.Tensor:
     return tf.reverse(volume, [1])
@@ -38,3 +41,12 @@ def confidence(error: tf.Tensor) -> tf.Tensor:
     spread = tf.math.reduce_variance(error, axis=SPATIAL, keepdims=True)
     # Fields that agree everywhere have no spread; the constant turns that 0/0 into full trust.
     return tf.exp(-tf.square(error) / (2 * spread + 1e-8))
+
+
+def label_confidence(error: tf.Tensor, near_border: tf.Tensor, mismatch: tf.Tensor) -> tf.Tensor:
+    """Trust in the warped labels, from 0 to 1. All three are volumes of one channel, on one grid.
+
+    An `error`, in working voxels, spoils a label only `near_border`, which runs from 0 to 1. Two mirrored
+    fields also share some errors, which show as a `mismatch` of the images, where 1 is the usual one.
+    """
+    return tf.exp(-near_border * (error + SHARED_ERROR) * (1 + mismatch) / USUAL_DOUBT)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import SimpleITK as sitk
+from scipy import ndimage
 
 from data_util.errors import InputError, warn
 from data_util.volume import Volume
@@ -12,6 +13,8 @@ DARKEST, BRIGHTEST = 0.02, 1.5  # Tissue is clipped to this range, so that it ne
 AIR, DENSE_BONE = -1000.0, 2000.0  # Hounsfield units
 WINDOW_FLOOR = 0.2  # where a CT window's low end is put. Fat, lung and air share what lies below
 NARROWEST_WINDOW = 150.0  # Hounsfield units
+EVENED = 0.7  # the share of a slow change in brightness that is taken out
+USUAL_LIGHT, DIM = 0.35, 0.05  # the brightness that surroundings are led to, and that of air, whose noise must stay low
 
 Window = tuple[float, float]
 
@@ -101,6 +104,15 @@ def scale(scan: Volume, window: Window | None = None) -> Scaled:
         scaled = np.clip((stored - np.float64(low)) * gain + DARKEST, DARKEST, BRIGHTEST)
         plane[:] = np.where(_tissue(stored, fills), scaled, 0)
     return Scaled(data, scan.affine, masked=tissue.size < 0.9 * rows.size)
+
+
+def evenly_lit(image: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """Even out a scaled MR image's brightness over `sigma` voxels, (3,). Tissue next to a coil outshines the rest."""
+    box = np.round(2.5 * sigma).astype(int) // 2 * 2 + 1  # Twice over, a box of this side blurs as that Gaussian does.
+    filled = (image > 0).astype(np.float32)
+    light, share = (ndimage.uniform_filter(ndimage.uniform_filter(one, box), box) for one in (image, filled))
+    light = np.maximum(light, 0) / np.maximum(share, 1e-3) + DIM
+    return np.where(image > 0, np.clip(image * (USUAL_LIGHT / light) ** EVENED, DARKEST, BRIGHTEST), 0)
 
 
 def correct_bias(image: np.ndarray, where: np.ndarray | bool = True) -> np.ndarray:

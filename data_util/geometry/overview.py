@@ -1,18 +1,19 @@
 """A whole scan on a coarse grid, in which an organ is looked for; and the pose that its labels give."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
-from data_util.geometry.intensity import Scaled
+from data_util.geometry.intensity import Scaled, evenly_lit
 from data_util.geometry.resample import resample, resample_classes, shrink, translation
 from data_util.geometry.slices import LIKE_THICKNESS, matching_axes, slice_axis_of
 
 ACROSS = 40  # voxels over the labels, in the plane
 SLICES = 16  # over the labels, at most
 ACROSS_A_STRUCTURE = 8  # voxels, at least, for one of median size
+LIT_OVER = 10  # voxels
 STEADY = 0.15  # of the organ's radius: structures that lie closer together than this do not turn the pose
 SCALED = 0.5  # the share of a difference in size that a pose takes out; found labels err in size too
 MOST_SCALE = 1.5
@@ -59,6 +60,10 @@ class Overview:
         data, to_voxels = shrink(scan.data, np.abs(turn) @ strides)
         image = resample(data, np.linalg.inv(to_voxels) @ matrix, shape, extend=True)
         return cls(image, matrix, strides * own_spacing)
+
+    def lit(self) -> "Overview":
+        """With each slice of an MR scan evenly lit."""
+        return replace(self, image=evenly_lit(self.image, np.array([0, LIT_OVER, LIT_OVER])))
 
     def classes(self, own: np.ndarray) -> np.ndarray:
         """Bring classes from the scan's grid into this one."""

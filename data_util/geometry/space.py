@@ -9,14 +9,15 @@ import numpy as np
 from scipy import ndimage
 
 from data_util.geometry.align import Aligner
-from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled, Window, correct_bias, scale
+from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled, Window, correct_bias, evenly_lit, scale
 from data_util.geometry.resample import resample, resample_classes, shrink, translation
 from data_util.geometry.size import Size
 from data_util.geometry.slices import on_own_slices
 from data_util.volume import Volume
 
-ROOM = 1.4  # times the atlas's labels, for an organ that is found: its pose leaves much of its shape open
-ACROSS = 144  # voxels, at most, over such a grid
+ROOM, ALIGNED_ROOM = 1.4, 1.25  # times the atlas's labels. A found organ's pose leaves more of its shape open
+ACROSS = 104  # voxels over such a grid, so that a patch shows an organ among its neighbours
+LIT_OVER = 0.2  # of that grid's width
 THINNEST = 4  # voxels, at least, through its thinnest structure
 
 
@@ -55,12 +56,14 @@ class Handling:
 
     `slice_axis` lies across thick slices, which are then kept whole. `window` is for CT. With `search`,
     alignment tries right angles too. `overview` is the finder's voxel in mm, if a finder places the scans.
+    Organs `in_a_body` get more room, a coarser grid and even light.
     """
 
     slice_axis: int | None = None
     window: Window | None = None
     search: bool = False
     overview: tuple[float, ...] | None = None
+    in_a_body: bool = False
 
 
 def _thinnest(classes: np.ndarray, spacing: np.ndarray) -> float:
@@ -102,8 +105,8 @@ class Space:
         size = np.prod((high - low) * atlas.spacing) ** (1 / 3)
         # Small structures move further, for their size, than a whole organ does.
         extent = high - low + 2 * max(0.035 * size, min(6 * atlas.spacing.min(), 0.25 * size)) / atlas.spacing
-        if handling.overview:
-            extent = np.maximum(extent, ROOM * (high - low))
+        if handling.in_a_body:
+            extent = np.maximum(extent, (ROOM if handling.overview else ALIGNED_ROOM) * (high - low))
         if grid:
             shape = np.array(grid)
             step = extent / shape
@@ -114,7 +117,7 @@ class Space:
             if spacing.max() >= 1.25 * spacing.min():
                 step[free] = np.prod(spacing) ** (1 / axes) / spacing
             coarser = (np.prod(extent / step) / max_voxels) ** (1 / axes)
-            if handling.overview:
+            if handling.in_a_body:
                 enough = np.prod((extent / step)[free]) ** (1 / axes) / ACROSS
                 needed = _thinnest(classes, atlas.spacing) / THINNEST / np.max(step[free] * spacing)
                 coarser = max(coarser, min(enough, needed))
@@ -187,12 +190,14 @@ class Space:
         # A found organ may end with its scan, and a repeated last slice would prolong it.
         extend = not (scan.masked or self.handling.overview)
         image = resample(data, np.linalg.inv(to_voxels) @ matrix, self.shape, extend)
-        if self.handling.overview and not self.handling.window:
+        if self.handling.in_a_body and not self.handling.window:
             image = self._lit_by_the_organ(image)
         return correct_bias(image) if self.n4 and image.max() > 0.1 else image
 
     def _lit_by_the_organ(self, image: np.ndarray) -> np.ndarray:
         """A whole body's percentiles are set by fat next to the coil, and may leave the organ dark."""
+        sigma = LIT_OVER * max(self.shape) * self.spacing.min() / self.spacing
+        image = evenly_lit(image, np.where(np.arange(3) == self.slice_axis, 0, sigma))
         middle = image[self._middle]
         if not middle.any():
             return image

@@ -25,7 +25,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="DIR", help="the run folder (default: runs/<dataset>)")
     add("--method", help=f"{', '.join(METHODS)} (default: the first)")
     add("--preset", help="fast, or paper: the default for the papers' datasets on a GPU")
-    add("--iterations", type=int, metavar="N", help="rounds of segmentation and registration (default: 3)")
+    add(
+        "--iterations",
+        type=int,
+        metavar="N",
+        help="rounds of segmentation and registration (default: until the labels settle, 3 at most)",
+    )
     add("--reg-steps", type=int, metavar="N", help="steps in each registration phase")
     add("--seg-steps", type=int, metavar="N", help="steps in each segmentation phase")
     add("--minutes", type=float, metavar="N", help="fit the whole schedule into this time")

@@ -65,7 +65,12 @@ class Loop:
                     self._run_stage(stage)
                 except tf.errors.ResourceExhaustedError as error:
                     raise InputError(f"out of memory in {stage.name}. {self._what_to_lower(stage)}") from error
-                self.at.stage, self.at.step, self.at.stage_seconds = self.at.stage + 1, 0, 0.0
+                following = self.at.stage + 1
+                if isinstance(stage, Fit) and stage.is_last and following < len(self.stages) and stage.is_last():
+                    following = len(self.stages)
+                    if self.cluster.chief:
+                        say("The labels have stopped changing, so the remaining iterations are left out.")
+                self.at.stage, self.at.step, self.at.stage_seconds = following, 0, 0.0
                 self._save()
 
     def elapsed(self) -> float:

@@ -23,6 +23,7 @@ class Fit:
     `cost` is a guess at the seconds a step takes on two CPU cores; the loop corrects it as it goes.
     `size` names the setting that bounds a step's memory.
     After the last step, every worker calls `finish`, and then the chief calls `show`.
+    If `is_last` then says so, training ends there. Its answer must be the same after a resume.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Fit:
     size: str = "patch"
     show: Callable[[], None] | None = None
     finish: Callable[[], None] | None = None
+    is_last: Callable[[], bool] | None = None
 
     @property
     def kind(self) -> str:

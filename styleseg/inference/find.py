@@ -41,7 +41,8 @@ class Finding:
         self._atlas_classes = classes
 
     def overview(self, scan: Scaled) -> Overview:
-        return Overview.of(scan, self.space.atlas, self._steps)
+        overview = Overview.of(scan, self.space.atlas, self._steps)
+        return overview if self.space.handling.window else overview.lit()
 
     def probabilities(self, image: np.ndarray) -> np.ndarray:
         """From (slices, rows, columns) to (slices, rows, columns, classes). Eager, as each scan has its own size."""
@@ -71,9 +72,11 @@ class Finding:
     def _pose(self, overview: Overview, classes: np.ndarray) -> np.ndarray:
         return pose(self._atlas, Layout.of(overview, classes, self._count), self.space.slice_axis is not None)
 
-    def search(self, overview: Overview) -> Sighting:
-        """The best of the four ways in which a scan can lie in its plane."""
-        sightings = [self.look(overview, quarters) for quarters in range(4)]
+    def search(self, overview: Overview, enough: float = 1.0) -> Sighting:
+        """The best of the four ways in which a scan can lie in its plane, unless the first has `enough` trust."""
+        sightings = [self.look(overview)]
+        if sightings[0].trust < enough:
+            sightings += [self.look(overview, quarters) for quarters in (1, 2, 3)]
         return max(sightings, key=lambda one: one.trust - TURN_MUST_GAIN * bool(one.quarters))
 
     def place(self, scan: Scaled, sighting: Sighting | None = None) -> Placed:

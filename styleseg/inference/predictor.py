@@ -100,7 +100,9 @@ class Predictor:
         coarse, error = registration.perceive(atlas, image)
         result.signals["mirror_error"] = float(np.mean(error))
         if "confidence" in extras:
-            result.confidence = resize(confidence(error), shape)[0, ..., 0].numpy()
+            whole = self.run.settings.whole_confidence
+            trust = registration.with_confidence(0, image)[1] if whole else confidence(error)
+            result.confidence = resize(trust, shape)[0, ..., 0].numpy()
         if self.segmentation is None:
             result.classes = _warp_classes(classes, coarse, 1)[0, ..., 0].numpy()
         else:

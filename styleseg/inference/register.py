@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from network.filters import resize
-from network.mirror import both_fields
+from network.mirror import both_fields, confidence
 from network.refine import Refiner, RegistrationLoss
+from styleseg.inference.confidence import Confidence
 from styleseg.inference.tensors import Atlases
 from styleseg.run.folder import Run
 
@@ -47,6 +48,7 @@ class Registration:
         self._refiner = Refiner(self.loss)
         # More steps on a finer grid give a field more chances to fold.
         self._thorough = Refiner(replace(self.loss, fold=4 * self.loss.fold))
+        self._confidence = Confidence(atlases, self.shape, run.space.spacing)
         self.both_fields = tf.function(self._both_fields, autograph=False)
 
     def shrink(self, image: tf.Tensor) -> tf.Tensor:
@@ -86,6 +88,20 @@ class Registration:
         moving, fixed = tf.cast(moving, tf.float32), tf.cast(fixed, tf.float32)
         refiner = self._thorough if thorough else self._refiner
         return refiner(field, moving, fixed, self.schedule(thorough), labels)
+
+    def with_confidence(
+        self, atlas: int, image: tf.Tensor, weak: tf.Tensor | None = None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """The refined field from an atlas to `image`, which has the `weak` classes; and the confidence map."""
+        moving, image = tf.cast(self.atlases.images[atlas], tf.float32), tf.cast(image, tf.float32)
+        labels = () if weak is None else (self.atlases.classes[atlas], weak)
+        field, mirrored = self.both_fields(moving, image)
+        refined = self.refine(field, moving, image, labels)
+        if not self.settings.whole_confidence:
+            return refined, confidence(tf.norm(mirrored - field, axis=-1, keepdims=True))
+        # The coarsest level shows as well as all where the mirrored field ends, at a fraction of the cost.
+        mirrored = self._refiner(mirrored, moving, image, self.schedule()[:1], labels)
+        return refined, self._confidence(atlas, image, refined, mirrored)
 
     def in_working_voxels(self, field: tf.Tensor) -> np.ndarray:
         """Convert a field's units but keep its grid, (x, y, z, 3): a small form in which to store it."""

@@ -11,7 +11,7 @@ from styleseg.run.folder import Run
 import tensorflow as tf
 
 PRIOR_CELL = 4  # working voxels to one of the prior's
-PRIOR_BLUR, FOUND_PRIOR_BLUR = 0.75, 2.0  # cells. An organ that had to be found varies more in shape.
+PRIOR_BLUR, BODY_PRIOR_BLUR = 0.75, 2.0  # cells. Organs in a body vary more in shape.
 
 
 def volume(array: np.ndarray) -> tf.Tensor:
@@ -53,7 +53,7 @@ class Atlases:
         space = self._run.space
         across = np.arange(3) == space.slice_axis
         cells = -(-np.array(space.shape) // np.where(across, 1, PRIOR_CELL))
-        sigma = np.where(across, PRIOR_BLUR, FOUND_PRIOR_BLUR if space.handling.overview else PRIOR_BLUR)
+        sigma = np.where(across, PRIOR_BLUR, BODY_PRIOR_BLUR if space.handling.in_a_body else PRIOR_BLUR)
         x, y, z = (np.arange(side) * n // side for side, n in zip(stack.shape[1:], cells, strict=True))
         cell = ((x[:, None, None] * cells[1] + y[:, None]) * cells[2] + z) * count
         counts = sum(np.bincount((cell + classes).ravel(), minlength=np.prod(cells) * count) for classes in stack)

@@ -25,7 +25,12 @@ class Method:
 
 _ONE_PASS = {"weak_weight": 0.0, "cgd_weight": 0.0}  # Nothing flows back from the segmenter.
 _ALL_LABELS = _ONE_PASS | {"calibrate": False}  # One atlas says less about volumes than all the labels do.
-_ALIGNED_BRAINS = {"find": False, "keep_slices": False, "drop_strays": False}  # A lesion comes in any number of pieces.
+_ALIGNED_BRAINS = {
+    "find": False,
+    "in_a_body": False,
+    "keep_slices": False,
+    "drop_strays": False,
+}  # A lesion comes in any number of pieces.
 _BRAINSTORM_PAPER = {
     "reg_network": "voxelmorph", "planar": True, "seg_widths": (32, 32, 64, 64, 128), "norm": False, "dropout": 0.0,
     "cross_entropy": 1.0, "seg_rate": 1e-4,

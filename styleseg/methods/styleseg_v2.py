@@ -1,6 +1,8 @@
 """StyleSeg V2 (Wang et al. 2024): a registration network and a U-Net teach each other in turns."""
 
+import functools
 from collections.abc import Iterator
+from dataclasses import replace
 
 from styleseg.engine.stages import Stage
 from styleseg.methods.parts.examples import styled
@@ -21,6 +23,6 @@ def alternate(job: Job, registrar: Registrar) -> Iterator[Stage]:
         real = bool(settings.cgd_weight) and iteration >= settings.cgd_from
         yield (warps := registrar.propagate(iteration, weak))
         yield segmenter.fit(iteration, styled(job, segmenter.patches, warps, weak, real), real)
-        weak = segmenter.label(iteration, warps)
+        weak = segmenter.label(iteration, warps, weak if iteration > 1 else None)
         yield weak.stage
-        yield registrar.fit(iteration, weak)
+        yield replace(registrar.fit(iteration, weak), is_last=functools.partial(weak.have_settled, settings.settled))

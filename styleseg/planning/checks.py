@@ -123,7 +123,7 @@ def report(record: Record, arrays: dict[str, np.ndarray], warnings: Sequence[str
     """The end of --check: align every scan, name those that do not resemble the atlas, and list the structures."""
     split, space = record.split, record.geometry.around(arrays["reference"])
     # A found organ's space is not made for aligning by intensities.
-    space = replace(space, handling=replace(space.handling, overview=None))
+    space = replace(space, handling=replace(space.handling, overview=None, in_a_body=False))
     cases = [*split.train, *split.test]
     warn_of_odd_scans(cases, correlations(space, cases, record.orientation, shown=True))
     if record.settings.find:

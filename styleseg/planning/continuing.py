@@ -35,7 +35,7 @@ def continued_settings(parent: Run, given: Mapping[str, Any]) -> Settings:
     before = parent.settings
     if changed := [name for name in FIXED if given.get(name, getattr(before, name)) != getattr(before, name)]:
         raise InputError(f"{changed[0]} cannot change with --from: {parent.folder} was built on it. Leave it out.")
-    settings = replace(before, minutes=0.0, batch_size=0)
+    settings = replace(before, minutes=0.0, batch_size=0, settled=0.0)
     if not parent.record.ancestry:  # Else its schedule is short already.
         rounds = before.iterations / ITERATIONS
         settings = replace(

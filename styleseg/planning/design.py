@@ -46,6 +46,7 @@ def _space(atlas: Volume, classes: np.ndarray, settings: Settings) -> Space:
         slice_axis=slice_axis_of(atlas.spacing) if sliceable else None,
         window=window,
         search=settings.search_turns,
+        in_a_body=settings.in_a_body or settings.find,
         overview=overview_steps(scaled, classes) if settings.find else None,
     )
     return Space.around(scaled, classes, settings.grid, settings.max_voxels, side_multiple(settings), n4, handling)
@@ -59,7 +60,7 @@ def design(
     table = label_table(dataset, [labels for _, labels in pairs])
     atlases = [Labelled.of(scan, labels, table) for scan, labels in pairs]
     first = atlases[0]
-    aligned = _space(first.scan, first.classes, replace(resolve(given), find=False))
+    aligned = _space(first.scan, first.classes, replace(resolve(given), find=False, in_a_body=False))
     cohort = survey(aligned, split.train, orientation)
     space = _space(first.scan, first.classes, resolve(given, cohort))
     settings = resolve(given, cohort, space)

@@ -15,11 +15,13 @@ LARGE_VOLUME = 4e6  # working voxels, from which on a volume gets all the steps
 POOL_VOXELS, LARGEST_POOL = 6e6, 64
 SLICED_PATCH = 64  # A patch of few slices can afford a wider view.
 
+# Where bodies differ much, one atlas must stand for more shapes and looks, and its volumes say little of the others'.
 IN_A_BODY: dict[str, Any] = {
-    "find": True,
-    "augment": 3.0,
-    "shade": 2.0,
-    "recolour": 1.0,
+    "in_a_body": True,
+    "augment": 2.0,
+    "shade": 1.5,
+    "recolour": 0.7,
+    "calibrate": False,
     "drop_strays": True,
     "refine_voxels": 150_000,
 }
@@ -46,14 +48,15 @@ def resolve(given: Mapping[str, Any], survey: Survey | None = None, space: Space
     else:
         derived = (_for_cohort(survey) if survey else {}) | (_for_space(space) if space else {})
         settings = replace(settings, **(derived | method.both))
+    if "iterations" in given or given.get("preset") == "paper":  # Then exactly so many are run.
+        settings = replace(settings, settled=0.0)
     settings = replace(settings, **given)
     check_together(settings)
     return settings
 
 
 def _for_cohort(survey: Survey) -> dict[str, Any]:
-    """Where bodies differ much, one atlas must stand for more shapes and looks, and alignment is not enough."""
-    return IN_A_BODY if survey.needs_finder else {}
+    return IN_A_BODY | {"find": survey.needs_finder} if survey.in_a_body else {}
 
 
 def _for_space(space: Space) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from styleseg.runtime.console import progress
 
 SAMPLE = 8  # scans, which decide the settings
 ALIKE = 0.85  # a correlation from which on alignment can be relied on
-IN_A_BODY = 0.7  # of the atlas's tissue, at most, lies in the working space
+IN_A_BODY, SMALL = 0.7, 0.3  # of the atlas's tissue, at most, lies in the box around its labels
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,14 @@ class Survey:
         return self.correlation < ALIKE
 
     @property
-    def needs_finder(self) -> bool:
-        """In a crop there is nowhere else for the organ to be."""
+    def in_a_body(self) -> bool:
+        """Not in a crop, and not in a head, which is much the same in everyone."""
         return self.varied and self.covered < IN_A_BODY
+
+    @property
+    def needs_finder(self) -> bool:
+        """Organs that fill much of a body are aligned with it. A small one may lie anywhere."""
+        return self.varied and self.covered < SMALL
 
 
 def correlations(space: Space, cases: Sequence[Case], orientation: str | None, shown: bool = False) -> np.ndarray:

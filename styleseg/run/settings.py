@@ -20,6 +20,7 @@ class Settings:
     seed: int = 0
     # Schedule
     iterations: int = 3
+    settled: float = added(0.97, older_runs=0.0)
     reg_steps: int = 150
     seg_steps: int = 900
     minutes: float = 0.0

@@ -34,6 +34,8 @@ def styled(job: Job, patches: Patches, warps: Each, weak: Teachers | None, with_
         image = cut.image(job.cohort.image(scan))
         if settings.self_training and weak is not None and weak.has(scan):
             classes, trust = cut.classes(weak.read(scan, "classes")), tf.ones_like(image)
+            if settings.whole_confidence and warps.has(scan):  # Weak labels err where the warps do, but less.
+                trust = (1 + cut.image(warps.read(scan, f"confidence{job.pick_atlas(scan, rng)}"))) / 2
         else:
             _, classes, trust = warped_onto(scan, cut, rng)
         return patches.example(rng, cut, image, classes, exact=False) | {"confidence": trust}

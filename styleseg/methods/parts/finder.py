@@ -26,6 +26,7 @@ WIDTHS, DEPTHS = (32, 48, 64), (1, 1, 2)
 ROUNDS = 3
 ATLAS_SHARE = 0.35  # of the examples, once real scans teach too
 RATE = 0.03
+GOOD_ENOUGH = 0.75  # trust, with which a scan may teach the next round without being tried in other turns
 SECONDS_A_STEP, SECONDS_A_LOOK = 0.045, 0.12  # guesses, for two CPU cores
 
 
@@ -88,7 +89,7 @@ class Finder:
         if self.cohort.labelled:
             image, classes = self._true_overview(Labelled.read(case, self.run.table, self.run.record.orientation))
             return {"image": image, "classes": classes}
-        sighting = self.finding.search(self.finding.overview(self._scaled(case)))
+        sighting = self.finding.search(self.finding.overview(self._scaled(case)), GOOD_ENOUGH)
         return {
             "image": sighting.overview.image,
             "classes": sighting.classes,

@@ -39,5 +39,5 @@ def labelled_patch(rng: np.random.Generator, image: np.ndarray, classes: np.ndar
     labels = cut.classes(volume(_around(classes, centre).astype(np.int32)))
     patch = cut.image(_around(image, centre))
     if not run.space.handling.window:
-        patch *= np.exp(rng.normal(0, 0.3))  # A whole scan's percentiles leave the organ at any brightness.
+        patch *= np.exp(rng.normal(0, 0.2))  # A whole scan's percentiles leave the organ at any brightness.
     return {"image": varied(rng, patch, labels, run, exact), "classes": labels}

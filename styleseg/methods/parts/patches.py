@@ -75,7 +75,9 @@ class Patches:
         wanted = np.where(across, self.settings.patch_slices, patch or self.settings.patch or max(self.space))
         self.shape = tuple(np.minimum(self.space, wanted).tolist())
         self._blocks = (self.shape // np.where(across, 1, self.settings.seg_block)).tolist()
-        self._prior_slip = np.where(across, 0.5, self.settings.augment if self.settings.find else 1.0)  # voxels
+        self._prior_slip = np.where(
+            across, 0.5, self.settings.augment if run.space.handling.in_a_body else 1.0
+        )  # voxels
         self._prior = atlases.prior if self.settings.prior else None
         classes = run.array("classes")[0]
         rng = np.random.default_rng(0)
@@ -83,6 +85,8 @@ class Patches:
         centres = [rng.choice(voxels, 500) for voxels in members if voxels.size]
         # Large structures have more border to learn, so part of the draws go by volume.
         centres += [rng.choice(np.flatnonzero(classes), 150 * len(centres))]
+        if run.space.handling.in_a_body:  # The network must see the other organs too, to tell them apart.
+            centres += [rng.choice(classes.size, sum(map(len, centres)) // 4)]
         self._centres = np.stack(np.unravel_index(np.concatenate(centres), self.space), axis=1)
 
     def _corner(self, rng: np.random.Generator, centre: np.ndarray | None = None) -> np.ndarray:

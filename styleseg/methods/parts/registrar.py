@@ -8,7 +8,6 @@ import numpy as np
 
 from network import augment
 from network.fused import compiled, fused_loss
-from network.mirror import confidence
 from network.pcnet import PCNet
 from network.voxelmorph_net import VoxelMorphNet
 from network.warp import rescale, sample, vote
@@ -117,19 +116,20 @@ class Registrar:
         return replace(self.fit(0), steps=(self.settings.iterations + 1) * self.settings.reg_steps)
 
     def propagate(self, iteration: int, weak: Teachers | None = None) -> Each:
-        """Register each atlas k and each scan of the pool, giving "field<k>" and "confidence<k>"."""
+        """Register each atlas k and each scan of the pool, giving "field<k>" and, unless inverse, "confidence<k>"."""
         job, registration = self.job, self.registration
 
         def work(scan: int) -> dict[str, np.ndarray]:
             image, results = volume(job.cohort.image(scan)), {}
             own = volume(weak.read(scan, "classes")) if weak is not None and weak.stage.has(scan) else None
             for index in job.atlases_for(scan):
-                atlas, classes = job.atlases.images[index], job.atlases.classes[index]
-                pair = (image, atlas) if self.inverse else (atlas, image)
-                field, error = registration.perceive(*pair)
-                field = registration.refine(field, *pair, () if own is None else (classes, own))
+                if self.inverse:
+                    pair = image, job.atlases.images[index]
+                    field = registration.refine(registration.perceive(*pair)[0], *pair)
+                else:
+                    field, trust = registration.with_confidence(index, image, own)
+                    results[f"confidence{index}"] = trust[0].numpy().astype(np.float16)
                 results[f"field{index}"] = registration.in_working_voxels(field)
-                results[f"confidence{index}"] = confidence(error)[0].numpy().astype(np.float16)
             return results
 
         refined_voxels = sum(math.prod(shape) * steps for shape, steps in registration.schedule())

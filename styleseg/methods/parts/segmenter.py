@@ -118,10 +118,10 @@ class Segmenter:
         once = self.fit(1, examples)
         return replace(once, steps=self.settings.iterations * once.steps)
 
-    def label(self, iteration: int, warps: Each) -> Teachers:
+    def label(self, iteration: int, warps: Each, before: Teachers | None = None) -> Teachers:
         """Weak labels, as "classes": the U-Net's, with the warped atlases' votes where it is unsure.
 
-        Their "trust" is the Dice between the two.
+        Their "trust" is the Dice between the two, and their "steadiness" that with the labels `before`.
         """
         job, settings, shape = self.job, self.settings, self.job.run.space.shape
 
@@ -141,7 +141,10 @@ class Segmenter:
                 fused = largest_pieces(fused, job.atlases.pieces)
             if settings.snap:
                 fused = snap_to_edges(fused, image, job.run.space.slice_axis)
-            return {"classes": fused, "trust": np.array([max(agreements, default=0.0)])}
+            earlier = before.read(scan, "classes") if before and before.stage.has(scan) else None
+            steadiness = 0.0 if earlier is None else agreement(fused, earlier, len(job.run.table))
+            trust = max(agreements, default=0.0)
+            return {"classes": fused, "trust": np.array([trust]), "steadiness": np.array([steadiness])}
 
         passes = 1 if job.run.table.swap is None else 2
         forward = seconds_a_voxel(settings) / 3

@@ -42,5 +42,9 @@ class Teachers:
     def pick(self, rng: np.random.Generator) -> int:
         return next(int(scan) for scan in rng.permutation(self.stage.scans) if self.has(scan))
 
+    def have_settled(self, least: float) -> bool:
+        """Whether their mean "steadiness" reaches `least`. With 0, they never settle."""
+        return bool(least) and bool(np.mean([self.read(scan, "steadiness")[0] for scan in self.scans]) >= least)
+
     def _announce(self) -> None:
         say(f"Trusted {len(self.scans)} of {counted(sum(map(self.stage.has, self.stage.scans)), 'scan')}.")

@@ -1,0 +1,51 @@
+"""How far to trust the labels that a whole registration gives: the network's field, and its refinement."""
+
+import functools
+
+import numpy as np
+from scipy import ndimage
+
+from network.filters import blur, resize, resize_field
+from network.fused import compiled
+from network.mirror import label_confidence
+from network.warp import warp
+from styleseg.inference.tensors import Atlases, volume
+
+import tensorflow as tf
+
+BORDER_BLUR, MISMATCH_BLUR, SHADING_BLUR = 2.0, 1.0, 10.0  # working voxels, along the finest axis
+
+
+class Confidence:
+    """For a working space of `shape`, whose voxels measure `spacing` mm."""
+
+    def __init__(self, atlases: Atlases, shape: tuple[int, ...], spacing: np.ndarray) -> None:
+        self._atlases, self._extent = atlases, np.multiply(shape, spacing / spacing.min())
+        self._near_border = functools.cache(self._blurred_borders)
+        self._of_fields = compiled(self._confidence)
+
+    def _sigma(self, voxels: float, grid: tuple[int, ...]) -> np.ndarray:
+        return voxels * np.divide(grid, self._extent)
+
+    def _blurred_borders(self, atlas: int, grid: tuple[int, ...]) -> tf.Tensor:
+        classes = self._atlases.classes[atlas][0, ..., 0].numpy()
+        borders = ndimage.maximum_filter(classes, 3) != ndimage.minimum_filter(classes, 3)
+        return blur(resize(volume(borders.astype(np.float32)), grid), self._sigma(BORDER_BLUR, grid))
+
+    def _confidence(self, field: tf.Tensor, other: tf.Tensor, moving: tf.Tensor, fixed: tf.Tensor) -> tf.Tensor:
+        """`moving` has two channels: the atlas, and its nearness to a border."""
+        grid = tuple(field.shape[1:4])
+        error = tf.norm((other - field) * np.float32(self._extent / grid), axis=-1, keepdims=True)
+        warped, near_border = tf.split(warp(moving, field), 2, axis=-1)
+        difference = warped - fixed
+        difference -= blur(difference, self._sigma(SHADING_BLUR, grid))
+        mismatch = blur(tf.abs(difference), self._sigma(MISMATCH_BLUR, grid))
+        usual = tf.reduce_sum(mismatch * near_border) / (tf.reduce_sum(near_border) + 1e-6)
+        return label_confidence(error, near_border, mismatch / (usual + 1e-6))
+
+    def __call__(self, atlas: int, image: tf.Tensor, field: tf.Tensor, mirrored: tf.Tensor) -> tf.Tensor:
+        """On the grid of `field`, which warps an atlas onto `image`. `mirrored` is the mirrored pair's, on any grid."""
+        grid = tuple(field.shape[1:4])
+        moving, fixed = (resize(tf.cast(one, tf.float32), grid) for one in (self._atlases.images[atlas], image))
+        moving = tf.concat([moving, self._near_border(atlas, grid)], -1)
+        return self._of_fields(field, resize_field(mirrored, grid), moving, fixed)
