@@ -19,6 +19,7 @@ _TILTS = [Rotation.from_rotvec(axis * angle, degrees=True).as_matrix() for axis 
 _TURNS = [
     Rotation.from_rotvec(axis * angle, degrees=True).as_matrix() for axis in np.eye(3) for angle in (90, 180, 270)
 ]
+STEPS, TRIAL_STEPS = 30, 6
 WELL_ALIGNED = 0.92  # a correlation that no turned start could beat
 TURN_MUST_LEAVE = 0.6  # of the upright pose's misfit, at most
 
@@ -87,14 +88,21 @@ class Aligner:
         along_grids = _rigid(np.linalg.inv(pyramid.from_world[:3, :3])) @ _rigid(self._atlas.from_world[:3, :3])
         pose, score = self._best(pyramid, [np.eye(3), along_grids, *_TILTS])
         if self._search and score < WELL_ALIGNED:
-            turned, turned_score = self._best(pyramid, _TURNS)
+            turned, turned_score = self._best(pyramid, self._promising(pyramid))
             if 1 - turned_score < TURN_MUST_LEAVE * (1 - score):
                 pose, score = turned, turned_score
         return pyramid.to_voxels @ pyramid.from_world @ pose @ self._from_voxels, score
 
+    def _promising(self, pyramid: _Pyramid) -> list[np.ndarray]:
+        """The turns that fit best after a few steps."""
+        level = self._levels[0]
+        image = pyramid.blurred(level.cell)
+        scores = [_descend(level, pyramid, image, _pose(turn), TRIAL_STEPS)[1] for turn in _TURNS]
+        return [_TURNS[index] for index in np.argsort(scores)[::-1][:2]]
+
     def _best(self, pyramid: _Pyramid, starts: list[np.ndarray]) -> tuple[np.ndarray, float]:
         """The pose that the most promising of the rotations `starts` leads to, and its correlation."""
-        poses = [np.block([[start, np.zeros((3, 1))], [np.eye(4)[3:]]]) for start in starts]
+        poses = [_pose(start) for start in starts]
         for level in self._levels:
             image = pyramid.blurred(level.cell)
             fits = [_descend(level, pyramid, image, pose) for pose in poses]
@@ -103,6 +111,10 @@ class Aligner:
             pose, score = next(fit for fit in fits if fit[1] >= best - 0.1 * (1 - best))
             poses = [pose]
         return pose, score
+
+
+def _pose(turn: np.ndarray) -> np.ndarray:
+    return np.block([[turn, np.zeros((3, 1))], [np.eye(4)[3:]]])
 
 
 def _inside(at: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -114,12 +126,14 @@ def _rigid(linear: np.ndarray) -> np.ndarray:
     return left @ right
 
 
-def _descend(level: _Level, scan: _Pyramid, image: np.ndarray, pose: np.ndarray) -> tuple[np.ndarray, float]:
+def _descend(
+    level: _Level, scan: _Pyramid, image: np.ndarray, pose: np.ndarray, steps: int = STEPS
+) -> tuple[np.ndarray, float]:
     """Improve `pose`, from the atlas's world to the scan's. Also gives the correlation."""
     identity = np.eye(12).reshape(3, 4, 12)[:, :3]
     strain = ((identity + identity.transpose(1, 0, 2)) / 2).reshape(9, 12)
     score = -1.0
-    for _ in range(30):
+    for _ in range(steps):
         at = (scan.from_world @ pose @ level.points)[:3]
         values = ndimage.map_coordinates(image, at, order=1, mode="nearest")
         # Points fade out over the scan's last voxel; a hard edge would make the steps oscillate.

@@ -15,13 +15,13 @@ LARGE_VOLUME = 4e6  # working voxels, from which on a volume gets all the steps
 POOL_VOXELS, LARGEST_POOL = 6e6, 64
 SLICED_PATCH = 64  # A patch of few slices can afford a wider view.
 
-# Where bodies differ much, one atlas must stand for more shapes and looks, and its volumes say little of the others'.
+# Where bodies differ much, one atlas must stand for more shapes and looks, and its volumes say less of the others'.
 IN_A_BODY: dict[str, Any] = {
     "in_a_body": True,
     "augment": 2.0,
     "shade": 1.5,
     "recolour": 0.7,
-    "calibrate": False,
+    "calibrated_share": 0.5,
     "drop_strays": True,
     "refine_voxels": 150_000,
 }

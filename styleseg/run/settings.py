@@ -86,6 +86,7 @@ class Settings:
     fusion_weight: float = 0.7
     snap: bool = True
     calibrate: bool = True
+    calibrated_share: float = added(1.0, older_runs=1.0)
     # StyleSeg
     fcc_weight: float = 0.0
     # Brainstorm

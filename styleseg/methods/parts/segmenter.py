@@ -109,9 +109,13 @@ class Segmenter:
 
         def volumes(offsets: np.ndarray) -> np.ndarray:
             bias.assign(learned + offsets)
-            return counts(self._segment.one_way(image)[0] for image in run.array("images")[:count])
+            return counts(self._whole(self._segment.one_way(image)[0]) for image in run.array("images")[:count])
 
-        bias.assign(learned + volume_offsets(volumes, counts(run.array("classes")[:count])))
+        offsets = volume_offsets(volumes, counts(run.array("classes")[:count]))
+        bias.assign(learned + self.settings.calibrated_share * offsets)
+
+    def _whole(self, classes: np.ndarray) -> np.ndarray:
+        return largest_pieces(classes, self.job.atlases.pieces) if self.settings.drop_strays else classes
 
     def fit_once(self, examples: Examples) -> Fit:
         """For a method without iterations: as many patches as the default method sees in all of its."""
@@ -136,9 +140,7 @@ class Segmenter:
                     warped = Cut(grid(shape), shape).through(warps.read(scan, f"field{index}")).classes(classes)
                     votes.append((warped[0, ..., 0].numpy(), settings.fusion_weight / len(atlases)))
                     agreements.append(agreement(votes[0][0], votes[-1][0], len(job.run.table)))
-            fused = fuse(votes).astype(job.run.table.dtype)
-            if settings.drop_strays:
-                fused = largest_pieces(fused, job.atlases.pieces)
+            fused = self._whole(fuse(votes).astype(job.run.table.dtype))
             if settings.snap:
                 fused = snap_to_edges(fused, image, job.run.space.slice_axis)
             earlier = before.read(scan, "classes") if before and before.stage.has(scan) else None
