@@ -29,7 +29,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--iterations",
         type=int,
         metavar="N",
-        help="rounds of segmentation and registration (default: until the labels settle, 3 at most)",
+        help="rounds of segmentation and registration (default: 2 or 3, as the data needs)",
     )
     add("--reg-steps", type=int, metavar="N", help="steps in each registration phase")
     add("--seg-steps", type=int, metavar="N", help="steps in each segmentation phase")

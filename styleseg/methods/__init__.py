@@ -35,6 +35,7 @@ _BRAINSTORM_PAPER = {
     "reg_network": "voxelmorph", "planar": True, "seg_widths": (32, 32, 64, 64, 128), "norm": False, "dropout": 0.0,
     "cross_entropy": 1.0, "seg_rate": 1e-4,
 }  # fmt: skip
+_LESION_FAST = {"seg_steps": 900, "recolour": 0.0}
 _LESION_PAPER = {
     "grid": (), "patch": 128, "meta_patch": 128, "seg_widths": (16, 32, 64, 128, 256), "dropout": 0.0, "batch_size": 2,
     "seg_steps": 15_000, "meta_steps": 7_500, "meta_rate": 1e-3, "folds": 5, "fills": 6,
@@ -50,7 +51,11 @@ METHODS = {
     "sas-aug": Method("sas_aug", _ONE_PASS),
     "supervised": Method("supervised", _ALL_LABELS, one_shot=False),
     "anatomy-lesion": Method(
-        "lesions.schedule", _ALL_LABELS | _ALIGNED_BRAINS, _LESION_PAPER, one_shot=False, hooks="lesions.hooks"
+        "lesions.schedule",
+        _ALL_LABELS | _ALIGNED_BRAINS | _LESION_FAST,
+        _LESION_PAPER,
+        one_shot=False,
+        hooks="lesions.hooks",
     ),
 }
 

@@ -12,19 +12,14 @@ from styleseg.planning.survey import Survey
 from styleseg.run.settings import Settings
 
 LARGE_VOLUME = 4e6  # working voxels, from which on a volume gets all the steps
-POOL_VOXELS, LARGEST_POOL = 6e6, 64
+POOL_VOXELS, LARGEST_POOL = 8e6, 64
 SLICED_PATCH = 64  # A patch of few slices can afford a wider view.
 
-# Where bodies differ much, one atlas must stand for more shapes and looks, and its volumes say less of the others'.
-IN_A_BODY: dict[str, Any] = {
-    "in_a_body": True,
-    "augment": 2.0,
-    "shade": 1.5,
-    "recolour": 0.7,
-    "calibrated_share": 0.5,
-    "drop_strays": True,
-    "refine_voxels": 150_000,
-}
+# Where scans are much alike, the U-Net soon outdoes the warps, and a third iteration would only feed back its errors.
+ALIKE: dict[str, Any] = {"iterations": 2, "fusion_weight": 0.3, "recolour": 0.3}
+# Where they differ, one atlas must stand for more shapes and looks, and its volumes say less of the others'.
+VARIED: dict[str, Any] = {"augment": 1.5, "shade": 1.5, "recolour": 0.5, "calibrated_share": 0.5, "drop_strays": True}
+IN_A_BODY: dict[str, Any] = VARIED | {"in_a_body": True, "augment": 2.0, "recolour": 0.7, "refine_voxels": 150_000}
 
 PAPER: dict[str, Any] = {
     "reg_steps": 40_000, "seg_steps": 20_000, "pool": 500, "grid": (128, 128, 128), "bias_correction": True,
@@ -56,7 +51,9 @@ def resolve(given: Mapping[str, Any], survey: Survey | None = None, space: Space
 
 
 def _for_cohort(survey: Survey) -> dict[str, Any]:
-    return IN_A_BODY | {"find": survey.needs_finder} if survey.in_a_body else {}
+    if survey.in_a_body:
+        return IN_A_BODY | {"find": survey.needs_finder}
+    return VARIED if survey.varied else ALIKE
 
 
 def _for_space(space: Space) -> dict[str, Any]:

@@ -55,4 +55,4 @@ def survey(space: Space, cases: Sequence[Case], orientation: str | None) -> Surv
     corners = space.matrix @ np.array([[0, 0, 0, 1], [*space.shape, 1]]).T
     box = tuple(slice(max(int(low), 0), int(np.ceil(high))) for low, high in corners[:3])
     covered = np.count_nonzero(space.atlas.data[box]) / np.count_nonzero(space.atlas.data)
-    return Survey(float(np.percentile(correlations(space, sample, orientation), 25)), covered)
+    return Survey(float(np.percentile(correlations(space, sample, orientation), 25)), float(covered))

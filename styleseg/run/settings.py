@@ -21,8 +21,8 @@ class Settings:
     # Schedule
     iterations: int = 3
     settled: float = added(0.97, older_runs=0.0)
-    reg_steps: int = 150
-    seg_steps: int = 900
+    reg_steps: int = 100
+    seg_steps: int = 1260
     minutes: float = 0.0
     batch_size: int = 0
     pool: int = 24
