@@ -26,6 +26,7 @@ from styleseg.runtime.console import duration, progress, say
 import tensorflow as tf
 
 WARM_UP = 20  # steps
+FIRST_STEPS = 30  # from which the time is estimated. The very first also fill caches
 TRAINING_SHARE = 0.97  # of a time budget; the rest is for saving the models
 HISTORY_POINTS = 100  # a stage
 OVERFLOWS_IN_A_ROW = 10  # losses, in float16, that end a training. Their steps are skipped
@@ -95,7 +96,7 @@ class Loop:
                 done = self._agree(stage, start, allowed)
                 left = self._left(done)
                 show(done, f"{remark}, {statistics.median_low(paces):.2f} s each, {duration(left)} left in all")
-                if self.cluster.chief and not self._announced and len(paces) >= 8:
+                if self.cluster.chief and not self._announced and len(paces) >= min(FIRST_STEPS, stage.steps):
                     self._announced = True
                     say(f"Training will take about {duration(left)}, going by its first steps.")
                 if done >= 1:

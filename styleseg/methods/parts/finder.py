@@ -27,7 +27,7 @@ ROUNDS = 3
 ATLAS_SHARE = 0.35  # of the examples, once real scans teach too
 RATE = 0.03
 GOOD_ENOUGH = 0.68  # trust, with which a scan may teach the next round without being tried in other turns
-SECONDS_A_STEP, SECONDS_A_LOOK = 0.045, 0.12  # guesses, for two CPU cores
+SECONDS_A_STEP, SECONDS_A_LOOK = 0.035, 0.11  # guesses, for two CPU cores
 
 
 class Finder:

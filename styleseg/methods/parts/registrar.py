@@ -25,8 +25,8 @@ AUGMENT_SHARE = 0.4  # of the U-Net's strength: both sides of a pair are moved, 
 CACHED_VOXELS = 16_000_000  # of shrunken scans, kept in memory
 # Guesses for two CPU cores. The clock corrects them as it goes.
 SECONDS_A_STEP = 0.03  # whatever its size
-SECONDS_A_CHANNEL_PAIR = 2e-8  # at one voxel, through the whole network and back
-SECONDS_TO_REFINE_A_VOXEL = 1.5e-7  # one step
+SECONDS_A_CHANNEL_PAIR = 2.8e-8  # at one voxel, through the whole network and back
+SECONDS_TO_REFINE_A_VOXEL = 3.3e-7  # one step
 PERCEIVING_SHARE = 0.6  # of a training step
 
 

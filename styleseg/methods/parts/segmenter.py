@@ -28,9 +28,9 @@ from styleseg.run.settings import Settings
 import tensorflow as tf
 
 # Guesses for two CPU cores. The clock corrects them as it goes.
-SECONDS_A_CHANNEL_PAIR = 3e-9  # of one convolution at one voxel, forward and back
+SECONDS_A_CHANNEL_PAIR = 1.7e-9  # of one convolution at one voxel, forward and back
 SECONDS_TO_FUSE_A_VOXEL = 3e-7
-SECONDS_A_STEP = 0.03  # whatever its size
+SECONDS_A_PATCH = 0.02  # whatever its size
 NARROWEST = 16  # channels, below which a layer runs no faster
 
 
@@ -50,13 +50,13 @@ def unet_arguments(settings: Settings, outputs: int, slice_axis: int | None = No
     }
 
 
-def seconds_a_voxel(settings: Settings) -> float:
+def seconds_a_voxel(settings: Settings, sliced: bool = False) -> float:
     """A guess at one pass forward and back."""
-    pairs = 0.0
+    pairs, axes = 0.0, 2 if sliced else 3
     for level, (width, depth) in enumerate(zip(settings.seg_widths, settings.seg_depths, strict=True)):
-        convolutions = depth + 2
-        pairs += convolutions * max(width, NARROWEST) ** 2 / 8**level
-    return SECONDS_A_CHANNEL_PAIR * pairs / settings.seg_block**3
+        convolutions = (depth + 2) / (3 if sliced and level < settings.seg_flat else 1)
+        pairs += convolutions * max(width, NARROWEST) ** 2 / 2 ** (axes * level)
+    return SECONDS_A_CHANNEL_PAIR * pairs / settings.seg_block**axes
 
 
 class PatchLoss:
@@ -85,6 +85,7 @@ class Segmenter:
         self.job, self.settings, self.patches = job, job.settings, Patches(job.run, job.atlases)
         self.model = UNet(**unet_arguments(job.settings, len(job.run.table), job.run.space.slice_axis))
         self.learner = job.learner("segmenter", self.model, PatchLoss(self.model, job.settings))
+        self._pace = seconds_a_voxel(job.settings, job.run.space.slice_axis is not None)
         self._segment = Segmentation(self.model, job.atlases, job.run.table.swap)
 
     def fit(self, iteration: int, examples: Examples, with_real: bool = False) -> Fit:
@@ -92,7 +93,7 @@ class Segmenter:
         settings = self.settings
         patches_a_step = 2 if with_real else 1
         steps = 2 * settings.seg_steps // patches_a_step
-        cost = patches_a_step * math.prod(self.patches.shape) * seconds_a_voxel(settings) + SECONDS_A_STEP
+        cost = patches_a_step * (math.prod(self.patches.shape) * self._pace + SECONDS_A_PATCH)
         # Each later round starts from a trained network, and needs less of a shake.
         rate = settings.seg_rate / (math.sqrt(iteration) if settings.decay else 1)
         name, finish = f"segmentation {iteration}", self.calibrate if settings.calibrate else None
@@ -149,6 +150,6 @@ class Segmenter:
             return {"classes": fused, "trust": np.array([trust]), "steadiness": np.array([steadiness])}
 
         passes = 1 if job.run.table.swap is None else 2
-        forward = seconds_a_voxel(settings) / 3
+        forward = self._pace / 3
         cost = job.voxels * (passes * forward + SECONDS_TO_FUSE_A_VOXEL)
         return Teachers(job.each(f"labelling {iteration}", job.pool, work, cost), settings.only_trusted)
