@@ -28,6 +28,7 @@ from styleseg.run.folder import Run
 import tensorflow as tf
 
 TYPICAL_VOXELS = 4e7  # in all, of the training scans that show quality control what is typical
+COVERAGE_IN_A_BODY = 0.06  # its least deviation
 FEWEST_TYPICAL, MOST_TYPICAL = 8, 48  # scans
 
 # From an image in the working space to each voxel's class, and its lead in probability.
@@ -146,4 +147,7 @@ class Predictor:
     def typical_signals(self, cohort: Cohort) -> dict[str, list[float]]:
         """What good scans look like to quality control: a bounded sample of the training scans."""
         scans = np.linspace(0, len(cohort) - 1, min(len(cohort), self.typical_scans)).round().astype(int)
-        return summarise([self.infer(cohort.placed(scan), "segmentation").signals for scan in scans])
+        typical = summarise([self.infer(cohort.placed(scan), "segmentation").signals for scan in scans])
+        if self.run.space.handling.in_a_body:  # Many a scan ends just where its organ does, and the atlas's may not.
+            typical["coverage"][1] = max(typical["coverage"][1], COVERAGE_IN_A_BODY)
+        return typical

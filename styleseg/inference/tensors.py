@@ -54,6 +54,8 @@ class Atlases:
         across = np.arange(3) == space.slice_axis
         cells = -(-np.array(space.shape) // np.where(across, 1, PRIOR_CELL))
         sigma = np.where(across, PRIOR_BLUR, BODY_PRIOR_BLUR if space.handling.in_a_body else PRIOR_BLUR)
+        if space.handling.in_a_body and not space.handling.overview:  # Only a finder centres an organ across slices.
+            sigma = np.maximum(sigma, across * BODY_PRIOR_BLUR * PRIOR_CELL * space.spacing.min() / space.spacing)
         x, y, z = (np.arange(side) * n // side for side, n in zip(stack.shape[1:], cells, strict=True))
         cell = ((x[:, None, None] * cells[1] + y[:, None]) * cells[2] + z) * count
         counts = sum(np.bincount((cell + classes).ravel(), minlength=np.prod(cells) * count) for classes in stack)

@@ -63,9 +63,10 @@ class Hooks:
         """What brings scans to predict into the working space. It loads TensorFlow only for a run with a finder."""
         align: Callable[[Scaled], Placed] = run.space.place
         if run.settings.find:
-            from styleseg.inference.find import Finding
+            from styleseg.inference.find import Finding, judge_by_segmenter
 
-            align = Finding(run, run.load_model("finder")).place
+            judge = judge_by_segmenter(run) if run.has_model("segmenter") else None
+            align = Finding(run, run.load_model("finder"), judge).place
 
         def place(channels: Sequence[Volume]) -> Placed:
             if len(channels) > 1:

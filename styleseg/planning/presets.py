@@ -20,6 +20,8 @@ ALIKE: dict[str, Any] = {"iterations": 2, "fusion_weight": 0.3, "recolour": 0.3}
 # Where they differ, one atlas must stand for more shapes and looks, and its volumes say less of the others'.
 VARIED: dict[str, Any] = {"augment": 1.5, "shade": 1.5, "recolour": 0.5, "calibrated_share": 0.5, "drop_strays": True}
 IN_A_BODY: dict[str, Any] = VARIED | {"in_a_body": True, "augment": 2.0, "recolour": 0.7, "refine_voxels": 150_000}
+FOUND: dict[str, Any] = {"find": True}
+LARGE_ORGANS: dict[str, Any] = {"calibrate": False}  # They come out too small in unusual scans, if anything.
 
 PAPER: dict[str, Any] = {
     "reg_steps": 40_000, "seg_steps": 20_000, "pool": 500, "grid": (128, 128, 128), "bias_correction": True,
@@ -52,7 +54,7 @@ def resolve(given: Mapping[str, Any], survey: Survey | None = None, space: Space
 
 def _for_cohort(survey: Survey) -> dict[str, Any]:
     if survey.in_a_body:
-        return IN_A_BODY | {"find": survey.needs_finder}
+        return IN_A_BODY | (FOUND if survey.needs_finder else LARGE_ORGANS)
     return VARIED if survey.varied else ALIKE
 
 

@@ -20,7 +20,7 @@ class Settings:
     seed: int = 0
     # Schedule
     iterations: int = 3
-    settled: float = added(0.97, older_runs=0.0)
+    settled: float = added(0.98, older_runs=0.0)
     reg_steps: int = 100
     seg_steps: int = 1260
     minutes: float = 0.0

@@ -99,7 +99,7 @@ class Finder:
     def _place(self, case: Case) -> tuple[Placed, np.ndarray | None, Sighting]:
         scan = self._scaled(case)
         sighting = self.finding.search(self.finding.overview(scan))
-        placed = self.finding.place(scan, sighting)
+        placed = self.finding.placed(scan, sighting)
         return placed, true_classes(self.run, case, placed) if self.cohort.labelled else None, sighting
 
     def _place_case(self, run: Run, case: Case, labelled: bool) -> tuple[Placed, np.ndarray | None]:

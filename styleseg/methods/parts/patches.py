@@ -75,9 +75,9 @@ class Patches:
         wanted = np.where(across, self.settings.patch_slices, patch or self.settings.patch or max(self.space))
         self.shape = tuple(np.minimum(self.space, wanted).tolist())
         self._blocks = (self.shape // np.where(across, 1, self.settings.seg_block)).tolist()
-        self._prior_slip = np.where(
-            across, 0.5, self.settings.augment if run.space.handling.in_a_body else 1.0
-        )  # voxels
+        in_a_body, is_found = run.space.handling.in_a_body, bool(run.space.handling.overview)
+        slices, in_plane = 1.0 if in_a_body and not is_found else 0.5, self.settings.augment if in_a_body else 1.0
+        self._prior_slip = np.where(across, slices, in_plane)  # voxels
         self._prior = atlases.prior if self.settings.prior else None
         classes = run.array("classes")[0]
         rng = np.random.default_rng(0)
@@ -85,7 +85,7 @@ class Patches:
         centres = [rng.choice(voxels, 500) for voxels in members if voxels.size]
         # Large structures have more border to learn, so part of the draws go by volume.
         centres += [rng.choice(np.flatnonzero(classes), 150 * len(centres))]
-        if run.space.handling.in_a_body:  # The network must see the other organs too, to tell them apart.
+        if in_a_body:  # The network must see the other organs too, to tell them apart.
             centres += [rng.choice(classes.size, sum(map(len, centres)) // 4)]
         self._centres = np.stack(np.unravel_index(np.concatenate(centres), self.space), axis=1)
 

@@ -126,7 +126,7 @@ def test_independent_sampling_mixes_two_scans(sampling, trained, tmp_path, monke
 def test_real_scans_join_from_their_iteration_and_the_patches_stay_as_many(changes, real, trained, monkeypatch):
     run = Run(trained)
     run.record = replace(run.record, settings=replace(run.settings, iterations=2, seg_steps=5, style="none", **changes))
-    shapes = {"field": (4, 4, 4, 3), "confidence": (4, 4, 4, 1), "classes": run.space.shape}
+    shapes = {"field": (4, 4, 4, 3), "confidence": (4, 4, 4, 1), "classes": run.space.shape, "trust": (1,)}
     monkeypatch.setattr(Each, "has", lambda self, scan: True)
     monkeypatch.setattr(
         Each,
