@@ -25,6 +25,15 @@ TURN_MUST_LEAVE = 0.6  # of the upright pose's misfit, at most
 
 
 @dataclass(frozen=True)
+class Alignment:
+    """`matrix` leads from the atlas's voxels to the scan's. It `is_turned` if it took right angles to get there."""
+
+    matrix: np.ndarray
+    correlation: float
+    is_turned: bool = False
+
+
+@dataclass(frozen=True)
 class _Level:
     """The atlas's samples: `points` (4, n) in units of its size, and the regressors (n, 17) there."""
 
@@ -81,17 +90,17 @@ class Aligner:
         columns = [*(gradient[:, None] * points).reshape(12, -1), *(values * points), np.ones_like(values)]
         return _Level(cell, points, np.stack(columns, axis=1))
 
-    def __call__(self, scan: Scaled) -> tuple[np.ndarray, float]:
-        """The matrix from the atlas's voxels to the scan's, and the correlation that it reaches."""
+    def __call__(self, scan: Scaled) -> Alignment:
         pyramid = _Pyramid(scan, self.size, self._levels[-1].cell)
         # A head may be tilted in the scanner, and an oblique header may or may not follow it.
         along_grids = _rigid(np.linalg.inv(pyramid.from_world[:3, :3])) @ _rigid(self._atlas.from_world[:3, :3])
         pose, score = self._best(pyramid, [np.eye(3), along_grids, *_TILTS])
+        is_turned = False
         if self._search and score < WELL_ALIGNED:
             turned, turned_score = self._best(pyramid, self._promising(pyramid))
             if 1 - turned_score < TURN_MUST_LEAVE * (1 - score):
-                pose, score = turned, turned_score
-        return pyramid.to_voxels @ pyramid.from_world @ pose @ self._from_voxels, score
+                pose, score, is_turned = turned, turned_score, True
+        return Alignment(pyramid.to_voxels @ pyramid.from_world @ pose @ self._from_voxels, score, is_turned)
 
     def _promising(self, pyramid: _Pyramid) -> list[np.ndarray]:
         """The turns that fit best after a few steps."""

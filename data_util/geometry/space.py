@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from data_util.geometry.align import Aligner
+from data_util.geometry.align import Aligner, Alignment
 from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled, Window, correct_bias, evenly_lit, scale
 from data_util.geometry.resample import resample, resample_classes, shrink, translation
 from data_util.geometry.size import Size
@@ -26,7 +26,7 @@ class Placed:
     """A scan in the working space. `matrix` leads from working voxels to the scan's own, in RAS order.
 
     `correlation` is that with the atlas, and `own_shape` the scan's own shape. If a finder
-    placed the scan, `found` is its trust in what it saw, from 0 to 1.
+    placed the scan, `found` is its trust in what it saw, from 0 to 1. `is_turned` is as for `Alignment`.
     """
 
     image: np.ndarray
@@ -34,6 +34,7 @@ class Placed:
     correlation: float
     own_shape: tuple[int, ...]
     found: float | None = None
+    is_turned: bool = False
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -41,13 +42,13 @@ class Placed:
             "correlation": self.correlation,
             "own_shape": self.own_shape,
             "found": self.found,
+            "turned": self.is_turned,
         }
 
     @classmethod
     def from_json(cls, saved: dict[str, Any], image: np.ndarray) -> "Placed":
-        return cls(
-            image, np.array(saved["matrix"]), saved["correlation"], tuple(saved["own_shape"]), saved.get("found")
-        )
+        matrix, own_shape = np.array(saved["matrix"]), tuple(saved["own_shape"])
+        return cls(image, matrix, saved["correlation"], own_shape, saved.get("found"), saved.get("turned", False))
 
 
 @dataclass(frozen=True)
@@ -152,9 +153,9 @@ class Space:
 
     def place(self, scan: Scaled) -> Placed:
         """Align a scan to the atlas by its intensities, and resample it."""
-        to_scan, correlation = (np.eye(4), 1.0) if scan is self.atlas else self._aligner(scan)
-        matrix = self._matrix(scan, to_scan)
-        return Placed(self.image(scan, matrix), matrix, correlation, scan.data.shape)
+        aligned = Alignment(np.eye(4), 1.0) if scan is self.atlas else self._aligner(scan)
+        matrix = self._matrix(scan, aligned.matrix)
+        return Placed(self.image(scan, matrix), matrix, aligned.correlation, scan.data.shape, None, aligned.is_turned)
 
     def place_at(self, scan: Scaled, to_scan: np.ndarray) -> Placed:
         """Resample a scan at a pose, which leads from the atlas's voxels to its own."""

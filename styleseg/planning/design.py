@@ -64,7 +64,8 @@ def design(
     cohort = survey(aligned, split.train, orientation)
     space = _space(first.scan, first.classes, resolve(given, cohort))
     settings = resolve(given, cohort, space)
-    if settings.symmetry and (sides := left_right_pairs(aligned, first.classes, named_pairs(table.names))):
+    upright = replace(aligned, handling=replace(aligned.handling, search=False))  # A turn could undo a mirror.
+    if settings.symmetry and (sides := left_right_pairs(upright, first.classes, named_pairs(table.names))):
         table = replace(table, opposite=sides.opposite, lone=sides.lone)
     arrays = atlas_arrays(space, table, atlases)
     if lost := set(table.ids) - set(np.unique(table.to_ids(arrays["classes"])).tolist()) - {0}:

@@ -221,6 +221,13 @@ class Outputs:
         for failure in self.failures():
             reason = f"not segmented: {failure.error}"
             rows.append({"scan": failure.name, "quality": 0.0, "flag": 1, "reason": reason, "file": failure.source})
-        columns = ["scan", "quality", "flag", "reason", *(name for name in SIGNALS if name != "found"), "file"]
-        columns += ["found", "warnings", "correct_first"]  # Programs may count on the places of the others.
+        columns = [
+            "scan",
+            "quality",
+            "flag",
+            "reason",
+            *(name for name in SIGNALS if name not in ("found", "turned")),
+            "file",
+        ]
+        columns += ["found", "turned", "warnings", "correct_first"]  # Programs may count on the places of the others.
         write_csv(self.folder / "qc.csv", [columns, *([row.get(column, "") for column in columns] for row in rows)])

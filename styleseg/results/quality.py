@@ -30,6 +30,8 @@ SIGNALS = {
     "lesion_certainty": Signal(1, 0.05, 1.0, "the network is unsure of the lesion"),
     "mirror_error": Signal(-1, 0.2, 0.25, "its registration changes when mirrored"),
     "volume_deviation": Signal(-1, 0.06, 0.1, "its structures have unusual volumes"),
+    # A header that is flipped along one axis looks like a turn, with left and right swapped.
+    "turned": Signal(-1, 0.1, 0.0, "it had to be turned against its header, so left and right may be swapped"),
     "found": Signal(1, 0.02, 1.0, "the organ was not found with certainty"),
 }
 

@@ -19,7 +19,7 @@ def test_ct_keeps_its_units_and_tells_organs_40_hu_apart_whatever_else_is_in_vie
 
 def test_a_small_organ_is_found_wherever_it_lies_and_its_absence_is_flagged(tmp_path, capsys):
     data = phantoms.write(tmp_path / "chests", map(phantoms.chest, range(6)))
-    settings = SMALL | {"seg_steps": 80, "find_steps": 80}
+    settings = SMALL | {"method": "rand-aug", "seg_steps": 80, "find_steps": 80}
     run = Run(styleseg.train(data, atlas="0", out=tmp_path / "run", **settings))
     assert run.settings.find and run.space.slice_axis == 2 and run.space.spacing[2] == 10 and not run.table.opposite
     assert "Trusted " in capsys.readouterr().out

@@ -233,7 +233,7 @@ def test_every_scans_warnings_reach_the_screen_its_row_and_the_report(run, scan,
         nib.save(nib.Nifti1Image(voxels(scan)[::-1], None, header=unoriented(scan)), tmp_path / f"in/{name}.nii")
     nib.save(nib.Nifti1Image(voxels(scan), scan.affine @ np.diag([10, 10, 10, 1])), tmp_path / "in/d.nii")
     output, warning = finish(start("predict", "in", "--out", "out"), status=1), "left and right may be swapped"
-    assert output.count(warning) == (tmp_path / "out/report.html").read_text().count(warning) == 3
+    assert output.count(warning) == (tmp_path / "out/report.html").read_text("utf-8").count(warning) == 3
     rows = table(tmp_path / "out/qc.csv")
     assert all(f"{row['scan']}.nii has no orientation" in row["warnings"] for row in rows[:3])
     assert "10 times the atlas's size: its voxel size" in rows[3]["reason"]

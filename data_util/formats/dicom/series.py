@@ -96,7 +96,7 @@ def read_folder(folder: Path) -> Folder:
 
 def whole_files(series: Series) -> Sequence[Instance]:
     """The files of a series that has one volume in each, or else none."""
-    each_whole = all(len(instance.frames) >= MIN_SLICES for instance in series.instances)
+    each_whole = all(instance.is_scan and len(instance.frames) >= MIN_SLICES for instance in series.instances)
     return series.instances if each_whole and series.volumes == len(series.instances) else ()
 
 
@@ -123,6 +123,6 @@ def series_at(path: Path) -> Series:
 def files_with(path: Path) -> list[Path]:
     """The files that are read when `path` is given."""
     try:
-        return [instance.path for instance in series_at(path).instances]
-    except InputError:  # It is no scan, or reading it will say what is wrong.
+        return [instance.path for instance in series_at(path).instances] if read_instance(path).is_scan else [path]
+    except InputError:  # Reading it will say what is wrong.
         return [path]
