@@ -28,7 +28,7 @@ from styleseg.run.folder import Run
 import tensorflow as tf
 
 TYPICAL_VOXELS = 4e7  # in all, of the training scans that show quality control what is typical
-COVERAGE_IN_A_BODY = 0.06  # its least deviation
+COVERAGE_IN_A_BODY = 0.06  # its least deviation there, as many a scan ends just where its organs do
 FEWEST_TYPICAL, MOST_TYPICAL = 8, 48  # scans
 
 # From an image in the working space to each voxel's class, and its lead in probability.
@@ -148,6 +148,9 @@ class Predictor:
         """What good scans look like to quality control: a bounded sample of the training scans."""
         scans = np.linspace(0, len(cohort) - 1, min(len(cohort), self.typical_scans)).round().astype(int)
         typical = summarise([self.infer(cohort.placed(scan), "segmentation").signals for scan in scans])
-        if self.run.space.handling.in_a_body:  # Many a scan ends just where its organ does, and the atlas's may not.
+        handling = self.run.space.handling
+        if handling.overview:  # A found organ may well have fewer slices than the atlas's.
+            del typical["coverage"]
+        elif handling.in_a_body:
             typical["coverage"][1] = max(typical["coverage"][1], COVERAGE_IN_A_BODY)
         return typical
