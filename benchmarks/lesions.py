@@ -14,7 +14,7 @@ from data_util.datasets.case import Case
 from data_util.formats.label_maps import read_labels
 from data_util.formats.reading import read_scan
 from data_util.geometry.intensity import scale
-from data_util.geometry.resample import resample, resample_classes
+from data_util.geometry.resample import classes_at, resample, resample_classes
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.tensors import Atlases
 from styleseg.methods.lesions.patients import find_patients
@@ -23,6 +23,8 @@ from styleseg.run.folder import Run
 from styleseg.scoring.summary import Row
 
 LESION = 99
+PUSH, PUSH_FADES, HELD_BY_SKULL = 10.0, 25.0, 12.0  # mm: at the tumour's rim, to 1/e, and from the brain's surface
+OEDEMA, OEDEMA_FADES = 0.3, 8.0  # the share of the T1's brightness that is lost at the rim, and mm to 1/e
 
 
 def left_out(study: Study, patient: Case, others: list[Case]) -> tuple[Run, Row]:
@@ -49,6 +51,16 @@ def left_out(study: Study, patient: Case, others: list[Case]) -> tuple[Run, Row]
     }
 
 
+def _disturbed(t1: np.ndarray, true: np.ndarray, tumour: np.ndarray, spacing: np.ndarray) -> list[np.ndarray]:
+    """A T1 and its classes under mass effect and oedema. On purpose, this is not the model that training uses."""
+    outside, inside, depth = (ndimage.distance_transform_edt(m, spacing) for m in (~tumour, tumour, t1 > 0))
+    outwards = np.array(np.gradient(ndimage.gaussian_filter(outside - inside, 4 / spacing), *spacing))
+    push = PUSH * np.exp(-outside / PUSH_FADES) * np.minimum(ndimage.gaussian_filter(depth, 2) / HELD_BY_SKULL, 1)
+    points = np.indices(t1.shape) - push * outwards / spacing[:, None, None, None]
+    moved = ndimage.map_coordinates(t1, points, order=1) * (1 - OEDEMA * np.exp(-outside / OEDEMA_FADES))
+    return [moved, classes_at(true, points)]
+
+
 def _paste(run: Run, patient: Case, case: Case) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A test scan with the patient's tumour and FLAIR, read as any patient is: its channels, classes and tumour."""
     source = read_and_place(run, *patient.scans)[1]
@@ -56,9 +68,10 @@ def _paste(run: Run, patient: Case, case: Case) -> tuple[np.ndarray, np.ndarray,
     to_working, shape = np.linalg.inv(own.matrix), scan.data.shape
     tumour = resample_classes(read_labels(patient.labels).data > 0, source.matrix @ to_working, shape)
     t1, flair = (resample(source.image[..., channel].copy(), to_working, shape) for channel in (0, 1))
-    t1 = np.where((tumour > 0) & (scan.data != 0), t1, scale(scan).data)
-    placed = read_and_place(run, nib.Nifti1Image(t1, scan.affine), nib.Nifti1Image(flair, scan.affine))[1]
     true = run.table.to_classes(read_labels(case.labels).data)
+    around, true = _disturbed(scale(scan).data, true, tumour > 0, scan.spacing)
+    t1 = np.where((tumour > 0) & (around > 0), t1, around).astype(np.float32)
+    placed = read_and_place(run, nib.Nifti1Image(t1, scan.affine), nib.Nifti1Image(flair, scan.affine))[1]
     return placed.image, run.space.classes(true, placed.matrix), run.space.classes(tumour, placed.matrix) > 0
 
 
@@ -90,7 +103,10 @@ def ablations(run: Run, patient: Case, cases: list[Case]) -> list[Row]:
         {"model": "no tumour", "tissues": np.mean([_untouched(run, whole, case) for case in cases])},
         {"model": "T1 branch alone", **tissues(lambda image: alone(image[..., 0]))},
     ]
-    steps = {"pretraining alone": (pretrained, 0), "with co-training and joint training": (final, 0)}
+    steps = {"pretraining alone": (pretrained, 0)}
+    if run.settings.paste_steps:
+        steps["with plain steps on pasted lesions"] = run.load_model("stages/pasting-1"), 0
+    steps["with co-training and joint training"] = final, 0
     for name, (model, count) in (steps | {"with adaptation": (final, run.settings.adapt_steps)}).items():
         whole.models, whole.settings = [model], replace(run.settings, adapt_steps=count)
         found = whole(placed.image)[0] == whole.lesion

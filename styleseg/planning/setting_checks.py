@@ -72,6 +72,8 @@ def check_together(settings: Settings) -> None:
         (not settings.fcc_weight or settings.reg_network == "pcnet", 'fcc_weight needs reg_network = "pcnet"'),
         (settings.method != "brainstorm" or not settings.warps_a_scan, "brainstorm needs warps_a_scan = 0"),
         (settings.dropout < 1, "dropout must be below 1"),
+        (settings.prior_dropout < 1, "prior_dropout must be below 1"),
+        (settings.oedema < 1, "oedema must be below 1"),
         (settings.seed < 2**32, "seed must be below 4294967296"),
         (len(settings.grid) in (0, 3), "grid must have three sides, as in [48, 64, 48]"),
         (

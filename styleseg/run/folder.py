@@ -6,7 +6,7 @@ import re
 import shutil
 import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -86,6 +86,8 @@ class Run:
                 content = model.read_bytes()
             with replacing(folder / f"{INHERITED}/{name}.keras") as temporary:
                 temporary.write_bytes(content)
+        if parent:
+            _copy_cached(parent.cache, folder / "cache", {record.cache_key(case) for case in record.split.train})
         write_record(folder / "run.json", record)
         return cls(folder)
 
@@ -145,6 +147,18 @@ class Run:
 
     def write_history(self, history: Sequence[Sequence[object]]) -> None:
         write_csv(self.folder / "history.csv", [("stage", "step", "loss"), *history])
+
+
+def _copy_cached(source: Path, target: Path, keys: set[str]) -> None:
+    """Spares aligning the scans again. Nothing depends on it, as a cohort makes whatever its cache lacks."""
+    with suppress(OSError):
+        target.mkdir(exist_ok=True)
+        for path in source.iterdir():
+            if path.name.rpartition("-")[0] in keys:
+                try:
+                    (target / path.name).hardlink_to(path)  # Cached files are replaced, and never changed.
+                except OSError:
+                    shutil.copyfile(path, target / path.name)
 
 
 @contextmanager

@@ -72,6 +72,7 @@ class Settings:
     patch_slices: int = added(6, older_runs=6)
     dropout: float = 0.0
     prior: bool = True
+    prior_dropout: float = added(0.0, older_runs=0.0)
     seg_rate: float = 0.03
     cross_entropy: float = 1.0
     shade: float = 1.0
@@ -87,12 +88,17 @@ class Settings:
     snap: bool = True
     calibrate: bool = True
     calibrated_share: float = added(1.0, older_runs=1.0)
+    own_detail: bool = added(True, older_runs=False)
     # StyleSeg
     fcc_weight: float = 0.0
     # Brainstorm
     sampling: str = "independent"
     rand_aug: bool = True
     # Anatomy and lesions
+    mass_effect: float = added(12.0, older_runs=0.0)
+    oedema: float = added(0.35, older_runs=0.0)
+    paste_steps: int = added(400, older_runs=0)
+    calibrate_border: bool = added(True, older_runs=False)
     meta_steps: int = 40
     meta_rate: float = 1e-4
     meta_patch: int = 48

@@ -1,12 +1,17 @@
 """Clean a predicted lesion and the anatomy around it, and let several predictions vote."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import ndimage
 
+from styleseg.run.folder import Run
+
 SURE = 0.9  # a lead in probability
 RIM = 4  # voxels
+
+Clean = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from a mask and its margins to a mask
 
 
 def cleaned(mask: np.ndarray, margin: np.ndarray, voxel_ml: float, least_ml: float, least_share: float) -> np.ndarray:
@@ -26,6 +31,13 @@ def cleaned(mask: np.ndarray, margin: np.ndarray, voxel_ml: float, least_ml: flo
         for plane in ((0, 1), (0, 2), (1, 2)):
             result[box] |= ndimage.binary_fill_holes(grown[box], axes=plane)
     return result
+
+
+def cleaner(run: Run) -> Clean:
+    """`cleaned`, with the run's voxels and limits."""
+    voxel_ml = abs(np.linalg.det(run.space.affine[:3, :3])) / 1000
+    settings = run.settings
+    return functools.partial(cleaned, voxel_ml=voxel_ml, least_ml=settings.lesion_ml, least_share=settings.lesion_share)
 
 
 def without_strays(classes: np.ndarray, atlas: np.ndarray) -> np.ndarray:

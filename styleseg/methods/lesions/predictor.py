@@ -9,7 +9,7 @@ from network.precision import precision
 from styleseg.inference.predictor import Predictor
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.tensors import Atlases
-from styleseg.methods.lesions.cleaning import cleaned, majority, without_strays
+from styleseg.methods.lesions.cleaning import cleaner, majority, without_strays
 from styleseg.methods.lesions.joint import JointNet
 from styleseg.methods.lesions.meta import FILLS, inner_loss
 from styleseg.methods.lesions.patches import LesionPatches
@@ -36,10 +36,7 @@ class LesionSegmentation:
         self._optimizer.build(copy.t1.trainable_variables)
         self._fresh = [variable.numpy() for variable in self._optimizer.variables]
         self._step = tf.function(self._descend, autograph=False)
-        voxel_ml = abs(np.linalg.det(run.space.affine[:3, :3])) / 1000
-        self._clean = functools.partial(
-            cleaned, voxel_ml=voxel_ml, least_ml=self.settings.lesion_ml, least_share=self.settings.lesion_share
-        )
+        self._clean = cleaner(run)
 
     def _descend(self, batch: dict[str, tf.Tensor]) -> None:
         with tf.GradientTape() as tape:

@@ -11,9 +11,13 @@ import numpy as np
 from network.unet import UNet
 from styleseg.engine.learner import Learner
 from styleseg.engine.stages import Each, Example, Examples, Fit, Stage
+from styleseg.inference.segment import Segmentation
 from styleseg.methods.lesions import meta
+from styleseg.methods.lesions.border import border_offset
+from styleseg.methods.lesions.cleaning import cleaner
 from styleseg.methods.lesions.flair_examples import FlairPatches
 from styleseg.methods.lesions.joint import JointNet
+from styleseg.methods.lesions.pasting import pushed_aside, with_oedema
 from styleseg.methods.lesions.patches import LesionPatches, at_edge
 from styleseg.methods.lesions.predictor import LesionSegmentation
 from styleseg.methods.parts.gallery import gallery
@@ -26,6 +30,7 @@ import keras
 import tensorflow as tf
 
 META_PASSES = 10  # A step through the inner step costs about as much as this many plain ones.
+HEALTHY_SHARE, PASTE_RATE_SHARE = 0.3, 0.5  # of the examples, and of pretraining's rate
 
 Loss = Callable[[Example], tf.Tensor]
 
@@ -33,7 +38,10 @@ Loss = Callable[[Example], tf.Tensor]
 def stages(job: Job) -> Iterator[Stage]:
     for index in range(1, job.settings.folds + 1):
         fold = Fold(job, index)
-        yield from (fold.pretrain_anatomy(), fold.pretrain_lesion(), fold.cotrain())
+        yield from (fold.pretrain_anatomy(), fold.pretrain_lesion())
+        if job.settings.paste_steps:
+            yield fold.train_on_pasted()
+        yield fold.cotrain()
         yield (labels := fold.label_patients())
         yield fold.train_jointly(labels)
 
@@ -78,28 +86,56 @@ class Fold:
         return self._pretrain("anatomy", self.model.t1, example)
 
     def pretrain_lesion(self) -> Fit:
-        return self._pretrain("lesion", self.model.flair, FlairPatches(self.patches, self.patients, self.members))
+        stage = self._pretrain("lesion", self.model.flair, FlairPatches(self.patches, self.patients, self.members))
+        return replace(stage, finish=self._calibrate_border if self.settings.calibrate_border else None)
 
-    def cotrain(self) -> Fit:
-        """Real lesions, pasted into healthy scans whose true anatomy is known."""
-        patches = self.lesioned
+    def _calibrate_border(self) -> None:
+        segment, bias = Segmentation(self.model.flair, self.job.atlases), self.model.flair.head.bias
+        answers = (
+            (*segment(self.patients.image(patient)[..., 1:]), self.patients.classes(patient))
+            for patient in self.members[: self.settings.pool]
+        )
+        bias.assign_add([0.0, border_offset(answers, cleaner(self.job.run))])
+
+    def _pasted(self, rng: np.random.Generator) -> Example:
+        """A real lesion, in a healthy scan whose true anatomy is known. "healthy" is the same patch without it."""
+        patches, settings, patient = self.lesioned, self.settings, int(rng.choice(self.members))
+        mask = self.patients.classes(patient)
+        source, cut = patches.draw(rng, centre=at_edge(mask, rng)), patches.draw(rng)
+        shape, grown = tf.cast(source.image(mask) > 0.5, tf.float32), cut
+        if settings.mass_effect:
+            push = tf.constant(rng.uniform(0, settings.mass_effect) / self.job.run.space.spacing.mean(), tf.float32)
+            grown = replace(cut, points=pushed_aside(cut.points, shape, push))
+        healthy = patches.example(rng, cut, *labelled_patch(self.job, grown, rng))  # The prior stays where it was.
+        lesion, around = shape * tf.cast(healthy["classes"] > 0, tf.float32), healthy["image"]
+        if settings.oedema:
+            around = with_oedema(around, lesion, tf.constant(rng.uniform(0, settings.oedema), tf.float32))
+        pasted = tf.where(lesion > 0, source.image(self.patients.image(patient))[..., :1], around)
+        filled = patches.filled(pasted, lesion, float(rng.choice(meta.FILLS)))
+        return healthy | {"image": pasted, "filled": filled, "lesion": lesion, "healthy": healthy}
+
+    def train_on_pasted(self) -> Fit:
+        """Co-training's outer loss alone, whose steps cost a tenth as much."""
 
         def example(rng: np.random.Generator) -> Example:
-            patient = int(rng.choice(self.members))
-            mask = self.patients.classes(patient)
-            source, cut = patches.draw(rng, centre=at_edge(mask, rng)), patches.draw(rng)
-            healthy = patches.example(rng, cut, *labelled_patch(self.job, cut, rng))
-            lesion = tf.cast((source.image(mask) > 0.5) & (healthy["classes"] > 0), tf.float32)
-            pasted = tf.where(lesion > 0, source.image(self.patients.image(patient))[..., :1], healthy["image"])
-            filled = patches.filled(pasted, lesion, float(rng.choice(meta.FILLS)))
-            return healthy | {"image": pasted, "filled": filled, "lesion": lesion, "healthy": healthy}
+            if rng.random() < HEALTHY_SHARE:
+                cut = self.lesioned.draw(rng)
+                healthy = self.lesioned.example(rng, cut, *labelled_patch(self.job, cut, rng))
+                return healthy | {"confidence": tf.ones_like(healthy["image"])}
+            pasted = self._pasted(rng)
+            inputs = {key: pasted[key] for key in ("image", "classes", "prior") if key in pasted}
+            return inputs | {"confidence": 1 - pasted["lesion"]}  # What a lesion has replaced cannot be known.
 
+        stage = self._pretrain("pasting", self.model.t1, example)
+        return replace(stage, steps=self.settings.paste_steps, rate=PASTE_RATE_SHARE * stage.rate)
+
+    def cotrain(self) -> Fit:
         def outer(batch: Example) -> tf.Tensor:
             versions = batch, batch | {"image": batch["filled"]}, batch["healthy"]
             return tf.add_n([self._anatomy_loss(version) for version in versions])
 
-        stage = self._meta_train("co-training", self.model.t1.trainable_variables, outer, example)
-        return replace(stage, show=gallery(self.job, example))
+        stage = self._meta_train("co-training", self.model.t1.trainable_variables, outer, self._pasted)
+        return replace(stage, show=gallery(self.job, self._pasted))
 
     @functools.cached_property
     def _adaptable(self) -> LesionSegmentation:

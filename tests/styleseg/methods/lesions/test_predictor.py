@@ -1,0 +1,14 @@
+from network.precision import precision
+from styleseg.inference.tensors import Atlases
+from styleseg.methods.lesions.joint import JointNet
+from styleseg.methods.lesions.predictor import LesionSegmentation
+from styleseg.methods.parts.segmenter import unet_arguments
+from styleseg.run.folder import Run
+
+
+def test_a_float16_model_is_adapted_in_float32(trained):
+    run = Run(trained)
+    with precision("mixed_float16"):
+        model = JointNet(unet_arguments(run.settings, len(run.table)), unet_arguments(run.settings, 2))
+        adapted = LesionSegmentation(run, Atlases(run), [model]).copy
+    assert (model.t1.head.compute_dtype, adapted.t1.head.compute_dtype) == ("float16", "float32")
