@@ -1,8 +1,9 @@
-"""What each of the paper's ideas adds. A seed's variants share one registration."""
+"""What each of the paper's ideas adds to one iteration. The variants share their warps, and see as many patches."""
 
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -17,46 +18,42 @@ from styleseg.methods.parts.registrar import Registrar
 from styleseg.methods.parts.segmenter import Segmenter
 from styleseg.run.folder import Run
 
-VARIANTS = {"no style transfer": "none", "IST": "ist", "WIST": "wist"}
+VARIANTS: dict[str, dict[str, Any]] = {
+    "plain": {"style": "none", "cgd_weight": 0.0},
+    "ist": {"style": "ist", "cgd_weight": 0.0},
+    "wist": {"cgd_weight": 0.0},
+    "wist-cgd": {"self_training": False},  # The real scans teach under the warped atlas's labels, as in the paper.
+    "wist-cgd-found": {},  # They teach under a finder's labels, if there is one.
+}
 
 
 def main() -> None:
     parser = options(__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--styles", nargs="*", default=list(VARIANTS.values()), help="the variants without L_cgd")
+    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
     args = parser.parse_args()
-    args.set = {"cgd_from": 1} | args.set  # As in the paper, and so that the first iteration shows what L_cgd adds.
 
     def stages(job: Job) -> Iterator[Stage]:
         registrar = Registrar(job)
-        yield registrar.fit(0)
-        yield (warps := registrar.propagate(1))  # The full method finds these already done.
-        for style in args.styles:
+        yield registrar.fit(0, job.found)
+        yield (warps := registrar.propagate(1, job.found))
+        for name in args.variants:
             run = copy.copy(job.run)
-            run.record = replace(run.record, settings=replace(run.settings, style=style))
-            segmenter = Segmenter(ablated := replace(job, run=run))
-            segmenter.learner.saved_as = style
-            fit = segmenter.fit(1, styled(ablated, segmenter.patches, warps, None, with_real=False))
-            yield replace(fit, name=style, steps=job.settings.seg_steps)
-        yield from styleseg_v2.alternate(job, registrar)
+            run.record = replace(run.record, settings=replace(run.settings, **VARIANTS[name]))
+            segmenter, real = Segmenter(ablated := replace(job, run=run)), bool(run.settings.cgd_weight)
+            if name != args.variants[-1]:  # A finished run needs one model called "segmenter".
+                segmenter.learner.saved_as = name
+            yield replace(segmenter.fit(1, styled(ablated, segmenter.patches, warps, job.found, real), real), name=name)
 
-    results: dict[str, list[float]] = {}
+    by_seed = []
     for seed in range(args.seeds):
+        out = args.out / f"ablation-{seed}"
         with mock.patch.object(styleseg_v2, "stages", stages):
-            run = Run(
-                styleseg.train(
-                    args.dataset, atlas=args.atlas or (), out=args.out / f"ablation-{seed}", seed=seed, **args.set
-                )
-            )
-        models = {name: style for name, style in VARIANTS.items() if style in args.styles}
-        models |= {
-            f"WIST with L_cgd, iteration {i}": f"segmentation-{i}" for i in range(1, run.settings.iterations + 1)
-        }
-        for name, dice in zip(models, test_dice(run, list(models.values())), strict=True):
-            results.setdefault(name, []).append(dice)
-            print(f"seed {seed}, {name}: {dice:.4f}", flush=True)
+            run = Run(styleseg.train(args.dataset, atlas=args.atlas or (), out=out, seed=seed, **args.set))
+        by_seed.append(test_dice(run, args.variants))
     rows = [
-        {"variant": name, "dice": float(np.mean(d)), "lowest": min(d), "highest": max(d)} for name, d in results.items()
+        {"variant": name, "dice": float(np.mean(dice)), "lowest": min(dice), "highest": max(dice)}
+        for name, dice in zip(args.variants, np.transpose(by_seed).tolist(), strict=True)
     ]
     Study(args).report("ablations", rows)
 

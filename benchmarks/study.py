@@ -13,7 +13,6 @@ from benchmarks.measure import machine, measure
 from data_util.files.atomic import write_text
 from data_util.formats.label_maps import read_labels
 from data_util.formats.reading import read_scan
-from data_util.geometry.resample import resample_classes
 from data_util.geometry.space import Placed
 from data_util.volume import Volume
 from styleseg.methods import hooks_of
@@ -105,17 +104,12 @@ def mean_dice(ours: np.ndarray, true: np.ndarray) -> float:
 
 def test_dice(run: Run, stages: Sequence[str]) -> list[float]:
     """Mean Dice on the test scans' own grids, for the segmenter as it was at the end of each of `stages`."""
-    from styleseg.inference.segment import Segmentation
-    from styleseg.inference.tensors import Atlases
+    from styleseg.inference.predictor import Predictor
 
-    atlases, results = Atlases(run), []
-    segmenters = [Segmentation(run.load_model(f"stages/{stage}"), atlases, run.table.swap) for stage in stages]
+    predictors, results = [Predictor(run, {"segmenter": run.load_model(f"stages/{stage}")}) for stage in stages], []
     for case in run.split.test:
-        placed, true = (
-            read_and_place(run, case.image)[1],
-            run.table.to_classes(read_labels(case.labels).data),
-        )
-        for classes, margin in (segment(placed.image) for segment in segmenters):
-            ours = resample_classes(classes, np.linalg.inv(placed.matrix), true.shape, margin)
+        (scan, placed), true = read_and_place(run, case.image), run.table.to_classes(read_labels(case.labels).data)
+        for predictor in predictors:
+            ours = predictor.own_grid(scan, placed, predictor.infer(placed, "segmentation"), "segmentation")[0]
             results.append(mean_dice(ours, true))
     return np.reshape(results, (-1, len(stages))).mean(axis=0).tolist()

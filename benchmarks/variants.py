@@ -10,7 +10,7 @@ from styleseg.scoring.summary import Row, overall
 
 def iterations(study: Study) -> list[Row]:
     run = study.train("default")[0]
-    stages = [f"segmentation-{i}" for i in range(1, run.settings.iterations + 1)]
+    stages = sorted(path.stem for path in run.folder.glob("stages/segmentation-*.keras"))
     return [{"iteration": i, "dice": dice} for i, dice in enumerate(test_dice(run, stages), start=1)]
 
 
