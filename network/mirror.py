@@ -28,12 +28,9 @@ def both_fields(
     return field, mirror_field(mirrored)
 
 
-def perceive_error(
-    register: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], moving: tf.Tensor, fixed: tf.Tensor
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """The field φ from `register`, and its error ‖Φ − φ‖ in voxels, one channel (V2, eq. 3)."""
-    field, other = both_fields(register, moving, fixed)
-    return field, tf.norm(other - field, axis=-1, keepdims=True)
+def mirror_error(field: tf.Tensor, mirrored: tf.Tensor) -> tf.Tensor:
+    """‖Φ − φ‖ in the fields' units, one channel (V2, eq. 3)."""
+    return tf.norm(mirrored - field, axis=-1, keepdims=True)
 
 
 def confidence(error: tf.Tensor) -> tf.Tensor:

@@ -19,7 +19,7 @@ ROOT = Path(__file__).parent.parent
 SMALL = {
     "iterations": 1, "reg_steps": 3, "seg_steps": 4, "refine_steps": 0, "reg_levels": 2, "reg_width": 4,
     "reg_voxels": 8000, "seg_widths": [16, 24], "seg_depths": [1, 1], "patch": 24, "precision": "float32",
-    "calibrate": False, "cgd_from": 1,
+    "calibrate": False, "cgd_from": 1, "paste_steps": 2,
 }  # fmt: skip
 
 

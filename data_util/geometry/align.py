@@ -22,6 +22,7 @@ _TURNS = [
 STEPS, TRIAL_STEPS = 30, 6
 WELL_ALIGNED = 0.92  # a correlation that no turned start could beat
 TURN_MUST_LEAVE = 0.6  # of the upright pose's misfit, at most
+TURN_MAY_TRAIL = 1.2  # times that misfit at the coarsest level, and still be followed up
 
 
 @dataclass(frozen=True)
@@ -94,32 +95,35 @@ class Aligner:
         pyramid = _Pyramid(scan, self.size, self._levels[-1].cell)
         # A head may be tilted in the scanner, and an oblique header may or may not follow it.
         along_grids = _rigid(np.linalg.inv(pyramid.from_world[:3, :3])) @ _rigid(self._atlas.from_world[:3, :3])
-        pose, score = self._best(pyramid, [np.eye(3), along_grids, *_TILTS])
-        is_turned = False
+        first, *finer = self._levels
+        upright, coarse_score = _best([first], pyramid, [_pose(turn) for turn in (np.eye(3), along_grids, *_TILTS)])
+        (pose, score), is_turned = _best(finer, pyramid, [upright]), False
         if self._search and score < WELL_ALIGNED:
-            turned, turned_score = self._best(pyramid, self._promising(pyramid))
-            if 1 - turned_score < TURN_MUST_LEAVE * (1 - score):
-                pose, score, is_turned = turned, turned_score, True
+            turned, turned_score = _best([first], pyramid, self._promising(pyramid))
+            if 1 - turned_score < TURN_MAY_TRAIL * (1 - coarse_score):
+                turned, turned_score = _best(finer, pyramid, [turned])
+                if 1 - turned_score < TURN_MUST_LEAVE * (1 - score):
+                    pose, score, is_turned = turned, turned_score, True
         return Alignment(pyramid.to_voxels @ pyramid.from_world @ pose @ self._from_voxels, score, is_turned)
 
     def _promising(self, pyramid: _Pyramid) -> list[np.ndarray]:
-        """The turns that fit best after a few steps."""
+        """The turned poses that fit best after a few steps."""
         level = self._levels[0]
         image = pyramid.blurred(level.cell)
         scores = [_descend(level, pyramid, image, _pose(turn), TRIAL_STEPS)[1] for turn in _TURNS]
-        return [_TURNS[index] for index in np.argsort(scores)[::-1][:2]]
+        return [_pose(_TURNS[index]) for index in np.argsort(scores)[::-1][:2]]
 
-    def _best(self, pyramid: _Pyramid, starts: list[np.ndarray]) -> tuple[np.ndarray, float]:
-        """The pose that the most promising of the rotations `starts` leads to, and its correlation."""
-        poses = [_pose(start) for start in starts]
-        for level in self._levels:
-            image = pyramid.blurred(level.cell)
-            fits = [_descend(level, pyramid, image, pose) for pose in poses]
-            best = max(score for _, score in fits)
-            # A tilted start must win clearly, since coarse levels cannot tell near-symmetric poses apart.
-            pose, score = next(fit for fit in fits if fit[1] >= best - 0.1 * (1 - best))
-            poses = [pose]
-        return pose, score
+
+def _best(levels: list[_Level], pyramid: _Pyramid, poses: list[np.ndarray]) -> tuple[np.ndarray, float]:
+    """Where the most promising of `poses` leads over `levels`, and its correlation."""
+    for level in levels:
+        image = pyramid.blurred(level.cell)
+        fits = [_descend(level, pyramid, image, pose) for pose in poses]
+        best = max(score for _, score in fits)
+        # A tilted start must win clearly, since coarse levels cannot tell near-symmetric poses apart.
+        pose, score = next(fit for fit in fits if fit[1] >= best - 0.1 * (1 - best))
+        poses = [pose]
+    return pose, score
 
 
 def _pose(turn: np.ndarray) -> np.ndarray:

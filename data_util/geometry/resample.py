@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import SimpleITK as sitk
@@ -9,6 +10,17 @@ import SimpleITK as sitk
 _MIXED = np.iinfo(np.uint16).max
 _CHUNK = 20_000  # points at a time: few enough to stay in the processor's cache
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
+SUREST = 0.999  # margin, beyond which float32 says little
+DETAIL_GAIN, MOST_SWAY = 1.5, 3.0  # in the logarithm of a vote's weight
+FAINT = 0.03  # contrast, on the scale of 0 to 1, below which a border counts as unseen
+
+
+@dataclass(frozen=True)
+class Detail:
+    """One scan twice: `resampled` on the grid of its classes, and as it is on its `own`."""
+
+    resampled: np.ndarray
+    own: np.ndarray
 
 
 def translation(offset: Sequence[float] | np.ndarray | float) -> np.ndarray:
@@ -43,15 +55,25 @@ def shrink(array: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def resample_classes(
-    classes: np.ndarray, matrix: np.ndarray, shape: Sequence[int], margin: np.ndarray | None = None
+    classes: np.ndarray,
+    matrix: np.ndarray,
+    shape: Sequence[int],
+    margin: np.ndarray | None = None,
+    detail: Detail | None = None,
 ) -> np.ndarray:
     """Interpolate classes by a vote of the 8 voxels around each point. Outside lies class 0.
 
     With `margin`, each voxel's lead in probability over its runner-up, the vote between two classes
     equals interpolating their probabilities, in memory that does not grow with the number of classes.
+
+    Resampling a scan blurs its borders, and `detail` gives them back: a point that is brighter than the
+    blurred image leans to the class of its brighter neighbours. Logits are then interpolated, not probabilities.
     """
     classes = np.pad(classes.astype(np.uint16, order="C"), 1)
     margin = None if margin is None else np.pad(margin.astype(np.float32), 1, constant_values=1)
+    if detail is not None:
+        margin = None if margin is None else np.arctanh(np.minimum(margin, SUREST, out=margin), out=margin)
+        resampled = np.pad(detail.resampled, 1, mode="edge")
     matrix = translation(1) @ matrix
     cells = classes[:-1, :-1, :-1].copy()
     for corner in _CORNERS[1:]:
@@ -62,28 +84,52 @@ def resample_classes(
     mixed = np.flatnonzero(result == _MIXED)
     for start in range(0, mixed.size, _CHUNK):
         voxels = mixed[start : start + _CHUNK]
-        result.put(
-            voxels, _vote(classes, matrix[:3, :3] @ np.unravel_index(voxels, result.shape) + matrix[:3, 3:], margin)
-        )
+        indices = np.unravel_index(voxels, result.shape)
+        around, weights = _neighbours(classes.shape, matrix[:3, :3] @ indices + matrix[:3, 3:])
+        if detail is not None:
+            weights *= _sway(weights, resampled.take(around), detail.own[indices])
+        if margin is not None:
+            weights *= margin.take(around)
+        result.put(voxels, _winner(classes.take(around), weights))
     return result
 
 
 def classes_at(classes: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The same vote at any `points`, (3, ...), in voxels."""
     padded, flat = np.pad(classes, 1), points.reshape(3, -1)
-    chunks = [_vote(padded, flat[:, start : start + _CHUNK] + 1.0, None) for start in range(0, flat.shape[1], _CHUNK)]
+    chunks = []
+    for start in range(0, flat.shape[1], _CHUNK):
+        around, weights = _neighbours(padded.shape, flat[:, start : start + _CHUNK] + 1.0)
+        chunks.append(_winner(padded.take(around), weights))
     return np.concatenate(chunks).reshape(points.shape[1:])
 
 
-def _vote(classes: np.ndarray, points: np.ndarray, margin: np.ndarray | None) -> np.ndarray:
-    strides = np.array([classes.shape[1] * classes.shape[2], classes.shape[2], 1])
-    low = np.clip(np.floor(points), 0, np.array(classes.shape)[:, None] - 2)
+def _neighbours(shape: Sequence[int], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The flat indices of the 8 voxels around each of n points, and their trilinear weights. Both are (8, n)."""
+    strides = np.array([shape[1] * shape[2], shape[2], 1])
+    low = np.clip(np.floor(points), 0, np.array(shape)[:, None] - 2)
     part = np.clip(points - low, 0, 1).astype(np.float32)
     x, y, z = np.stack([1 - part, part], axis=1)
     weights = (x[:, None, None] * y[:, None] * z).reshape(8, -1)
-    around = (strides @ low).astype(np.intp) + (_CORNERS @ strides)[:, None]
-    if margin is not None:
-        weights *= margin.take(around)
-    votes = classes.take(around)
+    return (strides @ low).astype(np.intp) + (_CORNERS @ strides)[:, None], weights
+
+
+def _sway(weights: np.ndarray, neighbours: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """A factor for each neighbour's weight, (8, n), from the intensities of the `neighbours` and the points' `own`."""
+    expected = (weights * neighbours).sum(axis=0)
+    offsets = neighbours - expected
+    contrast = (weights * offsets**2).sum(axis=0) + FAINT**2
+    return np.exp(np.clip(DETAIL_GAIN * (own - expected) * offsets / contrast, -MOST_SWAY, MOST_SWAY))
+
+
+def _winner(votes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The class with the most weight among 8 `votes` for each point."""
+    lowest, highest = votes.min(axis=0), votes.max(axis=0)
+    low, high = ((weights * (votes == candidate)).sum(axis=0) for candidate in (lowest, highest))
+    result = np.where(low > high, lowest, highest)
+    # Most points lie between two classes. Among more, or in a tie, each vote stands as a candidate.
+    hard = np.flatnonzero((low == high) | ((votes != lowest) & (votes != highest)).any(axis=0))
+    votes, weights = votes[:, hard], weights[:, hard]
     shares = np.stack([(weights * (votes == candidate)).sum(axis=0) for candidate in votes])
-    return votes[shares.argmax(axis=0), np.arange(votes.shape[1])]
+    result[hard] = votes[shares.argmax(axis=0), np.arange(hard.size)]
+    return result

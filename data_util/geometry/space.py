@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from data_util.errors import noted
 from data_util.geometry.align import Aligner, Alignment
 from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled, Window, correct_bias, evenly_lit, scale
-from data_util.geometry.resample import resample, resample_classes, shrink, translation
+from data_util.geometry.resample import Detail, resample, resample_classes, shrink, translation
 from data_util.geometry.size import Size
 from data_util.geometry.slices import on_own_slices
 from data_util.volume import Volume
@@ -185,12 +186,22 @@ class Space:
     def _atlas_gist(self) -> np.ndarray:
         return self._gist(self.image(self.atlas, self.matrix))
 
-    def image(self, scan: Scaled, matrix: np.ndarray) -> np.ndarray:
-        """Resample a scan whose place is known. A finer scan is averaged first, or its noise would alias."""
+    def _resampled(self, scan: Scaled, matrix: np.ndarray) -> np.ndarray:
+        """A finer scan is averaged first, or its noise would alias."""
         data, to_voxels = shrink(scan.data, np.linalg.norm(matrix[:3, :3], axis=1))
         # A found organ may end with its scan, and a repeated last slice would prolong it.
         extend = not (scan.masked or self.handling.overview)
-        image = resample(data, np.linalg.inv(to_voxels) @ matrix, self.shape, extend)
+        return resample(data, np.linalg.inv(to_voxels) @ matrix, self.shape, extend)
+
+    def detail(self, scan: Volume, matrix: np.ndarray) -> Detail:
+        """What bringing a scan here has blurred."""
+        with noted(quiet=True):  # Placing it has given these warnings.
+            scaled = self.scale(scan)
+        return Detail(self._resampled(scaled, matrix), scaled.data)
+
+    def image(self, scan: Scaled, matrix: np.ndarray) -> np.ndarray:
+        """Resample a scan whose place is known."""
+        image = self._resampled(scan, matrix)
         if self.handling.in_a_body and not self.handling.window:
             image = self._lit_by_the_organ(image)
         return correct_bias(image) if self.n4 and image.max() > 0.1 else image

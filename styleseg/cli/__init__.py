@@ -77,6 +77,8 @@ def _run(command: str, arguments: Sequence[str], prog: str) -> None:
 
 def main(command: str | None = None, arguments: Sequence[str] | None = None) -> int:
     """Run `command`, or else the one that the arguments start with. Gives the exit status."""
+    if arguments is None:
+        os.environ["STYLESEG_OWN_PROCESS"] = str(os.getpid())  # for network/startup.py
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     prog = f"{command}.py"
     if isinstance(sys.stdout, io.TextIOWrapper):  # A log in a legacy encoding cannot spell every name.

@@ -67,7 +67,7 @@ class Loop:
                 except tf.errors.ResourceExhaustedError as error:
                     raise InputError(f"out of memory in {stage.name}. {self._what_to_lower(stage)}") from error
                 following = self.at.stage + 1
-                if isinstance(stage, Fit) and stage.is_last and following < len(self.stages) and stage.is_last():
+                if isinstance(stage, Each) and stage.is_last and following < len(self.stages) and stage.is_last():
                     following = len(self.stages)
                     if self.cluster.chief:
                         say("The labels have stopped changing, so the remaining iterations are left out.")

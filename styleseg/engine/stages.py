@@ -23,7 +23,6 @@ class Fit:
     `cost` is a guess at the seconds a step takes on two CPU cores; the loop corrects it as it goes.
     `size` names the setting that bounds a step's memory.
     After the last step, every worker calls `finish`, and then the chief calls `show`.
-    If `is_last` then says so, training ends there. Its answer must be the same after a resume.
     """
 
     name: str
@@ -35,7 +34,6 @@ class Fit:
     size: str = "patch"
     show: Callable[[], None] | None = None
     finish: Callable[[], None] | None = None
-    is_last: Callable[[], bool] | None = None
 
     @property
     def kind(self) -> str:
@@ -48,6 +46,7 @@ class Each:
 
     `cost` is a guess at the seconds a scan takes. Under a time limit, the last scans may be left out.
     After the last scan, the chief calls `show`.
+    If `is_last` then says so, training ends there. Its answer must be the same after a resume.
     """
 
     name: str
@@ -56,6 +55,7 @@ class Each:
     cost: float
     root: Path
     show: Callable[[], None] | None = None
+    is_last: Callable[[], bool] | None = None
 
     @property
     def kind(self) -> str:

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from network.filters import blur, resize, resize_field
 from network.fused import compiled
-from network.mirror import label_confidence
+from network.mirror import label_confidence, mirror_error
 from network.warp import warp
 from styleseg.inference.tensors import Atlases, volume
 
@@ -35,7 +35,8 @@ class Confidence:
     def _confidence(self, field: tf.Tensor, other: tf.Tensor, moving: tf.Tensor, fixed: tf.Tensor) -> tf.Tensor:
         """`moving` has two channels: the atlas, and its nearness to a border."""
         grid = tuple(field.shape[1:4])
-        error = tf.norm((other - field) * np.float32(self._extent / grid), axis=-1, keepdims=True)
+        cell = np.float32(self._extent / grid)
+        error = mirror_error(field * cell, other * cell)
         warped, near_border = tf.split(warp(moving, field), 2, axis=-1)
         difference = warped - fixed
         difference -= blur(difference, self._sigma(SHADING_BLUR, grid))

@@ -18,7 +18,7 @@ from network.conv import unfold
 from network.unet import UNet
 from styleseg.inference import tensors
 from styleseg.inference.segment import Segmentation
-from styleseg.inference.signals import agreement
+from styleseg.inference.signals import agreement, certainties
 from styleseg.run.folder import Run
 
 import tensorflow as tf
@@ -111,8 +111,10 @@ class Finding:
             return judge(self.space.place_at(scan, to_scan).image)
 
         poses = [self._pose(one.overview, one.classes) for one in candidates]
-        chosen = int(np.argmax([score(one) for one in poses]))
-        best = max([poses[chosen], *(poses[chosen] @ turn for turn in self._turns)], key=score)
+        scores = [score(one) for one in poses]
+        chosen = int(np.argmax(scores))
+        turned = [poses[chosen] @ turn for turn in self._turns]
+        best = [poses[chosen], *turned][np.argmax([scores[chosen], *map(score, turned)])]
         return replace(self.space.place_at(scan, best), found=candidates[chosen].trust)
 
     def _elsewhere(self, sighting: Sighting) -> list[Sighting]:
@@ -146,7 +148,6 @@ def judge_by_segmenter(run: Run) -> Callable[[np.ndarray], float]:
     def judge(image: np.ndarray) -> float:
         classes, margin = segment.one_way(image)
         classes = largest_pieces(classes, atlases.pieces)
-        sums, sizes = (np.bincount(classes.ravel(), weights, count)[1:] for weights in (margin.ravel(), None))
-        return float(np.mean(sums / np.maximum(sizes, 1)) * agreement(classes, atlas, count) ** 0.25)
+        return float(np.mean(certainties(classes, margin, count)) * agreement(classes, atlas, count) ** 0.25)
 
     return judge

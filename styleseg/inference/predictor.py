@@ -1,7 +1,7 @@
 """Take one scan through a trained run: working space, networks, and back to its own grid."""
 
 import functools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -138,15 +138,16 @@ class Predictor:
             images["probabilities"] = writing.probability_image(scan, result.probabilities, to_working)
         if using == "registration":
             return classes_at(self.run.array("reference_classes"), positions), images
-        return resample_classes(result.classes, to_working, scan.data.shape, result.margin), images
+        detail = space.detail(scan, placed.matrix) if self.run.settings.own_detail else None
+        return resample_classes(result.classes, to_working, scan.data.shape, result.margin, detail), images
 
     @property
     def typical_scans(self) -> int:
         return int(np.clip(TYPICAL_VOXELS / np.prod(self.run.space.shape), FEWEST_TYPICAL, MOST_TYPICAL))
 
-    def typical_signals(self, cohort: Cohort) -> dict[str, list[float]]:
-        """What good scans look like to quality control: a bounded sample of the training scans."""
-        scans = np.linspace(0, len(cohort) - 1, min(len(cohort), self.typical_scans)).round().astype(int)
+    def typical_signals(self, cohort: Cohort, among: Sequence[int]) -> dict[str, list[float]]:
+        """What good scans look like to quality control: a bounded sample from `among` the training scans."""
+        scans = [among[round(at)] for at in np.linspace(0, len(among) - 1, min(len(among), self.typical_scans))]
         typical = summarise([self.infer(cohort.placed(scan), "segmentation").signals for scan in scans])
         handling = self.run.space.handling
         if handling.overview:  # A found organ may well have fewer slices than the atlas's.

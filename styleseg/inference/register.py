@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from network.filters import resize
-from network.mirror import both_fields, confidence
+from network.mirror import both_fields, confidence, mirror_error
 from network.refine import Refiner, RegistrationLoss
 from styleseg.inference.confidence import Confidence
 from styleseg.inference.tensors import Atlases
@@ -61,7 +61,7 @@ class Registration:
     def perceive(self, moving: tf.Tensor, fixed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The network's field and its mirror error, on its grid."""
         field, other = self.both_fields(moving, fixed)
-        return field, tf.norm(other - field, axis=-1, keepdims=True)
+        return field, mirror_error(field, other)
 
     def schedule(self, thorough: bool = False) -> list[tuple[tuple[int, ...], int]]:
         """Refinement's grids and steps. Being `thorough` adds steps, and a finer grid."""
@@ -98,7 +98,7 @@ class Registration:
         field, mirrored = self.both_fields(moving, image)
         refined = self.refine(field, moving, image, labels)
         if not self.settings.whole_confidence:
-            return refined, confidence(tf.norm(mirrored - field, axis=-1, keepdims=True))
+            return refined, confidence(mirror_error(field, mirrored))
         # The coarsest level shows as well as all where the mirrored field ends, at a fraction of the cost.
         mirrored = self._refiner(mirrored, moving, image, self.schedule()[:1], labels)
         return refined, self._confidence(atlas, image, refined, mirrored)

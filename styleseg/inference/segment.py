@@ -51,10 +51,10 @@ class Segmentation:
 
     def __init__(self, model: Segmenting, atlases: tensors.Atlases, opposite: Sequence[int] | None = None) -> None:
         self.model, self.opposite, self._atlases = model, opposite, atlases
-        self._coarse_prior = atlases.prior if model.uses_prior else None
+        self._priors = atlases.priors if model.uses_prior else []
         self._features = tf.function(self._flat_features, autograph=False)
         self._decide = self._head(self._best)
-        self._probabilities = self._head(lambda *rows: tf.nn.softmax(model.logits(*rows)))
+        self._probabilities = self._head(lambda *rows: tf.nn.softmax(self._logits(*rows)))
 
     def _head(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """XLA can read only its own device's variables, so the head runs where the first copy of them is."""
@@ -77,13 +77,19 @@ class Segmentation:
     def _flat_features(self, image: tf.Tensor, *prior: tf.Tensor) -> list[tf.Tensor]:
         return [tf.reshape(x, [-1, x.shape[-1]]) for x in self.model.features([image, *prior])]
 
-    def _best(self, features: tf.Tensor, coarse: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        logits = tf.transpose(self.model.logits(features, coarse))
-        top = tf.reduce_max(logits, 0)
-        index = tf.range(logits.shape[0])[:, None]
-        best = tf.reduce_min(tf.where(logits == top, index, logits.shape[0] - 1), 0)
-        odds = tf.exp(logits - top)
-        return best, (1 - tf.reduce_max(tf.where(index == best, 0.0, odds), 0)) / tf.reduce_sum(odds, 0)
+    def _logits(self, *rows: tf.Tensor) -> tf.Tensor:
+        """`rows` are the features and the coarse logits under each prior in turn."""
+        each = [self.model.logits(*pair) for pair in zip(rows[::2], rows[1::2], strict=True)]
+        return tf.add_n(each) / len(each)
+
+    def _best(self, *rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        # Class by class, XLA makes one pass of it. Reductions over so short an axis take twice as long.
+        logits = tf.unstack(tf.transpose(self._logits(*rows)))
+        top, second, best = logits[0], tf.fill(logits[0].shape, -np.inf), tf.zeros(logits[0].shape, tf.int32)
+        for index, logit in enumerate(logits[1:], start=1):
+            second = tf.maximum(second, tf.minimum(top, logit))
+            best, top = tf.where(logit > top, index, best), tf.maximum(top, logit)
+        return best, (1 - tf.exp(second - top)) / tf.add_n([tf.exp(logit - top) for logit in logits])
 
     def _blocks(self, array: np.ndarray) -> np.ndarray:
         """A view of (x, y, z, ...) as (blocks along x, y, z, voxels along x, y, z, ...)."""
@@ -99,19 +105,18 @@ class Segmentation:
         filled = np.logical_or.reduce(
             [first[i :: block[0], j :: block[1], k :: block[2]] for i, j, k in np.ndindex(*block)]
         )
-        prior = self._coarse_prior
-        if prior is not None and mirrored:
-            prior = tf.gather(prior[:, ::-1], self.opposite, axis=-1)
+        priors = [tf.gather(prior[:, ::-1], self.opposite, axis=-1) if mirrored else prior for prior in self._priors]
         # Normalisation looks at the whole volume, so only a network without it can be tiled.
         side = TILE if self.model.local else max(image.shape)
         for read, keep in tiles(area or tuple(slice(0, n) for n in image.shape[:3]), side, OVERLAP):
             inner, kept = (
                 tuple(slice(s.start // b, s.stop // b) for s, b in zip(box, block, strict=True)) for box in (read, keep)
             )
-            priors = [] if prior is None else [resize(prior, filled.shape, inner)]
+            tile = tensors.image(image[read])
+            passes = [self._features(tile, resize(prior, filled.shape, inner)) for prior in priors]
             rows = [
                 np.asarray(memoryview(x)) if x.dtype == tf.float32 else x.numpy()  # A view spares a copy.
-                for x in self._features(tensors.image(image[read]), *priors)
+                for x in itertools.chain(*(passes or [self._features(tile)]))
             ]
             wanted = np.zeros_like(filled)
             wanted[kept] = filled[kept]

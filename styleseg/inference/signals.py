@@ -43,13 +43,19 @@ class Inspector:
         if placed.found is not None:
             signals["found"] = placed.found
         if margin is not None:
-            found = classes > 0
-            sums, counts = (np.bincount(classes[found], w, self.count)[1:] for w in (margin[found], None))
-            signals["certainty"] = float(np.mean((sums / np.maximum(counts, 1))[self._anatomy]))
+            each = certainties(classes, margin, self.count)
+            signals["certainty"] = float(np.mean(each[self._anatomy]))
             for index, name in enumerate(self._extra_classes, start=self._anatomy.stop):
-                if counts[index]:
-                    signals[f"{name}_certainty"] = float(sums[index] / counts[index])
+                if each[index]:
+                    signals[f"{name}_certainty"] = float(each[index])
         return signals
+
+
+def certainties(classes: np.ndarray, margin: np.ndarray, count: int) -> np.ndarray:
+    """Each structure's mean margin, (count - 1,), or 0 if it was not found."""
+    found = classes > 0
+    sums, sizes = (np.bincount(classes[found], weights, count)[1:] for weights in (margin[found], None))
+    return sums / np.maximum(sizes, 1)
 
 
 def agreement(first: np.ndarray, second: np.ndarray, count: int) -> float:

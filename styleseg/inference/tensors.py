@@ -23,6 +23,11 @@ def image(array: np.ndarray) -> tf.Tensor:
     return tf.cast(volume(array), tf.float32)
 
 
+def flat(prior: tf.Tensor) -> tf.Tensor:
+    """A prior of the same shape that favours no class anywhere."""
+    return tf.fill(prior.shape, 1 / prior.shape[-1])
+
+
 class Atlases:
     """A run's atlases in the working space: the user's first, then their mirror images if any.
 
@@ -45,6 +50,11 @@ class Atlases:
     def pieces(self) -> np.ndarray:
         """How many pieces each class has."""
         return piece_counts(self._run.array("classes")[0], len(self._run.table))
+
+    @property
+    def priors(self) -> list[tf.Tensor]:
+        """Those that a U-Net has learned to work with. Its errors differ between them, so it is asked with each."""
+        return [self.prior, flat(self.prior)] if self._run.settings.prior_dropout else [self.prior]
 
     @functools.cached_property
     def prior(self) -> tf.Tensor:

@@ -35,11 +35,12 @@ _BRAINSTORM_PAPER = {
     "reg_network": "voxelmorph", "planar": True, "seg_widths": (32, 32, 64, 64, 128), "norm": False, "dropout": 0.0,
     "cross_entropy": 1.0, "seg_rate": 1e-4,
 }  # fmt: skip
-_LESION_FAST = {"seg_steps": 900, "recolour": 0.0}
+_LESION_FAST = {"seg_steps": 900, "recolour": 0.0, "own_detail": False}
 _LESION_PAPER = {
     "grid": (), "patch": 128, "meta_patch": 128, "seg_widths": (16, 32, 64, 128, 256), "dropout": 0.0, "batch_size": 2,
     "seg_steps": 15_000, "meta_steps": 7_500, "meta_rate": 1e-3, "folds": 5, "fills": 6,
-    "shade": 1.0, "lesion_ml": 0.0, "lesion_share": 0.0,
+    "shade": 1.0, "lesion_ml": 0.0, "lesion_share": 0.0, "mass_effect": 0.0, "oedema": 0.0, "paste_steps": 0,
+    "calibrate_border": False,
 }  # fmt: skip
 
 METHODS = {

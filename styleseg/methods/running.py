@@ -55,7 +55,9 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
             run.save_model(model, name)
         weights = [array for model in loop.models.values() for array in model.get_weights()]
         sizes = {name: model.count_params() for name, model in loop.models.items()}
-        typical = hooks.predictor(run, loop.models).typical_signals(extra or job.cohort)
+        usual = extra or job.cohort
+        among = sorted(job.pool) if settings.find else range(len(usual))  # A finder has placed only the pool.
+        typical = hooks.predictor(run, loop.models).typical_signals(usual, among)
         run.finish(Outcome(run.record.run_id(weights), sizes, typical, round(loop.elapsed(), 1)))
         say(f"Trained in {duration(loop.elapsed())}. The run is in {run.folder}.")
     cluster.mean()

@@ -13,7 +13,8 @@ from styleseg.methods.parts.segmenter import Segmenter
 
 def stages(job: Job) -> Iterator[Stage]:
     registrar = Registrar(job)
-    yield registrar.fit(0, job.found)
+    if not job.run.record.ancestry:  # A run that goes on from another has its registrar.
+        yield registrar.fit(0, job.found)
     yield from alternate(job, registrar)
 
 
@@ -23,6 +24,8 @@ def alternate(job: Job, registrar: Registrar) -> Iterator[Stage]:
         real = bool(settings.cgd_weight) and iteration >= settings.cgd_from
         yield (warps := registrar.propagate(iteration, weak))
         yield segmenter.fit(iteration, styled(job, segmenter.patches, warps, weak, real), real)
+        if settings.settled and iteration == settings.iterations > 1:
+            break  # Unless whole iterations are asked for, labels are not made for the registrar alone.
         weak = segmenter.label(iteration, warps, weak if iteration > 1 else None)
-        yield weak.stage
-        yield replace(registrar.fit(iteration, weak), is_last=functools.partial(weak.have_settled, settings.settled))
+        yield replace(weak.stage, is_last=functools.partial(weak.have_settled, settings.settled))
+        yield registrar.fit(iteration, weak)

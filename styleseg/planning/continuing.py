@@ -26,16 +26,17 @@ FIXED = (
     "reg_finest", "seg_widths", "seg_depths", "seg_block", "seg_flat", "planar", "prior", "dropout", "fcc_weight",
 )  # fmt: skip
 ITERATIONS = 2
-SEG_SHARE, REG_SHARE = 0.25, 0.1  # of the first run's steps, over all its iterations
+SEG_SHARE, REG_SHARE = 0.2, 0.1  # of the first run's steps, over all its iterations
 RATE_SHARE = 0.5
-POOL = 24
+POOL, WARPS_A_SCAN = 16, 1
 
 
 def continued_settings(parent: Run, given: Mapping[str, Any]) -> Settings:
     before = parent.settings
     if changed := [name for name in FIXED if given.get(name, getattr(before, name)) != getattr(before, name)]:
         raise InputError(f"{changed[0]} cannot change with --from: {parent.folder} was built on it. Leave it out.")
-    settings = replace(before, minutes=0.0, batch_size=0, settled=0.0)
+    whole_iterations = "iterations" in given or before.preset == "paper"
+    settings = replace(before, minutes=0.0, batch_size=0, settled=0.0 if whole_iterations else Settings.settled)
     if not parent.record.ancestry:  # Else its schedule is short already.
         rounds = before.iterations / ITERATIONS
         settings = replace(
@@ -43,10 +44,11 @@ def continued_settings(parent: Run, given: Mapping[str, Any]) -> Settings:
             iterations=ITERATIONS,
             seg_steps=max(round(SEG_SHARE * rounds * before.seg_steps), 1),
             reg_steps=max(round(REG_SHARE * rounds * before.reg_steps), 1),
+            find_steps=max(before.find_steps // 2, 1),
             seg_rate=RATE_SHARE * before.seg_rate,
             reg_rate=RATE_SHARE * before.reg_rate,
             pool=min(before.pool, POOL) if before.preset == "fast" else before.pool,
-            warps_a_scan=METHODS[before.method].both.get("warps_a_scan", before.warps_a_scan or Settings.warps_a_scan),
+            warps_a_scan=METHODS[before.method].both.get("warps_a_scan", WARPS_A_SCAN),
         )
     settings = replace(settings, **given)
     check_together(settings)

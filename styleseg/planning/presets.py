@@ -16,7 +16,7 @@ POOL_VOXELS, LARGEST_POOL = 8e6, 64
 SLICED_PATCH = 64  # A patch of few slices can afford a wider view.
 
 # Where scans are much alike, the U-Net soon outdoes the warps, and a third iteration would only feed back its errors.
-ALIKE: dict[str, Any] = {"iterations": 2, "fusion_weight": 0.3, "recolour": 0.3}
+ALIKE: dict[str, Any] = {"iterations": 2, "seg_steps": 800, "warps_a_scan": 1, "fusion_weight": 0.3, "recolour": 0.3}
 # Where they differ, one atlas must stand for more shapes and looks, and its volumes say less of the others'.
 VARIED: dict[str, Any] = {"augment": 1.5, "shade": 1.5, "recolour": 0.5, "calibrated_share": 0.5, "drop_strays": True}
 IN_A_BODY: dict[str, Any] = VARIED | {"in_a_body": True, "augment": 2.0, "recolour": 0.7, "refine_voxels": 150_000}
@@ -32,7 +32,7 @@ PAPER: dict[str, Any] = {
     "cgd_weight": 0.5, "prior": False, "seg_rate": 1e-3, "cross_entropy": 0.0, "shade": 0.0, "self_training": False,
     "fusion_weight": 0.0, "snap": False, "calibrate": False, "cgd_from": 1,
     "published_networks": True, "warps_a_scan": 0,
-    "keep_slices": False, "whole_confidence": False, "only_trusted": False,
+    "keep_slices": False, "whole_confidence": False, "only_trusted": False, "own_detail": False,
 }  # fmt: skip
 
 
@@ -43,8 +43,8 @@ def resolve(given: Mapping[str, Any], survey: Survey | None = None, space: Space
     if given.get("preset") == "paper":
         settings = replace(settings, **{**PAPER, **method.both, **method.paper})
     else:
-        derived = (_for_cohort(survey) if survey else {}) | (_for_space(space) if space else {})
-        settings = replace(settings, **(derived | method.both))
+        settings = replace(settings, **_for_cohort(survey)) if survey else settings
+        settings = replace(_for_space(settings, space) if space else settings, **method.both)
     if "iterations" in given or given.get("preset") == "paper":  # Then exactly so many are run.
         settings = replace(settings, settled=0.0)
     settings = replace(settings, **given)
@@ -58,12 +58,13 @@ def _for_cohort(survey: Survey) -> dict[str, Any]:
     return VARIED if survey.varied else ALIKE
 
 
-def _for_space(space: Space) -> dict[str, Any]:
+def _for_space(settings: Settings, space: Space) -> Settings:
     """A small volume is covered in fewer steps, and more of its scans fit into each round of labelling."""
     voxels = math.prod(space.shape)
     share = min(1.0, (voxels / LARGE_VOLUME) ** 0.25)
-    return {
-        "patch": Settings.patch if space.slice_axis is None else SLICED_PATCH,
-        "seg_steps": int(round(Settings.seg_steps * share, -1)),
-        "pool": int(min(LARGEST_POOL, max(Settings.pool, POOL_VOXELS / voxels))),
-    }
+    return replace(
+        settings,
+        patch=settings.patch if space.slice_axis is None else SLICED_PATCH,
+        seg_steps=int(round(settings.seg_steps * share, -1)),
+        pool=int(min(LARGEST_POOL, max(settings.pool, POOL_VOXELS / voxels))),
+    )

@@ -54,12 +54,12 @@ def _candidates(folder: Path, cases: Sequence[Case]) -> Iterator[_Candidate]:
     ours = {outputs.path(name) for name in predicted}
     for name in predicted:
         yield from (candidate(name, path) for path in outputs.edited(name) if folder.is_dir() or path == folder)
-    strangers = []
+    strangers, not_labels = [], ours | {case.image for case in scans.values()}
     for found in find_label_maps(folder, scans):
         stem = split_name(found.image)[0]  # Beside our own map of its scan, its case has a longer name.
         owners = [name for name in (found.name, stem) if name in scans]
         owners += [loose[name] for name in map(bare_name, (found.name, stem)) if name in loose]
-        if found.image in ours or found.image in {case.image for case in scans.values()}:
+        if found.image in not_labels:
             continue
         if owners:
             yield candidate(owners[0], found.image)

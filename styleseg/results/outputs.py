@@ -24,6 +24,11 @@ from styleseg.scoring.summary import Row
 
 LABEL_MAP = ""  # among a scan's outputs; the others are named for their subfolders
 EDITABLE = (LABEL_MAP, "slicer", "dicom-seg", "rtstruct")
+# Programs may count on these places, so a new column goes last.
+QC_COLUMNS = (
+    "scan", "quality", "flag", "reason", "alignment", "coverage", "excess", "agreement", "certainty",
+    "lesion_certainty", "mirror_error", "volume_deviation", "file", "found", "turned", "warnings", "correct_first",
+)  # fmt: skip
 Writer = Callable[[Path], None]
 
 
@@ -221,13 +226,5 @@ class Outputs:
         for failure in self.failures():
             reason = f"not segmented: {failure.error}"
             rows.append({"scan": failure.name, "quality": 0.0, "flag": 1, "reason": reason, "file": failure.source})
-        columns = [
-            "scan",
-            "quality",
-            "flag",
-            "reason",
-            *(name for name in SIGNALS if name not in ("found", "turned")),
-            "file",
-        ]
-        columns += ["found", "turned", "warnings", "correct_first"]  # Programs may count on the places of the others.
+        columns = [*QC_COLUMNS, *(name for name in SIGNALS if name not in QC_COLUMNS)]
         write_csv(self.folder / "qc.csv", [columns, *([row.get(column, "") for column in columns] for row in rows)])

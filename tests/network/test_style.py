@@ -1,6 +1,6 @@
 import numpy as np
 
-from network.mirror import confidence, mirror, mirror_field, perceive_error
+from network.mirror import both_fields, confidence, mirror, mirror_error, mirror_field
 from network.style import IST, WIST
 from network.warp import warp
 from tests.support import smooth_noise
@@ -45,7 +45,8 @@ def test_a_mirrored_field_warps_the_mirrored_image_alike():
 
 
 def test_a_symmetric_registrar_has_no_mirror_error_and_full_confidence():
-    field, error = perceive_error(demons, CONTENT, STYLE)
+    field, other = both_fields(demons, CONTENT, STYLE)
+    error = mirror_error(field, other)
     assert np.abs(field).max() > 1 and not np.any(error)
     np.testing.assert_array_equal(confidence(error), 1)
 
@@ -53,7 +54,7 @@ def test_a_symmetric_registrar_has_no_mirror_error_and_full_confidence():
 def test_a_planted_error_is_found_where_it_was_planted():
     planted = np.zeros((2, *SHAPE[1:4], 3), np.float32)
     planted[0, 1, 8, 2] = [3, 0, 4]
-    _, error = perceive_error(lambda *pair: demons(*pair) + planted, CONTENT, STYLE)
+    error = mirror_error(*both_fields(lambda *pair: demons(*pair) + planted, CONTENT, STYLE))
     np.testing.assert_allclose(error[..., 0], np.linalg.norm(planted[:1], axis=-1), atol=1e-5)
 
 

@@ -93,6 +93,7 @@ def test_the_loop_from_correcting_to_a_second_run(segmented, run, cohort, monkey
     assert cli("train", *command, "--iterations", 1) == 0
     output = capsys.readouterr().out
     assert "demo_01.nii.gz: the 3 slices that you changed" in output and "Resuming" in output
+    assert "aligning scans" not in output  # The first run has done that.
     assert before == {path: fingerprint(path) for path in before}
     saved = json.loads(Path("runs/demo-2/run.json").read_text())
     assert (saved["one_shot"], saved["labels_seen"], saved["ancestry"][0]["id"]) == (False, 3, Run(run).outcome.id)

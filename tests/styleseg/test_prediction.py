@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -14,7 +15,9 @@ import styleseg
 from data_util.formats.reading import read_scan
 from data_util.geometry.intensity import scale
 from data_util.geometry.resample import resample_classes
+from network.filters import resize
 from styleseg.inference import segment
+from styleseg.inference.tensors import Atlases, volume
 from styleseg.run.folder import Run
 from tests import scanner
 from tests.storage import STORAGE
@@ -123,6 +126,18 @@ def test_the_mirrored_pass_covers_the_small_structures_on_both_sides():
 def test_the_labels_are_the_most_probable_classes(model):
     image, segmentation = np.float32(model._run.array("images")[0]), model._predictor.segmentation
     assert dice(segmentation.probabilities(image).argmax(-1), segmentation(image)[0]) > 0.99
+
+
+def test_a_network_that_learned_to_do_without_its_prior_is_asked_both_ways(trained):
+    run = Run(trained)
+    run.record = replace(run.record, settings=replace(run.settings, prior_dropout=0.5))
+    network, atlases, image = run.load_model("segmenter"), Atlases(run), np.float32(run.array("images")[0])
+    prior = resize(atlases.prior, np.floor_divide(image.shape, 2)).numpy()
+    logits = [network([volume(image), one])[0] for one in (prior, np.full_like(prior, 1 / len(run.table)))]
+    ours = network.arrange(volume(segment.Segmentation(network, atlases)(image)[0].astype(np.int32)))[0, ..., 0].numpy()
+    tissue = network.arrange(volume(image))[0, ..., 0].numpy() > 0
+    with_prior, both = (np.mean((np.argmax(one, -1) != ours)[tissue]) for one in (logits[0], sum(logits)))
+    assert both < 1e-4 < with_prior
 
 
 def test_tiles_leave_no_seams(model, monkeypatch):

@@ -8,7 +8,7 @@ from network import augment
 from network.filters import resize
 from network.fused import compiled
 from network.warp import grid, rescale, sample, vote
-from styleseg.inference.tensors import Atlases, volume
+from styleseg.inference.tensors import Atlases, flat, volume
 from styleseg.run.folder import Run
 from styleseg.run.labelled import UNKNOWN
 
@@ -113,6 +113,8 @@ class Patches:
         points = resize(cut.points, self._blocks)
         # The prior must not be trusted to the voxel: the scans to come are aligned no better than this.
         prior = Cut(points + rng.normal(0, self._prior_slip), cut.shape).image(self._prior)
+        if self.settings.prior_dropout and rng.random() < self.settings.prior_dropout:
+            return {"prior": flat(prior)}
         return {"prior": prior if cut.swap is None else tf.gather(prior, cut.swap, axis=-1)}
 
     def example(

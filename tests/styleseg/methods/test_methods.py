@@ -14,6 +14,8 @@ from styleseg.methods import METHODS, styleseg_v2
 from styleseg.methods.brainstorm import synthesised
 from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.patches import Patches
+from styleseg.methods.parts.trust import Teachers
+from styleseg.planning.presets import resolve
 from styleseg.run.cohort import Cohort
 from styleseg.run.folder import Run
 from styleseg.run.settings import Settings
@@ -137,3 +139,17 @@ def test_real_scans_join_from_their_iteration_and_the_patches_stay_as_many(chang
     fits = [stage for stage in styleseg_v2.stages(job) if stage.kind == "segmenter"]
     assert ["real" in fit.examples(np.random.default_rng(0)) for fit in fits] == real
     assert [fit.steps for fit in fits] == [5 if one else 10 for one in real]
+
+
+@pytest.mark.parametrize("given, last", [({}, "segmentation 3"), ({"iterations": 3}, "registration 3")])
+def test_only_iterations_that_were_asked_for_are_all_run_whole(given, last, trained, monkeypatch):
+    run = Run(trained)
+    run.record = replace(run.record, settings=resolve(given))
+    monkeypatch.setattr(Each, "has", lambda self, scan: True)
+    job = Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run), Cluster("single"))
+    stages = {stage.name: stage for stage in styleseg_v2.stages(job)}
+    assert list(stages)[-1] == last
+    for steadiness, stops in ((0.97, False), (0.99, not given)):
+        monkeypatch.setattr(Teachers, "scans", [0])
+        monkeypatch.setattr(np, "load", lambda *_, value=steadiness, **__: np.array([value]))
+        assert stages["labelling 2"].is_last() == stops
