@@ -92,7 +92,10 @@ class UNet(Network):
         return tf.reshape(blocks, [*blocks.shape[:3], -1, volume.shape[-1]])
 
     def features(self, inputs: list[tf.Tensor], training: bool = False) -> tuple[tf.Tensor, tf.Tensor]:
-        """The first level's features, and the logits from the coarser levels and the prior, one a block."""
+        """The first level's features, and the logits from the coarser levels and the prior, one a block.
+
+        The control dependencies only save memory: TensorFlow would make each large tensor at once, and keep it.
+        """
         image = fold(tf.cast(inputs[0], self.compute_dtype) * 4 - 2, self.block)  # about unit variance
         x = self.stem(_rolled(image, self._roll))
         if self.locate is not None:
@@ -100,20 +103,24 @@ class UNet(Network):
         skips = [self.encode[0](x, training=training)]
         for down, encode in zip(self.down, self.encode[1:], strict=True):
             skips.append(encode(down(skips[-1]), training=training))
-        x, coarse = skips.pop(), None
+        x, deep = skips.pop(), []
         for level in reversed(range(len(self.up))):
             if level < len(self.deep):
-                logits = tf.cast(self.deep[level](x), tf.float32)
-                coarse = resize(logits if coarse is None else logits + coarse, skips[-1].shape[1:4])
+                deep.append((tf.cast(self.deep[level](x), tf.float32), skips[-1].shape[1:4]))
             x, skip = self.up[level](x), skips.pop()
             x = self.join[level](tf.concat([x, skip], -1)) if self.join else x + skip
             x = self.decode[level](x, training=training)
-        if coarse is None:
-            coarse = tf.zeros([*x.shape[:-1], 1])
-        x, coarse = _rolled(x, -self._roll), _rolled(coarse, -self._roll)
+        x = _rolled(x, -self._roll)
+        features = x if self.detail is None else tf.concat([x, image], -1)
+        with tf.control_dependencies([features]):
+            coarse = None
+            for logits, shape in deep:
+                coarse = resize(logits if coarse is None else logits + coarse, shape)
+            coarse = tf.zeros([*x.shape[:-1], 1]) if coarse is None else _rolled(coarse, -self._roll)
         if self.locate is not None:
-            coarse += tf.math.log(tf.cast(inputs[1], tf.float32) + 1e-3)
-        return (x if self.detail is None else tf.concat([x, image], -1)), coarse
+            with tf.control_dependencies([coarse]):
+                coarse += tf.math.log(tf.cast(inputs[1], tf.float32) + 1e-3)
+        return features, coarse
 
     def logits(self, features: tf.Tensor, coarse: tf.Tensor) -> tf.Tensor:
         """Finish any set of blocks: (..., n, features) and (..., n, outputs) to (..., n·voxels, outputs)."""

@@ -12,6 +12,7 @@ from typing import NoReturn
 
 from data_util.errors import InputError, log, suggestion
 from styleseg import __version__
+from styleseg.runtime.memory import give_back_large_arrays
 
 COMMANDS = {"train": "learn from one labelled scan", "predict": "segment scans", "eval": "score label maps"}
 
@@ -79,6 +80,7 @@ def main(command: str | None = None, arguments: Sequence[str] | None = None) -> 
     """Run `command`, or else the one that the arguments start with. Gives the exit status."""
     if arguments is None:
         os.environ["STYLESEG_OWN_PROCESS"] = str(os.getpid())  # for network/startup.py
+        give_back_large_arrays()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     prog = f"{command}.py"
     if isinstance(sys.stdout, io.TextIOWrapper):  # A log in a legacy encoding cannot spell every name.

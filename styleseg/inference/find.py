@@ -142,7 +142,7 @@ class Finding:
 
 def judge_by_segmenter(run: Run) -> Callable[[np.ndarray], float]:
     """In a well placed scan the U-Net is sure of its labels, and they lie where the atlas's do."""
-    atlases, count = tensors.Atlases(run), len(run.table)
+    atlases, count = tensors.Atlases(run, 1), len(run.table)
     segment, atlas = Segmentation(run.load_model("segmenter"), atlases), run.array("classes")[0]
 
     def judge(image: np.ndarray) -> float:

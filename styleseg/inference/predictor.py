@@ -61,9 +61,11 @@ class Predictor:
     """`models` stands in for the run's saved models."""
 
     extra_classes: tuple[str, ...] = ()  # as for `Inspector`
+    atlas_count: int | None = 1  # as for `Atlases`. Only the first is registered
 
     def __init__(self, run: Run, models: Mapping[str, Any] | None = None) -> None:
-        self.run, self.atlases, self.inspector = run, Atlases(run), Inspector(run, self.extra_classes)
+        self.run, self.atlases = run, Atlases(run, self.atlas_count)
+        self.inspector = Inspector(run, self.extra_classes)
         self.model = run.load_model if models is None else models.__getitem__
         self.model_names = list(run.outcome.models if models is None else models)
 

@@ -32,13 +32,14 @@ class Atlases:
     """A run's atlases in the working space: the user's first, then their mirror images if any.
 
     `known` is empty, or has 1 where each atlas's classes are a person's, and 0 where they are only a guess.
+    With a `count`, only the first so many are held in memory. The prior is always that of all.
     """
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, count: int | None = None) -> None:
         self._run = run
-        self.images = [volume(array) for array in run.array("images")]
-        self.classes = [volume(array) for array in run.array("classes")]
-        self.known = [volume(array) for array in run.array("known")] if run.has_array("known") else []
+        self.images = [volume(array) for array in run.array("images")[:count]]
+        self.classes = [volume(array) for array in run.array("classes")[:count]]
+        self.known = [volume(array) for array in run.array("known")[:count]] if run.has_array("known") else []
 
     def __len__(self) -> int:
         return len(self.images)

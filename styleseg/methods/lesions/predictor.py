@@ -76,6 +76,7 @@ class LesionSegmentation:
 
 class LesionPredictor(Predictor):
     extra_classes = ("lesion",)
+    atlas_count = None  # Adaptation draws on all.
 
     @property
     def typical_scans(self) -> int:
