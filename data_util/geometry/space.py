@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ from data_util.geometry.size import Size
 from data_util.geometry.slices import on_own_slices
 from data_util.volume import Volume
 
-ROOM, ALIGNED_ROOM = 1.4, 1.25  # times the atlas's labels. A found organ's pose leaves more of its shape open
+ROOM = 1.4  # times the extent of the atlas's labels, for a found organ. Its pose leaves much of its shape open
+ALIGNED_ROOM = np.array([1.25, 1.25, 1.55])  # for organs aligned with their body, in which they slide up and down
 ACROSS = 104  # voxels over such a grid, so that a patch shows an organ among its neighbours
 LIT_OVER = 0.2  # of that grid's width
 THINNEST = 4  # voxels, at least, through its thinnest structure
@@ -145,7 +146,21 @@ class Space:
     @functools.cached_property
     def _aligner(self) -> Aligner:
         corners = self.matrix @ np.array([[-0.5, -0.5, -0.5, 1], [*np.subtract(self.shape, 0.5), 1]]).T
-        return Aligner(self.atlas, corners[:3].T, self.handling.search)
+        return Aligner(self._for_alignment(self.atlas), corners[:3].T, self.handling.search)
+
+    @property
+    def _is_unevenly_lit(self) -> bool:
+        return self.handling.in_a_body and not self.handling.window
+
+    @property
+    def _light_mm(self) -> float:
+        return LIT_OVER * max(self.shape) * self.spacing.min()
+
+    def _for_alignment(self, scan: Scaled) -> Scaled:
+        """In a body, the glow of the coils would otherwise be aligned, and not the anatomy."""
+        if not self._is_unevenly_lit:
+            return scan
+        return replace(scan, data=evenly_lit(scan.data, self._light_mm / scan.spacing))
 
     def scale(self, scan: Volume) -> Scaled:
         """A scan's intensities on the atlas's scale."""
@@ -154,7 +169,7 @@ class Space:
 
     def place(self, scan: Scaled) -> Placed:
         """Align a scan to the atlas by its intensities, and resample it."""
-        aligned = Alignment(np.eye(4), 1.0) if scan is self.atlas else self._aligner(scan)
+        aligned = Alignment(np.eye(4), 1.0) if scan is self.atlas else self._aligner(self._for_alignment(scan))
         matrix = self._matrix(scan, aligned.matrix)
         return Placed(self.image(scan, matrix), matrix, aligned.correlation, scan.data.shape, None, aligned.is_turned)
 
@@ -202,13 +217,13 @@ class Space:
     def image(self, scan: Scaled, matrix: np.ndarray) -> np.ndarray:
         """Resample a scan whose place is known."""
         image = self._resampled(scan, matrix)
-        if self.handling.in_a_body and not self.handling.window:
+        if self._is_unevenly_lit:
             image = self._lit_by_the_organ(image)
         return correct_bias(image) if self.n4 and image.max() > 0.1 else image
 
     def _lit_by_the_organ(self, image: np.ndarray) -> np.ndarray:
         """A whole body's percentiles are set by fat next to the coil, and may leave the organ dark."""
-        sigma = LIT_OVER * max(self.shape) * self.spacing.min() / self.spacing
+        sigma = self._light_mm / self.spacing
         image = evenly_lit(image, np.where(np.arange(3) == self.slice_axis, 0, sigma))
         middle = image[self._middle]
         if not middle.any():

@@ -21,7 +21,10 @@ ALIKE: dict[str, Any] = {"iterations": 2, "seg_steps": 800, "warps_a_scan": 1, "
 VARIED: dict[str, Any] = {"augment": 1.5, "shade": 1.5, "recolour": 0.5, "calibrated_share": 0.5, "drop_strays": True}
 IN_A_BODY: dict[str, Any] = VARIED | {"in_a_body": True, "augment": 2.0, "recolour": 0.7, "refine_voxels": 150_000}
 FOUND: dict[str, Any] = {"find": True}
-LARGE_ORGANS: dict[str, Any] = {"calibrate": False}  # They come out too small in unusual scans, if anything.
+# They slide in their body, so the prior and the warps deserve less trust. Calibration would only shrink them further.
+LARGE_ORGANS: dict[str, Any] = {
+    "prior_dropout": 0.5, "fusion_weight": 0.3, "calibrate": False, "reg_steps": 60, "seg_steps": 1400,
+}  # fmt: skip
 
 PAPER: dict[str, Any] = {
     "reg_steps": 40_000, "seg_steps": 20_000, "pool": 500, "grid": (128, 128, 128), "bias_correction": True,

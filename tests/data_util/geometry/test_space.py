@@ -116,3 +116,26 @@ def test_alignment_searches_the_right_angles(atlas):
     turned = Scaled(np.rot90(space.atlas.data).copy(), space.atlas.affine, True)
     placed = replace(space, handling=Handling(search=True)).place(turned)
     assert dice(space.classes(np.rot90(classes), placed.matrix), space.classes(classes, space.matrix)) > 0.98
+
+
+def test_organs_that_slide_down_their_body_stay_in_the_box():
+    body = Scaled(np.ones((80, 80, 60), np.float32), np.diag([2.0, 2, 8, 1]), False)
+    organs = np.zeros(body.data.shape, np.uint8)
+    organs[20:60, 20:60, 20:40] = 1
+    space = Space.around(body, organs, (), 10**6, 4, False, Handling(slice_axis=2, in_a_body=True))
+    assert space.classes(np.roll(organs, -5, axis=2), space.matrix).sum() == space.classes(organs, space.matrix).sum()
+
+
+def test_a_body_is_aligned_by_its_anatomy_and_not_by_the_glow_of_its_coil():
+    anatomy = 0.3 + 0.1 * np.tanh(smooth_noise((48, 48, 48), sigma=2.5))
+    along = np.arange(48)[None, :, None]
+    atlas, scan = (
+        Scaled(np.float32(anatomy * (0.5 + 2 * np.exp(-(((along - coil) / 12) ** 2)))), np.diag([4.0, 4, 4, 1]), False)
+        for coil in (16, 32)
+    )
+    space = Space.around(
+        atlas, np.pad(np.ones((32, 32, 32), np.uint8), 8), (), 10**6, 4, False, Handling(in_a_body=True)
+    )
+    middle = np.array(space.shape) / 2
+    found, true = (nib.affines.apply_affine(matrix, middle) for matrix in (space.place(scan).matrix, space.matrix))
+    assert np.abs(found - true).max() < 1
