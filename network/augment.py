@@ -16,6 +16,7 @@ import tensorflow as tf
 
 KNOT_SPACING = 16  # voxels
 WAVES = 4  # in a random curve of intensity
+PERIOD, CURVE_POINTS = 2.0, 2048  # of that curve. Looking it up is several times faster than taking sines
 
 
 def spline(knots: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
@@ -86,13 +87,14 @@ def draw_colours(rng: np.random.Generator, classes: int, strength: float, by_str
     gains = rng.normal(0, 0.25 * strength, classes) * (by_structure and rng.random() < 0.6)
     gains[0] = 0
     waves = rng.normal(0, 0.25 * strength, WAVES) * (rng.random() < 0.6)
-    return {"gains": np.exp(gains).astype(np.float32), "waves": waves.astype(np.float32)}
+    frequencies = np.pi * np.arange(1, WAVES + 1)
+    # Each wave changes the curve's slope by as much as any other.
+    curve = np.sin(np.outer(np.arange(CURVE_POINTS) * PERIOD / CURVE_POINTS, frequencies)) @ (waves / frequencies)
+    return {"gains": np.exp(gains).astype(np.float32), "curve": curve.astype(np.float32)}
 
 
 def recolour(image: tf.Tensor, classes: tf.Tensor, colours: dict[str, tf.Tensor]) -> tf.Tensor:
     """Change the contrast between an image's tissues. Both volumes are (1, x, y, z, 1)."""
     gains = blur(tf.gather(colours["gains"], tf.maximum(classes, 0)), 0.5)
-    # Each wave changes the curve's slope by as much as any other.
-    frequencies = np.pi * np.arange(1, WAVES + 1, dtype=np.float32)
-    curve = tf.reduce_sum(colours["waves"] * tf.sin(image * frequencies) / frequencies, -1, keepdims=True)
+    curve = tf.gather(colours["curve"], tf.cast(image * (CURVE_POINTS / PERIOD) + 0.5, tf.int32) % CURVE_POINTS)
     return tf.where(image > 0, tf.maximum((image + curve) * gains, 1e-3), 0.0)

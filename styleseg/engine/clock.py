@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 from styleseg.engine.stages import Stage
 
+SECONDS_TO_START = 3.0  # a stage, on average: tracing, compiling and saving
+
 
 class Clock:
     """Each stage's guessed cost is corrected by the pace measured on its kind, or else on the other kinds."""
@@ -25,8 +27,9 @@ class Clock:
 
     def left(self, index: int, done: float) -> float:
         """Seconds to the end, with the share `done` of stage `index` behind us."""
-        return sum(map(self._seconds, self.stages[index:])) - done * self._seconds(self.stages[index])
+        starts = SECONDS_TO_START * len(self.stages[index + 1 :])
+        return starts + sum(map(self._seconds, self.stages[index:])) - done * self._seconds(self.stages[index])
 
     def share(self, index: int) -> float:
         """The part of the remaining time that stage `index` deserves."""
-        return self._seconds(self.stages[index]) / self.left(index, 0)
+        return self._seconds(self.stages[index]) / sum(map(self._seconds, self.stages[index:]))

@@ -28,6 +28,7 @@ import tensorflow as tf
 WARM_UP = 20  # steps
 FIRST_STEPS = 30  # from which the time is estimated. The very first also fill caches
 TRAINING_SHARE = 0.97  # of a time budget; the rest is for saving the models
+SCANS_A_CPU = 2  # that are warped or labelled at once
 HISTORY_POINTS = 100  # a stage
 OVERFLOWS_IN_A_ROW = 10  # losses, in float16, that end a training. Their steps are skipped
 
@@ -52,7 +53,7 @@ class Loop:
             model.set_weights(run.load_model(f"{INHERITED}/{name}").get_weights())
         self.at = checkpoints.restore(run.checkpoints, self.variables)
         self.clock = Clock(stages)
-        self._origin = started - self.at.seconds
+        self._started, self._origin = started, started - self.at.seconds
         self._saved = time.monotonic()
         self._stopping = self._announced = False
 
@@ -98,7 +99,8 @@ class Loop:
                 show(done, f"{remark}, {statistics.median_low(paces):.2f} s each, {duration(left)} left in all")
                 if self.cluster.chief and not self._announced and len(paces) >= min(FIRST_STEPS, stage.steps):
                     self._announced = True
-                    say(f"Training will take about {duration(left)}, going by its first steps.")
+                    whole = left + time.monotonic() - self._started
+                    say(f"Training will take about {duration(whole)}, going by its first steps.")
                 if done >= 1:
                     break
         if isinstance(stage, Fit) and stage.finish:
@@ -156,17 +158,17 @@ class Loop:
                 yield 1, f"step {self.at.step + 1}, loss {np.mean(recent):.3f}"
 
     def _each(self, stage: Each) -> Generator[tuple[int, str], None, None]:
-        """One scan to each replica at a time."""
-        cluster = self.cluster
+        """One scan to each GPU at a time, or two to a CPU, whose cores one scan does not keep busy."""
+        cluster, each = self.cluster, 1 if has_gpu() else SCANS_A_CPU
 
         def make(scan: int, device: str | None) -> None:
             if not stage.has(scan):
                 with tf.device(device):
                     stage.make(scan)
 
-        with ThreadPoolExecutor(len(cluster.devices)) as pool:
-            while scans := stage.scans[self.at.step : self.at.step + cluster.replicas]:
-                list(pool.map(make, scans[cluster.worker :: cluster.workers], cluster.devices))
+        with ThreadPoolExecutor(each * len(cluster.devices)) as pool:
+            while scans := stage.scans[self.at.step : self.at.step + each * cluster.replicas]:
+                list(pool.map(make, scans[cluster.worker :: cluster.workers], each * list(cluster.devices)))
                 yield len(scans), f"scan {self.at.step + len(scans)} of {stage.steps}"
 
     def _require_finite(self, finite: bool) -> None:

@@ -47,10 +47,15 @@ def around_small_structures(classes: np.ndarray, multiple: int) -> Box:
 
 
 class Segmentation:
-    """Applies a U-Net. `atlases` gives the prior, and `opposite` the classes that swap in a mirror."""
+    """Applies a U-Net. `atlases` gives the prior, and `opposite` the classes that swap in a mirror.
 
-    def __init__(self, model: Segmenting, atlases: tensors.Atlases, opposite: Sequence[int] | None = None) -> None:
-        self.model, self.opposite, self._atlases = model, opposite, atlases
+    `generosity` is taken from the background's logit.
+    """
+
+    def __init__(
+        self, model: Segmenting, atlases: tensors.Atlases, opposite: Sequence[int] | None = None, generosity: float = 0
+    ) -> None:
+        self.model, self.opposite, self._atlases, self._generosity = model, opposite, atlases, generosity
         self._priors = atlases.priors if model.uses_prior else []
         self._features = tf.function(self._flat_features, autograph=False)
         self._decide = self._head(self._best)
@@ -80,7 +85,7 @@ class Segmentation:
     def _logits(self, *rows: tf.Tensor) -> tf.Tensor:
         """`rows` are the features and the coarse logits under each prior in turn."""
         each = [self.model.logits(*pair) for pair in zip(rows[::2], rows[1::2], strict=True)]
-        return tf.add_n(each) / len(each)
+        return tf.add_n(each) / len(each) - self._generosity * tf.one_hot(0, each[0].shape[-1])
 
     def _best(self, *rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         # Class by class, XLA makes one pass of it. Reductions over so short an axis take twice as long.

@@ -12,7 +12,7 @@ from styleseg.planning.survey import Survey
 from styleseg.run.settings import Settings
 
 LARGE_VOLUME = 4e6  # working voxels, from which on a volume gets all the steps
-POOL_VOXELS, LARGEST_POOL = 8e6, 64
+POOL_VOXELS, LARGEST_POOL = 8e6, 40
 SLICED_PATCH = 64  # A patch of few slices can afford a wider view.
 
 # Where scans are much alike, the U-Net soon outdoes the warps, and a third iteration would only feed back its errors.
@@ -21,9 +21,10 @@ ALIKE: dict[str, Any] = {"iterations": 2, "seg_steps": 800, "warps_a_scan": 1, "
 VARIED: dict[str, Any] = {"augment": 1.5, "shade": 1.5, "recolour": 0.5, "calibrated_share": 0.5, "drop_strays": True}
 IN_A_BODY: dict[str, Any] = VARIED | {"in_a_body": True, "augment": 2.0, "recolour": 0.7, "refine_voxels": 150_000}
 FOUND: dict[str, Any] = {"find": True}
-# They slide in their body, so the prior and the warps deserve less trust. Calibration would only shrink them further.
+# They slide in their body, so the prior and the warps deserve less trust. They come out too small, if anything.
 LARGE_ORGANS: dict[str, Any] = {
-    "prior_dropout": 0.5, "fusion_weight": 0.3, "calibrate": False, "reg_steps": 60, "seg_steps": 1400,
+    "prior_dropout": 0.5, "fusion_weight": 0.3, "generosity": 1.5, "calibrate": False, "reg_steps": 60,
+    "seg_steps": 1400,
 }  # fmt: skip
 
 PAPER: dict[str, Any] = {

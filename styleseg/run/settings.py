@@ -85,6 +85,7 @@ class Settings:
     only_trusted: bool = added(True, older_runs=False)
     drop_strays: bool = added(False, older_runs=False)
     fusion_weight: float = 0.7
+    generosity: float = added(0.0, older_runs=0.0)
     snap: bool = True
     calibrate: bool = True
     calibrated_share: float = added(1.0, older_runs=1.0)

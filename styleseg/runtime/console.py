@@ -27,9 +27,14 @@ def counted(count: int, noun: str) -> str:
 
 
 def duration(seconds: float) -> str:
-    for limit, size, unit in ((90, 1, "s"), (5400, 60, "min"), (172_800, 3600, "h")):
+    for limit, size, unit, decimals in (
+        (90, 1, "s", 0),
+        (600, 60, "min", 1),
+        (5400, 60, "min", 0),
+        (172_800, 3600, "h", 1),
+    ):
         if seconds < limit:
-            return f"{seconds / size:.{int(unit == 'h')}f} {unit}"
+            return f"{seconds / size:.{decimals}f} {unit}"
     return f"{seconds / 86400:.1f} days"
 
 

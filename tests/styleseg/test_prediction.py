@@ -140,6 +140,14 @@ def test_a_network_that_learned_to_do_without_its_prior_is_asked_both_ways(train
     assert both < 1e-4 < with_prior
 
 
+def test_generosity_grows_the_structures_and_changes_none_of_their_voxels(trained):
+    run = Run(trained)
+    network, image = run.load_model("segmenter"), np.float32(run.array("images")[0])
+    plain, generous = (segment.Segmentation(network, Atlases(run), None, one)(image)[0] for one in (0, 2))
+    assert np.array_equal(generous[plain > 0], plain[plain > 0])
+    assert generous[plain == 0].any()
+
+
 def test_tiles_leave_no_seams(model, monkeypatch):
     image = np.tile(np.float32(model._run.array("images")[0, :16, :, 12:28]), (1, 4, 1))
     whole = model._predictor.segmentation.one_way(image)

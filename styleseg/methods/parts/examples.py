@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from network.fused import compiled
 from network.style import IST, WIST
 from styleseg.engine.stages import Each, Example, Examples
 from styleseg.methods.parts.job import Job
@@ -10,7 +11,7 @@ from styleseg.methods.parts.trust import Teachers
 
 import tensorflow as tf
 
-_ist, _wist = (tf.function(layer.call, autograph=False) for layer in (IST(), WIST()))
+_ist, _wist = compiled(IST().call), compiled(WIST().call)
 
 
 def styled(job: Job, patches: Patches, warps: Each, weak: Teachers | None, with_real: bool) -> Examples:

@@ -16,7 +16,7 @@ from styleseg.engine.stages import Example, Fit, Stage
 from styleseg.inference.find import Finding, Sighting
 from styleseg.methods.parts.finder_patches import labelled_patch
 from styleseg.methods.parts.job import Job
-from styleseg.methods.parts.segmenter import PatchLoss
+from styleseg.methods.parts.segmenter import PatchLoss, precision_share
 from styleseg.methods.parts.trust import Teachers
 from styleseg.run.cohort import Cohort, true_classes
 from styleseg.run.folder import Run
@@ -81,8 +81,8 @@ class Finder:
                 image, classes = teachers.read(scan, "image"), teachers.read(scan, "classes")
             return labelled_patch(rng, image, classes, self.run, exact=from_atlas)
 
-        rate = RATE / np.sqrt(round_)
-        return Fit(f"finder {round_}", self.learner, example, self.settings.find_steps, rate, SECONDS_A_STEP)
+        rate, cost = RATE / np.sqrt(round_), SECONDS_A_STEP * precision_share(self.model)
+        return Fit(f"finder {round_}", self.learner, example, self.settings.find_steps, rate, cost)
 
     def _label(self, scan: int) -> dict[str, np.ndarray]:
         case = self.cohort.cases[scan]

@@ -24,6 +24,16 @@ def _sample_coarse(coarse: tf.Tensor, points: tf.Tensor, shape: tuple[int, ...])
     return sample(coarse, rescale(points, shape, coarse.shape[1:4]))
 
 
+@compiled
+def _through(field: tf.Tensor, points: tf.Tensor, shape: tuple[int, ...]) -> tf.Tensor:
+    return points + _sample_coarse(field, points, shape)
+
+
+@compiled
+def _slipped(points: tf.Tensor, blocks: tuple[int, ...], slip: tf.Tensor) -> tf.Tensor:
+    return resize(points, blocks) + slip
+
+
 def _tensor(source: np.ndarray | tf.Tensor) -> tf.Tensor:
     return volume(source) if isinstance(source, np.ndarray) else source
 
@@ -61,7 +71,7 @@ class Cut:
 
     def through(self, field: np.ndarray | tf.Tensor) -> "Cut":
         """The same patch in the atlas, by a field in working voxels. So the atlas is interpolated only once."""
-        return Cut(self.points + self.image(field), self.shape, self.swap)
+        return Cut(_through(_tensor(field), self.points, self.shape), self.shape, self.swap)
 
 
 class Patches:
@@ -74,7 +84,7 @@ class Patches:
         across = np.arange(3) == self._slice_axis
         wanted = np.where(across, self.settings.patch_slices, patch or self.settings.patch or max(self.space))
         self.shape = tuple(np.minimum(self.space, wanted).tolist())
-        self._blocks = (self.shape // np.where(across, 1, self.settings.seg_block)).tolist()
+        self._blocks = tuple((self.shape // np.where(across, 1, self.settings.seg_block)).tolist())
         in_a_body, is_found = run.space.handling.in_a_body, bool(run.space.handling.overview)
         slices, in_plane = 1.0 if in_a_body and not is_found else 0.5, self.settings.augment if in_a_body else 1.0
         self._prior_slip = np.where(across, slices, in_plane)  # voxels
@@ -110,9 +120,9 @@ class Patches:
         """The patch's "prior", one value a block, if the network takes one."""
         if self._prior is None:
             return {}
-        points = resize(cut.points, self._blocks)
         # The prior must not be trusted to the voxel: the scans to come are aligned no better than this.
-        prior = Cut(points + rng.normal(0, self._prior_slip), cut.shape).image(self._prior)
+        points = _slipped(cut.points, self._blocks, rng.normal(0, self._prior_slip).astype(np.float32))
+        prior = Cut(points, cut.shape).image(self._prior)
         if self.settings.prior_dropout and rng.random() < self.settings.prior_dropout:
             return {"prior": flat(prior)}
         return {"prior": prior if cut.swap is None else tf.gather(prior, cut.swap, axis=-1)}

@@ -32,6 +32,7 @@ SECONDS_A_CHANNEL_PAIR = 1.7e-9  # of one convolution at one voxel, forward and 
 SECONDS_TO_FUSE_A_VOXEL = 3e-7
 SECONDS_A_PATCH = 0.02  # whatever its size
 NARROWEST = 16  # channels, below which a layer runs no faster
+BFLOAT16_SHARE = 0.7  # of a step's time in float32
 
 
 def unet_arguments(settings: Settings, outputs: int, slice_axis: int | None = None) -> dict[str, Any]:
@@ -57,6 +58,10 @@ def seconds_a_voxel(settings: Settings, sliced: bool = False) -> float:
         convolutions = (depth + 2) / (3 if sliced and level < settings.seg_flat else 1)
         pairs += convolutions * max(width, NARROWEST) ** 2 / 2 ** (axes * level)
     return SECONDS_A_CHANNEL_PAIR * pairs / settings.seg_block**axes
+
+
+def precision_share(model: UNet) -> float:
+    return BFLOAT16_SHARE if model.compute_dtype == "bfloat16" else 1.0
 
 
 class PatchLoss:
@@ -86,7 +91,9 @@ class Segmenter:
         self.model = UNet(**unet_arguments(job.settings, len(job.run.table), job.run.space.slice_axis))
         self.learner = job.learner("segmenter", self.model, PatchLoss(self.model, job.settings))
         self._pace = seconds_a_voxel(job.settings, job.run.space.slice_axis is not None)
-        self._segment = Segmentation(self.model, job.atlases, job.run.table.swap)
+        self._segment = self._teacher = Segmentation(self.model, job.atlases, job.run.table.swap)
+        if job.settings.generosity:  # What the network doubts it calls background, and would so teach itself.
+            self._teacher = Segmentation(self.model, job.atlases, job.run.table.swap, job.settings.generosity)
 
     def fit(self, iteration: int, examples: Examples, with_real: bool = False) -> Fit:
         """Without a real scan beside each example, it takes twice the steps, and so sees as many patches."""
@@ -94,6 +101,7 @@ class Segmenter:
         patches_a_step = 2 if with_real else 1
         steps = 2 * settings.seg_steps // patches_a_step
         cost = patches_a_step * (math.prod(self.patches.shape) * self._pace + SECONDS_A_PATCH)
+        cost *= precision_share(self.model)
         # Each later round starts from a trained network, and needs less of a shake.
         rate = settings.seg_rate / (math.sqrt(iteration) if settings.decay else 1)
         name, finish = f"segmentation {iteration}", self.calibrate if settings.calibrate else None
@@ -132,7 +140,7 @@ class Segmenter:
 
         def work(scan: int) -> dict[str, np.ndarray]:
             image = job.cohort.image(scan)
-            answers = self._segment.both_ways(image)
+            answers = self._teacher.both_ways(image)
             votes: list[tuple[np.ndarray, Any]] = [(classes, margin / len(answers)) for classes, margin in answers]
             agreements = []
             if warps.has(scan):
