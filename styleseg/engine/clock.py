@@ -19,9 +19,17 @@ class Clock:
     def record(self, stage: Stage, seconds_a_step: float) -> None:
         self._paces[stage.kind].append(seconds_a_step / stage.cost)
 
+    def _known(self) -> dict[str, float]:
+        """The median passes over first steps, which include compilation."""
+        return {kind: statistics.median(paces) for kind, paces in self._paces.items() if len(paces) >= 3}
+
+    @property
+    def has_two_kinds(self) -> bool:
+        """One kind's pace alone may be off by half."""
+        return len(self._known()) >= min(2, len({stage.kind for stage in self.stages}))
+
     def _seconds(self, stage: Stage) -> float:
-        # The median passes over first steps, which include compilation.
-        known = {kind: statistics.median(paces) for kind, paces in self._paces.items() if len(paces) >= 3}
+        known = self._known()
         pace = known.get(stage.kind) or statistics.median(known.values() or [1.0])
         return pace * stage.cost * stage.steps
 

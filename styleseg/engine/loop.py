@@ -27,6 +27,7 @@ import tensorflow as tf
 
 WARM_UP = 20  # steps
 FIRST_STEPS = 30  # from which the time is estimated. The very first also fill caches
+LONGEST_SILENCE = 60  # seconds of one stage, after which its own pace must do for the estimate
 TRAINING_SHARE = 0.97  # of a time budget; the rest is for saving the models
 SCANS_A_CPU = 2  # that are warped or labelled at once
 HISTORY_POINTS = 100  # a stage
@@ -95,12 +96,10 @@ class Loop:
                 self.clock.record(stage, paces[-1])
                 before = time.monotonic()
                 done = self._agree(stage, start, allowed)
-                left = self._left(done)
-                show(done, f"{remark}, {statistics.median_low(paces):.2f} s each, {duration(left)} left in all")
-                if self.cluster.chief and not self._announced and len(paces) >= min(FIRST_STEPS, stage.steps):
-                    self._announced = True
-                    whole = left + time.monotonic() - self._started
-                    say(f"Training will take about {duration(whole)}, going by its first steps.")
+                if not self._announced and self._can_estimate(stage, len(paces)):
+                    self._announce(done)
+                left = f", {duration(self._left(done))} left in all" if self._announced else ""
+                show(done, f"{remark}, {statistics.median_low(paces):.2f} s each{left}")
                 if done >= 1:
                     break
         if isinstance(stage, Fit) and stage.finish:
@@ -126,6 +125,16 @@ class Loop:
         # Even a tight budget must leave each stage something to show.
         least = self.at.step / min(stage.steps, 4)
         return min(least, timed if isinstance(stage, Fit) else max(counted, timed / 2), 1.0)
+
+    def _can_estimate(self, stage: Stage, timed_steps: int) -> bool:
+        if isinstance(stage, Fit) and timed_steps < min(FIRST_STEPS, stage.steps):
+            return False
+        return bool(self.settings.minutes) or self.clock.has_two_kinds or self.at.stage_seconds > LONGEST_SILENCE
+
+    def _announce(self, done: float) -> None:
+        self._announced, whole = True, time.monotonic() - self._started + self._left(done)
+        if self.cluster.chief:
+            say(f"Training will take about {duration(whole)}, going by its first steps.")
 
     def _left(self, done: float) -> float:
         if self.settings.minutes:

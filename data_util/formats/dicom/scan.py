@@ -79,7 +79,7 @@ def stack_of(series: Series, source: str, orientation: str | None) -> Stack:
         warn(f"{source} gives no pixel spacing, so 1 mm was assumed, and its volumes may be wrong.")
     normal = np.cross(*first.axes)
     frames = sorted(frames, key=lambda frame: normal @ frame.position)
-    steps = np.diff([frame.position for frame in frames], axis=0) if len(frames) > 1 else normal[None]
+    steps = np.diff(np.array([frame.position for frame in frames]), axis=0) if len(frames) > 1 else normal[None]
     step = steps.mean(axis=0)  # Under a tilted gantry it is not along the normal.
     if np.abs(steps - step).max() > EVEN * np.linalg.norm(step):
         raise InputError(f"{source} has unevenly spaced slices: {_unevenness(np.linalg.norm(steps, axis=1))}")

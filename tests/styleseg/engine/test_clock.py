@@ -20,3 +20,11 @@ def test_the_time_left_follows_the_pace_and_counts_the_starts_to_come():
 
 def test_the_last_stage_gets_all_that_is_left_of_a_budget():
     assert [clock_at_half_the_guess().share(index) for index in range(3)] == pytest.approx([1 / 3, 1 / 2, 1])
+
+
+def test_one_kind_of_stage_is_not_enough_for_an_estimate():
+    clock = clock_at_half_the_guess()
+    assert not clock.has_two_kinds
+    for _ in range(3):
+        clock.record(clock.stages[1], 1.0)
+    assert clock.has_two_kinds
