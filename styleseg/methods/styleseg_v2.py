@@ -13,9 +13,24 @@ from styleseg.methods.parts.segmenter import Segmenter
 
 def stages(job: Job) -> Iterator[Stage]:
     registrar = Registrar(job)
-    if not job.run.record.ancestry:  # A run that goes on from another has its registrar.
+    if not job.run.record.ancestry:
         yield registrar.fit(0, job.found)
-    yield from alternate(job, registrar)
+        yield from alternate(job, registrar)
+    elif job.settings.labels_first:
+        yield from go_on(job, registrar)
+    else:  # The run that this one goes on from has given it a registrar.
+        yield from alternate(job, registrar)
+
+
+def go_on(job: Job, registrar: Registrar) -> Iterator[Stage]:
+    """For a U-Net that labels these scans well already. On warps alone, it would forget what they have taught it."""
+    segmenter = Segmenter(job)
+    yield registrar.fit(0, job.found)
+    yield (warps := registrar.propagate(1, job.found))
+    for iteration in range(1, job.settings.iterations + 1):
+        weak = segmenter.label(iteration - 1, warps)
+        yield weak.stage
+        yield segmenter.fit(iteration, styled(job, segmenter.patches, warps, weak, with_real=True), with_real=True)
 
 
 def alternate(job: Job, registrar: Registrar) -> Iterator[Stage]:

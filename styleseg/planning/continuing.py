@@ -25,25 +25,29 @@ FIXED = (
     "search_turns", "in_a_body", "find", "published_networks", "norm", "reg_network", "reg_width", "reg_levels",
     "reg_finest", "seg_widths", "seg_depths", "seg_block", "seg_flat", "planar", "prior", "dropout", "fcc_weight",
 )  # fmt: skip
-ITERATIONS = 2
-SEG_SHARE, REG_SHARE = 0.2, 0.1  # of the first run's steps, over all its iterations
+SEG_SHARE, REG_SHARE = 0.125, 0.05  # of the first run's steps over all its iterations, for each phase
 RATE_SHARE = 0.5
-POOL, WARPS_A_SCAN = 16, 1
+WARPS_A_SCAN = 1
+# On scans that the U-Net knows, it goes on teaching itself. A second phase would only learn the few labels by heart.
+KNOWN_SCANS: dict[str, Any] = {"iterations": 1, "labels_first": True, "labelled_share": 0.3}
+# On others its labels may be poor, so the warped atlases come first.
+NEW_SCANS: dict[str, Any] = {"iterations": 2, "labels_first": False, "labelled_share": 0.0}
+POOL = 24
 
 
-def continued_settings(parent: Run, given: Mapping[str, Any]) -> Settings:
+def continued_settings(parent: Run, given: Mapping[str, Any], knows_the_scans: bool = False) -> Settings:
     before = parent.settings
     if changed := [name for name in FIXED if given.get(name, getattr(before, name)) != getattr(before, name)]:
         raise InputError(f"{changed[0]} cannot change with --from: {parent.folder} was built on it. Leave it out.")
     whole_iterations = "iterations" in given or before.preset == "paper"
     settings = replace(before, minutes=0.0, batch_size=0, settled=0.0 if whole_iterations else Settings.settled)
+    teaches_itself = bool(before.cgd_weight) and before.self_training
+    settings = replace(settings, **(KNOWN_SCANS if knows_the_scans and teaches_itself else NEW_SCANS))
     if not parent.record.ancestry:  # Else its schedule is short already.
-        rounds = before.iterations / ITERATIONS
         settings = replace(
             settings,
-            iterations=ITERATIONS,
-            seg_steps=max(round(SEG_SHARE * rounds * before.seg_steps), 1),
-            reg_steps=max(round(REG_SHARE * rounds * before.reg_steps), 1),
+            seg_steps=max(round(SEG_SHARE * before.iterations * before.seg_steps), 1),
+            reg_steps=max(round(REG_SHARE * before.iterations * before.reg_steps), 1),
             find_steps=max(before.find_steps // 2, 1),
             seg_rate=RATE_SHARE * before.seg_rate,
             reg_rate=RATE_SHARE * before.reg_rate,
@@ -83,9 +87,11 @@ def continued(
     for index, (case, labelled) in enumerate(corrected.items(), start=len(drawn)):
         arrays[f"corrected-{index}"] = kept = labelled.as_array()
         hashes[f"the correction of {case.name}"] = hashlib.sha256(kept.tobytes()).hexdigest()[:24]
+    known = {case.image.resolve() for case in before.split.train}
+    knows_the_scans = all(case.image.resolve() in known for case in split.train)
     record = replace(
         before,
-        settings=continued_settings(parent, given),
+        settings=continued_settings(parent, given, knows_the_scans),
         one_shot=before.one_shot and len(split.atlases) == len(before.split.atlases),
         published=None,
         split=split,

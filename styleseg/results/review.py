@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from styleseg.inference.signals import DEVIATIONS_A_MAD
 
@@ -30,7 +31,10 @@ def _spread_evenly(rows: Sequence[Sequence[float]]) -> np.ndarray:
 
 
 def correct_first(scans: Sequence[tuple[float, Sequence[float], Mapping[str, float]]]) -> list[int]:
-    """From each scan's quality, look and volumes: the worst, and then poor ones that are unlike those before."""
+    """From each scan's quality, look and volumes: the worst, and then poor ones that stand for many others.
+
+    Those are unlike the ones before them. The very worst are often oddities, whose labels say little of other scans.
+    """
     if not scans:
         return []
     qualities, looks, volumes = zip(*scans, strict=True)
@@ -38,16 +42,16 @@ def correct_first(scans: Sequence[tuple[float, Sequence[float], Mapping[str, flo
         [_spread_evenly(looks), _spread_evenly([np.log1p(list(one.values())).tolist() for one in volumes])]
     )
     poor = np.argsort(qualities, kind="stable")[: max(2 * TO_CORRECT, round(POOR * len(scans)))].tolist()
-    need = {index: 1 - qualities[index] for index in poor}
+    need = 1 - np.array(qualities)
+    # Beyond the usual distance, a scan does not stand for another at all.
+    distances = dict(zip(poor, np.minimum(cdist(features[poor], features), 1), strict=True))
     chosen = [poor.pop(0)]
 
-    def worth(index: int) -> float:
-        # Beyond the usual distance, being yet more unusual is no merit.
-        distance = min(1.0, *(float(np.linalg.norm(features[index] - features[other])) for other in chosen))
-        return need[index] * (distance + 1e-3)
+    def need_left(index: int) -> float:
+        return float(need @ np.min([distances[one] for one in (*chosen, index)], axis=0))
 
     while poor and len(chosen) < TO_CORRECT:
-        chosen.append(max(poor, key=worth))
+        chosen.append(min(poor, key=need_left))
         poor.remove(chosen[-1])
     return chosen
 

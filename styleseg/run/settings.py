@@ -82,6 +82,8 @@ class Settings:
     cgd_weight: float = 1.0
     cgd_from: int = added(2, older_runs=1)
     self_training: bool = True
+    labelled_share: float = added(0.0, older_runs=0.0)
+    labels_first: bool = added(False, older_runs=False)
     only_trusted: bool = added(True, older_runs=False)
     drop_strays: bool = added(False, older_runs=False)
     fusion_weight: float = 0.7

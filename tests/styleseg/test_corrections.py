@@ -94,6 +94,8 @@ def test_the_loop_from_correcting_to_a_second_run(segmented, run, cohort, monkey
     output = capsys.readouterr().out
     assert "demo_01.nii.gz: the 3 slices that you changed" in output and "Resuming" in output
     assert "aligning scans" not in output  # The first run has done that.
+    assert output.index("labelling 0") < output.index("segmentation 1")  # It keeps what its scans have taught it.
+    assert set(Run(Path("runs/demo-2")).outcome.models) == set(Run(run).outcome.models)
     assert before == {path: fingerprint(path) for path in before}
     saved = json.loads(Path("runs/demo-2/run.json").read_text())
     assert (saved["one_shot"], saved["labels_seen"], saved["ancestry"][0]["id"]) == (False, 3, Run(run).outcome.id)
@@ -145,5 +147,6 @@ def test_a_run_of_format_1_goes_on_with_new_scans_and_a_correction_that_cannot_b
     new = Run(styleseg.train(tmp_path / "new", from_run=folder, corrected=tmp_path / "drawn", **steps))
     assert [case.name for case in (*new.split.corrected, *new.split.train)] == ["c", "b"]
     assert dice(*new.array("classes")[:2]) > 0.8
+    assert not new.settings.labels_first  # The U-Net has never seen these scans.
     old, now = (one.load_model("segmenter").stem.conv.kernel.numpy() for one in (Run(folder), new))
     np.testing.assert_array_equal(now, old)

@@ -27,7 +27,14 @@ def styled(job: Job, patches: Patches, warps: Each, weak: Teachers | None, with_
         )
         return in_atlas.image(job.atlases.images[atlas]), in_atlas.taught(job.atlases, atlas), trust
 
+    def labelled(rng: np.random.Generator) -> Example:
+        atlas, cut = job.atlases.pick(rng), patches.draw(rng)
+        return patches.example(rng, cut, cut.image(job.atlases.images[atlas]), cut.taught(job.atlases, atlas))
+
     def real(rng: np.random.Generator) -> Example:
+        if settings.labelled_share and rng.random() < settings.labelled_share:
+            patch = labelled(rng)
+            return patch | {"confidence": tf.ones_like(patch["image"])}
         # Another place in another scan, so that one step sees twice as many structures.
         scan, cut = (weak if weak is not None and settings.only_trusted else warps).pick(rng), patches.draw(rng)
         if not warps.has(scan) and not settings.self_training:  # A time limit left it out.
