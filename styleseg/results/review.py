@@ -9,6 +9,7 @@ from styleseg.inference.signals import DEVIATIONS_A_MAD
 
 TO_CORRECT = 3
 POOR = 0.25  # of the scans, among which those to correct are chosen
+USUAL_DISTANCE = 2**0.5  # between two scans, whose looks and whose volumes each lie about 1 apart
 THUMBNAIL = 6  # cells a side
 OUTLYING, MOST_OUTLIERS = 3.0, 5  # robust deviations; and scans, for each structure
 
@@ -44,7 +45,7 @@ def correct_first(scans: Sequence[tuple[float, Sequence[float], Mapping[str, flo
     poor = np.argsort(qualities, kind="stable")[: max(2 * TO_CORRECT, round(POOR * len(scans)))].tolist()
     need = 1 - np.array(qualities)
     # Beyond the usual distance, a scan does not stand for another at all.
-    distances = dict(zip(poor, np.minimum(cdist(features[poor], features), 1), strict=True))
+    distances = dict(zip(poor, np.minimum(cdist(features[poor], features), USUAL_DISTANCE), strict=True))
     chosen = [poor.pop(0)]
 
     def need_left(index: int) -> float:

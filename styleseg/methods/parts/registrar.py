@@ -28,6 +28,7 @@ SECONDS_A_STEP = 0.03  # whatever its size
 SECONDS_A_CHANNEL_PAIR = 2.8e-8  # at one voxel, through the whole network and back
 SECONDS_TO_REFINE_A_VOXEL = 3.3e-7  # one step
 PERCEIVING_SHARE = 0.6  # of a training step
+UNGUIDED_SHARE = 0.6  # of the time that refinement takes with weak labels
 
 
 def make_network(settings: Settings) -> keras.Model:
@@ -133,7 +134,6 @@ class Registrar:
             return results
 
         refined_voxels = sum(math.prod(shape) * steps for shape, steps in registration.schedule())
-        cost = len(job.atlases_for(job.pool[0])) * (
-            PERCEIVING_SHARE * self._cost + refined_voxels * SECONDS_TO_REFINE_A_VOXEL
-        )
+        refining = refined_voxels * SECONDS_TO_REFINE_A_VOXEL * (UNGUIDED_SHARE if weak is None else 1)
+        cost = len(job.atlases_for(job.pool[0])) * (PERCEIVING_SHARE * self._cost + refining)
         return job.each(f"{self._prefix}warping {iteration}", job.pool, work, cost)
