@@ -7,14 +7,25 @@ from data_util.formats.header import LPS
 from data_util.geometry.resample import resample
 from data_util.volume import Volume, nifti_header
 
+LEAST_LEAD = 3 / 255  # in probability: enough to outlast the rounding to 8 bits
 
-def probability_image(scan: Volume, probabilities: np.ndarray, to_working: np.ndarray) -> nib.Nifti1Image:
-    """From (x, y, z, classes) in the working space. Stored in 8 bits, with a slope that leads back to 0 to 1."""
+
+def probability_image(
+    scan: Volume, probabilities: np.ndarray, to_working: np.ndarray, classes: np.ndarray
+) -> nib.Nifti1Image:
+    """From (x, y, z, classes) in the working space. Stored in 8 bits, with a slope that leads back to 0 to 1.
+
+    `classes`, on the scan's grid, have had the last word at borders and strays. Each is raised until it just leads.
+    """
     stored = np.empty((*scan.data.shape, probabilities.shape[-1]), np.uint8, order="F")
     for index in range(stored.shape[-1]):
         outside = float(index == 0)  # Beyond the working space lies background.
         moved = resample(probabilities[..., index].astype(np.float32) - outside, to_working, scan.data.shape) + outside
         stored[..., index] = np.rint(255 * moved)
+    overruled = stored.argmax(axis=-1) != classes
+    rows, chosen = stored[overruled] / 255, np.eye(stored.shape[-1])[classes[overruled]]
+    gap = np.max(rows, -1, keepdims=True) - np.sum(rows * chosen, -1, keepdims=True) + LEAST_LEAD
+    stored[overruled] = np.rint(255 * (rows + gap * chosen) / (1 + gap))
     image = scan.as_image(stored)
     image.header.set_slope_inter(1 / 255, 0)
     return image

@@ -136,12 +136,14 @@ class Predictor:
                 images["warped-atlas"] = scan.as_image(ndimage.map_coordinates(space.atlas.data, positions, order=1))
         if result.confidence is not None:
             images["confidence"] = scan.as_image(resample(result.confidence, to_working, scan.data.shape))
+        if using != "registration" or result.probabilities is not None:
+            detail = space.detail(scan, placed.matrix) if self.run.settings.own_detail else None
+            classes = resample_classes(result.classes, to_working, scan.data.shape, result.margin, detail)
         if result.probabilities is not None:
-            images["probabilities"] = writing.probability_image(scan, result.probabilities, to_working)
+            images["probabilities"] = writing.probability_image(scan, result.probabilities, to_working, classes)
         if using == "registration":
-            return classes_at(self.run.array("reference_classes"), positions), images
-        detail = space.detail(scan, placed.matrix) if self.run.settings.own_detail else None
-        return resample_classes(result.classes, to_working, scan.data.shape, result.margin, detail), images
+            classes = classes_at(self.run.array("reference_classes"), positions)
+        return classes, images
 
     @property
     def typical_scans(self) -> int:

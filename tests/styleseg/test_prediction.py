@@ -172,6 +172,7 @@ def test_saved_extras_agree_with_the_labels_and_itk_reproduces_the_warp(run, coh
     }
     np.testing.assert_allclose(extras["probabilities"].sum(-1), 1, atol=0.02)
     assert (Run(run).table.to_ids(extras["probabilities"].argmax(-1)) == clean)[clean > 0].mean() > 0.97
+    assert np.median(extras["probabilities"].max(-1)[clean > 0]) > 0.6  # Most voxels needed no raising.
     assert np.corrcoef(extras["warped-atlas"].ravel(), voxels(scan).ravel())[0, 1] > 0.95
     assert 0 <= extras["confidence"].min() < extras["confidence"].max() <= 1
 
