@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -12,11 +13,43 @@ def convolve(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
     """Size-keeping convolution of (batch, x, y, z, in) with an odd kernel (kx, ky, kz, in, out)."""
     if tf.config.list_physical_devices("GPU"):
         return tf.nn.conv3d(x, kernel, [1] * 5, "SAME")
-    # oneDNN's padded kernel gradient falls back to reference code on AVX2, 40 times slower.
-    padded = tf.pad(x, [[0, 0], *([side // 2] * 2 for side in kernel.shape[:3]), [0, 0]])
-    if os.environ.get("TF_ENABLE_ONEDNN_OPTS") == "1":
-        return tf.nn.conv3d(padded, kernel, [1] * 5, "VALID")
-    return convolve_by_slices(padded, kernel)
+    if os.environ.get("TF_ENABLE_ONEDNN_OPTS") != "1":
+        return convolve_by_slices(_padded(x, kernel), kernel)
+    if x.dtype == tf.float32 and x.shape[0] == 1:
+        return _with_quick_gradients(x, kernel)
+    return _by_onednn(x, kernel)
+
+
+def _padded(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+    return tf.pad(x, [[0, 0], *([side // 2] * 2 for side in kernel.shape[:3]), [0, 0]])
+
+
+def _by_onednn(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
+    # With "SAME", oneDNN's kernel gradient falls back to reference code on AVX2, 40 times slower.
+    return tf.nn.conv3d(_padded(x, kernel), kernel, [1] * 5, "VALID")
+
+
+@tf.custom_gradient
+def _with_quick_gradients(x: tf.Tensor, kernel: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], Any]]:
+    def gradients(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        reversed_kernel = tf.transpose(tf.reverse(kernel, [0, 1, 2]), [0, 1, 2, 4, 3])
+        return _by_onednn(upstream, reversed_kernel), _kernel_gradient(x[0], upstream[0], kernel.shape)
+
+    return _by_onednn(x, kernel), gradients
+
+
+def _kernel_gradient(x: tf.Tensor, upstream: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
+    """For one volume, (x, y, z, channels), as a matrix product for each shift along x.
+
+    The shifts along z are stacked on one factor and those along y on the other, which makes both wide enough.
+    """
+    (kx, ky, kz, inputs, outputs), (nx, ny, nz, _) = shape, x.shape
+    x = tf.pad(x, [[kx // 2] * 2, [0, 0], [kz // 2] * 2, [0, 0]])
+    upstream = tf.pad(upstream, [[0, 0], [ky // 2] * 2, [0, 0], [0, 0]])
+    left = tf.reshape(tf.concat([x[:, :, k : k + nz] for k in range(kz)], -1), [-1, kz * inputs])
+    right = tf.reshape(tf.concat([upstream[:, j : j + ny] for j in reversed(range(ky))], -1), [-1, ky * outputs])
+    products = [tf.matmul(left[i * ny * nz : (i + nx) * ny * nz], right, transpose_a=True) for i in range(kx)]
+    return tf.transpose(tf.reshape(products, [kx, kz, inputs, ky, outputs]), [0, 3, 1, 2, 4])
 
 
 def convolve_by_slices(padded: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
@@ -50,7 +83,7 @@ def _strides(kernel: tf.Tensor) -> list[int]:
 
 
 def _strided(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
-    """A convolution of stride 2 with "SAME" padding, which is explicit as in `convolve`."""
+    """A convolution of stride 2 with "SAME" padding, which is explicit as in `_by_onednn`."""
     padded = tf.pad(x, [[0, 0], *([0, side // 2] for side in kernel.shape[:3]), [0, 0]])
     return tf.nn.conv3d(padded, kernel, _strides(kernel), "VALID")
 

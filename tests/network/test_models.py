@@ -44,6 +44,26 @@ def test_every_form_of_convolution_equals_tensorflows():
     np.testing.assert_allclose(up(x), tf.nn.conv3d_transpose(x, kernel, (2, 12, 16, 8, 5), 2, "VALID"), atol=1e-4)
 
 
+@pytest.mark.parametrize("window", [(3, 3, 3), (1, 3, 3), (3, 1, 3)])
+def test_a_convolutions_first_and_second_gradients_equal_tensorflows(window):
+    x, kernel = tf.random.normal((1, 4, 5, 6, 3), seed=0), tf.random.normal((*window, 3, 2), seed=1)
+
+    def gradients(convolution):
+        with tf.GradientTape() as outer:
+            outer.watch([x, kernel])
+            with tf.GradientTape() as inner:
+                inner.watch([x, kernel])
+                loss = tf.reduce_mean(convolution(x, kernel) ** 2)
+            first = inner.gradient(loss, [x, kernel])
+            size = sum(tf.reduce_sum(one**2) for one in first)
+        return first + outer.gradient(size, [x, kernel])
+
+    expected = gradients(lambda x, kernel: tf.nn.conv3d(x, kernel, [1] * 5, "SAME"))
+    for found in (gradients(convolve), tf.function(gradients, autograph=False)(convolve)):
+        for ours, theirs in zip(found, expected, strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
+
+
 def test_the_published_strided_convolutions_equal_tensorflows():
     x = tf.constant(smooth_noise((2, 6, 8, 4, 3)))
     down, up = Conv(3, 5, "down", wide=True), Conv(3, 5, "up", wide=True)
