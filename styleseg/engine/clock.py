@@ -24,9 +24,11 @@ class Clock:
         return {kind: statistics.median(paces) for kind, paces in self._paces.items() if len(paces) >= 3}
 
     @property
-    def has_two_kinds(self) -> bool:
-        """One kind's pace alone may be off by half."""
-        return len(self._known()) >= min(2, len({stage.kind for stage in self.stages}))
+    def has_timed_most(self) -> bool:
+        """Whether the kinds that have been timed are most of the work. One kind's pace may miss another's by half."""
+        known = self._known()
+        timed = sum(self._seconds(stage) for stage in self.stages if stage.kind in known)
+        return timed > sum(map(self._seconds, self.stages)) / 2
 
     def _seconds(self, stage: Stage) -> float:
         known = self._known()

@@ -129,7 +129,7 @@ class Loop:
     def _can_estimate(self, stage: Stage, timed_steps: int) -> bool:
         if isinstance(stage, Fit) and timed_steps < min(FIRST_STEPS, stage.steps):
             return False
-        return bool(self.settings.minutes) or self.clock.has_two_kinds or self.at.stage_seconds > LONGEST_SILENCE
+        return bool(self.settings.minutes) or self.clock.has_timed_most or self.at.stage_seconds > LONGEST_SILENCE
 
     def _announce(self, done: float) -> None:
         self._announced, whole = True, time.monotonic() - self._started + self._left(done)

@@ -22,9 +22,11 @@ def test_the_last_stage_gets_all_that_is_left_of_a_budget():
     assert [clock_at_half_the_guess().share(index) for index in range(3)] == pytest.approx([1 / 3, 1 / 2, 1])
 
 
-def test_one_kind_of_stage_is_not_enough_for_an_estimate():
-    clock = clock_at_half_the_guess()
-    assert not clock.has_two_kinds
-    for _ in range(3):
-        clock.record(clock.stages[1], 1.0)
-    assert clock.has_two_kinds
+def test_an_estimate_waits_until_most_of_the_work_has_been_timed():
+    stages = [Each(name, [0], dict, cost, Path()) for name, cost in (("a", 1.0), ("b", 1.0), ("c", 9.0))]
+    clock, ready = Clock(stages), []
+    for stage in stages:
+        for _ in range(3):
+            clock.record(stage, stage.cost)
+        ready.append(clock.has_timed_most)
+    assert ready == [False, False, True]
