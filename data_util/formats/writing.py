@@ -22,7 +22,9 @@ def probability_image(
         outside = float(index == 0)  # Beyond the working space lies background.
         moved = resample(probabilities[..., index].astype(np.float32) - outside, to_working, scan.data.shape) + outside
         stored[..., index] = np.rint(255 * moved)
-    overruled = stored.argmax(axis=-1) != classes
+    # Not by argmax, which would copy all the classes. A tie counts, as another reader may break it the other way.
+    own = np.take_along_axis(stored, classes[..., None], -1)[..., 0]
+    overruled = sum(stored[..., index] >= own for index in range(stored.shape[-1])) > 1
     rows, chosen = stored[overruled] / 255, np.eye(stored.shape[-1])[classes[overruled]]
     gap = np.max(rows, -1, keepdims=True) - np.sum(rows * chosen, -1, keepdims=True) + LEAST_LEAD
     stored[overruled] = np.rint(255 * (rows + gap * chosen) / (1 + gap))

@@ -69,19 +69,13 @@ def resample_classes(
     Resampling a scan blurs its borders, and `detail` gives them back: a point that is brighter than the
     blurred image leans to the class of its brighter neighbours. Logits are then interpolated, not probabilities.
     """
-    classes = np.pad(classes.astype(np.uint16, order="C"), 1)
-    margin = None if margin is None else np.pad(margin.astype(np.float32), 1, constant_values=1)
+    classes, matrix = np.pad(classes.astype(np.uint16, order="C", copy=False), 1), translation(1) @ matrix
+    result = resample(_cells(classes), translation(-0.5) @ matrix, shape, nearest=True)
+    mixed = np.flatnonzero(result == _MIXED)
+    margin = None if margin is None else np.pad(margin.astype(np.float32, copy=False), 1, constant_values=1)
     if detail is not None:
         margin = None if margin is None else np.arctanh(np.minimum(margin, SUREST, out=margin), out=margin)
         resampled = np.pad(detail.resampled, 1, mode="edge")
-    matrix = translation(1) @ matrix
-    cells = classes[:-1, :-1, :-1].copy()
-    for corner in _CORNERS[1:]:
-        cells[cells != classes[tuple(slice(at, at + side) for at, side in zip(corner, cells.shape, strict=True))]] = (
-            _MIXED
-        )
-    result = resample(cells, translation(-0.5) @ matrix, shape, nearest=True)
-    mixed = np.flatnonzero(result == _MIXED)
     for start in range(0, mixed.size, _CHUNK):
         voxels = mixed[start : start + _CHUNK]
         indices = np.unravel_index(voxels, result.shape)
@@ -92,6 +86,15 @@ def resample_classes(
             weights *= margin.take(around)
         result.put(voxels, _winner(classes.take(around), weights))
     return result
+
+
+def _cells(classes: np.ndarray) -> np.ndarray:
+    """For each cell between 8 voxels, the class that they share, or _MIXED."""
+    cells = classes[:-1, :-1, :-1].copy()
+    for corner in _CORNERS[1:]:
+        shifted = classes[tuple(slice(at, at + side) for at, side in zip(corner, cells.shape, strict=True))]
+        cells[cells != shifted] = _MIXED
+    return cells
 
 
 def classes_at(classes: np.ndarray, points: np.ndarray) -> np.ndarray:

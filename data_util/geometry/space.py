@@ -208,11 +208,12 @@ class Space:
         extend = not (scan.masked or self.handling.overview)
         return resample(data, np.linalg.inv(to_voxels) @ matrix, self.shape, extend)
 
-    def detail(self, scan: Volume, matrix: np.ndarray) -> Detail:
+    def detail(self, scan: Volume, placed: Placed) -> Detail:
         """What bringing a scan here has blurred."""
         with noted(quiet=True):  # Placing it has given these warnings.
             scaled = self.scale(scan)
-        return Detail(self._resampled(scaled, matrix), scaled.data)
+        is_only_resampled = not (self._is_unevenly_lit or self.n4) and placed.image.ndim == 3
+        return Detail(placed.image if is_only_resampled else self._resampled(scaled, placed.matrix), scaled.data)
 
     def image(self, scan: Scaled, matrix: np.ndarray) -> np.ndarray:
         """Resample a scan whose place is known."""

@@ -137,7 +137,7 @@ class Predictor:
         if result.confidence is not None:
             images["confidence"] = scan.as_image(resample(result.confidence, to_working, scan.data.shape))
         if using != "registration" or result.probabilities is not None:
-            detail = space.detail(scan, placed.matrix) if self.run.settings.own_detail else None
+            detail = space.detail(scan, placed) if self.run.settings.own_detail else None
             classes = resample_classes(result.classes, to_working, scan.data.shape, result.margin, detail)
         if result.probabilities is not None:
             images["probabilities"] = writing.probability_image(scan, result.probabilities, to_working, classes)

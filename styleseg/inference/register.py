@@ -17,6 +17,8 @@ import keras
 import tensorflow as tf
 
 THOROUGH_VOXELS = 2_000_000  # the finest grid that prediction refines on, which sets its peak memory
+# On each grid, from coarse to fine, for a `refine_steps` of 30. Where a third grid follows, the second adds little.
+STEPS, THOROUGH_STEPS, BRISK_STEPS = (30, 20), (60, 40, 12), (45, 15, 12)
 
 
 def _coarser(shape: Sequence[int], times: int, slice_axis: int | None) -> tuple[int, ...]:
@@ -65,15 +67,16 @@ class Registration:
 
     def schedule(self, thorough: bool = False) -> list[tuple[tuple[int, ...], int]]:
         """Refinement's grids and steps. Being `thorough` adds steps, and a finer grid."""
-        steps = self.settings.refine_steps * (2 if thorough else 1)
         halving = 8 if self._slice_axis is None else 4
         finest = max(0, math.ceil(math.log(math.prod(self.shape) / self.settings.refine_voxels, halving)))
-        coarse, fine = (_coarser(self.shape, times, self._slice_axis) for times in (finest + 1, finest))
-        levels = [(coarse, steps), (fine, steps * 2 // 3)]
+        grids = [_coarser(self.shape, times, self._slice_axis) for times in (finest + 1, finest)]
+        shares: tuple[int, ...] = THOROUGH_STEPS if thorough else STEPS
         if thorough and finest:
             free = np.arange(3) != self._slice_axis
-            share = min(1.0, THOROUGH_VOXELS / math.prod(self.shape)) ** (1 / free.sum())
-            levels.append((tuple(round(side) for side in self.shape * np.where(free, share, 1)), steps // 5))
+            zoom = min(1.0, THOROUGH_VOXELS / math.prod(self.shape)) ** (1 / free.sum())
+            grids.append(tuple(round(side) for side in self.shape * np.where(free, zoom, 1)))
+            shares = BRISK_STEPS if self.settings.brisk_refinement else shares
+        levels = zip(grids, (self.settings.refine_steps * share // 30 for share in shares), strict=False)
         return [(shape, count) for shape, count in levels if count]
 
     def refine(

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ ROOM = 6  # voxels by which a scan's structures may lie beyond the atlas's
 CHUNK = 2048  # blocks whose logits are made at once: few enough to stay in the processor's cache
 
 Box = tuple[slice, ...]
+Chunk = tuple[tuple[np.ndarray, ...], list[np.ndarray]]  # some blocks' indices, and their rows for the head
 
 
 def tiles(area: Box, side: int, overlap: int) -> Iterator[tuple[Box, Box]]:
@@ -101,10 +102,8 @@ class Segmentation:
         sides = [n for side, block in zip(array.shape, self.model.block, strict=False) for n in (side // block, block)]
         return np.moveaxis(array.reshape(*sides, *array.shape[3:]), (1, 3, 5), (3, 4, 5))
 
-    def _chunks(
-        self, image: np.ndarray, mirrored: bool, area: Box = ()
-    ) -> Iterator[tuple[tuple[np.ndarray, ...], list[np.ndarray]]]:
-        """The blocks that may hold anatomy, a few at a time: their indices, and their rows for the head."""
+    def _chunks(self, image: np.ndarray, mirrored: bool, area: Box = ()) -> Iterator[Chunk]:
+        """The blocks that may hold anatomy, a few at a time."""
         block = self.model.block
         first = image.reshape(*image.shape[:3], -1)[..., 0] != 0
         filled = np.logical_or.reduce(
@@ -142,8 +141,15 @@ class Segmentation:
 
     def one_way(self, image: np.ndarray, mirrored: bool = False, area: Box = ()) -> tuple[np.ndarray, np.ndarray]:
         """Each voxel's class, and its lead in probability over the runner-up. Empty background is class 0."""
-        classes, margin = np.zeros(image.shape[:3], np.uint16), np.ones(image.shape[:3], np.float32)
-        for at, rows in self._chunks(image, mirrored, area):
+        return self._decided(image.shape[:3], self._chunks(image, mirrored, area))
+
+    def up_to_the_head(self, image: np.ndarray) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
+        """Do the convolutions once. The result is `one_way`, under whatever weights the head has when it is called."""
+        return functools.partial(self._decided, image.shape[:3], list(self._chunks(image, False)))
+
+    def _decided(self, shape: tuple[int, ...], chunks: Iterable[Chunk]) -> tuple[np.ndarray, np.ndarray]:
+        classes, margin = np.zeros(shape, np.uint16), np.ones(shape, np.float32)
+        for at, rows in chunks:
             best, lead = (values.numpy().reshape(-1, *self.model.block) for values in self._decide(*rows))
             self._blocks(classes)[at], self._blocks(margin)[at] = best, lead
         return classes, margin

@@ -16,7 +16,9 @@ POOL_VOXELS, LARGEST_POOL = 8e6, 40
 SLICED_PATCH = 64  # A patch of few slices can afford a wider view.
 
 # Where scans are much alike, the U-Net soon outdoes the warps, and a third iteration would only feed back its errors.
-ALIKE: dict[str, Any] = {"iterations": 2, "seg_steps": 800, "warps_a_scan": 1, "fusion_weight": 0.3, "recolour": 0.3}
+ALIKE: dict[str, Any] = {
+    "iterations": 2, "seg_steps": 720, "refine_steps": 20, "warps_a_scan": 1, "fusion_weight": 0.3, "recolour": 0.3,
+}  # fmt: skip
 # Where they differ, one atlas must stand for more shapes and looks, and its volumes say less of the others'.
 VARIED: dict[str, Any] = {"augment": 1.5, "shade": 1.5, "recolour": 0.5, "calibrated_share": 0.5, "drop_strays": True}
 IN_A_BODY: dict[str, Any] = VARIED | {"in_a_body": True, "augment": 2.0, "recolour": 0.7, "refine_voxels": 150_000}
@@ -37,6 +39,7 @@ PAPER: dict[str, Any] = {
     "fusion_weight": 0.0, "snap": False, "calibrate": False, "cgd_from": 1,
     "published_networks": True, "warps_a_scan": 0,
     "keep_slices": False, "whole_confidence": False, "only_trusted": False, "own_detail": False,
+    "brisk_refinement": False,
 }  # fmt: skip
 
 

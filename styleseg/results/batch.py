@@ -1,6 +1,7 @@
 """Predict many scans into a folder. One is read and another written while the networks work on a third."""
 
 import functools
+import threading
 from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -31,6 +32,7 @@ from styleseg.results.stamp import stamped
 from styleseg.run.folder import Run
 from styleseg.runtime.ahead import ahead
 from styleseg.runtime.console import progress, say
+from styleseg.runtime.threads import usable_cores
 
 if TYPE_CHECKING:
     from styleseg.inference.predictor import Predictor, Result
@@ -58,6 +60,8 @@ class Batch:
         self.problems: list[str] = []
         self.inputs: list[Path] = []  # as the user gave them
         self._hooks = hooks_of(run.settings.method)
+        # On two cores, reading and writing at once would be no quicker, and their memory would add up.
+        self._spare_core = threading.Semaphore(max(usable_cores() - 1, 1))
 
     def __call__(self, cases: Sequence[Case], overwrite: bool = False, share: slice = slice(None)) -> None:
         """Finish every scan in `share` that can be finished, and then raise the others' problems together."""
@@ -121,7 +125,7 @@ class Batch:
 
     def _read(self, place: Placer, case: Case) -> _Read:
         try:
-            with noted() as warnings:
+            with self._spare_core, noted() as warnings:
                 channels = [read_scan(path, self.orientation) for path in case.scans]
                 for extra in set(self.extras) - set(extras_for(case, self.extras)):
                     warn(f"{case.image} is not DICOM, so it gets no {extra}.")
@@ -144,7 +148,8 @@ class Batch:
 
     def _write(self, predictor: "Predictor", case: Case, origin: Origin, got: _Read, result: "Result") -> None:
         scan, extras = got.scan, extras_for(case, self.extras)
-        classes, images = predictor.own_grid(scan, got.placed, result, self.route, extras)
+        with self._spare_core:
+            classes, images = predictor.own_grid(scan, got.placed, result, self.route, extras)
         qc = judge(result.signals, self.run.outcome.typical)
         if qc["flag"]:
             warn(f"check the result for {case.image}: {qc['reason']}.")

@@ -11,7 +11,8 @@ from nibabel.spatialimages import HeaderDataError
 
 
 def _stamp(image: nib.Nifti1Image) -> bytes:
-    return b"StyleSeg prediction %08x" % zlib.crc32(np.asarray(image.dataobj, np.int32).tobytes("F"))
+    voxels = np.asarray(image.dataobj).ravel("F")  # Reordered while they are still narrow, which is quicker.
+    return b"StyleSeg prediction %08x" % zlib.crc32(voxels.astype(np.int32).data)
 
 
 def stamped(image: nib.Nifti1Image) -> nib.Nifti1Image:

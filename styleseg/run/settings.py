@@ -60,6 +60,7 @@ class Settings:
     fold_weight: float = 10.0
     refine_steps: int = 30
     refine_voxels: int = added(700_000, older_runs=700_000)
+    brisk_refinement: bool = added(True, older_runs=False)
     whole_confidence: bool = added(True, older_runs=False)
     spatial_transformer: bool = False
     # Segmentation

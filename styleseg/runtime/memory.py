@@ -3,7 +3,9 @@
 import ctypes
 import platform
 
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # glibc's names
+from styleseg.runtime.threads import usable_cores
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8  # glibc's names
 LARGE_ARRAY, SPARE = 4 << 20, 8 << 20  # bytes
 
 
@@ -16,3 +18,4 @@ def give_back_large_arrays() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(M_MMAP_THRESHOLD, LARGE_ARRAY)
         libc.mallopt(M_TRIM_THRESHOLD, SPARE)
+        libc.mallopt(M_ARENA_MAX, usable_cores())  # Each heap keeps its own spare memory.

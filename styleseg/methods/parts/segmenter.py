@@ -111,6 +111,7 @@ class Segmenter:
         run, bias = self.job.run, self.model.head.bias
         count, learned = len(run.split.atlases), bias.numpy()
         known = run.array("known") if run.has_array("known") else None
+        answers = [self._segment.up_to_the_head(image) for image in run.array("images")[:count]]
 
         def counts(maps: Iterable[np.ndarray]) -> np.ndarray:
             masked = (classes if known is None else classes[known[at] > 0] for at, classes in enumerate(maps))
@@ -118,7 +119,7 @@ class Segmenter:
 
         def volumes(offsets: np.ndarray) -> np.ndarray:
             bias.assign(learned + offsets)
-            return counts(self._whole(self._segment.one_way(image)[0]) for image in run.array("images")[:count])
+            return counts(self._whole(answer()[0]) for answer in answers)
 
         offsets = volume_offsets(volumes, counts(run.array("classes")[:count]))
         bias.assign(learned + self.settings.calibrated_share * offsets)
