@@ -9,12 +9,14 @@ import numpy as np
 from network.filters import blur, resize, resize_field
 from network.fused import compiled
 from network.losses import folding, local_ncc, smoothness, weak_dice
-from network.warp import grid, rescale, vote, warp
+from network.warp import grid, reached, rescale, vote, warp
 
 import tensorflow as tf
 
 APART = 1.8  # the aspect beyond which slices share no window
 FLAT = 3e-4  # variance below which a window counts as empty, for intensities from 0 to 1
+
+_vote = compiled(vote)  # Given points that are constants, XLA would take ten times as long to compile it.
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class RegistrationLoss:
             loss += self.fold * folding(field)
         if labels:
             shape = field.shape[1:4]
-            points = rescale(grid(shape) + field, shape, labels[0].shape[1:4])
+            points = rescale(reached(field), shape, labels[0].shape[1:4])
             loss -= self.weak * weak_dice(labels[0], points, labels[1], self.classes)
         return loss
 
@@ -102,7 +104,6 @@ class Refiner:
         return field
 
 
-@compiled
 def shrink_labels(labels: tf.Tensor, shape: tuple[int, ...]) -> tf.Tensor:
     """Classes, (1, x, y, z, 1), on another grid over the same extent."""
-    return vote(labels, rescale(grid(shape), shape, labels.shape[1:4]))
+    return _vote(labels, rescale(grid(shape), shape, labels.shape[1:4]))

@@ -17,6 +17,13 @@ def grid(shape: Sequence[int]) -> tf.Tensor:
     return tf.stack([tf.broadcast_to(axis, list(shape)) for axis in spread], axis=-1)[None]
 
 
+def reached(field: tf.Tensor, stride: int = 1) -> tf.Tensor:
+    """`stride * grid + field`. Axis by axis, since XLA takes seconds to work out a whole grid as it compiles."""
+    for size, unit in zip(field.shape[1:4], np.eye(3, dtype=int), strict=True):
+        field += np.float32(stride * np.outer(np.arange(size), unit)).reshape(*np.where(unit, size, 1), 3)
+    return field
+
+
 def corners(volume: tf.Tensor, points: tf.Tensor) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:
     """The values (batch, ..., channels) and weights (batch, ..., 1) of the 8 voxels around each point.
 
@@ -58,7 +65,7 @@ def rescale(points: tf.Tensor, old: Sequence[int], new: Sequence[int]) -> tf.Ten
 
 def warp(volume: tf.Tensor, field: tf.Tensor) -> tf.Tensor:
     """volume ∘ field: each voxel p reads `volume` at p + field(p)."""
-    return sample(volume, grid(field.shape[1:4]) + field)
+    return sample(volume, reached(field))
 
 
 def compose(first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:

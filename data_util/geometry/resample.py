@@ -99,12 +99,16 @@ def _cells(classes: np.ndarray) -> np.ndarray:
 
 def classes_at(classes: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The same vote at any `points`, (3, ...), in voxels."""
-    padded, flat = np.pad(classes, 1), points.reshape(3, -1)
-    chunks = []
+    padded, flat = np.pad(classes.astype(np.uint16, copy=False), 1), points.reshape(3, -1)
+    cells, result = _cells(padded), np.empty(flat.shape[1], classes.dtype)
     for start in range(0, flat.shape[1], _CHUNK):
-        around, weights = _neighbours(padded.shape, flat[:, start : start + _CHUNK] + 1.0)
-        chunks.append(_winner(padded.take(around), weights))
-    return np.concatenate(chunks).reshape(points.shape[1:])
+        some = flat[:, start : start + _CHUNK] + 1.0
+        found = cells.take(np.ravel_multi_index(tuple(some.astype(np.intp)), cells.shape, mode="clip"))
+        mixed = np.flatnonzero(found == _MIXED)
+        around, weights = _neighbours(padded.shape, some[:, mixed])
+        found[mixed] = _winner(padded.take(around), weights)
+        result[start : start + _CHUNK] = found
+    return result.reshape(points.shape[1:])
 
 
 def _neighbours(shape: Sequence[int], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,7 @@ from data_util.volume import Volume
 from network.filters import resize, resize_field
 from network.fused import compiled
 from network.mirror import confidence
-from network.warp import grid, jacobian, vote
+from network.warp import jacobian, reached, vote
 from styleseg.inference.register import Registration
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.signals import Inspector, agreement, summarise
@@ -54,7 +54,7 @@ def _warp_classes(classes: tf.Tensor, coarse: tf.Tensor, stride: int) -> tf.Tens
     shape = classes.shape[1:4]
     every = [slice(None, None, stride)] * 3
     moved = resize(coarse, shape, every) * np.float32(np.divide(shape, coarse.shape[1:4]))
-    return vote(classes, stride * grid(moved.shape[1:4]) + moved)
+    return vote(classes, reached(moved, stride))
 
 
 class Predictor:

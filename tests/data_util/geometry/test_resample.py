@@ -37,3 +37,13 @@ def test_the_vote_equals_interpolating_each_class_alone(count, seed):
     classes, points = rng.integers(count, size=(5, 6, 4)), rng.uniform(0, 3, (3, 50))
     shares = [ndimage.map_coordinates(np.float64(classes == index), points, order=1) for index in range(count)]
     np.testing.assert_array_equal(classes_at(classes, points), np.argmax(shares, axis=0))
+
+
+def test_the_vote_holds_inside_wide_structures_and_beyond_the_edge():
+    classes = np.digitize(smooth_noise(SHAPE), [-0.5, 0.5]).astype(np.uint8)
+    points = np.random.default_rng(0).uniform(-4, np.add(SHAPE, 3)[:, None], (3, 30_000))
+    shares = [
+        ndimage.map_coordinates(np.float64(classes == index), points, order=1, mode="grid-constant", cval=index == 0)
+        for index in range(3)
+    ]
+    np.testing.assert_array_equal(classes_at(classes, points), np.argmax(shares, axis=0))
