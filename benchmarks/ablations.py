@@ -9,7 +9,7 @@ from unittest import mock
 import numpy as np
 
 import styleseg
-from benchmarks.study import Study, options, test_dice
+from benchmarks.study import Study, options, stage_dice
 from styleseg.engine.stages import Stage
 from styleseg.methods import styleseg_v2
 from styleseg.methods.parts.examples import styled
@@ -50,7 +50,7 @@ def main() -> None:
         out = args.out / f"ablation-{seed}"
         with mock.patch.object(styleseg_v2, "stages", stages):
             run = Run(styleseg.train(args.dataset, atlas=args.atlas or (), out=out, seed=seed, **args.set))
-        by_seed.append(test_dice(run, args.variants))
+        by_seed.append(stage_dice(run, args.variants, run.split.test))
     rows = [
         {"variant": name, "dice": float(np.mean(dice)), "lowest": min(dice), "highest": max(dice)}
         for name, dice in zip(args.variants, np.transpose(by_seed).tolist(), strict=True)

@@ -19,14 +19,14 @@ from styleseg.scoring.pairs import Pair, score_pairs
 from styleseg.scoring.summary import by_scan
 
 
-def confidence_auroc(run: Run) -> float:
+def confidence_auroc(run: Run, wide: bool) -> float:
     """How well low confidence marks the first iteration's wrong labels, among voxels that either map labels."""
     atlases, shape, areas = Atlases(run), run.space.shape, []
     registration = Registration(run, atlases, run.load_model("stages/registration-0"))
     for case in run.split.test:
         placed = read_and_place(run, case.image)[1]
         true = run.space.classes(run.table.to_classes(read_labels(case.labels).data), placed.matrix)
-        field, trust = registration.with_confidence(0, volume(placed.image))
+        field, trust = registration.with_confidence(0, volume(placed.image), wide=wide)
         cut = Cut(grid(shape), shape).through(registration.in_working_voxels(field))
         warped, trust = cut.classes(atlases.classes[0])[0, ..., 0].numpy(), resize(trust, shape)[0, ..., 0].numpy()
         right, wrong = trust[(warped == true) & (true > 0)], trust[warped != true]
@@ -55,7 +55,8 @@ def main() -> None:
     dice = {scan["scan"]: scan["dice"] for scan in by_scan(score_pairs(pairs, {}, run.table, None))}
     qc = {record.name: record.qc for record in outputs.records()}
     figures = {
-        "confidence map, AUROC": confidence_auroc(run),
+        "confidence map, AUROC": confidence_auroc(run, wide=False),
+        "its wide form, which teaches": confidence_auroc(run, wide=True),
         "quality against Dice, Spearman": float(
             stats.spearmanr([qc[name]["quality"] for name in dice], list(dice.values()))[0]
         ),

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.measure import machine, measure
+from data_util.datasets.case import Case
 from data_util.files.atomic import write_text
 from data_util.formats.label_maps import read_labels
 from data_util.formats.reading import read_scan
@@ -102,12 +103,12 @@ def mean_dice(ours: np.ndarray, true: np.ndarray) -> float:
     return float(np.mean(2 * both[actual > 0] / (predicted + actual)[actual > 0]))
 
 
-def test_dice(run: Run, stages: Sequence[str]) -> list[float]:
-    """Mean Dice on the test scans' own grids, for the segmenter as it was at the end of each of `stages`."""
+def stage_dice(run: Run, stages: Sequence[str], cases: Sequence[Case]) -> list[float]:
+    """Mean Dice on the cases' own grids, for the segmenter as it was at the end of each of `stages`."""
     from styleseg.inference.predictor import Predictor
 
     predictors, results = [Predictor(run, {"segmenter": run.load_model(f"stages/{stage}")}) for stage in stages], []
-    for case in run.split.test:
+    for case in cases:
         (scan, placed), true = read_and_place(run, case.image), run.table.to_classes(read_labels(case.labels).data)
         for predictor in predictors:
             ours = predictor.own_grid(scan, placed, predictor.infer(placed, "segmentation"), "segmentation")[0]

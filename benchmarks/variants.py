@@ -1,17 +1,24 @@
-"""Test Dice by iteration, time budget, number of atlases, choice of atlas, method, or with the `paper` preset."""
+"""Dice by iteration, time budget, number of atlases, choice of atlas, method, or with the `paper` preset."""
 
-from benchmarks.study import Study, options, scores, test_dice
+import numpy as np
+
+from benchmarks.study import Study, options, scores, stage_dice
 from data_util.datasets.layouts import open_dataset
 from styleseg.methods import METHODS, hooks_of
 from styleseg.planning.atlas_choice import rank
+from styleseg.run.folder import Run
 from styleseg.scoring.comparison import paired_p
 from styleseg.scoring.summary import Row, overall
 
 
+def segmentations(run: Run) -> list[str]:
+    return sorted(path.stem for path in run.folder.glob("stages/segmentation-*.keras"))
+
+
 def iterations(study: Study) -> list[Row]:
     run = study.train("default")[0]
-    stages = sorted(path.stem for path in run.folder.glob("stages/segmentation-*.keras"))
-    return [{"iteration": i, "dice": dice} for i, dice in enumerate(test_dice(run, stages), start=1)]
+    by_stage = stage_dice(run, segmentations(run), run.split.test)
+    return [{"iteration": i, "dice": dice} for i, dice in enumerate(by_stage, start=1)]
 
 
 def budgets(study: Study) -> list[Row]:
@@ -35,14 +42,24 @@ def budgets(study: Study) -> list[Row]:
 
 
 def atlases(study: Study) -> list[Row]:
-    """The suggested atlas alone, with the next best, and against a scan from the middle of the ranking."""
+    """The suggested atlas alone, and with the next best."""
     names = [case.name for case, _ in rank(open_dataset(study.args.dataset, None).train, None)]
-    choices = {"suggested": names[:1], "best-2": names[:2], "best-4": names[:4]}
-    choices |= {f"median-{at + 1}": [names[len(names) // 2 + at]] for at in range(study.args.typical)}
     return [
-        {"choice": key, "atlases": " ".join(own), "dice": study.dice(study.train(key, atlases=own)[0])}
-        for key, own in choices.items()
+        {"atlases": count, "dice": study.dice(study.train(f"best-{count}", atlases=names[:count])[0])}
+        for count in (1, 2, 4)
     ]
+
+
+def candidates(study: Study) -> list[Row]:
+    """Single atlases at even steps down the ranking of `--suggest-atlas`, by their Dice on the other training scans."""
+    ranking, rows = rank(open_dataset(study.args.dataset, None).train, None), []
+    for place in np.linspace(0, len(ranking) - 1, study.args.candidates).round().astype(int).tolist():
+        case, score = ranking[place]
+        run = study.train("default" if case.name == study.args.atlas else case.name, atlases=[case.name])[0]
+        others = [other for other in run.split.train if other.name != case.name]
+        dice = stage_dice(run, [max(segmentations(run))], others)[0]
+        rows.append({"place": place + 1, "atlas": case.name, "correlation": score, "dice": dice})
+    return rows
 
 
 def methods(study: Study) -> list[Row]:
@@ -71,11 +88,11 @@ def paper(study: Study) -> list[Row]:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (iterations, budgets, atlases, methods, paper)}
+    studies = {study.__name__: study for study in (iterations, budgets, atlases, candidates, methods, paper)}
     parser = options(__doc__)
     parser.add_argument("--study", choices=studies, required=True)
     parser.add_argument("--shares", type=float, nargs="+", default=[0.25, 1, 3], help="of the default run's time")
-    parser.add_argument("--typical", type=int, default=2, help="how many middling atlases to try")
+    parser.add_argument("--candidates", type=int, default=4, help="how many single atlases to try")
     parser.add_argument(
         "--methods", nargs="+", default=[name for name in METHODS if not hooks_of(name).takes_extra_set]
     )

@@ -4,6 +4,7 @@ import functools
 import itertools
 
 import numpy as np
+from scipy import ndimage
 
 from network.filters import blur, resize, resize_field
 from network.fused import compiled
@@ -13,7 +14,7 @@ from styleseg.inference.tensors import Atlases, volume
 
 import tensorflow as tf
 
-MISMATCH_BLUR, SHADING_BLUR = 1.0, 10.0  # working voxels, along the finest axis
+BAND_BLUR, MISMATCH_BLUR, SHADING_BLUR = 2.0, 1.0, 10.0  # working voxels, along the finest axis
 BORDER_GAIN = 1.5  # a voxel with two thirds of its neighbours in other classes is wholly at a border
 
 
@@ -44,9 +45,12 @@ class Confidence:
     def _sigma(self, voxels: float, grid: tuple[int, ...]) -> np.ndarray:
         return voxels * np.divide(grid, self._extent)
 
-    def _borders(self, atlas: int, grid: tuple[int, ...]) -> tf.Tensor:
+    def _borders(self, atlas: int, grid: tuple[int, ...], wide: bool) -> tf.Tensor:
         classes = self._atlases.classes[atlas][0, ..., 0].numpy()
-        return resize(volume(near_border(classes, self._extent / classes.shape)), grid)
+        if not wide:
+            return resize(volume(near_border(classes, self._extent / classes.shape)), grid)
+        borders = ndimage.maximum_filter(classes, 3) != ndimage.minimum_filter(classes, 3)
+        return blur(resize(volume(borders.astype(np.float32)), grid), self._sigma(BAND_BLUR, grid))
 
     def _confidence(self, field: tf.Tensor, other: tf.Tensor, moving: tf.Tensor, fixed: tf.Tensor) -> tf.Tensor:
         """`moving` has two channels: the atlas, and its nearness to a border."""
@@ -60,9 +64,13 @@ class Confidence:
         usual = tf.reduce_sum(mismatch * border) / (tf.reduce_sum(border) + 1e-6)
         return label_confidence(error, border, mismatch / (usual + 1e-6))
 
-    def __call__(self, atlas: int, image: tf.Tensor, field: tf.Tensor, mirrored: tf.Tensor) -> tf.Tensor:
-        """On the grid of `field`, which warps an atlas onto `image`. `mirrored` is the mirrored pair's, on any grid."""
+    def __call__(self, atlas: int, image: tf.Tensor, field: tf.Tensor, mirrored: tf.Tensor, wide: bool) -> tf.Tensor:
+        """On the grid of `field`, which warps an atlas onto `image`. `mirrored` is the mirrored pair's, on any grid.
+
+        A `wide` map doubts a band about each border, and the slices next to it. That marks wrong labels
+        less sharply, but teaches better.
+        """
         grid = tuple(field.shape[1:4])
         moving, fixed = (resize(tf.cast(one, tf.float32), grid) for one in (self._atlases.images[atlas], image))
-        moving = tf.concat([moving, self._near_border(atlas, grid)], -1)
+        moving = tf.concat([moving, self._near_border(atlas, grid, wide)], -1)
         return self._of_fields(field, resize_field(mirrored, grid), moving, fixed)

@@ -93,7 +93,7 @@ class Registration:
         return refiner(field, moving, fixed, self.schedule(thorough), labels)
 
     def with_confidence(
-        self, atlas: int, image: tf.Tensor, weak: tf.Tensor | None = None
+        self, atlas: int, image: tf.Tensor, weak: tf.Tensor | None = None, wide: bool = False
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The refined field from an atlas to `image`, which has the `weak` classes; and the confidence map."""
         moving, image = tf.cast(self.atlases.images[atlas], tf.float32), tf.cast(image, tf.float32)
@@ -104,7 +104,7 @@ class Registration:
             return refined, confidence(mirror_error(field, mirrored))
         # The coarsest level shows as well as all where the mirrored field ends, at a fraction of the cost.
         mirrored = self._refiner(mirrored, moving, image, self.schedule()[:1], labels)
-        return refined, self._confidence(atlas, image, refined, mirrored)
+        return refined, self._confidence(atlas, image, refined, mirrored, wide)
 
     def in_working_voxels(self, field: tf.Tensor) -> np.ndarray:
         """Convert a field's units but keep its grid, (x, y, z, 3): a small form in which to store it."""

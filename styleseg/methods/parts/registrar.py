@@ -128,7 +128,7 @@ class Registrar:
                     pair = image, job.atlases.images[index]
                     field = registration.refine(registration.perceive(*pair)[0], *pair)
                 else:
-                    field, trust = registration.with_confidence(index, image, own)
+                    field, trust = registration.with_confidence(index, image, own, wide=True)
                     results[f"confidence{index}"] = trust[0].numpy().astype(np.float16)
                 results[f"field{index}"] = registration.in_working_voxels(field)
             return results
