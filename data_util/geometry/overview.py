@@ -46,20 +46,25 @@ class Overview:
 
     @classmethod
     def of(cls, scan: Scaled, atlas: Scaled, steps: Sequence[float]) -> "Overview":
-        """Along the scan's own axes, in the order that is most like the atlas's overview."""
+        """Along the scan's own axes, in the order that is most like the atlas's overview.
+
+        Blank margins are left out, so that padding a scan changes nothing that is seen.
+        """
+        (box,) = ndimage.find_objects((scan.data > 0).view(np.uint8))
+        filled = scan.data[box]
         order = np.roll(np.arange(3), -int(np.argmax(steps)))
         turn = matching_axes(atlas.affine, scan.affine)[:, order]
-        own_spacing, own_shape = scan.spacing @ np.abs(turn), np.array(scan.data.shape) @ np.abs(turn)
+        own_spacing, own_shape = scan.spacing @ np.abs(turn), np.array(filled.shape) @ np.abs(turn)
         strides = np.array(steps)[order] / own_spacing
         if strides[0] > 1 / LIKE_THICKNESS:
             strides[0] = np.round(strides[0])
         shape = np.ceil(own_shape / strides).astype(int)
         matrix = np.eye(4)
         matrix[:3, :3] = turn * strides
-        matrix = translation((np.array(scan.data.shape) - 1) / 2) @ matrix @ translation(-(shape - 1) / 2)
-        data, to_voxels = shrink(scan.data, np.abs(turn) @ strides)
+        matrix = translation((np.array(filled.shape) - 1) / 2) @ matrix @ translation(-(shape - 1) / 2)
+        data, to_voxels = shrink(filled, np.abs(turn) @ strides)
         image = resample(data, np.linalg.inv(to_voxels) @ matrix, shape, extend=True)
-        return cls(image, matrix, strides * own_spacing)
+        return cls(image, translation([side.start for side in box]) @ matrix, strides * own_spacing)
 
     def lit(self) -> "Overview":
         """With each slice of an MR scan evenly lit."""

@@ -29,6 +29,16 @@ def test_a_turned_overview_still_leads_to_the_same_voxels():
     np.testing.assert_array_equal(overview.turned(1).classes(labels), np.rot90(overview.classes(labels), axes=(1, 2)))
 
 
+def test_blank_margins_do_not_change_an_overview():
+    image, labels, affine = phantoms.chest(0)
+    margins = [(3, 50), (0, 41), (2, 0)]
+    scan, padded = (Scaled(np.float32(one / 1000), affine, False) for one in (image, np.pad(image, margins)))
+    plain, wide = (Overview.of(one, scan, (4.0, 4.0, 10.0)) for one in (scan, padded))
+    np.testing.assert_array_equal(wide.image, plain.image)
+    np.testing.assert_allclose(wide.matrix - plain.matrix, np.outer([3, 0, 2, 0], [0, 0, 0, 1]), atol=1e-9)
+    assert dice(wide.classes(np.pad(labels, margins)), plain.classes(labels)) > 0.98
+
+
 def test_thick_slices_are_kept_whole_unless_the_pose_tilts_them():
     matrix, spacing = nib.affines.from_matvec(np.diag([1, 1, 1.1]), [0.3, 0, 0.6]), np.array([1, 1, 8])
     np.testing.assert_array_equal(on_own_slices(matrix, (40, 40, 8), 2, spacing)[2], [0, 0, 1, 1])
