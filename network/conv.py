@@ -44,10 +44,12 @@ def _kernel_gradient(x: tf.Tensor, upstream: tf.Tensor, shape: Sequence[int]) ->
     The shifts along z are stacked on one factor and those along y on the other, which makes both wide enough.
     """
     (kx, ky, kz, inputs, outputs), (nx, ny, nz, _) = shape, x.shape
-    x = tf.pad(x, [[kx // 2] * 2, [0, 0], [kz // 2] * 2, [0, 0]])
-    upstream = tf.pad(upstream, [[0, 0], [ky // 2] * 2, [0, 0], [0, 0]])
-    left = tf.reshape(tf.concat([x[:, :, k : k + nz] for k in range(kz)], -1), [-1, kz * inputs])
-    right = tf.reshape(tf.concat([upstream[:, j : j + ny] for j in reversed(range(ky))], -1), [-1, ky * outputs])
+    # A spare voxel keeps each slice from starting at 0. Once TensorFlow 2.22 has fused a convolution with its
+    # padding, it underrates the sizes that follow, and may take such a slice for the whole.
+    x = tf.pad(x, [[kx // 2] * 2, [0, 0], [1 + kz // 2, kz // 2], [0, 0]])
+    upstream = tf.pad(upstream, [[0, 0], [1 + ky // 2, ky // 2], [0, 0], [0, 0]])
+    left = tf.reshape(tf.concat([x[:, :, k : k + nz] for k in range(1, kz + 1)], -1), [-1, kz * inputs])
+    right = tf.reshape(tf.concat([upstream[:, j : j + ny] for j in range(ky, 0, -1)], -1), [-1, ky * outputs])
     products = [tf.matmul(left[i * ny * nz : (i + nx) * ny * nz], right, transpose_a=True) for i in range(kx)]
     return tf.transpose(tf.reshape(products, [kx, kz, inputs, ky, outputs]), [0, 3, 1, 2, 4])
 
