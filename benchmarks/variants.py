@@ -56,8 +56,7 @@ def candidates(study: Study) -> list[Row]:
     for place in np.linspace(0, len(ranking) - 1, study.args.candidates).round().astype(int).tolist():
         case, score = ranking[place]
         run = study.train("default" if case.name == study.args.atlas else case.name, atlases=[case.name])[0]
-        others = [other for other in run.split.train if other.name != case.name]
-        dice = stage_dice(run, [max(segmentations(run))], others)[0]
+        dice = stage_dice(run, [max(segmentations(run))], run.split.train)[0]
         rows.append({"place": place + 1, "atlas": case.name, "correlation": score, "dice": dice})
     return rows
 

@@ -9,14 +9,12 @@ import numpy as np
 from network.filters import blur, resize, resize_field
 from network.fused import compiled
 from network.losses import folding, local_ncc, smoothness, weak_dice
-from network.warp import grid, reached, rescale, vote, warp
+from network.warp import compiled_vote, grid, reached, rescale, warp
 
 import tensorflow as tf
 
 APART = 1.8  # the aspect beyond which slices share no window
 FLAT = 3e-4  # variance below which a window counts as empty, for intensities from 0 to 1
-
-_vote = compiled(vote)  # Given points that are constants, XLA would take ten times as long to compile it.
 
 
 @dataclass(frozen=True)
@@ -106,4 +104,4 @@ class Refiner:
 
 def shrink_labels(labels: tf.Tensor, shape: tuple[int, ...]) -> tf.Tensor:
     """Classes, (1, x, y, z, 1), on another grid over the same extent."""
-    return _vote(labels, rescale(grid(shape), shape, labels.shape[1:4]))
+    return compiled_vote(labels, rescale(grid(shape), shape, labels.shape[1:4]))

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from network.fused import compiled
+
 import keras
 import tensorflow as tf
 
@@ -56,6 +58,10 @@ def vote(labels: tf.Tensor, points: tf.Tensor) -> tf.Tensor:
         share = tf.add_n([tf.where(value == candidate, weight, 0.0) for value, weight in around])
         winner, best = tf.where(share > best, candidate, winner), tf.maximum(share, best)
     return winner
+
+
+# For points that are made outside it. Given points that are constants, XLA would take ten times as long to compile it.
+compiled_vote = compiled(vote)
 
 
 def rescale(points: tf.Tensor, old: Sequence[int], new: Sequence[int]) -> tf.Tensor:

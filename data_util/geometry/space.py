@@ -1,7 +1,7 @@
 """The one working space: the atlas's, in RAS order, cropped to its labels."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -79,6 +79,10 @@ def _thinnest(classes: np.ndarray, spacing: np.ndarray) -> float:
         surface += sum(np.bincount(side[border], minlength=count) for side in (along[1:], along[:-1])) / step
     sizes = np.bincount(classes.ravel())
     return float(np.min((2 * sizes / np.maximum(surface, 1e-9))[1:][sizes[1:] > 0]))
+
+
+def _without_bias(image: np.ndarray) -> np.ndarray:
+    return correct_bias(image) if image.max() > 0.1 else image
 
 
 @dataclass(frozen=True)
@@ -212,15 +216,21 @@ class Space:
         """What bringing a scan here has blurred."""
         with noted(quiet=True):  # Placing it has given these warnings.
             scaled = self.scale(scan)
-        is_only_resampled = not (self._is_unevenly_lit or self.n4) and placed.image.ndim == 3
+        is_only_resampled = not self._corrections and placed.image.ndim == 3
         return Detail(placed.image if is_only_resampled else self._resampled(scaled, placed.matrix), scaled.data)
 
     def image(self, scan: Scaled, matrix: np.ndarray) -> np.ndarray:
         """Resample a scan whose place is known."""
         image = self._resampled(scan, matrix)
-        if self._is_unevenly_lit:
-            image = self._lit_by_the_organ(image)
-        return correct_bias(image) if self.n4 and image.max() > 0.1 else image
+        for correct in self._corrections:
+            image = correct(image)
+        return image
+
+    @property
+    def _corrections(self) -> list[Callable[[np.ndarray], np.ndarray]]:
+        """What is done to a scan's intensities once it is resampled."""
+        steps = (self._lit_by_the_organ, self._is_unevenly_lit), (_without_bias, self.n4)
+        return [step for step, is_wanted in steps if is_wanted]
 
     def _lit_by_the_organ(self, image: np.ndarray) -> np.ndarray:
         """A whole body's percentiles are set by fat next to the coil, and may leave the organ dark."""

@@ -7,14 +7,14 @@ import numpy as np
 from network import augment
 from network.filters import resize
 from network.fused import compiled
-from network.warp import grid, rescale, sample, vote
+from network.warp import compiled_vote, grid, rescale, sample
 from styleseg.inference.tensors import Atlases, flat, volume
 from styleseg.run.folder import Run
 from styleseg.run.labelled import UNKNOWN
 
 import tensorflow as tf
 
-cut_at, _vote = compiled(augment.place), compiled(vote)
+cut_at = compiled(augment.place)
 _shade, _recolour = compiled(augment.shade), compiled(augment.recolour)
 CT_SHARE = 0.3  # of the changes in look. A Hounsfield unit is nearly the same in every scan
 
@@ -61,7 +61,7 @@ class Cut:
         return _sample_coarse(_tensor(source), self.points, self.shape)
 
     def classes(self, source: np.ndarray | tf.Tensor) -> tf.Tensor:
-        classes = _vote(_tensor(source), self.points)
+        classes = compiled_vote(_tensor(source), self.points)
         return classes if self.swap is None else tf.gather([UNKNOWN, *self.swap], classes - UNKNOWN)
 
     def taught(self, atlases: Atlases, atlas: int) -> tf.Tensor:
