@@ -1,10 +1,14 @@
-"""Separable linear filters as three matrix products, which beats convolutions and running sums."""
+"""Separable linear filters as matrix products or sums of shifts, which beat convolutions and running sums."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from network.fused import stored
+
 import tensorflow as tf
+
+NARROW = 5  # voxels, up to which a box is summed faster by shifts
 
 
 def along_axes(volume: tf.Tensor, matrices: Sequence[np.ndarray]) -> tf.Tensor:
@@ -26,10 +30,21 @@ def _averaging(weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
+def _sum_of_shifts(volume: tf.Tensor, sides: Sequence[int]) -> tf.Tensor:
+    for axis, side in enumerate(sides, start=1):
+        size, margins = volume.shape[axis], [(side - 1) // 2, side // 2]
+        padded = tf.pad(volume, [margins if other == axis else [0, 0] for other in range(5)])
+        shifts = [(*[slice(None)] * axis, slice(start, start + size)) for start in range(side)]
+        volume = stored(tf.add_n([padded[shift] for shift in shifts]))
+    return volume
+
+
 def box_sum(volume: tf.Tensor, window: int | Sequence[int]) -> tf.Tensor:
     """Sum over a box around each voxel, with zeros outside. `window` is its side, or its three sides."""
-    bands = []
-    for size, side in zip(volume.shape[1:4], np.broadcast_to(window, 3), strict=True):
+    sides, bands = np.broadcast_to(window, 3).tolist(), []
+    if max(sides) <= NARROW:
+        return _sum_of_shifts(volume, sides)
+    for size, side in zip(volume.shape[1:4], sides, strict=True):
         before = (side - 1) // 2
         bands.append(np.tri(size, k=side - 1 - before) - np.tri(size, k=-before - 1))
     return along_axes(volume, bands)

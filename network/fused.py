@@ -4,10 +4,30 @@ from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
+from tensorflow.compiler.tf2xla.python import xla
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return tf.function(function, jit_compile=True, autograph=False)
+
+
+def stored(x: tf.Tensor) -> tf.Tensor:
+    """`x`, which XLA must work out once and keep, as it must its gradient.
+
+    On a CPU, XLA would repeat the work in each loop that reads `x`, and one gather makes a whole loop scalar.
+    """
+    if tf.__internal__.get_enclosing_xla_context() is None or tf.config.list_physical_devices("GPU"):
+        return x
+    return _kept_both_ways(x) if x.dtype.is_floating else _kept(x)
+
+
+def _kept(x: tf.Tensor) -> tf.Tensor:
+    return xla.optimization_barrier(x)[0]
+
+
+@tf.custom_gradient
+def _kept_both_ways(x: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
+    return _kept(x), _kept
 
 
 def fused_loss(loss: Callable[..., tf.Tensor]) -> Callable[..., tf.Tensor]:

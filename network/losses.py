@@ -6,6 +6,7 @@ import numpy as np
 
 from network.blocks import SPATIAL
 from network.filters import box_sum
+from network.fused import stored
 from network.warp import corners, jacobian
 
 import tensorflow as tf
@@ -82,10 +83,11 @@ def weak_dice(labels: tf.Tensor, points: tf.Tensor, weak: tf.Tensor, classes: in
     target = tf.cast(weak, tf.int32)
 
     def total(values: tf.Tensor, ids: tf.Tensor) -> tf.Tensor:
-        sums = tf.math.unsorted_segment_sum(tf.reshape(values, [-1]), tf.reshape(ids + offset, [-1]), batch * classes)
+        values, ids = stored(tf.reshape(values, [-1])), stored(tf.reshape(ids + offset, [-1]))
+        sums = tf.math.unsorted_segment_sum(values, ids, batch * classes)
         return tf.reshape(sums, [batch, classes])
 
-    around = [(tf.cast(value, tf.int32), weight) for value, weight in corners(labels, points)]
+    around = [(tf.cast(value, tf.int32), weight) for value, weight in corners(labels, points, in_a_loss=True)]
     agreeing = tf.add_n([tf.where(value == target, weight, 0.0) for value, weight in around])
     warped = tf.add_n([total(weight, value) for value, weight in around])
     return _mean_dice(total(agreeing, target), warped, total(tf.ones_like(agreeing), target))

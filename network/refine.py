@@ -9,7 +9,7 @@ import numpy as np
 from network.filters import blur, resize, resize_field
 from network.fused import compiled
 from network.losses import folding, local_ncc, smoothness, weak_dice
-from network.warp import compiled_vote, grid, reached, rescale, warp
+from network.warp import compiled_vote, grid, reached, rescale, sample
 
 import tensorflow as tf
 
@@ -46,9 +46,9 @@ class RegistrationLoss:
         self, field: tf.Tensor, moving: tf.Tensor, fixed: tf.Tensor, labels: Sequence[tf.Tensor] = ()
     ) -> tf.Tensor:
         """`labels` is empty, or the moving image's labels on any grid and the weak ones on the field's."""
-        loss = self.smooth * smoothness(field, self.aspect(field) if self.extent else None) - self.similarity(
-            warp(moving, field), fixed
-        )
+        warped = sample(moving, reached(field), in_a_loss=True)
+        loss = self.smooth * smoothness(field, self.aspect(field) if self.extent else None)
+        loss -= self.similarity(warped, fixed)
         if self.fold:
             loss += self.fold * folding(field)
         if labels:

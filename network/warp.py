@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from network.fused import compiled
+from network.fused import compiled, stored
 
 import keras
 import tensorflow as tf
@@ -26,28 +26,31 @@ def reached(field: tf.Tensor, stride: int = 1) -> tf.Tensor:
     return field
 
 
-def corners(volume: tf.Tensor, points: tf.Tensor) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:
+def corners(volume: tf.Tensor, points: tf.Tensor, in_a_loss: bool = False) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:
     """The values (batch, ..., channels) and weights (batch, ..., 1) of the 8 voxels around each point.
 
     `points` is (batch, x, y, z, 3), in voxels of `volume`. Points outside it read its edge.
+    `in_a_loss` changes no value. It keeps the parts that a gradient reads again, which makes it much faster.
     """
+    keep = stored if in_a_loss else lambda x: x
     batch, *shape, channels = volume.shape
     flat = tf.reshape(volume, [-1, channels])
     first = tf.reshape(tf.range(batch) * int(np.prod(shape)), [-1, 1, 1, 1])
     sides = []
     for axis, stride in enumerate((shape[1] * shape[2], shape[2], 1)):
         at = tf.clip_by_value(points[..., axis], 0.0, shape[axis] - 1.0)
-        floor = tf.stop_gradient(tf.floor(at))
-        low = tf.clip_by_value(tf.cast(floor, tf.int32), 0, shape[axis] - 1)  # A NaN must reach the loss, to be seen.
-        high = tf.minimum(low + 1, shape[axis] - 1)
-        sides.append([(low * stride, 1 - (at - floor)), (high * stride, at - floor)])
+        # A NaN must reach the loss, to be seen, so it gets an index too.
+        low = tf.clip_by_value(tf.cast(at, tf.int32), 0, max(shape[axis] - 2, 0))
+        first, share = first + low * stride, keep(at - tf.cast(low, tf.float32))
+        sides.append([(0, 1 - share), (stride if shape[axis] > 1 else 0, share)])
+    first = keep(first)
     for (i, u), (j, v), (k, w) in itertools.product(*sides):
-        yield tf.gather(flat, first + i + j + k), (u * v * w)[..., None]
+        yield keep(tf.gather(flat, first + (i + j + k))), (u * v * w)[..., None]
 
 
-def sample(volume: tf.Tensor, points: tf.Tensor) -> tf.Tensor:
+def sample(volume: tf.Tensor, points: tf.Tensor, in_a_loss: bool = False) -> tf.Tensor:
     """Interpolate `volume` at `points`, in float32."""
-    return tf.add_n([tf.cast(value, tf.float32) * weight for value, weight in corners(volume, points)])
+    return tf.add_n([tf.cast(value, tf.float32) * weight for value, weight in corners(volume, points, in_a_loss)])
 
 
 def vote(labels: tf.Tensor, points: tf.Tensor) -> tf.Tensor:

@@ -3,10 +3,10 @@ import pytest
 from scipy import ndimage
 
 from network import augment, filters
-from network.fused import fused_loss
+from network.fused import compiled, fused_loss
 from network.legacy import voxelmorph
 from network.losses import smoothness
-from network.warp import Warp, compose, grid, jacobian, vote, warp
+from network.warp import Warp, compose, grid, jacobian, sample, vote, warp
 from tests.support import smooth_noise
 
 import tensorflow as tf
@@ -25,6 +25,33 @@ def test_warp_equals_voxelmorph_in_values_and_gradients():
         results.append([warped, *map(tf.convert_to_tensor, tape.gradient(total, [volume, field]))])
     for ours, theirs in zip(*results, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-4)
+
+
+def test_keeping_a_gradients_parts_changes_neither_it_nor_the_values():
+    volume, points = tf.constant(smooth_noise((2, *SHAPE, 2))), grid(SHAPE) + 2 * smooth_noise((2, *SHAPE, 3), 1)
+
+    def both(points, in_a_loss):
+        with tf.GradientTape() as tape:
+            tape.watch(points)
+            values = sample(volume, points, in_a_loss) ** 2
+        return values, tape.gradient(values, points)
+
+    assert "opt-barrier" in compiled(both).experimental_get_compiler_ir(points, True)("hlo")
+    for kept, plain in zip(compiled(both)(points, True), both(points, False), strict=True):
+        np.testing.assert_allclose(kept, plain, atol=1e-4)
+
+
+def test_a_volume_of_one_slice_is_read_within_it():
+    volume = smooth_noise((1, 4, 1, 3, 1))
+    np.testing.assert_allclose(sample(tf.constant(volume), grid((4, 1, 3)) + [0, 0.4, 0]), volume, atol=1e-6)
+
+
+@pytest.mark.parametrize("window", [(3, 3, 3), (5, 1, 5), (4, 2, 3), (9, 6, 1)])
+def test_box_sums_by_shifts_and_by_products_equal_scipys(window):
+    volume = smooth_noise((1, *SHAPE, 2))
+    origin = [0, *(side % 2 - 1 for side in window), 0]
+    mean = ndimage.uniform_filter(volume, (1, *window, 1), mode="constant", origin=origin)
+    np.testing.assert_allclose(filters.box_sum(tf.constant(volume), window), mean * np.prod(window), atol=1e-3)
 
 
 def test_a_shift_of_three_moves_a_cube_by_three():

@@ -96,7 +96,7 @@ def test_a_field_of_nan_gives_a_loss_of_nan_and_no_crash():
 
 
 def test_sums_are_compiled_for_true_float32():
-    function = tf.function(lambda x: box_sum(x, 3), jit_compile=True)
+    function = tf.function(lambda x: box_sum(x, 9), jit_compile=True)
     program = function.experimental_get_compiler_ir(tf.ones((1, 4, 5, 6, 1)))("hlo")
     assert program.count("operand_precision={highest,highest}") == 3
 
