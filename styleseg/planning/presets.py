@@ -21,6 +21,8 @@ ALIKE: dict[str, Any] = {
 }  # fmt: skip
 # Where they differ, one atlas must stand for more shapes and looks, and its volumes say less of the others'.
 VARIED: dict[str, Any] = {"augment": 1.5, "shade": 1.5, "recolour": 0.5, "calibrated_share": 0.5, "drop_strays": True}
+# With no other organs to tell it from, an organ is learned sooner.
+BY_ITSELF: dict[str, Any] = {"seg_steps": 1080}
 IN_A_BODY: dict[str, Any] = VARIED | {"in_a_body": True, "augment": 2.0, "recolour": 0.7, "refine_voxels": 150_000}
 FOUND: dict[str, Any] = {"find": True}
 # They slide in their body, so the prior and the warps deserve less trust. They come out too small, if anything.
@@ -62,7 +64,7 @@ def resolve(given: Mapping[str, Any], survey: Survey | None = None, space: Space
 def _for_cohort(survey: Survey) -> dict[str, Any]:
     if survey.in_a_body:
         return IN_A_BODY | (FOUND if survey.needs_finder else LARGE_ORGANS)
-    return VARIED if survey.varied else ALIKE
+    return VARIED | BY_ITSELF if survey.varied else ALIKE
 
 
 def _for_space(settings: Settings, space: Space) -> Settings:
