@@ -1,6 +1,5 @@
 """Anatomy and lesions, with each patient left out in turn. The dataset holds healthy scans with FreeSurfer's ids."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from data_util.formats.label_maps import read_labels
 from data_util.formats.reading import read_scan
 from data_util.geometry.intensity import scale
 from data_util.geometry.resample import classes_at, resample, resample_classes
+from styleseg.inference.predictor import Segment
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.tensors import Atlases
 from styleseg.methods.lesions.patients import find_patients
@@ -75,7 +75,7 @@ def _paste(run: Run, patient: Case, case: Case) -> tuple[np.ndarray, np.ndarray,
     return placed.image, run.space.classes(true, placed.matrix), run.space.classes(tumour, placed.matrix) > 0
 
 
-def _untouched(run: Run, segment: LesionSegmentation, case: Case) -> float:
+def _untouched(run: Run, segment: Segment, case: Case) -> float:
     placed = read_and_place(run, case.image)[1]
     true = run.space.classes(run.table.to_classes(read_labels(case.labels).data), placed.matrix)
     return mean_dice(segment(placed.image)[0], true)
@@ -91,7 +91,7 @@ def ablations(run: Run, patient: Case, cases: list[Case]) -> list[Row]:
 
     called = [whole(image)[0] == whole.lesion for image, _, _ in scans]
 
-    def tissues(segment: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]) -> Row:
+    def tissues(segment: Segment) -> Row:
         """The second figure also leaves out what the whole method calls lesion, so only the anatomy is compared."""
         dice = []
         for (image, true, mask), found in zip(scans, called, strict=True):
@@ -100,6 +100,7 @@ def ablations(run: Run, patient: Case, cases: list[Case]) -> list[Row]:
         return dict(zip(("tissues", "also outside the predicted lesion"), np.mean(dice, axis=0), strict=True))
 
     rows: list[Row] = [
+        {"model": "no tumour, T1 branch alone", "tissues": np.mean([_untouched(run, alone, case) for case in cases])},
         {"model": "no tumour", "tissues": np.mean([_untouched(run, whole, case) for case in cases])},
         {"model": "T1 branch alone", **tissues(lambda image: alone(image[..., 0]))},
     ]

@@ -101,10 +101,10 @@ class Settings:
     # Anatomy and lesions
     mass_effect: float = added(12.0, older_runs=0.0)
     oedema: float = added(0.35, older_runs=0.0)
-    paste_steps: int = added(400, older_runs=0)
+    paste_steps: int = added(800, older_runs=0)
     calibrate_border: bool = added(True, older_runs=False)
     meta_steps: int = 40
-    meta_rate: float = 1e-4
+    meta_rate: float = 2e-5
     meta_patch: int = 48
     adapt_steps: int = 10
     folds: int = 1

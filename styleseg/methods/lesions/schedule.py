@@ -30,7 +30,7 @@ import keras
 import tensorflow as tf
 
 META_PASSES = 10  # A step through the inner step costs about as much as this many plain ones.
-HEALTHY_SHARE, PASTE_RATE_SHARE = 0.3, 0.5  # of the examples, and of pretraining's rate
+HEALTHY_SHARE, PASTE_RATE_SHARE = 0.3, 0.2  # of the examples, and of pretraining's rate
 
 Loss = Callable[[Example], tf.Tensor]
 
@@ -112,7 +112,9 @@ class Fold:
             around = with_oedema(around, lesion, tf.constant(rng.uniform(0, settings.oedema), tf.float32))
         pasted = tf.where(lesion > 0, source.image(self.patients.image(patient))[..., :1], around)
         filled = patches.filled(pasted, lesion, float(rng.choice(meta.FILLS)))
-        return healthy | {"image": pasted, "filled": filled, "lesion": lesion, "healthy": healthy}
+        batch = healthy | {"image": pasted, "filled": filled, "lesion": lesion, "healthy": healthy}
+        # Under a lesion that has pushed the anatomy aside, there is none to learn.
+        return batch | {"confidence": 1 - lesion} if settings.mass_effect else batch
 
     def train_on_pasted(self) -> Fit:
         """Co-training's outer loss alone, whose steps cost a tenth as much."""
