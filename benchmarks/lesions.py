@@ -75,10 +75,10 @@ def _paste(run: Run, patient: Case, case: Case) -> tuple[np.ndarray, np.ndarray,
     return placed.image, run.space.classes(true, placed.matrix), run.space.classes(tumour, placed.matrix) > 0
 
 
-def _untouched(run: Run, segment: Segment, case: Case) -> float:
+def _untouched(run: Run, case: Case) -> tuple[np.ndarray, np.ndarray]:
+    """A test scan with no tumour, and its classes."""
     placed = read_and_place(run, case.image)[1]
-    true = run.space.classes(run.table.to_classes(read_labels(case.labels).data), placed.matrix)
-    return mean_dice(segment(placed.image)[0], true)
+    return placed.image, run.space.classes(run.table.to_classes(read_labels(case.labels).data), placed.matrix)
 
 
 def ablations(run: Run, patient: Case, cases: list[Case]) -> list[Row]:
@@ -88,6 +88,7 @@ def ablations(run: Run, patient: Case, cases: list[Case]) -> list[Row]:
     placed = read_and_place(run, *patient.scans)[1]
     tumour = run.space.classes(read_labels(patient.labels).data > 0, placed.matrix)
     scans = [_paste(run, patient, case) for case in cases]
+    healthy = [_untouched(run, case) for case in cases]
 
     called = [whole(image)[0] == whole.lesion for image, _, _ in scans]
 
@@ -99,9 +100,12 @@ def ablations(run: Run, patient: Case, cases: list[Case]) -> list[Row]:
             dice.append([mean_dice(ours[outside], true[outside]) for outside in (~mask, ~mask & ~found)])
         return dict(zip(("tissues", "also outside the predicted lesion"), np.mean(dice, axis=0), strict=True))
 
+    def without_a_tumour(segment: Segment) -> Row:
+        return {"tissues": np.mean([mean_dice(segment(image)[0], true) for image, true in healthy])}
+
     rows: list[Row] = [
-        {"model": "no tumour, T1 branch alone", "tissues": np.mean([_untouched(run, alone, case) for case in cases])},
-        {"model": "no tumour", "tissues": np.mean([_untouched(run, whole, case) for case in cases])},
+        {"model": "no tumour, T1 branch alone", **without_a_tumour(alone)},
+        {"model": "no tumour", **without_a_tumour(whole)},
         {"model": "T1 branch alone", **tissues(lambda image: alone(image[..., 0]))},
     ]
     steps = {"pretraining alone": (pretrained, 0)}
