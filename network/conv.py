@@ -5,13 +5,15 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from network.gpu import has_gpu
+
 import keras
 import tensorflow as tf
 
 
 def convolve(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
     """Size-keeping convolution of (batch, x, y, z, in) with an odd kernel (kx, ky, kz, in, out)."""
-    if tf.config.list_physical_devices("GPU"):
+    if has_gpu():
         return tf.nn.conv3d(x, kernel, [1] * 5, "SAME")
     if os.environ.get("TF_ENABLE_ONEDNN_OPTS") != "1":
         return convolve_by_slices(_padded(x, kernel), kernel)

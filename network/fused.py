@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from network.gpu import has_gpu
+
 import tensorflow as tf
 from tensorflow.compiler.tf2xla.python import xla
 
@@ -16,7 +18,7 @@ def stored(x: tf.Tensor) -> tf.Tensor:
 
     On a CPU, XLA would repeat the work in each loop that reads `x`, and one gather makes a whole loop scalar.
     """
-    if tf.__internal__.get_enclosing_xla_context() is None or tf.config.list_physical_devices("GPU"):
+    if tf.__internal__.get_enclosing_xla_context() is None or has_gpu():
         return x
     return _kept_both_ways(x) if x.dtype.is_floating else _kept(x)
 

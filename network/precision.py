@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from network.gpu import has_gpu
+
 import keras
-import tensorflow as tf
 
 
 def fastest_policy() -> str:
-    if tf.config.list_physical_devices("GPU"):
+    if has_gpu():
         return "mixed_float16"
     info = Path("/proc/cpuinfo")
     # Emulated bfloat16 is 20 times slower than float32.

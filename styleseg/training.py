@@ -114,8 +114,8 @@ def train(
             checks.report(*plan.design(given), warnings)
             return folder
 
+    from network.gpu import has_gpu
     from styleseg.engine.cluster import Cluster
-    from styleseg.engine.devices import has_gpu
     from styleseg.methods.running import fit
 
     if plan.is_published and has_gpu():

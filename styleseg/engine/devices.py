@@ -4,14 +4,11 @@ import os
 from pathlib import Path
 
 from data_util.errors import warn
+from network.gpu import has_gpu
 
 import tensorflow as tf
 
 DRIVER_SIGNS = (Path("/proc/driver/nvidia/version"), Path("/dev/nvidiactl"), Path("/usr/lib/wsl/lib/libcuda.so"))
-
-
-def has_gpu() -> bool:
-    return bool(tf.config.list_physical_devices("GPU"))
 
 
 def device_name() -> str:

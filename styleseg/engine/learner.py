@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 
 from network.fused import compiled
+from network.gpu import has_gpu
 from styleseg.engine.cluster import Cluster
-from styleseg.engine.devices import has_gpu
 from styleseg.engine.stages import Example
 
 import keras

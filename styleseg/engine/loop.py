@@ -14,10 +14,10 @@ from contextlib import closing, contextmanager
 import numpy as np
 
 from data_util.errors import InputError
+from network.gpu import has_gpu
 from styleseg.engine import checkpoints
 from styleseg.engine.clock import Clock
 from styleseg.engine.cluster import Cluster
-from styleseg.engine.devices import has_gpu
 from styleseg.engine.stages import Each, Example, Fit, Stage
 from styleseg.run.folder import INHERITED, Run
 from styleseg.runtime.ahead import ahead

@@ -4,6 +4,7 @@ import pytest
 from network import losses
 from network.filters import resize_field
 from network.legacy import voxelmorph
+from network.pcnet import Encoder
 from network.refine import Refiner, RegistrationLoss
 from network.warp import grid, sample, warp
 from tests.support import smooth_noise
@@ -27,6 +28,19 @@ def test_local_ncc_equals_voxelmorph_in_value_and_gradient(window):
     theirs = value_and_gradient(lambda x: -voxelmorph().losses.NCC([window] * 3).loss(x, b), a)
     for mine, other in zip(ours, theirs, strict=True):
         np.testing.assert_allclose(mine, other, rtol=1e-2, atol=1e-6)
+
+
+def test_local_ncc_of_features_is_the_same_in_a_graph_as_step_by_step():
+    """TensorFlow's graph optimiser has mistaken slices of a padded tensor, and `--method styleseg` runs outside XLA."""
+    a, b = (tf.constant(smooth_noise((1, 16, 24, 16, 1), seed)) for seed in (0, 1))
+    encoder = Encoder([4, 4], norm=True)
+
+    def compare(a, b):
+        return value_and_gradient(lambda x: losses.local_ncc(encoder(x)[1], encoder(b)[1], 3), a)
+
+    for eager, graph in zip(compare(a, b), tf.function(compare, autograph=False)(a, b), strict=True):
+        assert np.any(eager)
+        np.testing.assert_allclose(graph, eager, atol=1e-3 * np.abs(eager).max())
 
 
 def test_local_ncc_is_zero_on_flat_background():
