@@ -41,7 +41,7 @@ PAPER: dict[str, Any] = {
     "fusion_weight": 0.0, "snap": False, "calibrate": False, "cgd_from": 1,
     "published_networks": True, "warps_a_scan": 0,
     "keep_slices": False, "whole_confidence": False, "only_trusted": False, "own_detail": False,
-    "brisk_refinement": False,
+    "brisk_refinement": False, "varied_style": False,
 }  # fmt: skip
 
 

@@ -80,6 +80,7 @@ class Settings:
     recolour: float = added(0.0, older_runs=0.0)
     style: str = "wist"
     bins: int = 10
+    varied_style: bool = added(True, older_runs=False)
     cgd_weight: float = 1.0
     cgd_from: int = added(2, older_runs=1)
     self_training: bool = True

@@ -8,10 +8,27 @@ from styleseg.engine.stages import Each, Example, Examples
 from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.patches import Cut, Patches
 from styleseg.methods.parts.trust import Teachers
+from styleseg.run.settings import Settings
 
 import tensorflow as tf
 
 _ist, _wist = compiled(IST().call), compiled(WIST().call)
+
+
+def restyled(
+    settings: Settings, warped: tf.Tensor, style: tf.Tensor, trust: tf.Tensor, rng: np.random.Generator
+) -> tf.Tensor:
+    """`warped` in the look of `style`, given the confidence `trust`. All are (1, x, y, z, 1)."""
+    draws = rng.random((1, settings.bins), np.float32)
+    if settings.style == "none":
+        return warped
+    if settings.style == "ist":
+        image = _ist(warped, style, draws[:, 0])
+    elif settings.varied_style:
+        image = warped + np.float32(rng.random()) * (_wist(warped, style, (1 + trust) / 2, draws) - warped)
+    else:
+        image = _wist(warped, style, trust, draws)
+    return tf.where(warped > 0, tf.maximum(image, 1e-3), 0.0)  # The transform rings into empty background.
 
 
 def styled(job: Job, patches: Patches, warps: Each, weak: Teachers | None, with_real: bool) -> Examples:
@@ -51,11 +68,7 @@ def styled(job: Job, patches: Patches, warps: Each, weak: Teachers | None, with_
     def example(rng: np.random.Generator) -> Example:
         scan, cut = warps.pick(rng), patches.draw(rng)
         style, (warped, classes, trust) = cut.image(job.cohort.image(scan)), warped_onto(scan, cut, rng)
-        draws = rng.random((1, settings.bins), np.float32)
-        image = warped
-        if settings.style != "none":
-            image = _wist(warped, style, trust, draws) if settings.style == "wist" else _ist(warped, style, draws[:, 0])
-            image = tf.where(warped > 0, tf.maximum(image, 1e-3), 0.0)  # The transform rings into empty background.
+        image = restyled(settings, warped, style, trust, rng)
         for_the_report = {"warped": warped, "style": style, "mirror_confidence": trust}
         result = patches.example(rng, cut, image, classes) | for_the_report
         if with_real:

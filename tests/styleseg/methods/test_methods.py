@@ -12,6 +12,7 @@ from styleseg.engine.stages import Each
 from styleseg.inference.tensors import Atlases
 from styleseg.methods import METHODS, styleseg_v2
 from styleseg.methods.brainstorm import synthesised
+from styleseg.methods.parts.examples import restyled
 from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.patches import Patches
 from styleseg.methods.parts.trust import Teachers
@@ -153,3 +154,14 @@ def test_only_iterations_that_were_asked_for_are_all_run_whole(given, last, trai
         monkeypatch.setattr(Teachers, "scans", [0])
         monkeypatch.setattr(np, "load", lambda *_, value=steadiness, **__: np.array([value]))
         assert stages["labelling 2"].is_last() == stops
+
+
+@pytest.mark.parametrize(
+    ("varied", "trust", "least", "most"),
+    [(False, 0.0, 0.0, 0.1), (False, 1.0, 0.9, 1.0), (True, 0.0, 0.0, 0.6), (True, 1.0, 0.0, 1.0)],
+)
+def test_the_range_of_a_styles_strength(varied, trust, least, most):
+    warped, rng = tf.ones((1, 4, 4, 4, 1)), np.random.default_rng(0)
+    settings, trust = Settings(varied_style=varied), trust * warped
+    strengths = [np.mean(restyled(settings, warped, 2 * warped, trust, rng)) - 1 for _ in range(300)]
+    assert (min(strengths), max(strengths)) == pytest.approx((least, most), abs=0.05)
