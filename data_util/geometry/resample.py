@@ -75,13 +75,14 @@ def resample_classes(
     margin = None if margin is None else np.pad(margin.astype(np.float32, copy=False), 1, constant_values=1)
     if detail is not None:
         margin = None if margin is None else np.arctanh(np.minimum(margin, SUREST, out=margin), out=margin)
-        resampled = np.pad(detail.resampled, 1, mode="edge")
+        resampled = np.ascontiguousarray(detail.resampled)
     for start in range(0, mixed.size, _CHUNK):
         voxels = mixed[start : start + _CHUNK]
         indices = np.unravel_index(voxels, result.shape)
-        around, weights = _neighbours(classes.shape, matrix[:3, :3] @ indices + matrix[:3, 3:])
+        points = matrix[:3, :3] @ indices + matrix[:3, 3:]
+        around, weights = _neighbours(classes.shape, points)
         if detail is not None:
-            weights *= _sway(weights, resampled.take(around), detail.own[indices])
+            weights *= _sway(weights, _values_around(resampled, points - 1), detail.own[indices])
         if margin is not None:
             weights *= margin.take(around)
         result.put(voxels, _winner(classes.take(around), weights))
@@ -119,6 +120,13 @@ def _neighbours(shape: Sequence[int], points: np.ndarray) -> tuple[np.ndarray, n
     x, y, z = np.stack([1 - part, part], axis=1)
     weights = (x[:, None, None] * y[:, None] * z).reshape(8, -1)
     return (strides @ low).astype(np.intp) + (_CORNERS @ strides)[:, None], weights
+
+
+def _values_around(array: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The 8 voxels around each of n points, (8, n). Outside lies the array's edge, with no padded copy."""
+    low = np.floor(points).astype(np.intp)
+    x, y, z = (np.clip([at, at + 1], 0, side - 1) for at, side in zip(low, array.shape, strict=True))
+    return array.take(((x[:, None, None] * array.shape[1] + y[:, None]) * array.shape[2] + z).reshape(8, -1))
 
 
 def _sway(weights: np.ndarray, neighbours: np.ndarray, own: np.ndarray) -> np.ndarray:

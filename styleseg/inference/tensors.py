@@ -12,6 +12,13 @@ import tensorflow as tf
 
 PRIOR_CELL = 4  # working voxels to one of the prior's
 PRIOR_BLUR, BODY_PRIOR_BLUR = 0.75, 2.0  # cells. Organs in a body vary more in shape.
+POOL = 2**28  # floats
+
+
+def reserve_memory() -> None:
+    """Start TensorFlow's pool as one piece, which costs nothing until it is used. Grown by steps, it has gaps."""
+    with tf.device("CPU"):
+        tf.raw_ops.Empty(shape=[POOL], dtype=tf.float32)
 
 
 def volume(array: np.ndarray) -> tf.Tensor:

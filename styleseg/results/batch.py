@@ -32,6 +32,7 @@ from styleseg.results.stamp import stamped
 from styleseg.run.folder import Run
 from styleseg.runtime.ahead import ahead
 from styleseg.runtime.console import progress, say
+from styleseg.runtime.memory import give_back_gaps
 from styleseg.runtime.threads import usable_cores
 
 if TYPE_CHECKING:
@@ -105,7 +106,7 @@ class Batch:
         ):
             for count, ((case, origin), read) in enumerate(zip(waiting, reads, strict=True), start=1):
                 if predictor is None:  # TensorFlow loads while the first scans are read.
-                    predictor = self._hooks.predictor(self.run)
+                    predictor = self._predictor()
                 try:
                     got = read.result()
                 except StorageError:
@@ -115,6 +116,7 @@ class Batch:
                     self.outputs.fail(case, error)
                     continue
                 result = predictor.infer(got.placed, self.route, self.extras)
+                give_back_gaps()
                 writes.append(writer.submit(self._write, predictor, case, origin, got, result))
                 may_wait = 1 if got.scan.data.size < LARGE else 0
                 while len(writes) > may_wait:
@@ -122,6 +124,12 @@ class Batch:
                 show(count / len(waiting), f"scan {count} of {len(waiting)}")
             for write in writes:
                 write.result()
+
+    def _predictor(self) -> "Predictor":
+        from styleseg.inference.tensors import reserve_memory
+
+        reserve_memory()
+        return self._hooks.predictor(self.run)
 
     def _read(self, place: Placer, case: Case) -> _Read:
         try:

@@ -11,8 +11,10 @@ from nibabel.spatialimages import HeaderDataError
 
 
 def _stamp(image: nib.Nifti1Image) -> bytes:
-    voxels = np.asarray(image.dataobj).ravel("F")  # Reordered while they are still narrow, which is quicker.
-    return b"StyleSeg prediction %08x" % zlib.crc32(voxels.astype(np.int32).data)
+    checksum = 0
+    for plane in np.asfortranarray(image.dataobj).T:  # A plane at a time, or the wide copy would set the peak memory.
+        checksum = zlib.crc32(plane.astype(np.int32).ravel().data, checksum)
+    return b"StyleSeg prediction %08x" % checksum
 
 
 def stamped(image: nib.Nifti1Image) -> nib.Nifti1Image:

@@ -19,3 +19,9 @@ def give_back_large_arrays() -> None:
         libc.mallopt(M_MMAP_THRESHOLD, LARGE_ARRAY)
         libc.mallopt(M_TRIM_THRESHOLD, SPARE)
         libc.mallopt(M_ARENA_MAX, usable_cores())  # Each heap keeps its own spare memory.
+
+
+def give_back_gaps() -> None:
+    """Return the free pages between small objects, such as tracing leaves."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
