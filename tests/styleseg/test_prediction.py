@@ -114,7 +114,9 @@ def test_the_headers_pose_does_not_change_the_result(linear, origin, model, scan
 def test_thin_slices_give_the_same_result_on_their_own_grid(model, scan, clean):
     affine = scan.affine @ nib.affines.from_matvec(np.diag([1, 1, 1 / 3]), [0, 0, -1 / 3])
     result = model.predict(nib.Nifti1Image(np.repeat(voxels(scan), 3, axis=2), affine))
-    assert dice(voxels(result)[..., 1::3], clean) >= 0.99
+    same_slices = voxels(result)[..., 1::3]
+    assert np.sum(same_slices != clean) < 0.01 * np.count_nonzero(clean)
+    assert dice(same_slices, clean) >= 0.97  # In the smallest structure, each voxel moves Dice by more than 0.01.
 
 
 def test_the_mirrored_pass_covers_the_small_structures_on_both_sides():
