@@ -61,15 +61,31 @@ def dice(predicted: tf.Tensor, true: tf.Tensor) -> tf.Tensor:
     return _mean_dice(*(tf.reduce_sum(x, SPATIAL) for x in (predicted * true, predicted, true)))
 
 
-def confidence_guided_dice(predicted: tf.Tensor, warped: tf.Tensor, confidence: tf.Tensor) -> tf.Tensor:
-    """−L_cgd (V2, eq. 8). `confidence` has one channel."""
-    return dice(confidence * predicted, confidence * warped)
+def _by_class(values: tf.Tensor, classes: tf.Tensor, count: int) -> tf.Tensor:
+    """Each class's sum of `values`, (batch, count). `classes` has their shape, (batch, ...)."""
+    batch = values.shape[0]
+    segments = tf.reshape(classes, [batch, -1]) + count * tf.range(batch)[:, None]
+    values, segments = stored(tf.reshape(values, [-1])), stored(tf.reshape(segments, [-1]))
+    return tf.reshape(tf.math.unsorted_segment_sum(values, segments, batch * count), [batch, count])
 
 
-def cross_entropy(logits: tf.Tensor, true: tf.Tensor, weight: tf.Tensor) -> tf.Tensor:
-    """Mean over voxels, each with its `weight` (one channel)."""
-    each = -tf.reduce_sum(true * tf.nn.log_softmax(logits), -1, keepdims=True)
-    return tf.reduce_mean(weight * each)
+def segmentation_loss(logits: tf.Tensor, classes: tf.Tensor, confidence: tf.Tensor, cross_entropy: float) -> tf.Tensor:
+    """L_cgd (V2, eq. 8), plus `cross_entropy` times that loss with each voxel weighted by its confidence.
+
+    `classes` and `confidence` have one channel. L_cgd is −dice(C · softmax, C · one-hot labels), and so L_d where
+    C is 1. It is worked out from each voxel's own class, which for many classes halves the time.
+    """
+    batch, count = logits.shape[0], logits.shape[-1]
+    classes, confidence = tf.reshape(classes, [batch, -1]), tf.reshape(confidence, [batch, -1])
+    logits = tf.reshape(logits, [batch, -1, count])
+    logits -= tf.stop_gradient(tf.reduce_max(logits, -1, keepdims=True))
+    odds = tf.exp(logits)
+    total = tf.linalg.matvec(odds, tf.ones(count))
+    log_own = tf.gather(logits, classes, batch_dims=2) - tf.math.log(total)
+    overlap = _by_class(confidence**2 * tf.exp(log_own), classes, count)
+    predicted = tf.linalg.matvec(odds, confidence / total, transpose_a=True)
+    guided_dice = _mean_dice(overlap, predicted, _by_class(confidence, classes, count))
+    return -guided_dice - cross_entropy * tf.reduce_mean(confidence * log_own)
 
 
 def weak_dice(labels: tf.Tensor, points: tf.Tensor, weak: tf.Tensor, classes: int) -> tf.Tensor:
@@ -78,19 +94,12 @@ def weak_dice(labels: tf.Tensor, points: tf.Tensor, weak: tf.Tensor, classes: in
     Both label volumes hold classes in one channel. The result equals that of warping one-hot
     labels, at a cost that does not grow with the number of classes.
     """
-    batch = points.shape[0]
-    offset = tf.reshape(tf.range(batch) * classes, [-1, 1, 1, 1, 1])
     target = tf.cast(weak, tf.int32)
-
-    def total(values: tf.Tensor, ids: tf.Tensor) -> tf.Tensor:
-        values, ids = stored(tf.reshape(values, [-1])), stored(tf.reshape(ids + offset, [-1]))
-        sums = tf.math.unsorted_segment_sum(values, ids, batch * classes)
-        return tf.reshape(sums, [batch, classes])
-
     around = [(tf.cast(value, tf.int32), weight) for value, weight in corners(labels, points, in_a_loss=True)]
     agreeing = tf.add_n([tf.where(value == target, weight, 0.0) for value, weight in around])
-    warped = tf.add_n([total(weight, value) for value, weight in around])
-    return _mean_dice(total(agreeing, target), warped, total(tf.ones_like(agreeing), target))
+    warped = tf.add_n([_by_class(weight, value, classes) for value, weight in around])
+    overlap, true = (_by_class(values, target, classes) for values in (agreeing, tf.ones_like(agreeing)))
+    return _mean_dice(overlap, warped, true)
 
 
 def boundary_aware_smoothness(change: tf.Tensor, classes: tf.Tensor) -> tf.Tensor:

@@ -37,13 +37,17 @@ class IST(_Float32Layer):
 class WIST(_Float32Layer):
     """IST within each of N bins of confidence, stronger where the registration is surer (V2, eq. 6).
 
-    `draws` is (batch, N), uniform in [0, 1): bin n takes β = (n + its draw) / N.
+    `draws` is (batch, N), uniform in [0, 1): bin n takes β = (n + its draw) / N. Where no confidence
+    is under `least`, the bins below it are empty, and their transforms are spared.
     """
 
-    def call(self, content: tf.Tensor, style: tf.Tensor, confidence: tf.Tensor, draws: tf.Tensor) -> tf.Tensor:
+    def call(
+        self, content: tf.Tensor, style: tf.Tensor, confidence: tf.Tensor, draws: tf.Tensor, least: float = 0.0
+    ) -> tf.Tensor:
         bins = draws.shape[1]
-        index = tf.range(bins, dtype=tf.float32)
-        own_bin = tf.minimum(tf.floor(confidence[:, None, ..., 0] * bins), bins - 1.0)
+        first = int(least * bins)
+        index, draws = tf.range(first, bins, dtype=tf.float32), draws[:, first:]
+        own_bin = tf.clip_by_value(tf.floor(confidence[:, None, ..., 0] * bins), first, bins - 1)
         masks = tf.cast(own_bin == index[:, None, None, None], tf.float32)
         spectra = _mixed_spectrum(
             masks * content[:, None, ..., 0], masks * style[:, None, ..., 0], (index + draws) / bins

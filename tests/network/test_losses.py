@@ -3,6 +3,7 @@ import pytest
 
 from network import losses
 from network.filters import resize_field
+from network.fused import fused_loss
 from network.legacy import voxelmorph
 from network.pcnet import Encoder
 from network.refine import Refiner, RegistrationLoss
@@ -54,9 +55,24 @@ def test_dice_passes_over_absent_classes():
 
 
 def test_confidence_guided_dice_ignores_errors_where_there_is_no_confidence():
-    true, predicted = (tf.one_hot(np.reshape(x, (1, 4, 1, 1)), 2) for x in ([0, 0, 1, 1], [0, 1, 1, 1]))
-    trust = tf.reshape([1.0, 0, 1, 1], (1, 4, 1, 1, 1))
-    assert float(losses.confidence_guided_dice(predicted, true, trust)) == pytest.approx(1, abs=1e-4)
+    true, trust = (tf.reshape(x, (1, 4, 1, 1, 1)) for x in ([0, 0, 1, 1], [1.0, 0, 1, 1]))
+    logits = 200 * tf.one_hot(np.reshape([0, 1, 1, 1], (1, 4, 1, 1)), 2)
+    assert float(losses.segmentation_loss(logits, true, trust, 1.0)) == pytest.approx(-1, abs=1e-4)
+
+
+@pytest.mark.parametrize("weight", [0.0, 0.7])
+def test_the_segmentation_loss_equals_the_papers_on_one_hot_labels_in_value_and_gradient(weight):
+    rng = np.random.default_rng(0)
+    classes, trust = tf.constant(rng.integers(0, 4, (*SHAPE, 1), np.int32)), np.float32(rng.random((*SHAPE, 1)))
+    logits, true = tf.constant(3 * smooth_noise((*SHAPE, 5))), tf.one_hot(classes[..., 0], 5)
+
+    def plain(x):
+        entropy = tf.reduce_mean(trust[..., 0] * tf.nn.softmax_cross_entropy_with_logits(true, x))
+        return weight * entropy - losses.dice(trust * tf.nn.softmax(x), trust * true)
+
+    ours = fused_loss(lambda x: losses.segmentation_loss(x, classes, trust, weight))
+    for mine, other in zip(value_and_gradient(ours, logits), value_and_gradient(plain, logits), strict=True):
+        np.testing.assert_allclose(mine, other, atol=1e-4 * np.abs(other).max())
 
 
 def test_weak_dice_equals_warping_one_hot_labels():

@@ -34,6 +34,13 @@ def test_wist_adds_one_ist_a_bin_and_puts_full_confidence_in_the_last():
     np.testing.assert_allclose(WIST()(CONTENT, STYLE, trust, draws)[0, ..., 0], expected, atol=1e-4)
 
 
+def test_sparing_the_empty_bins_changes_nothing():
+    rng = np.random.default_rng(0)
+    trust, draws = np.float32(rng.uniform(0.5, 1, SHAPE)), rng.random((1, 5), np.float32)
+    spared, whole = (WIST()(CONTENT, STYLE, trust, draws, least=least) for least in (0.5, 0.0))
+    np.testing.assert_allclose(spared, whole, atol=1e-5)
+
+
 def demons(moving, fixed):
     """A registrar with no preferred side: one step along the central-difference gradient."""
     return (fixed - moving) * tf.concat(np.gradient(moving.numpy(), axis=(1, 2, 3)), -1)

@@ -12,7 +12,22 @@ from styleseg.run.settings import Settings
 
 import tensorflow as tf
 
-_ist, _wist = compiled(IST().call), compiled(WIST().call)
+_ist, _wist = IST().call, WIST().call
+LEAST_VARIED = 0.5  # what the varied style makes of a confidence of 0
+
+
+@compiled
+def _in_style(
+    warped: tf.Tensor, style: tf.Tensor, trust: tf.Tensor, draws: tf.Tensor, share: tf.Tensor | None, kind: str
+) -> tf.Tensor:
+    if kind == "ist":
+        image = _ist(warped, style, draws[:, 0])
+    elif share is None:
+        image = _wist(warped, style, trust, draws)
+    else:
+        raised = LEAST_VARIED + (1 - LEAST_VARIED) * trust
+        image = warped + share * (_wist(warped, style, raised, draws, LEAST_VARIED) - warped)
+    return tf.where(warped > 0, tf.maximum(image, 1e-3), 0.0)  # The transform rings into empty background.
 
 
 def restyled(
@@ -22,13 +37,9 @@ def restyled(
     draws = rng.random((1, settings.bins), np.float32)
     if settings.style == "none":
         return warped
-    if settings.style == "ist":
-        image = _ist(warped, style, draws[:, 0])
-    elif settings.varied_style:
-        image = warped + np.float32(rng.random()) * (_wist(warped, style, (1 + trust) / 2, draws) - warped)
-    else:
-        image = _wist(warped, style, trust, draws)
-    return tf.where(warped > 0, tf.maximum(image, 1e-3), 0.0)  # The transform rings into empty background.
+    is_varied = settings.style == "wist" and settings.varied_style
+    share = np.array(rng.random(), np.float32) if is_varied else None
+    return _in_style(warped, style, trust, draws, share, settings.style)
 
 
 def styled(job: Job, patches: Patches, warps: Each, weak: Teachers | None, with_real: bool) -> Examples:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from data_util.geometry.pieces import largest_pieces
-from network import losses
 from network.fused import fused_loss
+from network.losses import segmentation_loss
 from network.segmenting import Segmenting
 from network.unet import UNet
 from network.warp import grid
@@ -72,11 +72,7 @@ class PatchLoss:
 
     def _of_logits(self, logits: tf.Tensor, classes: tf.Tensor, confidence: tf.Tensor) -> tf.Tensor:
         confidence = tf.where(classes == UNKNOWN, 0.0, confidence)
-        true = tf.one_hot(classes[..., 0], logits.shape[-1])
-        loss = -losses.confidence_guided_dice(tf.nn.softmax(logits), true, confidence)
-        if self.settings.cross_entropy:
-            loss += self.settings.cross_entropy * losses.cross_entropy(logits, true, confidence)
-        return loss
+        return segmentation_loss(logits, tf.maximum(classes, 0), confidence, self.settings.cross_entropy)
 
     def __call__(self, batch: Example) -> tf.Tensor:
         logits = self.model([batch[key] for key in ("image", "prior") if key in batch], training=True)
