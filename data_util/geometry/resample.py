@@ -91,10 +91,10 @@ def resample_classes(
 
 def _cells(classes: np.ndarray) -> np.ndarray:
     """For each cell between 8 voxels, the class that they share, or _MIXED."""
-    cells = classes[:-1, :-1, :-1].copy()
-    for corner in _CORNERS[1:]:
-        shifted = classes[tuple(slice(at, at + side) for at, side in zip(corner, cells.shape, strict=True))]
-        cells[cells != shifted] = _MIXED
+    cells = classes
+    for axis in range(3):
+        low, high = (cells[(slice(None),) * axis + (part,)] for part in (slice(None, -1), slice(1, None)))
+        cells = low | (low != high) * np.uint16(_MIXED)  # _MIXED has every bit set.
     return cells
 
 
