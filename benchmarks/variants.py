@@ -12,7 +12,9 @@ from styleseg.scoring.summary import Row, overall
 
 
 def segmentations(run: Run) -> list[str]:
-    return sorted(path.stem for path in run.folder.glob("stages/segmentation-*.keras"))
+    """The stage at which each iteration's U-Net is done."""
+    names = (f"segmentation-{iteration}" for iteration in range(1, run.settings.iterations + 1))
+    return [name for name in names if (run.folder / "stages" / f"{name}.keras").exists()]
 
 
 def iterations(study: Study) -> list[Row]:
@@ -56,7 +58,7 @@ def candidates(study: Study) -> list[Row]:
     for place in np.linspace(0, len(ranking) - 1, study.args.candidates).round().astype(int).tolist():
         case, score = ranking[place]
         run = study.train("default" if case.name == study.args.atlas else case.name, atlases=[case.name])[0]
-        dice = stage_dice(run, [max(segmentations(run))], run.split.train)[0]
+        dice = stage_dice(run, segmentations(run)[-1:], run.split.train)[0]
         rows.append({"place": place + 1, "atlas": case.name, "correlation": score, "dice": dice})
     return rows
 

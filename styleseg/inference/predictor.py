@@ -73,7 +73,8 @@ class Predictor:
     def segmentation(self) -> Segment | None:
         if "segmenter" not in self.model_names:
             return None
-        return Segmentation(self.model("segmenter"), self.atlases, self.run.table.swap)
+        stagger = self.run.settings.stagger
+        return Segmentation(self.model("segmenter"), self.atlases, self.run.table.swap, stagger=stagger)
 
     @functools.cached_property
     def registration(self) -> Registration | None:

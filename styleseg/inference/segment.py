@@ -18,7 +18,7 @@ import tensorflow as tf
 TILE = 256  # voxels a side, overlap included
 OVERLAP = 48  # as much context as a training patch has
 ROOM = 6  # voxels by which a scan's structures may lie beyond the atlas's
-CHUNK = 2048  # blocks whose logits are made at once: few enough to stay in the processor's cache
+CHUNK = 8192  # blocks whose logits are made at once: few enough to stay in the processor's cache
 
 Box = tuple[slice, ...]
 Chunk = tuple[tuple[np.ndarray, ...], list[np.ndarray]]  # some blocks' indices, and their rows for the head
@@ -47,16 +47,32 @@ def around_small_structures(classes: np.ndarray, multiple: int) -> Box:
     return tuple(slice(int(low), int(side - high)) for low, high, side in zip(*gaps, classes.shape, strict=True))
 
 
+def _moved(array: np.ndarray, by: Sequence[int] | np.ndarray) -> np.ndarray:
+    """Shifted along its first three axes by whole voxels. The edge that it leaves is repeated."""
+    if not any(by):
+        return array
+    kept = tuple(slice(max(-step, 0), side - max(step, 0)) for step, side in zip(by, array.shape, strict=False))
+    widths = [(max(step, 0), max(-step, 0)) for step in by] + [(0, 0)] * (array.ndim - 3)
+    return np.pad(array[kept], widths, mode="edge")
+
+
 class Segmentation:
     """Applies a U-Net. `atlases` gives the prior, and `opposite` the classes that swap in a mirror.
 
-    `generosity` is taken from the background's logit.
+    `generosity` is taken from the background's logit. To `stagger` is to shift the mirror image by half
+    a block, so that its errors are less like those of the image itself.
     """
 
     def __init__(
-        self, model: Segmenting, atlases: tensors.Atlases, opposite: Sequence[int] | None = None, generosity: float = 0
+        self,
+        model: Segmenting,
+        atlases: tensors.Atlases,
+        opposite: Sequence[int] | None = None,
+        generosity: float = 0,
+        stagger: bool = False,
     ) -> None:
         self.model, self.opposite, self._atlases, self._generosity = model, opposite, atlases, generosity
+        self._shift = [side // 2 if stagger else 0 for side in model.block]
         self._priors = atlases.priors if model.uses_prior else []
         self._features = tf.function(self._flat_features, autograph=False)
         self._decide = self._head(self._best)
@@ -132,8 +148,9 @@ class Segmentation:
 
     def __call__(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `one_way`, but averaged with the mirror image's answer around the small structures."""
-        box = self._focus
-        (classes, margin), *others = self.both_ways(image, box)
+        (classes, margin), *others = self.both_ways(image, self._focus)
+        area = self._focus or tuple(slice(0, side) for side in classes.shape)
+        box = tuple(slice(part.start + by, part.stop - by) for part, by in zip(area, self._shift, strict=True))
         for other, lead in others:
             total = margin[box] + np.where(other[box] == classes[box], lead[box], -lead[box])
             classes[box], margin[box] = np.where(total < 0, other[box], classes[box]), np.abs(total) / 2
@@ -158,19 +175,23 @@ class Segmentation:
         """The classes and margins from the image and, if the anatomy is symmetric, from `area` of its mirror."""
         answers = [self.one_way(image)]
         if self.opposite is not None:
-            classes, margin = self.one_way(image[::-1], True, area)
+            shifted = self.one_way(_moved(image[::-1], self._shift), True, area)
+            classes, margin = (_moved(array, np.negative(self._shift)) for array in shifted)
             answers.append((np.array(self.opposite, np.uint16)[classes[::-1]], margin[::-1]))
         return answers
 
     def probabilities(self, image: np.ndarray) -> np.ndarray:
         """(x, y, z, classes), in float16."""
-        result = np.zeros((*image.shape[:3], self.model.classes), np.float16)
+        x, y, z = image.shape[:3]
+        # With room for the mirror image's shift, both passes write to views of one array.
+        roomy = np.zeros((*np.add((x, y, z), self._shift), self.model.classes), np.float16)
+        result = roomy[:x, -y:, -z:]
         result[..., 0] = 1
         shape = (CHUNK, *self.model.block, -1)
         for at, rows in self._chunks(image, False):
             self._blocks(result)[at] = self._probabilities(*rows).numpy().reshape(shape)
         if self.opposite is not None:
-            blocks = self._blocks(result[::-1])
-            for at, rows in self._chunks(image[::-1], True, self._focus):
+            blocks = self._blocks(roomy[::-1][:x, :y, :z])
+            for at, rows in self._chunks(_moved(image[::-1], self._shift), True, self._focus):
                 blocks[at] = (blocks[at] + self._probabilities(*rows).numpy().reshape(shape)[..., self.opposite]) / 2
         return result

@@ -21,8 +21,10 @@ ALIKE: dict[str, Any] = {
 }  # fmt: skip
 # Where they differ, one atlas must stand for more shapes and looks, and its volumes say less of the others'.
 VARIED: dict[str, Any] = {"augment": 1.5, "shade": 1.5, "recolour": 0.5, "calibrated_share": 0.5, "drop_strays": True}
-# With no other organs to tell it from, an organ is learned sooner.
-BY_ITSELF: dict[str, Any] = {"seg_steps": 1080}
+# With no other organs to tell it from, an organ is learned sooner, and its own labels soon teach more than the warps.
+BY_ITSELF: dict[str, Any] = {
+    "iterations": 2, "seg_steps": 1440, "lessons": 4, "cgd_weight": 3.0, "fusion_weight": 0.2, "generosity": 0.5,
+}  # fmt: skip
 IN_A_BODY: dict[str, Any] = VARIED | {"in_a_body": True, "augment": 2.0, "recolour": 0.7, "refine_voxels": 150_000}
 FOUND: dict[str, Any] = {"find": True}
 # They slide in their body, so the prior and the warps deserve less trust. They come out too small, if anything.
@@ -41,7 +43,7 @@ PAPER: dict[str, Any] = {
     "fusion_weight": 0.0, "snap": False, "calibrate": False, "cgd_from": 1,
     "published_networks": True, "warps_a_scan": 0,
     "keep_slices": False, "whole_confidence": False, "only_trusted": False, "own_detail": False,
-    "brisk_refinement": False, "varied_style": False,
+    "brisk_refinement": False, "varied_style": False, "stagger": False,
 }  # fmt: skip
 
 

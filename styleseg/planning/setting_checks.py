@@ -21,7 +21,7 @@ CHOICES = {
 _AT_LEAST = {
     "iterations": 1, "reg_steps": 1, "seg_steps": 1, "pool": 1, "max_voxels": 4096, "reg_width": 1, "reg_levels": 2,
     "ncc_window": 2, "seg_block": 1, "bins": 1, "meta_steps": 1, "folds": 1, "cgd_from": 1,
-    "find_steps": 1, "refine_voxels": 1000, "patch_slices": 1,
+    "find_steps": 1, "refine_voxels": 1000, "patch_slices": 1, "lessons": 1,
 }  # fmt: skip
 DEFAULTS = {field.name: field.default for field in fields(Settings)}
 

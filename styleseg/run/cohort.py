@@ -89,7 +89,7 @@ class Cohort:
         """Stop before the work if the disk cannot hold `scans` more, and what the stages keep."""
         settings, voxels = self.run.settings, math.prod(self.run.space.shape)
         field_bytes = REFINED_FIELD_BYTES if settings.refine_steps else DENSE_FIELD_BYTES
-        pooled_bytes = CLASS_BYTES + field_bytes * len(self.run.array("images"))
+        pooled_bytes = CLASS_BYTES * settings.lessons + field_bytes * len(self.run.array("images"))
         cached_bytes = IMAGE_BYTES + CLASS_BYTES if self.labelled else IMAGE_BYTES
         needed = voxels * (scans * cached_bytes + min(settings.pool, len(self)) * settings.iterations * pooled_bytes)
         needed -= sum(path.stat().st_size for path in self.run.checkpoints.rglob("*.npy"))

@@ -84,6 +84,7 @@ class Settings:
     cgd_weight: float = 1.0
     cgd_from: int = added(2, older_runs=1)
     self_training: bool = True
+    lessons: int = added(1, older_runs=1)
     labelled_share: float = added(0.0, older_runs=0.0)
     labels_first: bool = added(False, older_runs=False)
     only_trusted: bool = added(True, older_runs=False)
@@ -93,6 +94,7 @@ class Settings:
     snap: bool = True
     calibrate: bool = True
     calibrated_share: float = added(1.0, older_runs=1.0)
+    stagger: bool = added(True, older_runs=False)
     own_detail: bool = added(True, older_runs=False)
     # StyleSeg
     fcc_weight: float = 0.0

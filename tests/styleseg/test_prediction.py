@@ -125,9 +125,24 @@ def test_the_mirrored_pass_covers_the_small_structures_on_both_sides():
     assert segment.around_small_structures(classes, 8) == (slice(8, 56), slice(8, 40), slice(0, 16))
 
 
+def test_a_staggered_mirror_image_gives_another_answer_in_the_same_place(trained):
+    run = Run(trained)
+    network, image = run.load_model("segmenter"), np.float32(run.array("images")[0])
+    plain, staggered = (
+        segment.Segmentation(network, Atlases(run), run.table.swap, stagger=one).both_ways(image)[1][0]
+        for one in (False, True)
+    )
+    differing = {
+        step: np.sum(np.roll(staggered, np.subtract(step, 1), (0, 1, 2)) != plain) for step in np.ndindex(3, 3, 3)
+    }
+    in_place = differing.pop((1, 1, 1))
+    assert 0 < in_place < min(differing.values())
+
+
 def test_the_labels_are_the_most_probable_classes(model):
     image, segmentation = np.float32(model._run.array("images")[0]), model._predictor.segmentation
-    assert dice(segmentation.probabilities(image).argmax(-1), segmentation(image)[0]) > 0.99
+    # The labels weigh only each pass's two best classes, so they may differ where three meet.
+    assert dice(segmentation.probabilities(image).argmax(-1), segmentation(image)[0]) > 0.975
 
 
 def test_a_network_that_learned_to_do_without_its_prior_is_asked_both_ways(trained):

@@ -87,9 +87,10 @@ class Segmenter:
         self.model = UNet(**unet_arguments(job.settings, len(job.run.table), job.run.space.slice_axis))
         self.learner = job.learner("segmenter", self.model, PatchLoss(self.model, job.settings))
         self._pace = seconds_a_voxel(job.settings, job.run.space.slice_axis is not None)
-        self._segment = self._teacher = Segmentation(self.model, job.atlases, job.run.table.swap)
+        swap, stagger = job.run.table.swap, job.settings.stagger
+        self._segment = self._teacher = Segmentation(self.model, job.atlases, swap, stagger=stagger)
         if job.settings.generosity:  # What the network doubts it calls background, and would so teach itself.
-            self._teacher = Segmentation(self.model, job.atlases, job.run.table.swap, job.settings.generosity)
+            self._teacher = Segmentation(self.model, job.atlases, swap, job.settings.generosity, stagger)
 
     def fit(self, iteration: int, examples: Examples, with_real: bool = False) -> Fit:
         """Without a real scan beside each example, it takes twice the steps, and so sees as many patches."""
@@ -98,10 +99,21 @@ class Segmenter:
         steps = 2 * settings.seg_steps // patches_a_step
         cost = patches_a_step * (math.prod(self.patches.shape) * self._pace + SECONDS_A_PATCH)
         cost *= precision_share(self.model)
-        # Each later round starts from a trained network, and needs less of a shake.
-        rate = settings.seg_rate / (math.sqrt(iteration) if settings.decay else 1)
+        rate = self._rate(iteration)
         name, finish = f"segmentation {iteration}", self.calibrate if settings.calibrate else None
         return Fit(name, self.learner, examples, steps, rate, cost, show=gallery(self.job, examples), finish=finish)
+
+    def lesson(self, iteration: int, lesson: int, examples: Examples) -> Fit:
+        """One of the `lessons` of a phase with real scans, from 1. The last bears the phase's name."""
+        settings, phase = self.settings, self.fit(iteration, examples, with_real=True)
+        earlier = max(iteration - settings.cgd_from, 0) * (settings.lessons - 1) + lesson - 1
+        rate = self._rate(iteration + earlier)
+        part = replace(phase, steps=math.ceil(phase.steps / settings.lessons), rate=rate)
+        return part if lesson == settings.lessons else replace(part, name=f"{phase.name}.{lesson}", show=None)
+
+    def _rate(self, round_: int) -> float:
+        """Each later round starts from a trained network, and needs less of a shake."""
+        return self.settings.seg_rate / (math.sqrt(round_) if self.settings.decay else 1)
 
     def calibrate(self) -> None:
         run, bias = self.job.run, self.model.head.bias
@@ -128,7 +140,7 @@ class Segmenter:
         once = self.fit(1, examples)
         return replace(once, steps=self.settings.iterations * once.steps)
 
-    def label(self, iteration: int, warps: Each, before: Teachers | None = None) -> Teachers:
+    def label(self, iteration: int | str, warps: Each, before: Teachers | None = None) -> Teachers:
         """Weak labels, as "classes": the U-Net's, with the warped atlases' votes where it is unsure.
 
         Their "trust" is the Dice between the two, and their "steadiness" that with the labels `before`.

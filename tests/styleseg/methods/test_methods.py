@@ -156,6 +156,20 @@ def test_only_iterations_that_were_asked_for_are_all_run_whole(given, last, trai
         assert stages["labelling 2"].is_last() == stops
 
 
+def test_lessons_share_a_phases_steps_and_each_learns_from_the_newest_labels(trained, monkeypatch):
+    run, taught_by = Run(trained), []
+    run.record = replace(run.record, settings=resolve({"lessons": 2, "seg_steps": 10, "seg_rate": 1.0}))
+    monkeypatch.setattr(styleseg_v2, "styled", lambda job, patches, warps, weak, *_, **__: taught_by.append(weak))
+    job = Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run), Cluster("single"))
+    stages = list(styleseg_v2.stages(job))
+    fits = [stage for stage in stages if stage.kind == "segmenter"]
+    assert [(fit.name.split()[1], fit.steps) for fit in fits] == [("1", 20), ("2.1", 5), ("2", 5), ("3.1", 5), ("3", 5)]
+    assert [fit.rate**-2 for fit in fits] == pytest.approx([1, 2, 3, 4, 5])
+    labellings = [stage.name for stage in stages if stage.kind == "labelling"]
+    assert [weak.stage.name for weak in taught_by[1:]] == labellings
+    assert len(set(labellings)) == 4
+
+
 @pytest.mark.parametrize(
     ("varied", "trust", "least", "most"),
     [(False, 0.0, 0.0, 0.1), (False, 1.0, 0.9, 1.0), (True, 0.0, 0.0, 0.6), (True, 1.0, 0.0, 1.0)],
