@@ -16,6 +16,11 @@ SLICE_SIDE, MOST_SLICES = 320, 24  # in a stack to step through
 MARGIN = 0.15  # around the structures, of their longest side
 
 
+def _plane(volume: np.ndarray, at: int, axis: int) -> np.ndarray:
+    """`take` would first copy the whole of a cropped volume."""
+    return np.moveaxis(volume, axis, 0)[at]
+
+
 def _size(shape: tuple[int, ...], aspect: float, side: int) -> tuple[int, int]:
     zoom = side / max(shape[0], shape[1] * aspect)
     return max(round(shape[0] * zoom), 1), max(round(shape[1] * aspect * zoom), 1)
@@ -78,7 +83,7 @@ class Zoomed:
         self._low, self._range = low, max(high - low, 1e-30)
 
     def _grey(self, at: int, axis: int) -> np.ndarray:
-        return (self.scan.data[self.box].take(at, axis) - self._low) / self._range
+        return (_plane(self.scan.data[self.box], at, axis) - self._low) / self._range
 
     def _aspect(self, axis: int) -> float:
         across, up = np.delete(self.scan.spacing, axis)
@@ -94,7 +99,7 @@ class Zoomed:
         ):
             richness = [np.sqrt(np.bincount(plane.ravel())[1:]).sum() for plane in np.moveaxis(guide, axis, 0)]
             at = 2 * (int(np.argmax(richness)) if max(richness) else guide.shape[axis] // 2)
-            own = classes[self.box].take(at, axis)
+            own = _plane(classes[self.box], at, axis)
             panels[f"{title}{caption}"] = panel(self._grey(at, axis), own, colours, self._aspect(axis))
         return side_by_side(panels)
 
@@ -107,7 +112,7 @@ class Zoomed:
         chosen = np.unique(np.linspace(0, count - 1, min(count, MOST_SLICES)).round().astype(int))
         size = _size(tuple(np.delete(classes.shape, axis)), self._aspect(axis), SLICE_SIDE)
         shades = np.vstack([np.array(_shades(self._grey(at, axis), size)) for at in chosen])
-        edges = np.vstack([_edges(classes.take(at, axis), size) for at in chosen])
+        edges = np.vstack([_edges(_plane(classes, at, axis), size) for at in chosen])
         # A palette holds 255 colours, so further classes share them.
         lines = Image.fromarray(np.where(edges > 0, (edges - 1) % 255 + 1, 0).astype(np.uint8))
         lines.putpalette(colours[:256].tobytes())

@@ -1,7 +1,7 @@
 """Find the organ in a whole scan with a network that needs no alignment, and place the scan by what it finds."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +24,7 @@ from styleseg.run.folder import Run
 import tensorflow as tf
 
 TURN_MUST_GAIN = 0.02  # in trust, over the scan as its header has it
+JUDGE_MUST_GAIN = 0.02  # in score. Among so many tries, a wrong one may win narrowly by chance
 SURE = 0.75  # trust, from which on nothing else is tried
 MOST_BLOBS, MOST_CANDIDATES = 3, 6
 TURNS = (45, 90, 135, 180, 225, 270, 315)  # degrees
@@ -38,6 +39,12 @@ class Sighting:
     classes: np.ndarray
     trust: float
     probabilities: np.ndarray
+
+
+def clear_winner(scores: Sequence[float]) -> int:
+    """The index of the judge's best score, or 0 unless that clearly beats the first."""
+    best = int(np.argmax(scores))
+    return best if scores[best] > scores[0] + JUDGE_MUST_GAIN else 0
 
 
 class Finding:
@@ -112,9 +119,9 @@ class Finding:
 
         poses = [self._pose(one.overview, one.classes) for one in candidates]
         scores = [score(one) for one in poses]
-        chosen = int(np.argmax(scores))
+        chosen = clear_winner(scores)
         turned = [poses[chosen] @ turn for turn in self._turns]
-        best = [poses[chosen], *turned][np.argmax([scores[chosen], *map(score, turned)])]
+        best = [poses[chosen], *turned][clear_winner([scores[chosen], *map(score, turned)])]
         return replace(self.space.place_at(scan, best), found=candidates[chosen].trust)
 
     def _elsewhere(self, sighting: Sighting) -> list[Sighting]:

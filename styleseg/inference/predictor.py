@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,6 +49,18 @@ class Result:
     signals: dict[str, float] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class _Perceived:
+    """The registration network's `field` and mirror `error`, on its grid, and the atlas's `classes` under that field.
+
+    Beside a U-Net, the classes only serve as a check, and are taken at every other voxel.
+    """
+
+    field: tf.Tensor
+    error: tf.Tensor
+    classes: np.ndarray
+
+
 @compiled
 def _warp_classes(classes: tf.Tensor, coarse: tf.Tensor, stride: int) -> tf.Tensor:
     """Classes under a field on any grid, at every `stride`th working voxel."""
@@ -77,45 +90,58 @@ class Predictor:
         return Segmentation(self.model("segmenter"), self.atlases, self.run.table.swap, stagger=stagger)
 
     @functools.cached_property
-    def registration(self) -> Registration | None:
-        if "registrar" not in self.model_names:
-            return None
+    def registration(self) -> Registration:
         return Registration(self.run, self.atlases, self.model("registrar"))
 
+    @functools.cached_property
+    def _small_atlas(self) -> tf.Tensor:
+        return self.registration.shrink(self.atlases.images[0])
+
     def infer(self, placed: Placed, using: str, extras: Collection[str] = ()) -> Result:
-        result = Result(np.zeros(0))
-        if self.segmentation is not None:
-            result.classes, result.margin = self.segmentation(placed.image)
-            if self.run.settings.drop_strays:
-                result.classes = largest_pieces(result.classes, self.atlases.pieces)
-            if "probabilities" in extras and isinstance(self.segmentation, Segmentation):
-                result.probabilities = self.segmentation.probabilities(placed.image)
-        if self.registration is not None:
+        with ThreadPoolExecutor(1) as aside:  # Neither network keeps two cores busy, least of all while it is traced.
+            perceived = aside.submit(self._perceive, placed) if "registrar" in self.model_names else None
+            result = self._segment(placed, extras)
+        if perceived is not None:
             refine = using == "registration" or "warp" in extras or "warped-atlas" in extras
-            self._register(self.registration, placed, result, refine, extras)
+            self._register(perceived.result(), placed, result, refine, extras)
         result.signals |= self.inspector.signals(placed, result.classes, result.margin)
         return result
 
+    def _segment(self, placed: Placed, extras: Collection[str]) -> Result:
+        if self.segmentation is None:
+            return Result(np.zeros(0))
+        result = Result(*self.segmentation(placed.image))
+        if self.run.settings.drop_strays:
+            result.classes = largest_pieces(result.classes, self.atlases.pieces)
+        if "probabilities" in extras and isinstance(self.segmentation, Segmentation):
+            result.probabilities = self.segmentation.probabilities(placed.image)
+        return result
+
+    def _perceive(self, placed: Placed) -> _Perceived:
+        image = volume(np.asarray(placed.image, np.float32))
+        coarse, error = self.registration.perceive(self._small_atlas, image)
+        stride = 2 if "segmenter" in self.model_names else 1
+        return _Perceived(coarse, error, _warp_classes(self.atlases.classes[0], coarse, stride)[0, ..., 0].numpy())
+
     def _register(
-        self, registration: Registration, placed: Placed, result: Result, refine: bool, extras: Collection[str]
+        self, perceived: _Perceived, placed: Placed, result: Result, refine: bool, extras: Collection[str]
     ) -> None:
         shape, atlas, classes = self.run.space.shape, self.atlases.images[0], self.atlases.classes[0]
         image = volume(np.asarray(placed.image, np.float32))
-        coarse, error = registration.perceive(atlas, image)
-        result.signals["mirror_error"] = float(np.mean(error))
+        result.signals["mirror_error"] = float(np.mean(perceived.error))
         if "confidence" in extras:
             whole = self.run.settings.whole_confidence
-            trust = registration.with_confidence(0, image)[1] if whole else confidence(error)
+            trust = self.registration.with_confidence(0, image)[1] if whole else confidence(perceived.error)
             result.confidence = resize(trust, shape)[0, ..., 0].numpy()
         if self.segmentation is None:
-            result.classes = _warp_classes(classes, coarse, 1)[0, ..., 0].numpy()
+            result.classes = perceived.classes
         else:
-            warped = _warp_classes(classes, coarse, 2)[0, ..., 0].numpy()
-            result.signals["agreement"] = agreement(result.classes[::2, ::2, ::2], warped, len(self.run.table))
+            ours = result.classes[::2, ::2, ::2]
+            result.signals["agreement"] = agreement(ours, perceived.classes, len(self.run.table))
         if refine:
             guided = self.segmentation is not None and self.run.settings.weak_weight
             weak = (classes, volume(result.classes.astype(self.run.table.dtype))) if guided else ()
-            dense = resize_field(registration.refine(coarse, atlas, image, weak, thorough=True), shape)
+            dense = resize_field(self.registration.refine(perceived.field, atlas, image, weak, thorough=True), shape)
             anatomy = _warp_classes(classes, dense, 1)[:, :-1, :-1, :-1, 0] > 0
             result.warp, result.folded = dense[0].numpy(), float(np.mean(jacobian(dense)[anatomy] <= 0))
 

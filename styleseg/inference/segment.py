@@ -134,10 +134,7 @@ class Segmentation:
             )
             tile = tensors.image(image[read])
             passes = [self._features(tile, resize(prior, filled.shape, inner)) for prior in priors]
-            rows = [
-                np.asarray(memoryview(x)) if x.dtype == tf.float32 else x.numpy()  # A view spares a copy.
-                for x in itertools.chain(*(passes or [self._features(tile)]))
-            ]
+            rows = [tensors.viewed(x) for x in itertools.chain(*(passes or [self._features(tile)]))]
             wanted = np.zeros_like(filled)
             wanted[kept] = filled[kept]
             chosen = np.flatnonzero(wanted[inner])
@@ -148,12 +145,14 @@ class Segmentation:
 
     def __call__(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `one_way`, but averaged with the mirror image's answer around the small structures."""
-        (classes, margin), *others = self.both_ways(image, self._focus)
-        area = self._focus or tuple(slice(0, side) for side in classes.shape)
-        box = tuple(slice(part.start + by, part.stop - by) for part, by in zip(area, self._shift, strict=True))
-        for other, lead in others:
-            total = margin[box] + np.where(other[box] == classes[box], lead[box], -lead[box])
-            classes[box], margin[box] = np.where(total < 0, other[box], classes[box]), np.abs(total) / 2
+        classes, margin = self.one_way(image)
+        if self.opposite is not None:
+            # The shifted mirror image does not reach the last planes of its box.
+            reached = tuple(slice(by, -by or None) for by in self._shift)
+            other, lead = (array[reached] for array in self._mirrored(image, self._focus))
+            own, own_lead = classes[self._focus][reached], margin[self._focus][reached]
+            total = own_lead + np.where(other == own, lead, -lead)
+            own[:], own_lead[:] = np.where(total < 0, other, own), np.abs(total) / 2
         return classes, margin
 
     def one_way(self, image: np.ndarray, mirrored: bool = False, area: Box = ()) -> tuple[np.ndarray, np.ndarray]:
@@ -171,14 +170,15 @@ class Segmentation:
             self._blocks(classes)[at], self._blocks(margin)[at] = best, lead
         return classes, margin
 
-    def both_ways(self, image: np.ndarray, area: Box = ()) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The classes and margins from the image and, if the anatomy is symmetric, from `area` of its mirror."""
-        answers = [self.one_way(image)]
-        if self.opposite is not None:
-            shifted = self.one_way(_moved(image[::-1], self._shift), True, area)
-            classes, margin = (_moved(array, np.negative(self._shift)) for array in shifted)
-            answers.append((np.array(self.opposite, np.uint16)[classes[::-1]], margin[::-1]))
-        return answers
+    def _mirrored(self, image: np.ndarray, area: Box = ()) -> tuple[np.ndarray, np.ndarray]:
+        """`one_way` on the mirror image, mirrored back and cut to `area`."""
+        shifted = self.one_way(_moved(image[::-1], self._shift), True, area)
+        classes, margin = (_moved(array[area], np.negative(self._shift))[::-1] for array in shifted)
+        return np.array(self.opposite, np.uint16)[classes], margin
+
+    def both_ways(self, image: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The classes and margins from the image and, if the anatomy is symmetric, from its mirror image."""
+        return [self.one_way(image)] + ([] if self.opposite is None else [self._mirrored(image)])
 
     def probabilities(self, image: np.ndarray) -> np.ndarray:
         """(x, y, z, classes), in float16."""

@@ -30,6 +30,12 @@ def image(array: np.ndarray) -> tf.Tensor:
     return tf.cast(volume(array), tf.float32)
 
 
+def viewed(tensor: tf.Tensor) -> np.ndarray:
+    """Its values, read-only and with no copy. They pass as bytes, since a buffer cannot be of bfloat16."""
+    raw = np.asarray(memoryview(tf.bitcast(tensor, tf.uint8)))
+    return raw.view(tensor.dtype.as_numpy_dtype)[..., 0]
+
+
 def flat(prior: tf.Tensor) -> tf.Tensor:
     """A prior of the same shape that favours no class anywhere."""
     return tf.fill(prior.shape, 1 / prior.shape[-1])

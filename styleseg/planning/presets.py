@@ -21,12 +21,12 @@ ALIKE: dict[str, Any] = {
 }  # fmt: skip
 # Where they differ, one atlas must stand for more shapes and looks, and its volumes say less of the others'.
 VARIED: dict[str, Any] = {"augment": 1.5, "shade": 1.5, "recolour": 0.5, "calibrated_share": 0.5, "drop_strays": True}
-# With no other organs to tell it from, an organ is learned sooner, and its own labels soon teach more than the warps.
-BY_ITSELF: dict[str, Any] = {
-    "iterations": 2, "seg_steps": 1440, "lessons": 4, "cgd_weight": 3.0, "fusion_weight": 0.2, "generosity": 0.5,
-}  # fmt: skip
+# For one small organ, the U-Net's own labels soon teach more than the warps, and take only seconds to renew.
+SELF_TAUGHT: dict[str, Any] = {"iterations": 2, "lessons": 4, "cgd_weight": 3.0}
+# With no other organs to tell it from, an organ is learned sooner.
+BY_ITSELF: dict[str, Any] = SELF_TAUGHT | {"seg_steps": 1440, "fusion_weight": 0.2, "generosity": 0.5}
 IN_A_BODY: dict[str, Any] = VARIED | {"in_a_body": True, "augment": 2.0, "recolour": 0.7, "refine_voxels": 150_000}
-FOUND: dict[str, Any] = {"find": True}
+FOUND: dict[str, Any] = SELF_TAUGHT | {"find": True, "seg_steps": 1600}
 # They slide in their body, so the prior and the warps deserve less trust. They come out too small, if anything.
 LARGE_ORGANS: dict[str, Any] = {
     "prior_dropout": 0.5, "fusion_weight": 0.3, "generosity": 1.5, "calibrate": False, "reg_steps": 60,

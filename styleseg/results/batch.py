@@ -48,6 +48,19 @@ class _Read:
     warnings: list[str]
 
 
+@dataclass(frozen=True)
+class _Labelled:
+    """What is left of a scan's work once its `classes` are on its own grid. The working space's arrays are freed."""
+
+    scan: Volume
+    classes: np.ndarray
+    images: dict[str, nib.Nifti1Image]
+    signals: dict[str, float]
+    folded: float | None
+    look: list[float]
+    warnings: list[str]
+
+
 def default_folder(run: Run, route: str) -> Path:
     return run.folder / ("predictions" if route == run.routes[0] else f"predictions-{route}")
 
@@ -116,8 +129,10 @@ class Batch:
                     self.outputs.fail(case, error)
                     continue
                 result = predictor.infer(got.placed, self.route, self.extras)
+                labelled = writer.submit(self._on_own_grid, predictor, case, got, result)
+                writes.append(writer.submit(self._write, case, origin, labelled))
+                del result, labelled  # Or they would last through the next scan's turn.
                 give_back_gaps()
-                writes.append(writer.submit(self._write, predictor, case, origin, got, result))
                 may_wait = 1 if got.scan.data.size < LARGE else 0
                 while len(writes) > may_wait:
                     writes.popleft().result()
@@ -154,19 +169,25 @@ class Batch:
             save_picture(picture, self.outputs.picture(name, kind))
         return numbers
 
-    def _write(self, predictor: "Predictor", case: Case, origin: Origin, got: _Read, result: "Result") -> None:
-        scan, extras = got.scan, extras_for(case, self.extras)
+    def _on_own_grid(self, predictor: "Predictor", case: Case, got: _Read, result: "Result") -> _Labelled:
+        extras = extras_for(case, self.extras)
         with self._spare_core:
-            classes, images = predictor.own_grid(scan, got.placed, result, self.route, extras)
-        qc = judge(result.signals, self.run.outcome.typical)
+            classes, images = predictor.own_grid(got.scan, got.placed, result, self.route, extras)
+        look = look_of(got.placed.image)
+        return _Labelled(got.scan, classes, images, result.signals, result.folded, look, got.warnings)
+
+    def _write(self, case: Case, origin: Origin, labelled: Future[_Labelled]) -> None:
+        done, extras = labelled.result(), extras_for(case, self.extras)
+        scan, classes = done.scan, done.classes
+        qc = judge(done.signals, self.run.outcome.typical)
         if qc["flag"]:
             warn(f"check the result for {case.image}: {qc['reason']}.")
         slices = self._draw(case.name, scan, classes)
         volumes, run = self._volumes(classes, scan.voxel_mm3), str(self.run.folder.absolute())
-        record = ScanRecord(case.name, str(case.image), run, origin, qc, result.folded, volumes)
-        record = replace(record, warnings=got.warnings, look=look_of(got.placed.image), slices=slices)
+        record = ScanRecord(case.name, str(case.image), run, origin, qc, done.folded, volumes)
+        record = replace(record, warnings=done.warnings, look=done.look, slices=slices)
         ids = self.run.table.to_ids(classes)
-        images = {LABEL_MAP: stamped(scan.as_image(ids)), **images}
+        images = {LABEL_MAP: stamped(scan.as_image(ids)), **done.images}
         writers = {output: functools.partial(nib.save, image) for output, image in images.items()}
         try:
             self.outputs.write(record, writers | label_writers(self.run, scan, ids, extras))
