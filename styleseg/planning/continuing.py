@@ -49,6 +49,7 @@ def continued_settings(parent: Run, given: Mapping[str, Any], knows_the_scans: b
             seg_steps=max(round(SEG_SHARE * before.iterations * before.seg_steps), 1),
             reg_steps=max(round(REG_SHARE * before.iterations * before.reg_steps), 1),
             lessons=1,
+            kept_share=0.0,
             find_steps=max(before.find_steps // 2, 1),
             seg_rate=RATE_SHARE * before.seg_rate,
             reg_rate=RATE_SHARE * before.reg_rate,

@@ -94,6 +94,7 @@ class Settings:
     snap: bool = True
     calibrate: bool = True
     calibrated_share: float = added(1.0, older_runs=1.0)
+    kept_share: float = added(0.0, older_runs=0.0)
     stagger: bool = added(True, older_runs=False)
     own_detail: bool = added(True, older_runs=False)
     # StyleSeg

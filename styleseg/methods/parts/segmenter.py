@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -99,8 +100,7 @@ class Segmenter:
         steps = 2 * settings.seg_steps // patches_a_step
         cost = patches_a_step * (math.prod(self.patches.shape) * self._pace + SECONDS_A_PATCH)
         cost *= precision_share(self.model)
-        rate = self._rate(iteration)
-        name, finish = f"segmentation {iteration}", self.calibrate if settings.calibrate else None
+        name, rate, finish = f"segmentation {iteration}", self._rate(iteration), partial(self._finish, iteration)
         return Fit(name, self.learner, examples, steps, rate, cost, show=gallery(self.job, examples), finish=finish)
 
     def lesson(self, iteration: int, lesson: int, examples: Examples) -> Fit:
@@ -109,13 +109,24 @@ class Segmenter:
         earlier = max(iteration - settings.cgd_from, 0) * (settings.lessons - 1) + lesson - 1
         rate = self._rate(iteration + earlier)
         part = replace(phase, steps=math.ceil(phase.steps / settings.lessons), rate=rate)
-        return part if lesson == settings.lessons else replace(part, name=f"{phase.name}.{lesson}", show=None)
+        if lesson == settings.lessons:
+            return part
+        return replace(part, name=f"{phase.name}.{lesson}", show=None, finish=self.calibrate)
 
     def _rate(self, round_: int) -> float:
         """Each later round starts from a trained network, and needs less of a shake."""
         return self.settings.seg_rate / (math.sqrt(round_) if self.settings.decay else 1)
 
+    def _finish(self, iteration: int) -> None:
+        self.calibrate()
+        if (share := self.settings.kept_share) and iteration > 1:
+            earlier = self.job.run.load_model(f"stages/segmentation-{iteration - 1}")
+            pairs = zip(earlier.get_weights(), self.model.get_weights(), strict=True)
+            self.model.set_weights([share * old + (1 - share) * new for old, new in pairs])
+
     def calibrate(self) -> None:
+        if not self.settings.calibrate:
+            return
         run, bias = self.job.run, self.model.head.bias
         count, learned = len(run.split.atlases), bias.numpy()
         known = run.array("known") if run.has_array("known") else None

@@ -15,6 +15,7 @@ from styleseg.methods.brainstorm import synthesised
 from styleseg.methods.parts.examples import restyled
 from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.patches import Patches
+from styleseg.methods.parts.segmenter import Segmenter
 from styleseg.methods.parts.trust import Teachers
 from styleseg.planning.presets import resolve
 from styleseg.run.cohort import Cohort
@@ -168,6 +169,17 @@ def test_lessons_share_a_phases_steps_and_each_learns_from_the_newest_labels(tra
     labellings = [stage.name for stage in stages if stage.kind == "labelling"]
     assert [weak.stage.name for weak in taught_by[1:]] == labellings
     assert len(set(labellings)) == 4
+
+
+def test_a_later_iteration_keeps_its_share_of_the_last_ones_weights(trained):
+    run = Run(trained)
+    run.record = replace(run.record, settings=replace(run.settings, kept_share=0.25, calibrate=False))
+    segmenter = Segmenter(Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run), Cluster("single")))
+    last, new = run.load_model("stages/segmentation-1").head.kernel.numpy(), segmenter.model.head.kernel.numpy()
+    segmenter.fit(1, None).finish()
+    assert np.array_equal(segmenter.model.head.kernel.numpy(), new)
+    segmenter.fit(2, None).finish()
+    assert segmenter.model.head.kernel.numpy() == pytest.approx(0.25 * last + 0.75 * new, abs=1e-6)
 
 
 @pytest.mark.parametrize(
