@@ -24,7 +24,6 @@ from styleseg.run.folder import Run
 import tensorflow as tf
 
 TURN_MUST_GAIN = 0.02  # in trust, over the scan as its header has it
-JUDGE_MUST_GAIN = 0.02  # in score. Among so many tries, a wrong one may win narrowly by chance
 SURE = 0.75  # trust, from which on nothing else is tried
 MOST_BLOBS, MOST_CANDIDATES = 3, 6
 TURNS = (45, 90, 135, 180, 225, 270, 315)  # degrees
@@ -41,17 +40,17 @@ class Sighting:
     probabilities: np.ndarray
 
 
-def clear_winner(scores: Sequence[float]) -> int:
-    """The index of the judge's best score, or 0 unless that clearly beats the first."""
+def clear_winner(scores: Sequence[float], lead: float) -> int:
+    """The best score's index, if it beats the first by `lead`. Among many tries, a wrong one may win narrowly."""
     best = int(np.argmax(scores))
-    return best if scores[best] > scores[0] + JUDGE_MUST_GAIN else 0
+    return best if scores[best] > scores[0] + lead else 0
 
 
 class Finding:
     """A run's finder, applied to whole scans. A `judge` scores how well an image in the working space is placed."""
 
     def __init__(self, run: Run, model: UNet, judge: Callable[[np.ndarray], float] | None = None) -> None:
-        self._judge = judge
+        self._judge, self._lead = judge, run.settings.judge_lead
         assert run.space.handling.overview
         self.space, self.model, self._steps, self._count = run.space, model, run.space.handling.overview, len(run.table)
         overview = self.overview(run.space.atlas)
@@ -119,9 +118,9 @@ class Finding:
 
         poses = [self._pose(one.overview, one.classes) for one in candidates]
         scores = [score(one) for one in poses]
-        chosen = clear_winner(scores)
+        chosen = clear_winner(scores, self._lead)
         turned = [poses[chosen] @ turn for turn in self._turns]
-        best = [poses[chosen], *turned][clear_winner([scores[chosen], *map(score, turned)])]
+        best = [poses[chosen], *turned][clear_winner([scores[chosen], *map(score, turned)], self._lead)]
         return replace(self.space.place_at(scan, best), found=candidates[chosen].trust)
 
     def _elsewhere(self, sighting: Sighting) -> list[Sighting]:

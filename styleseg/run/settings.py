@@ -41,6 +41,7 @@ class Settings:
     in_a_body: bool = added(False, older_runs=False)
     find: bool = added(False, older_runs=False)
     find_steps: int = added(450, older_runs=450)
+    judge_lead: float = added(0.02, older_runs=0.0)
     # Both networks
     published_networks: bool = added(False, older_runs=False)
     norm: bool = False
