@@ -26,6 +26,7 @@ FIXED = (
     "reg_finest", "seg_widths", "seg_depths", "seg_block", "seg_flat", "planar", "prior", "dropout", "fcc_weight",
 )  # fmt: skip
 SEG_SHARE, REG_SHARE = 0.125, 0.05  # of the first run's steps over all its iterations, for each phase
+SEG_SHARE_AFTER_LESSONS = 0.16  # Such a first run has fewer steps.
 RATE_SHARE = 0.5
 WARPS_A_SCAN = 1
 # On scans that the U-Net knows, it goes on teaching itself. A second phase would only learn the few labels by heart.
@@ -44,9 +45,12 @@ def continued_settings(parent: Run, given: Mapping[str, Any], knows_the_scans: b
     teaches_itself = bool(before.cgd_weight) and before.self_training
     settings = replace(settings, **(KNOWN_SCANS if knows_the_scans and teaches_itself else NEW_SCANS))
     if not parent.record.ancestry:  # Else its schedule is short already.
+        share = SEG_SHARE
+        if before.lessons > 1:  # At the weight that lessons give them, its own labels would drown the corrections.
+            share, settings = SEG_SHARE_AFTER_LESSONS, replace(settings, cgd_weight=min(before.cgd_weight, 1.0))
         settings = replace(
             settings,
-            seg_steps=max(round(SEG_SHARE * before.iterations * before.seg_steps), 1),
+            seg_steps=max(round(share * before.iterations * before.seg_steps), 1),
             reg_steps=max(round(REG_SHARE * before.iterations * before.reg_steps), 1),
             lessons=1,
             kept_share=0.0,
