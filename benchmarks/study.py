@@ -18,7 +18,7 @@ from data_util.geometry.space import Placed
 from data_util.volume import Volume
 from styleseg.methods import hooks_of
 from styleseg.methods.hooks import Placer
-from styleseg.run.folder import Run
+from styleseg.run.folder import Run, stage_model
 from styleseg.scoring import tables
 from styleseg.scoring.pairs import Pair, score_pairs
 from styleseg.scoring.summary import Row, overall
@@ -107,7 +107,7 @@ def stage_dice(run: Run, stages: Sequence[str], cases: Sequence[Case]) -> list[f
     """Mean Dice on the cases' own grids, for the segmenter as it was at the end of each of `stages`."""
     from styleseg.inference.predictor import Predictor
 
-    predictors, results = [Predictor(run, {"segmenter": run.load_model(f"stages/{stage}")}) for stage in stages], []
+    predictors, results = [Predictor(run, {"segmenter": run.load_model(stage_model(stage))}) for stage in stages], []
     for case in cases:
         (scan, placed), true = read_and_place(run, case.image), run.table.to_classes(read_labels(case.labels).data)
         for predictor in predictors:

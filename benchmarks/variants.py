@@ -6,15 +6,17 @@ from benchmarks.study import Study, options, scores, stage_dice
 from data_util.datasets.layouts import open_dataset
 from styleseg.methods import METHODS, hooks_of
 from styleseg.planning.atlas_choice import rank
-from styleseg.run.folder import Run
+from styleseg.run.folder import Run, stage_model
 from styleseg.scoring.comparison import paired_p
 from styleseg.scoring.summary import Row, overall
 
 
 def segmentations(run: Run) -> list[str]:
     """The stage at which each iteration's U-Net is done."""
-    names = (f"segmentation-{iteration}" for iteration in range(1, run.settings.iterations + 1))
-    return [name for name in names if (run.folder / "stages" / f"{name}.keras").exists()]
+    from styleseg.methods.parts.segmenter import phase_name
+
+    names = map(phase_name, range(1, run.settings.iterations + 1))
+    return [name for name in names if (run.folder / f"{stage_model(name)}.keras").exists()]
 
 
 def iterations(study: Study) -> list[Row]:

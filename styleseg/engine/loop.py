@@ -19,7 +19,7 @@ from styleseg.engine import checkpoints
 from styleseg.engine.clock import Clock
 from styleseg.engine.cluster import Cluster
 from styleseg.engine.stages import Each, Example, Fit, Stage
-from styleseg.run.folder import INHERITED, Run
+from styleseg.run.folder import INHERITED, Run, stage_model
 from styleseg.runtime.ahead import ahead
 from styleseg.runtime.console import duration, progress, say
 
@@ -105,7 +105,7 @@ class Loop:
         if isinstance(stage, Fit) and stage.finish:
             stage.finish()
         if isinstance(stage, Fit) and self.cluster.chief:
-            self.run.save_model(stage.learner.model, f"stages/{stage.name.replace(' ', '-')}")
+            self.run.save_model(stage.learner.model, stage_model(stage.name))
         if stage.show and self.cluster.chief:
             stage.show()
 

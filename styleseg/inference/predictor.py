@@ -22,7 +22,7 @@ from network.warp import jacobian, reached, vote
 from styleseg.inference.register import Registration
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.signals import Inspector, agreement, summarise
-from styleseg.inference.tensors import Atlases, volume
+from styleseg.inference.tensors import Atlases, image, volume
 from styleseg.run.cohort import Cohort
 from styleseg.run.folder import Run
 
@@ -118,8 +118,7 @@ class Predictor:
         return result
 
     def _perceive(self, placed: Placed) -> _Perceived:
-        image = volume(np.asarray(placed.image, np.float32))
-        coarse, error = self.registration.perceive(self._small_atlas, image)
+        coarse, error = self.registration.perceive(self._small_atlas, image(placed.image))
         stride = 2 if "segmenter" in self.model_names else 1
         return _Perceived(coarse, error, _warp_classes(self.atlases.classes[0], coarse, stride)[0, ..., 0].numpy())
 
@@ -127,11 +126,12 @@ class Predictor:
         self, perceived: _Perceived, placed: Placed, result: Result, refine: bool, extras: Collection[str]
     ) -> None:
         shape, atlas, classes = self.run.space.shape, self.atlases.images[0], self.atlases.classes[0]
-        image = volume(np.asarray(placed.image, np.float32))
         result.signals["mirror_error"] = float(np.mean(perceived.error))
         if "confidence" in extras:
-            whole = self.run.settings.whole_confidence
-            trust = self.registration.with_confidence(0, image)[1] if whole else confidence(perceived.error)
+            if self.run.settings.whole_confidence:
+                trust = self.registration.with_confidence(0, image(placed.image))[1]
+            else:
+                trust = confidence(perceived.error)
             result.confidence = resize(trust, shape)[0, ..., 0].numpy()
         if self.segmentation is None:
             result.classes = perceived.classes
@@ -141,7 +141,8 @@ class Predictor:
         if refine:
             guided = self.segmentation is not None and self.run.settings.weak_weight
             weak = (classes, volume(result.classes.astype(self.run.table.dtype))) if guided else ()
-            dense = resize_field(self.registration.refine(perceived.field, atlas, image, weak, thorough=True), shape)
+            refined = self.registration.refine(perceived.field, atlas, image(placed.image), weak, thorough=True)
+            dense = resize_field(refined, shape)
             anatomy = _warp_classes(classes, dense, 1)[:, :-1, :-1, :-1, 0] > 0
             result.warp, result.folded = dense[0].numpy(), float(np.mean(jacobian(dense)[anatomy] <= 0))
 

@@ -73,6 +73,7 @@ class Segmentation:
     ) -> None:
         self.model, self.opposite, self._atlases, self._generosity = model, opposite, atlases, generosity
         self._shift = [side // 2 if stagger else 0 for side in model.block]
+        self._reached = tuple(slice(by, -by or None) for by in self._shift)  # of a box, by the shifted mirror image
         self._priors = atlases.priors if model.uses_prior else []
         self._features = tf.function(self._flat_features, autograph=False)
         self._decide = self._head(self._best)
@@ -147,10 +148,8 @@ class Segmentation:
         """As `one_way`, but averaged with the mirror image's answer around the small structures."""
         classes, margin = self.one_way(image)
         if self.opposite is not None:
-            # The shifted mirror image does not reach the last planes of its box.
-            reached = tuple(slice(by, -by or None) for by in self._shift)
-            other, lead = (array[reached] for array in self._mirrored(image, self._focus))
-            own, own_lead = classes[self._focus][reached], margin[self._focus][reached]
+            other, lead = (array[self._reached] for array in self._mirrored(image, self._focus))
+            own, own_lead = classes[self._focus][self._reached], margin[self._focus][self._reached]
             total = own_lead + np.where(other == own, lead, -lead)
             own[:], own_lead[:] = np.where(total < 0, other, own), np.abs(total) / 2
         return classes, margin
@@ -191,7 +190,10 @@ class Segmentation:
         for at, rows in self._chunks(image, False):
             self._blocks(result)[at] = self._probabilities(*rows).numpy().reshape(shape)
         if self.opposite is not None:
-            blocks = self._blocks(roomy[::-1][:x, :y, :z])
+            averaged = np.zeros((*roomy.shape[:3], 1), bool)
+            averaged[:x, -y:, -z:][self._focus][self._reached] = True
+            blocks, within = (self._blocks(array[::-1][:x, :y, :z]) for array in (roomy, averaged))
             for at, rows in self._chunks(_moved(image[::-1], self._shift), True, self._focus):
-                blocks[at] = (blocks[at] + self._probabilities(*rows).numpy().reshape(shape)[..., self.opposite]) / 2
+                own, other = blocks[at], self._probabilities(*rows).numpy().reshape(shape)[..., self.opposite]
+                blocks[at] = np.where(within[at], (own + other) / 2, own)
         return result

@@ -29,6 +29,11 @@ INHERITED = "checkpoints/inherited"  # the models that a continued run starts fr
 _TRAINED = ("atlas", "stages", "checkpoints", "history.csv", "examples.png", "*.keras")
 
 
+def stage_model(stage: str) -> str:
+    """The name under which a run keeps the model as that stage left it."""
+    return f"stages/{stage.replace(' ', '-')}"
+
+
 class Run:
     def __init__(self, folder: Path) -> None:
         self.folder = folder

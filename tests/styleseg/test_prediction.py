@@ -142,7 +142,7 @@ def test_a_staggered_mirror_image_gives_another_answer_in_the_same_place(trained
 def test_the_labels_are_the_most_probable_classes(model):
     image, segmentation = np.float32(model._run.array("images")[0]), model._predictor.segmentation
     # The labels weigh only each pass's two best classes, so they may differ where three meet.
-    assert dice(segmentation.probabilities(image).argmax(-1), segmentation(image)[0]) > 0.975
+    assert dice(segmentation.probabilities(image).argmax(-1), segmentation(image)[0]) > 0.99
 
 
 def test_a_network_that_learned_to_do_without_its_prior_is_asked_both_ways(trained):

@@ -23,6 +23,7 @@ from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.patches import Cut, Patches
 from styleseg.methods.parts.trust import Teachers
 from styleseg.methods.parts.weak_labels import fuse, snap_to_edges
+from styleseg.run.folder import stage_model
 from styleseg.run.labelled import UNKNOWN
 from styleseg.run.settings import Settings
 
@@ -34,6 +35,10 @@ SECONDS_TO_FUSE_A_VOXEL = 3e-7
 SECONDS_A_PATCH = 0.02  # whatever its size
 NARROWEST = 16  # channels, below which a layer runs no faster
 BFLOAT16_SHARE = 0.7  # of a step's time in float32
+
+
+def phase_name(iteration: int) -> str:
+    return f"segmentation {iteration}"
 
 
 def unet_arguments(settings: Settings, outputs: int, slice_axis: int | None = None) -> dict[str, Any]:
@@ -100,7 +105,7 @@ class Segmenter:
         steps = 2 * settings.seg_steps // patches_a_step
         cost = patches_a_step * (math.prod(self.patches.shape) * self._pace + SECONDS_A_PATCH)
         cost *= precision_share(self.model)
-        name, rate, finish = f"segmentation {iteration}", self._rate(iteration), partial(self._finish, iteration)
+        name, rate, finish = phase_name(iteration), self._rate(iteration), partial(self._finish, iteration)
         return Fit(name, self.learner, examples, steps, rate, cost, show=gallery(self.job, examples), finish=finish)
 
     def lesson(self, iteration: int, lesson: int, examples: Examples) -> Fit:
@@ -120,7 +125,7 @@ class Segmenter:
     def _finish(self, iteration: int) -> None:
         self.calibrate()
         if (share := self.settings.kept_share) and iteration > 1:
-            earlier = self.job.run.load_model(f"stages/segmentation-{iteration - 1}")
+            earlier = self.job.run.load_model(stage_model(phase_name(iteration - 1)))
             pairs = zip(earlier.get_weights(), self.model.get_weights(), strict=True)
             self.model.set_weights([share * old + (1 - share) * new for old, new in pairs])
 
