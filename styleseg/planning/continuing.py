@@ -30,9 +30,9 @@ SEG_SHARE_AFTER_LESSONS = 0.16  # Such a first run has fewer steps.
 RATE_SHARE = 0.5
 WARPS_A_SCAN = 1
 # On scans that the U-Net knows, it goes on teaching itself. A second phase would only learn the few labels by heart.
-KNOWN_SCANS: dict[str, Any] = {"iterations": 1, "labels_first": True, "labelled_share": 0.3}
+KNOWN_SCANS: dict[str, Any] = {"iterations": 1, "labels_first": True, "labelled_share": 0.3, "kept_share": 0.3}
 # On others its labels may be poor, so the warped atlases come first.
-NEW_SCANS: dict[str, Any] = {"iterations": 2, "labels_first": False, "labelled_share": 0.0}
+NEW_SCANS: dict[str, Any] = {"iterations": 2, "labels_first": False, "labelled_share": 0.0, "kept_share": 0.0}
 POOL = 24
 
 
@@ -53,7 +53,6 @@ def continued_settings(parent: Run, given: Mapping[str, Any], knows_the_scans: b
             seg_steps=max(round(share * before.iterations * before.seg_steps), 1),
             reg_steps=max(round(REG_SHARE * before.iterations * before.reg_steps), 1),
             lessons=1,
-            kept_share=0.0,
             find_steps=max(before.find_steps // 2, 1),
             seg_rate=RATE_SHARE * before.seg_rate,
             reg_rate=RATE_SHARE * before.reg_rate,

@@ -20,6 +20,7 @@ from styleseg.methods.parts.trust import Teachers
 from styleseg.planning.presets import resolve
 from styleseg.run.cohort import Cohort
 from styleseg.run.folder import Run
+from styleseg.run.record import Ancestor
 from styleseg.run.settings import Settings
 from tests.support import SMALL, dice, voxels
 
@@ -180,6 +181,18 @@ def test_a_later_iteration_keeps_its_share_of_the_last_ones_weights(trained):
     assert np.array_equal(segmenter.model.head.kernel.numpy(), new)
     segmenter.fit(2, None).finish()
     assert segmenter.model.head.kernel.numpy() == pytest.approx(0.25 * last + 0.75 * new, abs=1e-6)
+
+
+def test_a_continued_run_keeps_its_share_of_its_parents_weights(trained, tmp_path):
+    parent = Run(trained)
+    settings = replace(parent.settings, kept_share=0.25, calibrate=False)
+    record = replace(parent.record, settings=settings, ancestry=(Ancestor(parent.outcome.id, str(trained)),))
+    arrays = {path.stem: parent.array(path.stem) for path in (trained / "atlas").glob("*.npy")}
+    run = Run.create(tmp_path, record, arrays, parent)
+    segmenter = Segmenter(Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run), Cluster("single")))
+    old, new = parent.load_model("segmenter").head.kernel.numpy(), segmenter.model.head.kernel.numpy()
+    segmenter.fit(1, None).finish()
+    assert segmenter.model.head.kernel.numpy() == pytest.approx(0.25 * old + 0.75 * new, abs=1e-6)
 
 
 @pytest.mark.parametrize(
