@@ -11,7 +11,8 @@ from contextlib import contextmanager, nullcontext
 
 SILENT = "3"  # TensorFlow's log level
 OWN_PROCESS = "STYLESEG_OWN_PROCESS"  # A command puts its process id here, as no other program shares its Keras.
-UNUSED = ("matplotlib", "pandas", "sklearn")  # Keras imports them if it can, for features that we do not use.
+# Keras imports these if it can, for features that we do not use.
+UNUSED = ("matplotlib", "pandas", "scipy.signal", "sklearn")
 # How TensorFlow's native code, and the libraries that it brings, start their lines.
 _NATIVE = re.compile(
     r"[IWEF]\d{4} |\d{4}-\d\d-\d\d [\d:.]+: [IWEF] |WARNING: All log messages before absl|To enable the following"

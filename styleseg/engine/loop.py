@@ -26,7 +26,7 @@ from styleseg.runtime.console import duration, progress, say
 import tensorflow as tf
 
 WARM_UP = 20  # steps
-FIRST_STEPS = 30  # from which the time is estimated. The very first also fill caches
+FIRST_STEPS = 60  # after which the time is estimated. The first half fill caches, and are up to a half slower
 LONGEST_SILENCE = 60  # seconds of one stage, after which its own pace must do for the estimate
 TRAINING_SHARE = 0.97  # of a time budget; the rest is for saving the models
 SCANS_A_CPU = 2  # that are warped or labelled at once
@@ -90,13 +90,13 @@ class Loop:
         with progress(title, self.cluster.chief) as show, closing(steps):
             before, paces = time.monotonic(), deque[float](maxlen=30)
             # A run that was stopped just after a stage's last step must not take another.
-            for count, remark in steps if done < 1 else ():
+            for timed, (count, remark) in enumerate(steps if done < 1 else (), start=1):
                 self.at.step += count
                 paces.append((time.monotonic() - before) / count)
                 self.clock.record(stage, paces[-1])
                 before = time.monotonic()
                 done = self._agree(stage, start, allowed)
-                if not self._announced and self._can_estimate(stage, len(paces)):
+                if not self._announced and self._can_estimate(stage, timed):
                     self._announce(done)
                 left = f", {duration(self._left(done))} left in all" if self._announced else ""
                 show(done, f"{remark}, {statistics.median_low(paces):.2f} s each{left}")
