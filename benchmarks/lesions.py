@@ -19,7 +19,7 @@ from styleseg.inference.segment import Segmentation
 from styleseg.inference.tensors import Atlases
 from styleseg.methods.lesions.patients import find_patients
 from styleseg.methods.lesions.predictor import LesionSegmentation
-from styleseg.run.folder import Run
+from styleseg.run.folder import Run, stage_model
 from styleseg.scoring.summary import Row
 
 LESION = 99
@@ -83,7 +83,7 @@ def _untouched(run: Run, case: Case) -> tuple[np.ndarray, np.ndarray]:
 
 def ablations(run: Run, patient: Case, cases: list[Case]) -> list[Row]:
     """In the working space: Dice of the patient's tumour, and of the tissues around it once pasted into `cases`."""
-    atlases, pretrained, final = Atlases(run), run.load_model("stages/lesion-1"), run.load_model("joint-1")
+    atlases, pretrained, final = Atlases(run), run.load_model(stage_model("lesion-1")), run.load_model("joint-1")
     alone, whole = Segmentation(pretrained.t1, atlases), LesionSegmentation(run, atlases, [final])
     placed = read_and_place(run, *patient.scans)[1]
     tumour = run.space.classes(read_labels(patient.labels).data > 0, placed.matrix)
@@ -110,7 +110,7 @@ def ablations(run: Run, patient: Case, cases: list[Case]) -> list[Row]:
     ]
     steps = {"pretraining alone": (pretrained, 0)}
     if run.settings.paste_steps:
-        steps["with plain steps on pasted lesions"] = run.load_model("stages/pasting-1"), 0
+        steps["with plain steps on pasted lesions"] = run.load_model(stage_model("pasting-1")), 0
     steps["with co-training and joint training"] = final, 0
     for name, (model, count) in (steps | {"with adaptation": (final, run.settings.adapt_steps)}).items():
         whole.models, whole.settings = [model], replace(run.settings, adapt_steps=count)

@@ -14,7 +14,7 @@ from styleseg.inference.register import Registration
 from styleseg.inference.tensors import Atlases, volume
 from styleseg.methods.parts.patches import Cut
 from styleseg.results.outputs import Outputs
-from styleseg.run.folder import Run
+from styleseg.run.folder import Run, stage_model
 from styleseg.scoring.pairs import Pair, score_pairs
 from styleseg.scoring.summary import by_scan
 
@@ -22,7 +22,7 @@ from styleseg.scoring.summary import by_scan
 def confidence_auroc(run: Run, wide: bool) -> float:
     """How well low confidence marks the first iteration's wrong labels, among voxels that either map labels."""
     atlases, shape, areas = Atlases(run), run.space.shape, []
-    registration = Registration(run, atlases, run.load_model("stages/registration-0"))
+    registration = Registration(run, atlases, run.load_model(stage_model("registration-0")))
     for case in run.split.test:
         placed = read_and_place(run, case.image)[1]
         true = run.space.classes(run.table.to_classes(read_labels(case.labels).data), placed.matrix)

@@ -19,7 +19,7 @@ from styleseg.engine import checkpoints
 from styleseg.engine.clock import Clock
 from styleseg.engine.cluster import Cluster
 from styleseg.engine.stages import Each, Example, Fit, Stage
-from styleseg.run.folder import INHERITED, Run, stage_model
+from styleseg.run.folder import Run, inherited_model, stage_model
 from styleseg.runtime.ahead import ahead
 from styleseg.runtime.console import duration, progress, say
 
@@ -51,7 +51,7 @@ class Loop:
             {id(variable): variable for learner in learners for variable in learner.variables}.values()
         )
         for name, model in self.models.items() if run.record.ancestry else ():
-            model.set_weights(run.load_model(f"{INHERITED}/{name}").get_weights())
+            model.set_weights(run.load_model(inherited_model(name)).get_weights())
         self.at = checkpoints.restore(run.checkpoints, self.variables)
         self.clock = Clock(stages)
         self._started, self._origin = started, started - self.at.seconds

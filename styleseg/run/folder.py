@@ -25,13 +25,17 @@ from styleseg.run.settings import Settings
 
 RUNS = Path("runs")
 _LATEST = RUNS / "latest.txt"
-INHERITED = "checkpoints/inherited"  # the models that a continued run starts from
 _TRAINED = ("atlas", "stages", "checkpoints", "history.csv", "examples.png", "*.keras")
 
 
 def stage_model(stage: str) -> str:
     """The name under which a run keeps the model as that stage left it."""
     return f"stages/{stage.replace(' ', '-')}"
+
+
+def inherited_model(name: str) -> str:
+    """The name under which a continued run keeps a model that it starts from."""
+    return f"checkpoints/inherited/{name}"
 
 
 class Run:
@@ -89,7 +93,7 @@ class Run:
             assert parent is not None
             with parent._reading(model := parent.folder / f"{name}.keras"):
                 content = model.read_bytes()
-            with replacing(folder / f"{INHERITED}/{name}.keras") as temporary:
+            with replacing(folder / f"{inherited_model(name)}.keras") as temporary:
                 temporary.write_bytes(content)
         if parent:
             _copy_cached(parent.cache, folder / "cache", {record.cache_key(case) for case in record.split.train})

@@ -23,7 +23,7 @@ from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.patches import Cut, Patches
 from styleseg.methods.parts.trust import Teachers
 from styleseg.methods.parts.weak_labels import fuse, snap_to_edges
-from styleseg.run.folder import INHERITED, stage_model
+from styleseg.run.folder import inherited_model, stage_model
 from styleseg.run.labelled import UNKNOWN
 from styleseg.run.settings import Settings
 
@@ -126,7 +126,7 @@ class Segmenter:
         self.calibrate()
         run, share = self.job.run, self.settings.kept_share
         if share and (iteration > 1 or run.record.ancestry):
-            inherited = f"{INHERITED}/{self.learner.saved_as}"
+            inherited = inherited_model(self.learner.saved_as)
             earlier = run.load_model(stage_model(phase_name(iteration - 1)) if iteration > 1 else inherited)
             pairs = zip(earlier.get_weights(), self.model.get_weights(), strict=True)
             self.model.set_weights([share * old + (1 - share) * new for old, new in pairs])
