@@ -152,6 +152,7 @@ def test_a_time_budget_sets_the_steps(cohort, tmp_path, monkeypatch):
 
 def test_two_workers_resume_after_one_is_killed_and_equal_one_worker_with_their_batch(cohort, tmp_path):
     settings = SMALL | {"seg_steps": 12, "optimizer": "adam", "reg_rate": 1e-3, "seg_rate": 1e-3, "batch_size": 2}
+    settings["reg_network"] = "voxelmorph"  # Five processes trace it, which takes far longer for PCNet.
     config = write_config(tmp_path / "a.toml", **settings, checkpoint_seconds=0)
 
     def workers():
