@@ -58,7 +58,7 @@ def run(suggest_atlas: bool, **options: Any) -> None:
 def _suggest(dataset: str | None, data_dir: str | None, orientation: str | None) -> None:
     from data_util.datasets.layouts import open_dataset
     from data_util.formats.header import check_orientation
-    from styleseg.planning.atlas_choice import rank
+    from styleseg.planning.atlas_choice import TELLING, rank
     from styleseg.planning.checks import check_scans
     from styleseg.runtime.console import counted, say
     from styleseg.scoring.tables import show
@@ -75,4 +75,10 @@ def _suggest(dataset: str | None, data_dir: str | None, orientation: str | None)
         "Best to label first",
         [{"rank": at, "scan": c.name, "likeness": value} for at, (c, value) in enumerate(ranking, 1)],
     )
-    say(f"Label {ranking[0][0].image}: it is the most like the others.")
+    best, likeness = ranking[0]
+    say(f"Label {best.image}: it is the most like the others.")
+    if likeness < TELLING:
+        say(
+            "These scans hardly align, so the ranking says little about their organ. If that scan's is cut off or "
+            "of an unusual shape, take the next."
+        )

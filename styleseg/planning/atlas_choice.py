@@ -12,6 +12,7 @@ from styleseg.runtime.ahead import ahead
 from styleseg.runtime.console import progress
 
 VOXELS = 100_000  # of the grid on which scans are compared
+TELLING = 0.5  # a best correlation under which the ranking follows the bodies' builds and poses, not their organ
 
 
 def rank(cases: Sequence[Case], orientation: str | None) -> list[tuple[Case, float]]:

@@ -11,7 +11,7 @@ import styleseg
 from styleseg.engine import loop
 from styleseg.engine.learner import Learner
 from styleseg.run.folder import Run, exclusive
-from tests.support import SMALL, cli, finish, start, table, voxels, worker_environments, write_config
+from tests.support import SMALL, cli, finish, smooth_noise, start, table, voxels, worker_environments, write_config
 
 import tensorflow as tf
 
@@ -64,7 +64,17 @@ def test_the_odd_scan_is_the_worst_atlas(cohort, tmp_path, capsys):
     image = nib.load(cohort / "imagesTs/demo_04.nii.gz")
     nib.save(nib.Nifti1Image(voxels(image)[..., ::-1], image.affine), scans / "a_odd.nii")
     assert cli("train", "--dataset", scans, "--suggest-atlas") == 0
-    assert ["5", "a_odd"] in [line.split()[:2] for line in capsys.readouterr().out.splitlines()]
+    output = capsys.readouterr().out
+    assert ["5", "a_odd"] in [line.split()[:2] for line in output.splitlines()] and "hardly align" not in output
+
+
+def test_a_ranking_of_scans_that_do_not_align_says_so(tmp_path, capsys):
+    for seed in range(3):
+        nib.save(
+            nib.Nifti1Image(10 + smooth_noise((32, 32, 32), seed), np.diag([4, 4, 4, 1])), tmp_path / f"{seed}.nii"
+        )
+    assert cli("train", "--dataset", tmp_path, "--suggest-atlas") == 0
+    assert "hardly align" in capsys.readouterr().out
 
 
 @pytest.fixture(scope="module")
