@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from data_util.formats import writing
+from data_util.geometry.borders import smooth_borders
 from data_util.geometry.pieces import largest_pieces
 from data_util.geometry.resample import classes_at, resample, resample_classes
 from data_util.geometry.space import Placed
@@ -166,7 +167,10 @@ class Predictor:
             images["confidence"] = scan.as_image(resample(result.confidence, to_working, scan.data.shape))
         if using != "registration" or result.probabilities is not None:
             detail = space.detail(scan, placed) if self.run.settings.own_detail else None
-            classes = resample_classes(result.classes, to_working, scan.data.shape, result.margin, detail)
+            classes, margin = result.classes, result.margin
+            if margin is not None and (share := self.run.settings.border_smoothing):
+                classes, margin = smooth_borders(classes, margin, share, space.slice_axis)
+            classes = resample_classes(classes, to_working, scan.data.shape, margin, detail)
         if result.probabilities is not None:
             images["probabilities"] = writing.probability_image(scan, result.probabilities, to_working, classes)
         if using == "registration":

@@ -35,7 +35,7 @@ _BRAINSTORM_PAPER = {
     "reg_network": "voxelmorph", "planar": True, "seg_widths": (32, 32, 64, 64, 128), "norm": False, "dropout": 0.0,
     "cross_entropy": 1.0, "seg_rate": 1e-4,
 }  # fmt: skip
-_LESION_FAST = {"seg_steps": 900, "recolour": 0.0, "own_detail": False, "stagger": False}
+_LESION_FAST = {"seg_steps": 900, "recolour": 0.0, "own_detail": False, "stagger": False, "border_smoothing": 0.0}
 _LESION_PAPER = {
     "grid": (), "patch": 128, "meta_patch": 128, "seg_widths": (16, 32, 64, 128, 256), "dropout": 0.0, "batch_size": 2,
     "seg_steps": 15_000, "meta_steps": 7_500, "meta_rate": 1e-3, "folds": 5, "fills": 6,

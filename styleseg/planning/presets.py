@@ -18,7 +18,7 @@ SLICED_PATCH = 64  # A patch of few slices can afford a wider view.
 # Where scans are much alike, the U-Net soon outdoes the warps, and a third iteration would only feed back its errors.
 ALIKE: dict[str, Any] = {
     "iterations": 2, "seg_steps": 720, "refine_steps": 20, "warps_a_scan": 1, "fusion_weight": 0.3, "recolour": 0.3,
-    "kept_share": 0.5,
+    "kept_share": 0.5, "border_smoothing": 0.08,
 }  # fmt: skip
 # Where they differ, one atlas must stand for more shapes and looks, and its volumes say less of the others'.
 VARIED: dict[str, Any] = {"augment": 1.5, "shade": 1.5, "recolour": 0.5, "calibrated_share": 0.5, "drop_strays": True}

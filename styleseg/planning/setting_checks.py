@@ -69,6 +69,7 @@ def check_together(settings: Settings) -> None:
         ),
         (settings.labelled_share <= 1, "labelled_share must be at most 1"),
         (settings.kept_share < 1, "kept_share must be below 1"),
+        (settings.border_smoothing <= 0.25, "border_smoothing must be at most 0.25"),
         (settings.reg_finest < settings.reg_levels, "reg_finest must be below reg_levels"),
         (settings.seg_block <= 2, "seg_block must be 1 or 2"),
         (not settings.fcc_weight or settings.reg_network == "pcnet", 'fcc_weight needs reg_network = "pcnet"'),

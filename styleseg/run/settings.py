@@ -98,6 +98,7 @@ class Settings:
     kept_share: float = added(0.0, older_runs=0.0)
     stagger: bool = added(True, older_runs=False)
     own_detail: bool = added(True, older_runs=False)
+    border_smoothing: float = added(0.0, older_runs=0.0)
     # StyleSeg
     fcc_weight: float = 0.0
     # Brainstorm

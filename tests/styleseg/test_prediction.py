@@ -165,6 +165,15 @@ def test_generosity_grows_the_structures_and_changes_none_of_their_voxels(traine
     assert generous[plain == 0].any()
 
 
+def test_smoothing_shortens_the_borders_of_a_prediction(model, scan, monkeypatch):
+    run, lengths = model._predictor.run, []
+    for share in (0.0, 0.25):
+        monkeypatch.setattr(run, "record", replace(run.record, settings=replace(run.settings, border_smoothing=share)))
+        labels = voxels(model.predict(scan))
+        lengths.append(sum(np.count_nonzero(np.diff(labels, axis=axis)) for axis in range(3)))
+    assert lengths[1] < lengths[0]
+
+
 def test_tiles_leave_no_seams(model, monkeypatch):
     image = np.tile(np.float32(model._run.array("images")[0, :16, :, 12:28]), (1, 4, 1))
     whole = model._predictor.segmentation.one_way(image)
