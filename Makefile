@@ -9,7 +9,7 @@ demo: install
 	$(BIN)/python eval.py --using segmentation
 
 test: install
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

@@ -43,7 +43,7 @@ def sealed(cohort, tmp_path):
 @pytest.mark.parametrize("method", ["styleseg", "brainstorm", "rand-aug", "sas", "sas-aug"])
 def test_a_one_shot_method_opens_no_second_label_file_and_predicts(method, sealed, cohort, tmp_path):
     settings = SMALL | {"seg_steps": 20}
-    if method in ("brainstorm", "sas-aug"):  # It is quicker to trace, and the other methods cover PCNet.
+    if method != "styleseg":  # It is quicker to trace. StyleSeg needs PCNet's encoder.
         settings["reg_network"] = "voxelmorph"
     run = styleseg.train(sealed, atlas="demo_00", out=tmp_path / "run", method=method, **settings)
     result = styleseg.load(run).predict(cohort / "imagesTs/demo_04.nii.gz")
@@ -79,6 +79,7 @@ def test_the_paper_preset_compiles_under_xla_and_has_gpu_kernels(sealed, tmp_pat
     small = {
         "grid": [16, 24, 16],
         "reg_levels": 2,
+        "reg_finest": 1,  # A second level of the decoder would repeat the first one's operations.
         "reg_width": 4,
         "seg_widths": [4, 8],
         "seg_depths": [1, 1],
