@@ -15,6 +15,7 @@ from styleseg.methods import styleseg_v2
 from styleseg.methods.parts.examples import styled
 from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.registrar import Registrar
+from styleseg.methods.parts.rounds import iterations
 from styleseg.methods.parts.segmenter import Segmenter
 from styleseg.run.folder import Run
 
@@ -23,7 +24,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "ist": {"style": "ist", "cgd_weight": 0.0},
     "wist": {"cgd_weight": 0.0},
     "wist-cgd": {"self_training": False},  # The real scans teach under the warped atlas's labels, as in the paper.
-    "wist-cgd-found": {},  # They teach under a finder's labels, if there is one.
+    "wist-cgd-found": {},  # They teach under a localiser's labels, if there is one.
 }
 
 
@@ -35,15 +36,17 @@ def main() -> None:
 
     def stages(job: Job) -> Iterator[Stage]:
         registrar = Registrar(job)
-        yield registrar.fit(0, job.found)
-        yield (warps := registrar.propagate(1, job.found))
+        yield registrar.fit(0, job.located)
+        yield (warps := registrar.propagate(1, job.located))
         for name in args.variants:
             run = copy.copy(job.run)
-            run.record = replace(run.record, settings=replace(run.settings, **VARIANTS[name]))
-            segmenter, real = Segmenter(ablated := replace(job, run=run)), bool(run.settings.cgd_weight)
+            run.record = replace(run.record, settings=run.settings.changed(self_training_rounds=(1,), **VARIANTS[name]))
+            segmenter = Segmenter(ablated := replace(job, run=run))
+            (round_,) = next(iterations(run.settings, is_trained=False)).rounds
             if name != args.variants[-1]:  # A finished run needs one model called "segmenter".
                 segmenter.learner.saved_as = name
-            yield replace(segmenter.fit(1, styled(ablated, segmenter.patches, warps, job.found, real), real), name=name)
+            examples = styled(ablated, segmenter.patches, warps, job.located, round_.with_real)
+            yield replace(segmenter.fit(round_, examples), name=name)
 
     by_seed = []
     for seed in range(args.seeds):

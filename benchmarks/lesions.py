@@ -109,11 +109,11 @@ def ablations(run: Run, patient: Case, cases: list[Case]) -> list[Row]:
         {"model": "T1 branch alone", **tissues(lambda image: alone(image[..., 0]))},
     ]
     steps = {"pretraining alone": (pretrained, 0)}
-    if run.settings.paste_steps:
+    if run.settings.lesions.paste_steps:
         steps["with plain steps on pasted lesions"] = run.load_model(stage_model("pasting-1")), 0
     steps["with co-training and joint training"] = final, 0
-    for name, (model, count) in (steps | {"with adaptation": (final, run.settings.adapt_steps)}).items():
-        whole.models, whole.settings = [model], replace(run.settings, adapt_steps=count)
+    for name, (model, count) in (steps | {"with adaptation": (final, run.settings.lesions.adapt_steps)}).items():
+        whole.models, whole.settings = [model], replace(run.settings.lesions, adapt_steps=count)
         found = whole(placed.image)[0] == whole.lesion
         rows.append({"model": name, **tissues(whole), "tumour": mean_dice(found, tumour)})
     return [{"patient": patient.name, **row} for row in rows]

@@ -1,4 +1,4 @@
-"""How far the signs that need no labels can be trusted: the confidence map, the quality score and repeated volumes."""
+"""How far the signs that need no labels hold: the confidence map, the quality score and repeated volumes."""
 
 from pathlib import Path
 
@@ -26,10 +26,13 @@ def confidence_auroc(run: Run, wide: bool) -> float:
     for case in run.split.test:
         placed = read_and_place(run, case.image)[1]
         true = run.space.classes(run.table.to_classes(read_labels(case.labels).data), placed.matrix)
-        field, trust = registration.with_confidence(0, volume(placed.image), wide=wide)
+        field, confidence = registration.with_confidence(0, volume(placed.image), wide=wide)
         cut = Cut(grid(shape), shape).through(registration.in_working_voxels(field))
-        warped, trust = cut.classes(atlases.classes[0])[0, ..., 0].numpy(), resize(trust, shape)[0, ..., 0].numpy()
-        right, wrong = trust[(warped == true) & (true > 0)], trust[warped != true]
+        warped, confidence = (
+            cut.classes(atlases.classes[0])[0, ..., 0].numpy(),
+            resize(confidence, shape)[0, ..., 0].numpy(),
+        )
+        right, wrong = confidence[(warped == true) & (true > 0)], confidence[warped != true]
         areas.append(stats.mannwhitneyu(right, wrong).statistic / right.size / wrong.size)
     return float(np.mean(areas))
 

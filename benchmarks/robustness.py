@@ -1,4 +1,4 @@
-"""Test scans as they are, turned by a right angle in their plane, and in the corner of a view twice as wide."""
+"""Test scans as they are, rotated by a right angle in their plane, and in the corner of a view twice as wide."""
 
 from collections.abc import Callable
 
@@ -15,7 +15,7 @@ KEPT, HOPELESS = 0.03, 0.5  # in Dice
 Change = Callable[[np.ndarray, list[int]], np.ndarray]  # of an array, given the two axes of its plane
 CHANGES: dict[str, Change] = {
     "as it is": lambda array, plane: array,
-    "turned": lambda array, plane: np.rot90(array, axes=(plane[0], plane[1])),
+    "rotated": lambda array, plane: np.rot90(array, axes=(plane[0], plane[1])),
     "in a corner": lambda array, plane: np.pad(array, [(0, n * (at in plane)) for at, n in enumerate(array.shape)]),
 }
 

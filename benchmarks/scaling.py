@@ -14,7 +14,7 @@ from styleseg.run.folder import Run
 from styleseg.scoring.summary import Row
 
 # Every stage runs, briefly. Long training would only hide the costs that grow.
-SHORT = {"iterations": 1, "reg_steps": 10, "seg_steps": 40, "pool": 2, "refine_steps": 5, "cgd_from": 1}
+SHORT = {"iterations": 1, "reg_steps": 10, "seg_steps": 40, "pool": 2, "refine_steps": 5, "self_training_rounds": [1]}
 
 
 def _brains(study: Study) -> list[Case]:

@@ -15,7 +15,7 @@ def segmentations(run: Run) -> list[str]:
     """The stage at which each iteration's U-Net is done."""
     from styleseg.methods.parts.segmenter import phase_name
 
-    names = map(phase_name, range(1, run.settings.iterations + 1))
+    names = map(phase_name, range(1, run.settings.schedule.iterations + 1))
     return [name for name in names if (run.folder / f"{stage_model(name)}.keras").exists()]
 
 
@@ -37,7 +37,7 @@ def budgets(study: Study) -> list[Row]:
         rows.append(
             {
                 "budget": f"{share:g}",
-                "--minutes": f"{run.settings.minutes:g}",
+                "--minutes": f"{run.settings.engine.minutes:g}",
                 "minutes taken": f"{cost['seconds'] / 60:.1f}",
                 "dice": study.dice(run),
             }

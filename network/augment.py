@@ -35,14 +35,14 @@ def draw_geometry(
     strength: float,
     flip: bool = False,
     slice_axis: int | None = None,
-    turn: float | None = None,
+    rotation: float | None = None,
 ) -> dict[str, np.ndarray]:
     """A random placement of a grid of `shape` around `centre`, in voxels, for `place`.
 
-    At `strength` 1 the deviations are 2.5° of rotation an axis, unless `turn` gives another, 4% of scale and
+    At `strength` 1 the deviations are 2.5° of rotation an axis, unless `rotation` gives another, 4% of scale and
     0.7 voxels of bending. With a `slice_axis`, every point stays on a whole slice.
     """
-    angles = rng.normal(0, 2.5 * strength if turn is None else turn, 3)
+    angles = rng.normal(0, 2.5 * strength if rotation is None else rotation, 3)
     zooms = rng.normal(0, 0.04 * strength, 3)
     knots = rng.normal(0, 2 * strength, [1, *(size // KNOT_SPACING + 4 for size in shape), 3])
     if slice_axis is not None:
@@ -61,12 +61,12 @@ def draw_geometry(
 def place(geometry: dict[str, tf.Tensor], shape: Sequence[int]) -> tf.Tensor:
     """The points, (1, *shape, 3), that the voxels of an augmented grid read."""
     offsets = grid(shape) - (np.array(shape, np.float32) - 1) / 2
-    turned = tf.add_n([offsets[..., axis, None] * geometry["matrix"][:, axis] for axis in range(3)])
-    return geometry["centre"] + turned + spline(geometry["knots"], shape)
+    rotated = tf.add_n([offsets[..., axis, None] * geometry["matrix"][:, axis] for axis in range(3)])
+    return geometry["centre"] + rotated + spline(geometry["knots"], shape)
 
 
 def draw_intensity(rng: np.random.Generator, shape: Sequence[int], strength: float) -> dict[str, np.ndarray]:
-    """A random contrast, bias field and noise for `shade`."""
+    """A random gamma, bias field and noise for `vary_intensity`."""
     noise = rng.standard_normal([1, *shape, 1], dtype=np.float32) * np.float32(rng.uniform(0, 0.02 * min(strength, 1)))
     bias = rng.normal(0, 0.04 * strength) + rng.normal(0, 0.1 * strength, [1, 4, 4, 4, 1])
     return {
@@ -76,14 +76,14 @@ def draw_intensity(rng: np.random.Generator, shape: Sequence[int], strength: flo
     }
 
 
-def shade(image: tf.Tensor, intensity: dict[str, tf.Tensor]) -> tf.Tensor:
+def vary_intensity(image: tf.Tensor, intensity: dict[str, tf.Tensor]) -> tf.Tensor:
     """Change the look of an image, (1, x, y, z, 1), scaled from 0 to about 1. Empty background stays empty."""
-    shaded = tf.maximum(image, 0.0) ** intensity["gamma"] * tf.exp(spline(intensity["bias"], image.shape[1:4]))
-    return tf.where(image > 0, shaded + intensity["noise"], 0.0)
+    varied = tf.maximum(image, 0.0) ** intensity["gamma"] * tf.exp(spline(intensity["bias"], image.shape[1:4]))
+    return tf.where(image > 0, varied + intensity["noise"], 0.0)
 
 
-def draw_colours(rng: np.random.Generator, classes: int, strength: float, by_structure: bool) -> dict[str, np.ndarray]:
-    """A random curve of intensity and, if `by_structure`, a brightness for each class, for `recolour`."""
+def draw_contrast(rng: np.random.Generator, classes: int, strength: float, by_structure: bool) -> dict[str, np.ndarray]:
+    """A random curve of intensity and, if `by_structure`, a brightness for each class, for `vary_contrast`."""
     gains = rng.normal(0, 0.25 * strength, classes) * (by_structure and rng.random() < 0.6)
     gains[0] = 0
     waves = rng.normal(0, 0.25 * strength, WAVES) * (rng.random() < 0.6)
@@ -93,8 +93,8 @@ def draw_colours(rng: np.random.Generator, classes: int, strength: float, by_str
     return {"gains": np.exp(gains).astype(np.float32), "curve": curve.astype(np.float32)}
 
 
-def recolour(image: tf.Tensor, classes: tf.Tensor, colours: dict[str, tf.Tensor]) -> tf.Tensor:
+def vary_contrast(image: tf.Tensor, classes: tf.Tensor, contrast: dict[str, tf.Tensor]) -> tf.Tensor:
     """Change the contrast between an image's tissues. Both volumes are (1, x, y, z, 1)."""
-    gains = blur(tf.gather(colours["gains"], tf.maximum(classes, 0)), 0.5)
-    curve = tf.gather(colours["curve"], tf.cast(image * (CURVE_POINTS / PERIOD) + 0.5, tf.int32) % CURVE_POINTS)
+    gains = blur(tf.gather(contrast["gains"], tf.maximum(classes, 0)), 0.5)
+    curve = tf.gather(contrast["curve"], tf.cast(image * (CURVE_POINTS / PERIOD) + 0.5, tf.int32) % CURVE_POINTS)
     return tf.where(image > 0, tf.maximum((image + curve) * gains, 1e-3), 0.0)

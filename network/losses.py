@@ -88,13 +88,13 @@ def segmentation_loss(logits: tf.Tensor, classes: tf.Tensor, confidence: tf.Tens
     return -guided_dice - cross_entropy * tf.reduce_mean(confidence * log_own)
 
 
-def weak_dice(labels: tf.Tensor, points: tf.Tensor, weak: tf.Tensor, classes: int) -> tf.Tensor:
-    """−L_weak (V2, eq. 9): soft Dice of `labels`, read at `points`, with the `weak` labels there.
+def weak_dice(labels: tf.Tensor, points: tf.Tensor, pseudo_labels: tf.Tensor, classes: int) -> tf.Tensor:
+    """−L_weak (V2, eq. 9): soft Dice of `labels`, read at `points`, with the `pseudo_labels` there.
 
     Both label volumes hold classes in one channel. The result equals that of warping one-hot
     labels, at a cost that does not grow with the number of classes.
     """
-    target = tf.cast(weak, tf.int32)
+    target = tf.cast(pseudo_labels, tf.int32)
     around = [(tf.cast(value, tf.int32), weight) for value, weight in corners(labels, points, in_a_loss=True)]
     agreeing = tf.add_n([tf.where(value == target, weight, 0.0) for value, weight in around])
     warped = tf.add_n([_by_class(weight, value, classes) for value, weight in around])

@@ -34,14 +34,14 @@ def mirror_error(field: tf.Tensor, mirrored: tf.Tensor) -> tf.Tensor:
 
 
 def confidence(error: tf.Tensor) -> tf.Tensor:
-    """Turn an error into trust, from 0 to 1 (V2, eq. 4)."""
+    """Turn an error into a confidence, from 0 to 1 (V2, eq. 4)."""
     spread = tf.math.reduce_variance(error, axis=SPATIAL, keepdims=True)
-    # Fields that agree everywhere have no spread; the constant turns that 0/0 into full trust.
+    # Fields that agree everywhere have no spread; the constant turns that 0/0 into full confidence.
     return tf.exp(-tf.square(error) / (2 * spread + 1e-8))
 
 
 def label_confidence(error: tf.Tensor, near_border: tf.Tensor, mismatch: tf.Tensor) -> tf.Tensor:
-    """Trust in the warped labels, from 0 to 1. All three are volumes of one channel, on one grid.
+    """Confidence in the warped labels, from 0 to 1. All three are volumes of one channel, on one grid.
 
     An `error`, in working voxels, spoils a label only `near_border`, which runs from 0 to 1. Two mirrored
     fields also share some errors, which show as a `mismatch` of the images, where 1 is the usual one.

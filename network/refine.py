@@ -45,7 +45,7 @@ class RegistrationLoss:
     def __call__(
         self, field: tf.Tensor, moving: tf.Tensor, fixed: tf.Tensor, labels: Sequence[tf.Tensor] = ()
     ) -> tf.Tensor:
-        """`labels` is empty, or the moving image's labels on any grid and the weak ones on the field's."""
+        """`labels` is empty, or the moving image's labels on any grid and pseudo-labels on the field's."""
         warped = sample(moving, reached(field), in_a_loss=True)
         loss = self.smooth * smoothness(field, self.aspect(field) if self.extent else None)
         loss -= self.similarity(warped, fixed)
@@ -88,7 +88,7 @@ class Refiner:
     ) -> tf.Tensor:
         """Take each (grid shape, steps) of `schedule` in turn; the result lies on the last grid.
 
-        `labels` is empty, or the moving image's labels and the fixed image's weak labels.
+        `labels` is empty, or the moving image's labels and the fixed image's pseudo-labels.
         """
         for shape, steps in schedule:
             field = resize_field(field, shape)

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from data_util.datasets.case import Case, fingerprint
+from data_util.console import say
+from data_util.datasets.case import Case, file_hash
 from data_util.errors import InputError, some, warn
 from data_util.formats.header import check_orientation
 from data_util.formats.label_maps import read_labels, read_names
@@ -20,7 +21,6 @@ from styleseg.results.batch import Batch, default_folder
 from styleseg.results.outputs import Outputs
 from styleseg.results.report import write_report
 from styleseg.run.folder import RUNS, Run
-from styleseg.runtime.console import say
 from styleseg.runtime.threads import one_blas_thread
 from styleseg.scoring import published, tables
 from styleseg.scoring.pairs import Pair, pair_folders, score_pairs
@@ -116,7 +116,7 @@ def _tests(run: Run) -> list[Case]:
 
 
 def _require_same_tests(runs: Sequence[Run]) -> None:
-    contents = [{case.name: [*map(fingerprint, case.files)] for case in _tests(run)} for run in runs]
+    contents = [{case.name: [*map(file_hash, case.files)] for case in _tests(run)} for run in runs]
     for run, own in zip(runs[1:], contents[1:], strict=True):
         if differing := sorted(name for name in own | contents[0] if own.get(name) != contents[0].get(name)):
             raise InputError(
@@ -185,7 +185,7 @@ def _add_to_report(outputs: Outputs, rows: list[Row], run: Run | None) -> float:
     if records and os.access(outputs.folder, os.W_OK):
         with outputs.lock():
             for record, own in records:
-                outputs.update(replace(record, scores=own, scored=fingerprint(outputs.path(record.name))))
+                outputs.update(replace(record, scores=own, scored=file_hash(outputs.path(record.name))))
             write_report(outputs, run)
     return mean(record.folded for record, _ in records)
 

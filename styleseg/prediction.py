@@ -5,13 +5,13 @@ from pathlib import Path
 
 import nibabel as nib
 
+from data_util.console import say
 from data_util.formats.header import check_orientation
 from data_util.formats.reading import read_scan
 from styleseg.methods import hooks_of
 from styleseg.results.batch import Batch, default_folder
 from styleseg.results.extras import chosen_extras
 from styleseg.run.folder import Run
-from styleseg.runtime.console import say
 from styleseg.runtime.threads import one_blas_thread
 
 
@@ -68,7 +68,7 @@ class Model:
         """
         check_orientation(orientation)
         route = self._run.route(using)
-        channels = [read_scan(source, orientation) for source in (image, flair) if source is not None]
+        channels = [read_scan(source, orientation) for source in ([image] if flair is None else [image, flair])]
         scan, placed = channels[0], self._place(channels)
         classes, _ = self._predictor.own_grid(scan, placed, self._predictor.infer(placed, route), route)
         return scan.as_image(self._run.table.to_ids(classes))

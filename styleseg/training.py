@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from data_util.console import say
 from data_util.datasets.layouts import NAMED
 from data_util.errors import InputError, noted
 from data_util.formats.header import check_orientation
@@ -22,14 +23,14 @@ from styleseg.planning.presets import resolve
 from styleseg.planning.resuming import resumed
 from styleseg.planning.setting_checks import checked
 from styleseg.results.corrections import gather_corrections
-from styleseg.results.teacher import labelled_by
+from styleseg.results.labeller import labelled_by
 from styleseg.run.folder import RUNS, Run, exclusive, successor
 from styleseg.run.record import Record
 from styleseg.run.settings import Settings
-from styleseg.runtime.console import say
 from styleseg.runtime.threads import one_blas_thread
 
 PathLike = str | Path
+Given = dict[str, Any]  # the user's settings, by name
 STRATEGIES = ("auto", "single", "mirrored", "multi-worker")
 
 
@@ -50,11 +51,11 @@ class _Inputs:
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _Prepared:
     """Checked inputs. `design` takes the user's settings, and gives the run's record and its atlas's arrays."""
 
     folder: Path
-    design: Callable[[dict[str, Any]], tuple[Record, dict[str, np.ndarray]]]
+    design: Callable[[Given], tuple[Record, dict[str, np.ndarray]]]
     is_published: bool = False
 
 
@@ -90,44 +91,34 @@ def train(
     check_orientation(orientation)
     if strategy not in STRATEGIES:
         raise InputError(f"--strategy {strategy} is not known. Choose from {', '.join(STRATEGIES)}.")
-    inputs = _Inputs(
-        dataset,
-        data_dir,
-        _listed(atlas),
-        _listed(atlas_labels),
-        label_names,
-        merge,
-        orientation,
-        lesions,
-        lesion_id,
-        anatomy_from,
-    )
+    named = _listed(atlas), _listed(atlas_labels)
+    inputs = _Inputs(dataset, data_dir, *named, label_names, merge, orientation, lesions, lesion_id, anatomy_from)
     if corrected and not from_run:
         raise InputError("--corrected needs --from, the run that made the predictions. Give both.")
     parent = Run.open(from_run) if from_run else None
     with noted() as warnings:
-        plan = _from_parent(parent, inputs, given, corrected, check) if parent else _from_nothing(inputs, given)
-        folder = Path(out) if out else plan.folder
+        prepared = _from_parent(parent, inputs, given, corrected, check) if parent else _from_nothing(inputs, given)
+        folder = Path(out) if out else prepared.folder
         if parent and folder.resolve().is_relative_to(parent.folder.resolve()):
             raise InputError(f"--out {folder} would change {parent.folder}, which --from leaves alone. Give another.")
         if check:
-            checks.report(*plan.design(given), warnings)
+            checks.report(*prepared.design(given), warnings)
             return folder
 
     from network.gpu import has_gpu
     from styleseg.engine.cluster import Cluster
     from styleseg.methods.running import fit
 
-    if plan.is_published and has_gpu():
+    if prepared.is_published and has_gpu():
         given.setdefault("preset", "paper")
-    record, arrays = plan.design(given)
+    record, arrays = prepared.design(given)
     cluster = Cluster(strategy)
-    batch_size = record.settings.batch_size or cluster.replicas
+    batch_size = record.settings.engine.batch_size or cluster.replicas
     if batch_size % cluster.replicas:
         raise InputError(
             f"batch_size must be a multiple of the {cluster.replicas} replicas. Change it, or leave it out."
         )
-    record = replace(record, settings=replace(record.settings, batch_size=batch_size))
+    record = replace(record, settings=record.settings.changed(batch_size=batch_size))
     with ExitStack() as stack:
         if cluster.chief:
             stack.enter_context(exclusive(folder))
@@ -135,10 +126,12 @@ def train(
                 Run.create(folder, record, arrays, parent)
         cluster.mean()
         run = Run(folder)
-        run.record = resumed(run, record)
+        run.record = resumed(run, record, given)
         if run.finished:
             say(f"{folder} is already trained, with these settings and scans. Give --overwrite to train it again.")
         else:
+            if cluster.chief:
+                checks.show_plan(run.record)
             fit(run, cluster, started)
     return folder
 
@@ -147,36 +140,35 @@ def _listed(paths: PathLike | Sequence[PathLike]) -> list[str]:
     return [str(paths)] if isinstance(paths, str | Path) else [str(path) for path in paths]
 
 
-def _from_nothing(inputs: _Inputs, given: dict[str, Any]) -> _Plan:
+def _from_nothing(inputs: _Inputs, given: Given) -> _Prepared:
     method, orientation, lesions = resolve(given).method, inputs.orientation, inputs.lesions
     hooks = hooks_of(method)
-    if hooks.takes_extra_set != bool(lesions) or (
-        not lesions and (inputs.anatomy_from or inputs.lesion_id is not None)
-    ):
+    has_lesion_options = inputs.anatomy_from or inputs.lesion_id is not None
+    if hooks.takes_extra_set != bool(lesions) or (has_lesion_options and not lesions):
         raise InputError(
             "--method anatomy-lesion and --lesions go together, and --lesion-id and --anatomy-from need them. "
             "Give both."
         )
-    teacher = Run.open(inputs.anatomy_from) if inputs.anatomy_from else None
-    if not (source := inputs.dataset or teacher):
+    labeller = Run.open(inputs.anatomy_from) if inputs.anatomy_from else None
+    if not (source := inputs.dataset or labeller):
         raise InputError(f"--dataset is missing. Give a folder, or one of {', '.join(NAMED)}.")
     name = (source.folder if isinstance(source, Run) else Path(source)).resolve().name
     data = sources.open_source(source, inputs.data_dir, inputs.atlases, inputs.label_names, inputs.merge)
     chosen = sources.named_atlases(data, inputs.atlases, inputs.labels)
-    if teacher:
-        data, own = labelled_by(teacher, data, orientation)
+    if labeller:
+        data, own = labelled_by(labeller, data, orientation)
         chosen = chosen or own
     extra = hooks.extra_set(Path(lesions), orientation) if lesions else Found()
     split = checks.check(data, chosen, extra, METHODS[method].one_shot, orientation)
-    return _Plan(
+    return _Prepared(
         folder=RUNS / (name if method == Settings.method else f"{name}-{method}"),
         design=lambda settings: design(data, split, settings, orientation, inputs.lesion_id),
         is_published=bool(data.published),
     )
 
 
-def _from_parent(parent: Run, inputs: _Inputs, given: dict[str, Any], corrected: PathLike | None, check: bool) -> _Plan:
-    method, orientation = continuing.continued_settings(parent, given).method, parent.record.orientation
+def _from_parent(parent: Run, inputs: _Inputs, given: Given, corrected: PathLike | None, check: bool) -> _Prepared:
+    method, orientation = continuing.continued_plan(parent, given, False)[0].method, parent.record.orientation
     if hooks_of(method).takes_extra_set:
         raise InputError(f"--from cannot go on from {parent.folder}, a run of {method}. Train it from nothing.")
     kept = [inputs.label_names, inputs.merge, inputs.lesions, inputs.lesion_id, inputs.anatomy_from]
@@ -192,4 +184,4 @@ def _from_parent(parent: Run, inputs: _Inputs, given: dict[str, Any], corrected:
     # An atlas's own labels stand, whatever was done to its prediction.
     corrections = {case: one for case, one in corrections.items() if case.image not in {a.image for a in atlases}}
     split = checks.check(continuing.without(data, corrections), atlases, Found(), METHODS[method].one_shot, orientation)
-    return _Plan(successor(parent.folder), functools.partial(continuing.continued, parent, split, corrections))
+    return _Prepared(successor(parent.folder), functools.partial(continuing.continued, parent, split, corrections))

@@ -51,8 +51,9 @@ def cohort(once):
 
 @pytest.fixture(scope="session")
 def trained(cohort, once):
-    """A short run of the default method. Tests that write into it take `run` instead."""
-    settings = SMALL | {"seg_steps": 250, "reg_steps": 40, "refine_steps": 15, "calibrate": True}
+    """Two short iterations of the default method. Tests that write into it take `run` instead."""
+    settings = SMALL | {"iterations": 2, "self_training_rounds": [0, 1], "final_registration": False}
+    settings |= {"seg_steps": 130, "reg_steps": 30, "refine_steps": 15, "calibration": 1}
     return once("runs", lambda folder: styleseg.train(cohort, atlas="demo_00", out=folder, **settings))
 
 

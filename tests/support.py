@@ -6,6 +6,8 @@ import os
 import socket
 import subprocess
 import sys
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
@@ -19,7 +21,7 @@ ROOT = Path(__file__).parent.parent
 SMALL = {
     "iterations": 1, "reg_steps": 3, "seg_steps": 4, "refine_steps": 0, "reg_levels": 2, "reg_width": 4,
     "reg_voxels": 8000, "seg_widths": [16, 24], "seg_depths": [1, 1], "patch": 24, "precision": "float32",
-    "calibrate": False, "cgd_from": 1, "paste_steps": 2,
+    "calibration": 0, "self_training_rounds": [1], "paste_steps": 2,
 }  # fmt: skip
 
 
@@ -62,6 +64,22 @@ def voxels(image):
 
 def dice(a, b):
     return np.mean([2 * ((a == i) & (b == i)).sum() / ((a == i).sum() + (b == i).sum()) for i in np.unique(b) if i])
+
+
+@contextmanager
+def untrained(model):
+    """The same network, and so the same traced functions, with the weights that training starts from."""
+    learned = model.get_weights()
+    model.set_weights(type(model).from_config(model.get_config()).get_weights())
+    try:
+        yield
+    finally:
+        model.set_weights(learned)
+
+
+def with_settings(run, **values):
+    run.record = replace(run.record, settings=run.settings.changed(**values))
+    return run
 
 
 def table(path):

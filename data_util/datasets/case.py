@@ -58,7 +58,7 @@ def unique_names(paths: Sequence[Path], wanted: Sequence[str] = ()) -> list[str]
     return names
 
 
-def fingerprint(path: Path) -> str:
+def file_hash(path: Path) -> str:
     """A hash of every byte that belongs to the scan at `path`, so that any change is noticed."""
     stem, kind = split_name(path)
     if path.is_dir():

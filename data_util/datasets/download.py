@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import requests
-from tqdm import tqdm
 
+from data_util.console import progress
 from data_util.errors import InputError, warn
 from data_util.files.atomic import PARTIAL
 
@@ -59,10 +59,10 @@ def _append(url: str, partial: Path) -> None:
         if response.status_code != requests.codes.partial_content:  # This server starts again.
             have = 0
         total = have + int(response.headers.get("Content-Length", 0))
-        bar = tqdm(initial=have, total=total or None, unit="B", unit_scale=True, disable=None)
-        with partial.open("ab" if have else "wb") as file, bar:
+        with partial.open("ab" if have else "wb") as file, progress("downloading") as show:
             for chunk in response.iter_content(CHUNK):
-                bar.update(file.write(chunk))
+                have += file.write(chunk)
+                show(have / max(total, have), f"{have / 1e6:,.0f} MB")
     if partial.stat().st_size < total:
         raise requests.ConnectionError
 

@@ -1,6 +1,5 @@
 """Read text as editors and spreadsheets save it, and write tables that keep users' text as text."""
 
-import codecs
 import csv
 import io
 import json
@@ -9,8 +8,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import chardet
+
 from data_util.errors import InputError
 from data_util.files.atomic import write_text
+
+UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")  # Any other would be a guess.
 
 
 def read_text(path: Path) -> str:
@@ -19,16 +22,10 @@ def read_text(path: Path) -> str:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from error
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif raw.count(0) > len(raw) / 5:
-        encoding = "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
-    else:
-        encoding = "utf-8"
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(
+            chardet.detect(raw, include_encodings=UNICODE, no_match_encoding="utf-8")["encoding"] or "utf-8"
+        )
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise InputError(f"{path}, line {line}, is not Unicode text. Save the file as UTF-8.") from error

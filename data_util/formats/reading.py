@@ -1,5 +1,6 @@
 """The door through which scans come in."""
 
+import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from nibabel.freesurfer.mghformat import MGHError
-from nibabel.spatialimages import HeaderDataError
+from nibabel.spatialimages import HeaderDataError, SpatialImage
 from nibabel.wrapstruct import WrapStructError
 
 from data_util.errors import InputError
@@ -59,9 +60,14 @@ def _read(path: Path, orientation: str | None) -> Volume:
 
 def read_volume(source: Any, orientation: str | None = None) -> Volume:
     """Read a path or a nibabel image. `orientation` is the user's answer to a doubtful header."""
-    if isinstance(source, str | Path):
+    if isinstance(source, str | os.PathLike):
         with opening(source):
             return _read(Path(source), orientation)
+    if not isinstance(source, SpatialImage):
+        raise InputError(
+            f"a scan must be a path or a nibabel image, and this is of type {type(source).__name__}. An array has "
+            "no voxel size or orientation: give nibabel.Nifti1Image(array, affine)."
+        )
     with opening("the image"):
         return from_image(source, source.get_filename() or "the image", orientation)
 

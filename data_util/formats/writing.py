@@ -7,7 +7,7 @@ from data_util.formats.header import LPS
 from data_util.geometry.resample import resample
 from data_util.volume import Volume, nifti_header
 
-LEAST_LEAD = 3 / 255  # in probability: enough to outlast the rounding to 8 bits
+LEAST_MARGIN = 3 / 255  # in probability: enough to outlast the rounding to 8 bits
 
 
 def probability_image(
@@ -15,7 +15,7 @@ def probability_image(
 ) -> nib.Nifti1Image:
     """From (x, y, z, classes) in the working space. Stored in 8 bits, with a slope that leads back to 0 to 1.
 
-    `classes`, on the scan's grid, have had the last word at borders and strays. Each is raised until it just leads.
+    `classes`, on the scan's grid, have had the last word at borders and components. Each is raised until it just leads.
     """
     stored = np.empty((*scan.data.shape, probabilities.shape[-1]), np.uint8, order="F")
     for index in range(stored.shape[-1]):
@@ -26,7 +26,7 @@ def probability_image(
     own = np.take_along_axis(stored, classes[..., None], -1)[..., 0]
     overruled = sum(stored[..., index] >= own for index in range(stored.shape[-1])) > 1
     rows, chosen = stored[overruled] / 255, np.eye(stored.shape[-1])[classes[overruled]]
-    gap = np.max(rows, -1, keepdims=True) - np.sum(rows * chosen, -1, keepdims=True) + LEAST_LEAD
+    gap = np.max(rows, -1, keepdims=True) - np.sum(rows * chosen, -1, keepdims=True) + LEAST_MARGIN
     stored[overruled] = np.rint(255 * (rows + gap * chosen) / (1 + gap))
     image = scan.as_image(stored)
     image.header.set_slope_inter(1 / 255, 0)

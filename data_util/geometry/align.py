@@ -16,22 +16,22 @@ from data_util.geometry.resample import shrink, translation
 CELLS = (10, 20, 32)  # samples across the anatomy at each level
 STIFFNESS = 5.0  # the pull towards a rigid transform, which keeps crops without an outline from collapsing
 _TILTS = [Rotation.from_rotvec(axis * angle, degrees=True).as_matrix() for axis in np.eye(3) for angle in (-30, 30)]
-_TURNS = [
+_RIGHT_ANGLES = [
     Rotation.from_rotvec(axis * angle, degrees=True).as_matrix() for axis in np.eye(3) for angle in (90, 180, 270)
 ]
 STEPS, TRIAL_STEPS = 30, 6
-WELL_ALIGNED = 0.92  # a correlation that no turned start could beat
-TURN_MUST_LEAVE = 0.6  # of the upright pose's misfit, at most
-TURN_MAY_TRAIL = 1.2  # times that misfit at the coarsest level, and still be followed up
+WELL_ALIGNED = 0.92  # a correlation that no rotated start could beat
+ROTATION_MUST_LEAVE = 0.6  # of the upright pose's misfit, at most
+ROTATION_MAY_TRAIL = 1.2  # times that misfit at the coarsest level, and still be followed up
 
 
 @dataclass(frozen=True)
 class Alignment:
-    """`matrix` leads from the atlas's voxels to the scan's. It `is_turned` if it took right angles to get there."""
+    """`matrix` leads from the atlas's voxels to the scan's. It `is_rotated` if it took right angles to get there."""
 
     matrix: np.ndarray
     correlation: float
-    is_turned: bool = False
+    is_rotated: bool = False
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class _Pyramid:
 class Aligner:
     """Aligns scans to `atlas`: at first on the whole of it, at last on `box`, (2, 3), its voxels of interest.
 
-    With `search`, it also tries the scan turned by right angles.
+    With `search`, it also tries the scan rotated by right angles.
     """
 
     def __init__(self, atlas: Scaled, box: np.ndarray, search: bool = False) -> None:
@@ -96,22 +96,24 @@ class Aligner:
         # A head may be tilted in the scanner, and an oblique header may or may not follow it.
         along_grids = _rigid(np.linalg.inv(pyramid.from_world[:3, :3])) @ _rigid(self._atlas.from_world[:3, :3])
         first, *finer = self._levels
-        upright, coarse_score = _best([first], pyramid, [_pose(turn) for turn in (np.eye(3), along_grids, *_TILTS)])
-        (pose, score), is_turned = _best(finer, pyramid, [upright]), False
+        upright, coarse_score = _best(
+            [first], pyramid, [_pose(rotation) for rotation in (np.eye(3), along_grids, *_TILTS)]
+        )
+        (pose, score), is_rotated = _best(finer, pyramid, [upright]), False
         if self._search and score < WELL_ALIGNED:
-            turned, turned_score = _best([first], pyramid, self._promising(pyramid))
-            if 1 - turned_score < TURN_MAY_TRAIL * (1 - coarse_score):
-                turned, turned_score = _best(finer, pyramid, [turned])
-                if 1 - turned_score < TURN_MUST_LEAVE * (1 - score):
-                    pose, score, is_turned = turned, turned_score, True
-        return Alignment(pyramid.to_voxels @ pyramid.from_world @ pose @ self._from_voxels, score, is_turned)
+            rotated, rotated_score = _best([first], pyramid, self._promising(pyramid))
+            if 1 - rotated_score < ROTATION_MAY_TRAIL * (1 - coarse_score):
+                rotated, rotated_score = _best(finer, pyramid, [rotated])
+                if 1 - rotated_score < ROTATION_MUST_LEAVE * (1 - score):
+                    pose, score, is_rotated = rotated, rotated_score, True
+        return Alignment(pyramid.to_voxels @ pyramid.from_world @ pose @ self._from_voxels, score, is_rotated)
 
     def _promising(self, pyramid: _Pyramid) -> list[np.ndarray]:
-        """The turned poses that fit best after a few steps."""
+        """The rotated poses that fit best after a few steps."""
         level = self._levels[0]
         image = pyramid.blurred(level.cell)
-        scores = [_descend(level, pyramid, image, _pose(turn), TRIAL_STEPS)[1] for turn in _TURNS]
-        return [_pose(_TURNS[index]) for index in np.argsort(scores)[::-1][:2]]
+        scores = [_descend(level, pyramid, image, _pose(rotation), TRIAL_STEPS)[1] for rotation in _RIGHT_ANGLES]
+        return [_pose(_RIGHT_ANGLES[index]) for index in np.argsort(scores)[::-1][:2]]
 
 
 def _best(levels: list[_Level], pyramid: _Pyramid, poses: list[np.ndarray]) -> tuple[np.ndarray, float]:
@@ -126,8 +128,8 @@ def _best(levels: list[_Level], pyramid: _Pyramid, poses: list[np.ndarray]) -> t
     return pose, score
 
 
-def _pose(turn: np.ndarray) -> np.ndarray:
-    return np.block([[turn, np.zeros((3, 1))], [np.eye(4)[3:]]])
+def _pose(rotation: np.ndarray) -> np.ndarray:
+    return np.block([[rotation, np.zeros((3, 1))], [np.eye(4)[3:]]])
 
 
 def _inside(at: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

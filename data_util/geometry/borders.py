@@ -1,4 +1,4 @@
-"""Smooth the borders between classes, which a U-Net that decides block by block leaves ragged."""
+"""Smooth the borders between classes, which a U-Net that decides block by block leaves ragged. Only older runs do."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ def smooth_borders(
 ) -> tuple[np.ndarray, np.ndarray]:
     """New classes and margins, (x, y, z), once each voxel at a border has heard its neighbours.
 
-    `margin` is a voxel's lead in probability. Along each axis in turn, either neighbour has a `share` of the
+    `margin` is in probability. Along each axis in turn, either neighbour has a `share` of the
     vote. Between two classes, that equals blurring their probabilities. Thick slices are not mixed.
     """
     classes, margin = np.array(classes, order="C"), np.array(margin, np.float32, order="C")
@@ -27,7 +27,7 @@ def _smooth_along(classes: np.ndarray, margin: np.ndarray, share: float, axis: i
     neighbours = np.stack([voxels - step, voxels + step])
     own, theirs = classes.take(voxels), classes.take(neighbours)
     votes = np.where(theirs == own, 1, -1) * margin.take(neighbours)
-    lead = (1 - 2 * share) * margin.take(voxels) + share * votes.sum(axis=0)
+    vote = (1 - 2 * share) * margin.take(voxels) + share * votes.sum(axis=0)
     rival = np.where(votes[0] < votes[1], theirs[0], theirs[1])
-    classes.put(voxels, np.where(lead < 0, rival, own))
-    margin.put(voxels, np.abs(lead))
+    classes.put(voxels, np.where(vote < 0, rival, own))
+    margin.put(voxels, np.abs(vote))

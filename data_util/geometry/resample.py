@@ -63,8 +63,8 @@ def resample_classes(
 ) -> np.ndarray:
     """Interpolate classes by a vote of the 8 voxels around each point. Outside lies class 0.
 
-    With `margin`, each voxel's lead in probability over its runner-up, the vote between two classes
-    equals interpolating their probabilities, in memory that does not grow with the number of classes.
+    With `margin`, by which each voxel's class is more probable than its runner-up, the vote between
+    two classes equals interpolating their probabilities, in memory that does not grow with the classes.
 
     Resampling a scan blurs its borders, and `detail` gives them back: a point that is brighter than the
     blurred image leans to the class of its brighter neighbours. Logits are then interpolated, not probabilities.

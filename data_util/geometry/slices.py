@@ -18,23 +18,25 @@ def slice_axis_of(spacing: np.ndarray) -> int | None:
 
 
 def matching_axes(atlas_affine: np.ndarray, scan_affine: np.ndarray) -> np.ndarray:
-    """The turn by right angles, (3, 3), that leads from the atlas's axes to those of the scan that are most like them.
+    """The rotation by right angles, (3, 3), from the atlas's axes to those of the scan that are most like them.
 
     Oblique stacks, such as a heart's short axis, lie nearest to another axis of the body in each
     person. So slices are matched with slices first.
     """
     spacings = [np.linalg.norm(affine[:3, :3], axis=0) for affine in (atlas_affine, scan_affine)]
     cosines = (scan_affine[:3, :3] / spacings[1]).T @ (atlas_affine[:3, :3] / spacings[0])
-    turns = [
+    rotations = [
         np.eye(3)[list(order)] * signs
         for order in itertools.permutations(range(3))
         for signs in itertools.product((1, -1), repeat=3)
     ]
-    turns = [turn for turn in turns if np.linalg.det(turn) * np.linalg.det(cosines) > 0]  # never a mirror
+    rotations = [
+        rotation for rotation in rotations if np.linalg.det(rotation) * np.linalg.det(cosines) > 0
+    ]  # never a mirror
     ours, theirs = map(slice_axis_of, spacings)
     if ours is not None and theirs is not None and abs(cosines[theirs, ours]) >= SAME_VIEW:
-        turns = [turn for turn in turns if turn[theirs, ours] * cosines[theirs, ours] > 0]
-    return max(turns, key=lambda turn: float(np.sum(turn * cosines)))
+        rotations = [rotation for rotation in rotations if rotation[theirs, ours] * cosines[theirs, ours] > 0]
+    return max(rotations, key=lambda rotation: float(np.sum(rotation * cosines)))
 
 
 def on_own_slices(matrix: np.ndarray, shape: Sequence[int], axis: int, spacing: np.ndarray) -> np.ndarray:

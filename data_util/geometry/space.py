@@ -16,7 +16,7 @@ from data_util.geometry.size import Size
 from data_util.geometry.slices import on_own_slices
 from data_util.volume import Volume
 
-ROOM = 1.4  # times the extent of the atlas's labels, for a found organ. Its pose leaves much of its shape open
+ROOM = 1.4  # times the extent of the atlas's labels, for a localised organ. Its pose leaves much of its shape open
 ALIGNED_ROOM = np.array([1.25, 1.25, 1.55])  # for organs aligned with their body, in which they slide up and down
 ACROSS = 104  # voxels over such a grid, so that a patch shows an organ among its neighbours
 LIT_OVER = 0.2  # of that grid's width
@@ -27,8 +27,8 @@ THINNEST = 4  # voxels, at least, through its thinnest structure
 class Placed:
     """A scan in the working space. `matrix` leads from working voxels to the scan's own, in RAS order.
 
-    `correlation` is that with the atlas, and `own_shape` the scan's own shape. If a finder
-    placed the scan, `found` is its trust in what it saw, from 0 to 1. `is_turned` is as for `Alignment`.
+    `correlation` is that with the atlas, and `own_shape` the scan's own shape. If a localiser
+    placed the scan, `found` is the quality of its location, from 0 to 1. `is_rotated` is as for `Alignment`.
     """
 
     image: np.ndarray
@@ -36,7 +36,7 @@ class Placed:
     correlation: float
     own_shape: tuple[int, ...]
     found: float | None = None
-    is_turned: bool = False
+    is_rotated: bool = False
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -44,7 +44,7 @@ class Placed:
             "correlation": self.correlation,
             "own_shape": self.own_shape,
             "found": self.found,
-            "turned": self.is_turned,
+            "turned": self.is_rotated,
         }
 
     @classmethod
@@ -55,17 +55,17 @@ class Placed:
 
 @dataclass(frozen=True)
 class Handling:
-    """How scans come into a working space. The defaults are how they do in a run of format 1.
+    """How scans come into a working space.
 
     `slice_axis` lies across thick slices, which are then kept whole. `window` is for CT. With `search`,
-    alignment tries right angles too. `overview` is the finder's voxel in mm, if a finder places the scans.
+    alignment tries right angles too. `coarse_spacing` is the localiser's voxel in mm, if one places the scans.
     Organs `in_a_body` get more room, a coarser grid and even light.
     """
 
     slice_axis: int | None = None
     window: Window | None = None
     search: bool = False
-    overview: tuple[float, ...] | None = None
+    coarse_spacing: tuple[float, ...] | None = None
     in_a_body: bool = False
 
 
@@ -113,7 +113,7 @@ class Space:
         # Small structures move further, for their size, than a whole organ does.
         extent = high - low + 2 * max(0.035 * size, min(6 * atlas.spacing.min(), 0.25 * size)) / atlas.spacing
         if handling.in_a_body:
-            extent = np.maximum(extent, (ROOM if handling.overview else ALIGNED_ROOM) * (high - low))
+            extent = np.maximum(extent, (ROOM if handling.coarse_spacing else ALIGNED_ROOM) * (high - low))
         if grid:
             shape = np.array(grid)
             step = extent / shape
@@ -175,7 +175,7 @@ class Space:
         """Align a scan to the atlas by its intensities, and resample it."""
         aligned = Alignment(np.eye(4), 1.0) if scan is self.atlas else self._aligner(self._for_alignment(scan))
         matrix = self._matrix(scan, aligned.matrix)
-        return Placed(self.image(scan, matrix), matrix, aligned.correlation, scan.data.shape, None, aligned.is_turned)
+        return Placed(self.image(scan, matrix), matrix, aligned.correlation, scan.data.shape, None, aligned.is_rotated)
 
     def place_at(self, scan: Scaled, to_scan: np.ndarray) -> Placed:
         """Resample a scan at a pose, which leads from the atlas's voxels to its own."""
@@ -191,7 +191,7 @@ class Space:
 
     @property
     def _middle(self) -> tuple[slice, ...]:
-        """Where a found organ lies."""
+        """Where a localised organ lies."""
         margins = [int(side * (1 - 1 / ROOM) / 2) for side in self.shape]
         return tuple(slice(margin, side - margin) for margin, side in zip(margins, self.shape, strict=True))
 
@@ -208,8 +208,8 @@ class Space:
     def _resampled(self, scan: Scaled, matrix: np.ndarray) -> np.ndarray:
         """A finer scan is averaged first, or its noise would alias."""
         data, to_voxels = shrink(scan.data, np.linalg.norm(matrix[:3, :3], axis=1))
-        # A found organ may end with its scan, and a repeated last slice would prolong it.
-        extend = not (scan.masked or self.handling.overview)
+        # A localised organ may end with its scan, and a repeated last slice would prolong it.
+        extend = not (scan.masked or self.handling.coarse_spacing)
         return resample(data, np.linalg.inv(to_voxels) @ matrix, self.shape, extend)
 
     def detail(self, scan: Volume, placed: Placed) -> Detail:

@@ -45,11 +45,10 @@ class _Likeness:
     correlation: float
 
 
-def _likeness(space: Space, classes: np.ndarray) -> _Likeness:
+def _likeness(space: Space, classes: np.ndarray, count: int) -> _Likeness:
     own = space.classes(classes, space.matrix)
     reflection = space.place(mirrored(space.atlas))
     other = space.classes(classes[::-1], reflection.matrix)
-    count = int(classes.max()) + 1
     sizes, centres = [], []
     for one in (own, other):
         voxels = np.nonzero(one)
@@ -79,16 +78,29 @@ def _match_by_shape(likeness: _Likeness, opposite: np.ndarray, farthest: float) 
             opposite[first], opposite[second] = second, first
 
 
-def left_right_pairs(space: Space, classes: np.ndarray, named: Sequence[tuple[int, int]] = ()) -> Pairs | None:
-    """The pairs among `classes`, on the atlas's own grid; or None if the labelled anatomy is not symmetric.
+def left_right_pairs(
+    space: Space, classes: np.ndarray, count: int, named: Sequence[tuple[int, int]] = ()
+) -> Pairs | None:
+    """The pairs among `count` classes, going by the atlas's `classes` on its own grid; or None if it is not symmetric.
 
-    `named` holds the classes that are pairs by their names. A wrong yes would teach the network to swap
-    sides, so most structures, with nearly all of the volume, must find an opposite.
+    `named` holds the classes that are pairs by their names. A structure that only another atlas has is lone.
     """
-    likeness = _likeness(space, classes)
+    present = np.union1d([0], classes).tolist()
+    dense = {index: at for at, index in enumerate(present)}
+    named = [(dense[left], dense[right]) for left, right in named if left in dense and right in dense]
+    pairs = _pairs(_likeness(space, np.searchsorted(present, classes), len(present)), named)
+    if pairs is None:
+        return None
+    opposite = [present[pairs.opposite[dense[index]]] if index in dense else index for index in range(count)]
+    lone = [index for index in range(count) if index not in dense or dense[index] in pairs.lone]
+    return Pairs(tuple(opposite), tuple(lone))
+
+
+def _pairs(likeness: _Likeness, named: Sequence[tuple[int, int]]) -> Pairs | None:
+    """A wrong yes would teach the network to swap sides, so most structures, and most of the volume, must pair up."""
     each, sizes = np.arange(len(likeness.sizes)), likeness.sizes
     opposite = np.full(len(each), -1)
-    for left, right in np.array([pair for pair in named if max(pair) <= len(each)], int).reshape(-1, 2) - 1:
+    for left, right in np.array(named, int).reshape(-1, 2) - 1:
         apart = np.abs(likeness.centres[left] - likeness.centres[right])
         if apart[0] >= apart.max():  # side by side
             opposite[left], opposite[right] = right, left

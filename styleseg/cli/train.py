@@ -56,11 +56,11 @@ def run(suggest_atlas: bool, **options: Any) -> None:
 
 
 def _suggest(dataset: str | None, data_dir: str | None, orientation: str | None) -> None:
+    from data_util.console import counted, say
     from data_util.datasets.layouts import open_dataset
     from data_util.formats.header import check_orientation
     from styleseg.planning.atlas_choice import TELLING, rank
     from styleseg.planning.checks import check_scans
-    from styleseg.runtime.console import counted, say
     from styleseg.scoring.tables import show
 
     check_orientation(orientation)

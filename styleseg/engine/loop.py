@@ -13,6 +13,7 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 
+from data_util.console import duration, progress, say
 from data_util.errors import InputError
 from network.gpu import has_gpu
 from styleseg.engine import checkpoints
@@ -21,7 +22,6 @@ from styleseg.engine.cluster import Cluster
 from styleseg.engine.stages import Each, Example, Fit, Stage
 from styleseg.run.folder import Run, inherited_model, stage_model
 from styleseg.runtime.ahead import ahead
-from styleseg.runtime.console import duration, progress, say
 
 import tensorflow as tf
 
@@ -43,8 +43,8 @@ def learning_rate(stage: Fit, step: int, done: float, decay: bool) -> float:
 class Loop:
     def __init__(self, run: Run, cluster: Cluster, stages: Sequence[Stage], started: float) -> None:
         """`started` is when this process began its work, by `time.monotonic`."""
-        self.run, self.stages, self.cluster, self.settings = run, stages, cluster, run.settings
-        self.batch_size = run.settings.batch_size or cluster.replicas
+        self.run, self.stages, self.cluster, self.settings = run, stages, cluster, run.settings.engine
+        self.batch_size = self.settings.batch_size or cluster.replicas
         learners = [stage.learner for stage in stages if isinstance(stage, Fit)]
         self.models = {learner.saved_as: learner.model for learner in learners}
         self.variables = list(
@@ -68,12 +68,7 @@ class Loop:
                     self._run_stage(stage)
                 except tf.errors.ResourceExhaustedError as error:
                     raise InputError(f"out of memory in {stage.name}. {self._what_to_lower(stage)}") from error
-                following = self.at.stage + 1
-                if isinstance(stage, Each) and stage.is_last and following < len(self.stages) and stage.is_last():
-                    following = len(self.stages)
-                    if self.cluster.chief:
-                        say("The labels have stopped changing, so the remaining iterations are left out.")
-                self.at.stage, self.at.step, self.at.stage_seconds = following, 0, 0.0
+                self.at.stage, self.at.step, self.at.stage_seconds = self.at.stage + 1, 0, 0.0
                 self._save()
 
     def elapsed(self) -> float:
@@ -148,7 +143,7 @@ class Loop:
 
         def batch(step: int, replica: int) -> Example:
             slots = range(replica * each, (replica + 1) * each)
-            generators = [np.random.default_rng([self.settings.seed, index, step, slot]) for slot in slots]
+            generators = [np.random.default_rng([self.run.settings.seed, index, step, slot]) for slot in slots]
             with tf.device(cluster.devices[replica % local]):
                 examples = [stage.examples(generator) for generator in generators]
                 return tf.nest.map_structure(lambda *parts: tf.concat(parts, 0), *examples)
@@ -199,8 +194,8 @@ class Loop:
             self.run.write_history(self.at.history)
 
     def _what_to_lower(self, stage: Stage) -> str:
-        size = "grid" if self.settings.grid else "max_voxels"
-        if isinstance(stage, Fit) and getattr(self.settings, stage.size):  # With 0, a step takes the whole grid.
+        size = "grid" if self.run.settings.space.grid else "max_voxels"
+        if isinstance(stage, Fit) and self.run.settings.by_name()[stage.size]:  # With 0, a step takes the whole grid.
             size = stage.size
         batch = "batch_size or " if self.batch_size > self.cluster.replicas else ""
         return f"Lower the setting {batch}{size} in a --config file, and train into a new folder."

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 Example = dict[str, Any]  # tensors, each with a batch axis of length 1
 Examples = Callable[[np.random.Generator], Example]
+Work = Callable[[int], Mapping[str, np.ndarray]]  # from a scan's number to its arrays
 
 
 @dataclass(frozen=True)
@@ -45,17 +46,16 @@ class Each:
     """Run `work` on each of `scans` with the networks frozen, and keep its arrays on disk for later stages.
 
     `cost` is a guess at the seconds a scan takes. Under a time limit, the last scans may be left out.
-    After the last scan, the chief calls `show`.
-    If `is_last` then says so, training ends there. Its answer must be the same after a resume.
     """
 
     name: str
     scans: list[int]
-    work: Callable[[int], Mapping[str, np.ndarray]]
+    work: Work
     cost: float
     root: Path
-    show: Callable[[], None] | None = None
-    is_last: Callable[[], bool] | None = None
+
+    def show(self) -> None:
+        """The chief calls it after the last scan."""
 
     @property
     def kind(self) -> str:

@@ -1,4 +1,4 @@
-"""How far to trust the labels that a whole registration gives: the network's field, and its refinement."""
+"""The confidence in the labels that a whole registration gives: the network's field, and its refinement."""
 
 import functools
 import itertools

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from data_util.console import counted
 from data_util.datasets.case import Case
 from data_util.errors import warn
-from styleseg.runtime.console import counted
 
 UNLIKE = 0.4  # a correlation under which any scan is odd
 MOST_MISFIT, LEAST_GAP = 2.2, 0.1  # So is one with this many times a good scan's misfit, and at least this much more.

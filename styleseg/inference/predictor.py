@@ -10,9 +10,9 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
+from data_util.errors import warn
 from data_util.formats import writing
-from data_util.geometry.borders import smooth_borders
-from data_util.geometry.pieces import largest_pieces
+from data_util.geometry.components import largest_components, notable_removals
 from data_util.geometry.resample import classes_at, resample, resample_classes
 from data_util.geometry.space import Placed
 from data_util.volume import Volume
@@ -33,7 +33,7 @@ TYPICAL_VOXELS = 4e7  # in all, of the training scans that show quality control 
 COVERAGE_IN_A_BODY = 0.06  # its least deviation there, as many a scan ends just where its organs do
 FEWEST_TYPICAL, MOST_TYPICAL = 8, 48  # scans
 
-# From an image in the working space to each voxel's class, and its lead in probability.
+# From an image in the working space to each voxel's class, and its margin in probability.
 Segment = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
@@ -48,6 +48,7 @@ class Result:
     confidence: np.ndarray | None = None
     probabilities: np.ndarray | None = None
     signals: dict[str, float] = field(default_factory=dict)
+    removed: dict[int, float] = field(default_factory=dict)  # as by `notable_removals`
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,7 @@ class Predictor:
     def segmentation(self) -> Segment | None:
         if "segmenter" not in self.model_names:
             return None
-        stagger = self.run.settings.stagger
-        return Segmentation(self.model("segmenter"), self.atlases, self.run.table.swap, stagger=stagger)
+        return Segmentation(self.model("segmenter"), self.atlases, self.run.table.swap)
 
     @functools.cached_property
     def registration(self) -> Registration:
@@ -112,8 +112,9 @@ class Predictor:
         if self.segmentation is None:
             return Result(np.zeros(0))
         result = Result(*self.segmentation(placed.image))
-        if self.run.settings.drop_strays:
-            result.classes = largest_pieces(result.classes, self.atlases.pieces)
+        if self.run.settings.inference.largest_components and result.margin is not None:
+            cleaned = largest_components(result.classes, self.atlases.components)
+            result.classes, result.removed = cleaned, notable_removals(result.classes, cleaned, result.margin)
         if "probabilities" in extras and isinstance(self.segmentation, Segmentation):
             result.probabilities = self.segmentation.probabilities(placed.image)
         return result
@@ -129,20 +130,20 @@ class Predictor:
         shape, atlas, classes = self.run.space.shape, self.atlases.images[0], self.atlases.classes[0]
         result.signals["mirror_error"] = float(np.mean(perceived.error))
         if "confidence" in extras:
-            if self.run.settings.whole_confidence:
-                trust = self.registration.with_confidence(0, image(placed.image))[1]
+            if self.run.settings.registration.whole_confidence:
+                coarse = self.registration.with_confidence(0, image(placed.image))[1]
             else:
-                trust = confidence(perceived.error)
-            result.confidence = resize(trust, shape)[0, ..., 0].numpy()
+                coarse = confidence(perceived.error)
+            result.confidence = resize(coarse, shape)[0, ..., 0].numpy()
         if self.segmentation is None:
             result.classes = perceived.classes
         else:
             ours = result.classes[::2, ::2, ::2]
             result.signals["agreement"] = agreement(ours, perceived.classes, len(self.run.table))
         if refine:
-            guided = self.segmentation is not None and self.run.settings.weak_weight
-            weak = (classes, volume(result.classes.astype(self.run.table.dtype))) if guided else ()
-            refined = self.registration.refine(perceived.field, atlas, image(placed.image), weak, thorough=True)
+            guided = self.segmentation is not None and self.run.settings.registration.weak_weight
+            labels = (classes, volume(result.classes.astype(self.run.table.dtype))) if guided else ()
+            refined = self.registration.refine(perceived.field, atlas, image(placed.image), labels, thorough=True)
             dense = resize_field(refined, shape)
             anatomy = _warp_classes(classes, dense, 1)[:, :-1, :-1, :-1, 0] > 0
             result.warp, result.folded = dense[0].numpy(), float(np.mean(jacobian(dense)[anatomy] <= 0))
@@ -152,6 +153,11 @@ class Predictor:
     ) -> tuple[np.ndarray, dict[str, nib.Nifti1Image]]:
         """The classes on the scan's own grid, in RAS order, and the images that `extras` names."""
         space, to_working, images = self.run.space, np.linalg.inv(placed.matrix), {}
+        for index, share in result.removed.items() if using != "registration" else ():
+            warn(
+                f"{scan.source}: a separate part of {self.run.table.names[index]}, {share:.0%} as large as the rest, "
+                "was removed, as the atlas has no such part. If it is real, train with largest_components = false."
+            )
         if result.warp is not None:
             positions = writing.atlas_positions(scan, result.warp, to_working)
             if "warp" in extras:
@@ -166,11 +172,8 @@ class Predictor:
         if result.confidence is not None:
             images["confidence"] = scan.as_image(resample(result.confidence, to_working, scan.data.shape))
         if using != "registration" or result.probabilities is not None:
-            detail = space.detail(scan, placed) if self.run.settings.own_detail else None
-            classes, margin = result.classes, result.margin
-            if margin is not None and (share := self.run.settings.border_smoothing):
-                classes, margin = smooth_borders(classes, margin, share, space.slice_axis)
-            classes = resample_classes(classes, to_working, scan.data.shape, margin, detail)
+            detail = space.detail(scan, placed) if self.run.settings.inference.own_detail else None
+            classes = resample_classes(result.classes, to_working, scan.data.shape, result.margin, detail)
         if result.probabilities is not None:
             images["probabilities"] = writing.probability_image(scan, result.probabilities, to_working, classes)
         if using == "registration":
@@ -186,7 +189,7 @@ class Predictor:
         scans = [among[round(at)] for at in np.linspace(0, len(among) - 1, min(len(among), self.typical_scans))]
         typical = summarise([self.infer(cohort.placed(scan), "segmentation").signals for scan in scans])
         handling = self.run.space.handling
-        if handling.overview:  # A found organ may well have fewer slices than the atlas's.
+        if handling.coarse_spacing:  # A localised organ may well have fewer slices than the atlas's.
             del typical["coverage"]
         elif handling.in_a_body:
             typical["coverage"][1] = max(typical["coverage"][1], COVERAGE_IN_A_BODY)

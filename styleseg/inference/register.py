@@ -18,7 +18,7 @@ import tensorflow as tf
 
 THOROUGH_VOXELS = 2_000_000  # the finest grid that prediction refines on, which sets its peak memory
 # On each grid, from coarse to fine, for a `refine_steps` of 30. Where a third grid follows, the second adds little.
-STEPS, THOROUGH_STEPS, BRISK_STEPS = (30, 20), (60, 40, 12), (45, 15, 12)
+STEPS, THOROUGH_STEPS, THREE_GRID_STEPS = (30, 20), (60, 40), (45, 15, 12)
 
 
 def _coarser(shape: Sequence[int], times: int, slice_axis: int | None) -> tuple[int, ...]:
@@ -29,13 +29,15 @@ def _coarser(shape: Sequence[int], times: int, slice_axis: int | None) -> tuple[
 class Registration:
     """A run's registration network, applied to whole volumes of the working space."""
 
+    three_grid_steps = THREE_GRID_STEPS
+
     def __init__(self, run: Run, atlases: Atlases, model: keras.Model) -> None:
-        self.settings = settings = run.settings
+        self.settings = settings = run.settings.registration
         self.atlases, self.model, self.shape = atlases, model, run.space.shape
         self.network_shape, self._slice_axis = self.shape, run.space.slice_axis
         if settings.reg_voxels:
-            step, multiple = max(1.0, math.prod(self.shape) / settings.reg_voxels) ** (1 / 3), 2**settings.reg_levels
-            steps = np.full(3, step)
+            step = max(1.0, math.prod(self.shape) / settings.reg_voxels) ** (1 / 3)
+            steps, multiple = np.full(3, step), 2**run.settings.networks.reg_levels
             if self._slice_axis is not None:  # The plane gives up its detail first.
                 steps = np.where(np.arange(3) == self._slice_axis, 1, max(step**1.5, 2))
             self.network_shape = tuple(max(round(cells), 2) * multiple for cells in self.shape / steps / multiple)
@@ -75,7 +77,7 @@ class Registration:
             free = np.arange(3) != self._slice_axis
             zoom = min(1.0, THOROUGH_VOXELS / math.prod(self.shape)) ** (1 / free.sum())
             grids.append(tuple(round(side) for side in self.shape * np.where(free, zoom, 1)))
-            shares = BRISK_STEPS if self.settings.brisk_refinement else shares
+            shares = self.three_grid_steps
         levels = zip(grids, (self.settings.refine_steps * share // 30 for share in shares), strict=False)
         return [(shape, count) for shape, count in levels if count]
 
@@ -87,17 +89,17 @@ class Registration:
         labels: Sequence[tf.Tensor] = (),
         thorough: bool = False,
     ) -> tf.Tensor:
-        """`labels` is empty, or the moving image's classes and the fixed image's weak ones."""
+        """`labels` is empty, or the moving image's classes and the fixed image's pseudo-labels."""
         moving, fixed = tf.cast(moving, tf.float32), tf.cast(fixed, tf.float32)
         refiner = self._thorough if thorough else self._refiner
         return refiner(field, moving, fixed, self.schedule(thorough), labels)
 
     def with_confidence(
-        self, atlas: int, image: tf.Tensor, weak: tf.Tensor | None = None, wide: bool = False
+        self, atlas: int, image: tf.Tensor, pseudo_labels: tf.Tensor | None = None, wide: bool = False
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """The refined field from an atlas to `image`, which has the `weak` classes; and the confidence map."""
+        """The refined field from an atlas to `image`, which has the `pseudo_labels`; and the confidence map."""
         moving, image = tf.cast(self.atlases.images[atlas], tf.float32), tf.cast(image, tf.float32)
-        labels = () if weak is None else (self.atlases.classes[atlas], weak)
+        labels = () if pseudo_labels is None else (self.atlases.classes[atlas], pseudo_labels)
         field, mirrored = self.both_fields(moving, image)
         refined = self.refine(field, moving, image, labels)
         if not self.settings.whole_confidence:

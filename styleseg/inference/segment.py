@@ -47,20 +47,16 @@ def around_small_structures(classes: np.ndarray, multiple: int) -> Box:
     return tuple(slice(int(low), int(side - high)) for low, high, side in zip(*gaps, classes.shape, strict=True))
 
 
-def _moved(array: np.ndarray, by: Sequence[int] | np.ndarray) -> np.ndarray:
-    """Shifted along its first three axes by whole voxels. The edge that it leaves is repeated."""
-    if not any(by):
-        return array
-    kept = tuple(slice(max(-step, 0), side - max(step, 0)) for step, side in zip(by, array.shape, strict=False))
-    widths = [(max(step, 0), max(-step, 0)) for step in by] + [(0, 0)] * (array.ndim - 3)
-    return np.pad(array[kept], widths, mode="edge")
+def average_into(classes: np.ndarray, margin: np.ndarray, other: np.ndarray, other_margin: np.ndarray) -> None:
+    """Change one answer, in place, into its mean with another."""
+    total = margin + np.where(other == classes, other_margin, -other_margin)
+    classes[:], margin[:] = np.where(total < 0, other, classes), np.abs(total) / 2
 
 
 class Segmentation:
     """Applies a U-Net. `atlases` gives the prior, and `opposite` the classes that swap in a mirror.
 
-    `generosity` is taken from the background's logit. To `stagger` is to shift the mirror image by half
-    a block, so that its errors are less like those of the image itself.
+    `background_bias` is taken from the background's logit.
     """
 
     def __init__(
@@ -68,12 +64,9 @@ class Segmentation:
         model: Segmenting,
         atlases: tensors.Atlases,
         opposite: Sequence[int] | None = None,
-        generosity: float = 0,
-        stagger: bool = False,
+        background_bias: float = 0,
     ) -> None:
-        self.model, self.opposite, self._atlases, self._generosity = model, opposite, atlases, generosity
-        self._shift = [side // 2 if stagger else 0 for side in model.block]
-        self._reached = tuple(slice(by, -by or None) for by in self._shift)  # of a box, by the shifted mirror image
+        self.model, self.opposite, self._atlases, self._bias = model, opposite, atlases, background_bias
         self._priors = atlases.priors if model.uses_prior else []
         self._features = tf.function(self._flat_features, autograph=False)
         self._decide = self._head(self._best)
@@ -94,7 +87,7 @@ class Segmentation:
         """A mirrored pass helps the small structures, and costs a third as much if it sees only them."""
         if self.opposite is None or not isinstance(self.model, UNet) or not self.model.local:
             return ()
-        multiple = self.model.block[0] * 2 ** len(self.model.down)
+        multiple = max(self.model.block) * 2 ** len(self.model.down)
         return around_small_structures(self._atlases.classes[0][0, ..., 0].numpy(), multiple)
 
     def _flat_features(self, image: tf.Tensor, *prior: tf.Tensor) -> list[tf.Tensor]:
@@ -103,7 +96,7 @@ class Segmentation:
     def _logits(self, *rows: tf.Tensor) -> tf.Tensor:
         """`rows` are the features and the coarse logits under each prior in turn."""
         each = [self.model.logits(*pair) for pair in zip(rows[::2], rows[1::2], strict=True)]
-        return tf.add_n(each) / len(each) - self._generosity * tf.one_hot(0, each[0].shape[-1])
+        return tf.add_n(each) / len(each) - self._bias * tf.one_hot(0, each[0].shape[-1])
 
     def _best(self, *rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         # Class by class, XLA makes one pass of it. Reductions over so short an axis take twice as long.
@@ -148,14 +141,11 @@ class Segmentation:
         """As `one_way`, but averaged with the mirror image's answer around the small structures."""
         classes, margin = self.one_way(image)
         if self.opposite is not None:
-            other, lead = (array[self._reached] for array in self._mirrored(image, self._focus))
-            own, own_lead = classes[self._focus][self._reached], margin[self._focus][self._reached]
-            total = own_lead + np.where(other == own, lead, -lead)
-            own[:], own_lead[:] = np.where(total < 0, other, own), np.abs(total) / 2
+            average_into(classes[self._focus], margin[self._focus], *self._mirrored(image, self._focus))
         return classes, margin
 
     def one_way(self, image: np.ndarray, mirrored: bool = False, area: Box = ()) -> tuple[np.ndarray, np.ndarray]:
-        """Each voxel's class, and its lead in probability over the runner-up. Empty background is class 0."""
+        """Each voxel's class, and its margin in probability over the runner-up. Empty background is class 0."""
         return self._decided(image.shape[:3], self._chunks(image, mirrored, area))
 
     def up_to_the_head(self, image: np.ndarray) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
@@ -165,14 +155,13 @@ class Segmentation:
     def _decided(self, shape: tuple[int, ...], chunks: Iterable[Chunk]) -> tuple[np.ndarray, np.ndarray]:
         classes, margin = np.zeros(shape, np.uint16), np.ones(shape, np.float32)
         for at, rows in chunks:
-            best, lead = (values.numpy().reshape(-1, *self.model.block) for values in self._decide(*rows))
-            self._blocks(classes)[at], self._blocks(margin)[at] = best, lead
+            best, margins = (values.numpy().reshape(-1, *self.model.block) for values in self._decide(*rows))
+            self._blocks(classes)[at], self._blocks(margin)[at] = best, margins
         return classes, margin
 
     def _mirrored(self, image: np.ndarray, area: Box = ()) -> tuple[np.ndarray, np.ndarray]:
         """`one_way` on the mirror image, mirrored back and cut to `area`."""
-        shifted = self.one_way(_moved(image[::-1], self._shift), True, area)
-        classes, margin = (_moved(array[area], np.negative(self._shift))[::-1] for array in shifted)
+        classes, margin = (array[area][::-1] for array in self.one_way(image[::-1], True, area))
         return np.array(self.opposite, np.uint16)[classes], margin
 
     def both_ways(self, image: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -181,19 +170,13 @@ class Segmentation:
 
     def probabilities(self, image: np.ndarray) -> np.ndarray:
         """(x, y, z, classes), in float16."""
-        x, y, z = image.shape[:3]
-        # With room for the mirror image's shift, both passes write to views of one array.
-        roomy = np.zeros((*np.add((x, y, z), self._shift), self.model.classes), np.float16)
-        result = roomy[:x, -y:, -z:]
+        result = np.zeros((*image.shape[:3], self.model.classes), np.float16)
         result[..., 0] = 1
         shape = (CHUNK, *self.model.block, -1)
         for at, rows in self._chunks(image, False):
             self._blocks(result)[at] = self._probabilities(*rows).numpy().reshape(shape)
         if self.opposite is not None:
-            averaged = np.zeros((*roomy.shape[:3], 1), bool)
-            averaged[:x, -y:, -z:][self._focus][self._reached] = True
-            blocks, within = (self._blocks(array[::-1][:x, :y, :z]) for array in (roomy, averaged))
-            for at, rows in self._chunks(_moved(image[::-1], self._shift), True, self._focus):
-                own, other = blocks[at], self._probabilities(*rows).numpy().reshape(shape)[..., self.opposite]
-                blocks[at] = np.where(within[at], (own + other) / 2, own)
+            blocks = self._blocks(result[::-1])
+            for at, rows in self._chunks(image[::-1], True, self._focus):
+                blocks[at] = (blocks[at] + self._probabilities(*rows).numpy().reshape(shape)[..., self.opposite]) / 2
         return result

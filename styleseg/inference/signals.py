@@ -39,7 +39,7 @@ class Inspector:
             "excess": float(np.mean(image[self._empty] > 0)) if self._empty.any() else 0.0,
             "volume_deviation": float(np.abs(self._log_sizes(classes) - self._sizes).mean()),
         }
-        signals["turned"] = float(placed.is_turned)
+        signals["turned"] = float(placed.is_rotated)
         if placed.found is not None:
             signals["found"] = placed.found
         if margin is not None:

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from data_util.geometry.pieces import piece_counts
+from data_util.geometry.components import component_counts
 from network.filters import blur
 from styleseg.run.folder import Run
 
@@ -16,7 +16,7 @@ POOL = 2**28  # floats
 
 
 def reserve_memory() -> None:
-    """Start TensorFlow's pool as one piece, which costs nothing until it is used. Grown by steps, it has gaps."""
+    """Start TensorFlow's pool as one block, which costs nothing until it is used. Grown by steps, it has gaps."""
     with tf.device("CPU"):
         tf.raw_ops.Empty(shape=[POOL], dtype=tf.float32)
 
@@ -61,14 +61,14 @@ class Atlases:
         return int(rng.integers(len(self)))
 
     @functools.cached_property
-    def pieces(self) -> np.ndarray:
-        """How many pieces each class has."""
-        return piece_counts(self._run.array("classes")[0], len(self._run.table))
+    def components(self) -> np.ndarray:
+        """How many connected components each class has."""
+        return component_counts(self._run.array("classes")[0], len(self._run.table))
 
     @property
     def priors(self) -> list[tf.Tensor]:
         """Those that a U-Net has learned to work with. Its errors differ between them, so it is asked with each."""
-        return [self.prior, flat(self.prior)] if self._run.settings.prior_dropout else [self.prior]
+        return [self.prior, flat(self.prior)] if self._run.settings.patches.prior_dropout else [self.prior]
 
     @functools.cached_property
     def prior(self) -> tf.Tensor:
@@ -78,7 +78,7 @@ class Atlases:
         across = np.arange(3) == space.slice_axis
         cells = -(-np.array(space.shape) // np.where(across, 1, PRIOR_CELL))
         sigma = np.where(across, PRIOR_BLUR, BODY_PRIOR_BLUR if space.handling.in_a_body else PRIOR_BLUR)
-        if space.handling.in_a_body and not space.handling.overview:  # Only a finder centres an organ across slices.
+        if space.handling.in_a_body and not space.handling.coarse_spacing:  # Only a localiser centres it.
             sigma = np.maximum(sigma, across * BODY_PRIOR_BLUR * PRIOR_CELL * space.spacing.min() / space.spacing)
         x, y, z = (np.arange(side) * n // side for side, n in zip(stack.shape[1:], cells, strict=True))
         cell = ((x[:, None, None] * cells[1] + y[:, None]) * cells[2] + z) * count

@@ -24,22 +24,18 @@ class Method:
 
 
 _ONE_PASS = {"weak_weight": 0.0, "cgd_weight": 0.0}  # Nothing flows back from the segmenter.
-_ALL_LABELS = _ONE_PASS | {"calibrate": False}  # One atlas says less about volumes than all the labels do.
-_ALIGNED_BRAINS = {
-    "find": False,
-    "in_a_body": False,
-    "keep_slices": False,
-    "drop_strays": False,
-}  # A lesion comes in any number of pieces.
+_ALL_LABELS = _ONE_PASS | {"calibration": 0.0}  # One atlas says less about volumes than all the labels do.
+# A lesion comes in any number of components.
+_ALIGNED_BRAINS = {"placing": "affine", "keep_slices": False, "largest_components": False}
 _BRAINSTORM_PAPER = {
     "reg_network": "voxelmorph", "planar": True, "seg_widths": (32, 32, 64, 64, 128), "norm": False, "dropout": 0.0,
     "cross_entropy": 1.0, "seg_rate": 1e-4,
 }  # fmt: skip
-_LESION_FAST = {"seg_steps": 900, "recolour": 0.0, "own_detail": False, "stagger": False, "border_smoothing": 0.0}
+_LESION_FAST = {"seg_steps": 900, "contrast_augmentation": 0.0, "own_detail": False}
 _LESION_PAPER = {
     "grid": (), "patch": 128, "meta_patch": 128, "seg_widths": (16, 32, 64, 128, 256), "dropout": 0.0, "batch_size": 2,
-    "seg_steps": 15_000, "meta_steps": 7_500, "meta_rate": 1e-3, "folds": 5, "fills": 6,
-    "shade": 1.0, "lesion_ml": 0.0, "lesion_share": 0.0, "mass_effect": 0.0, "oedema": 0.0, "paste_steps": 0,
+    "seg_steps": 15_000, "meta_steps": 7_500, "meta_rate": 1e-3, "folds": 5, "fills": 6, "intensity_augmentation": 1.0,
+    "lesion_ml": 0.0, "lesion_share": 0.0, "mass_effect": 0.0, "oedema": 0.0, "paste_steps": 0,
     "calibrate_border": False,
 }  # fmt: skip
 

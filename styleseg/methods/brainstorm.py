@@ -20,7 +20,7 @@ from styleseg.methods.rand_aug import randomly_warped
 import tensorflow as tf
 
 SMOOTHNESS = 0.02
-SECONDS_TO_TRAIN_A_VOXEL, SECONDS_TO_RECOLOUR_A_VOXEL = 1e-6, 3e-7  # guesses, for two CPU cores
+SECONDS_TO_TRAIN_A_VOXEL, SECONDS_TO_CHANGE_A_VOXEL = 1e-6, 3e-7  # guesses, for two CPU cores
 
 
 def appearance_loss(change: tf.Tensor, batch: Example) -> tf.Tensor:
@@ -51,14 +51,11 @@ class Appearance:
         return cut.image(self.job.atlases.images[atlas]), aligned
 
     def fit(self) -> Fit:
-        job, settings = self.job, self.job.settings
+        job, schedule = self.job, self.job.settings.schedule
 
         def example(rng: np.random.Generator) -> Example:
-            scan, atlas, cut = (
-                pick_both(self.warps, self.inverses, rng),
-                job.atlases.pick(rng),
-                self.patches.upright(rng),
-            )
+            scan, atlas = pick_both(self.warps, self.inverses, rng), job.atlases.pick(rng)
+            cut = self.patches.upright(rng)
             image, aligned = self._inputs(cut, scan, atlas)
             points = cut.through(self.warps.read(scan, f"field{atlas}")).points - cut.points[:, :1, :1, :1]
             classes, target = cut.classes(job.atlases.classes[atlas]), cut.image(job.cohort.image(scan))
@@ -67,14 +64,8 @@ class Appearance:
         learner = job.learner(
             "appearance", self.model, lambda batch: self._score(self.change(batch["atlas"], batch["aligned"]), batch)
         )
-        return Fit(
-            "appearance",
-            learner,
-            example,
-            2 * settings.reg_steps,
-            settings.reg_rate,
-            SECONDS_TO_TRAIN_A_VOXEL * math.prod(self.patches.shape),
-        )
+        cost = SECONDS_TO_TRAIN_A_VOXEL * math.prod(self.patches.shape)
+        return Fit("appearance", learner, example, 2 * schedule.reg_steps, schedule.reg_rate, cost)
 
     def changes(self) -> Each:
         """ψ for each scan and each atlas k, as "change<k>"."""
@@ -88,12 +79,8 @@ class Appearance:
                 f"change{atlas}": self._whole(*pair)[0].numpy().astype(np.float16) for atlas, pair in enumerate(inputs)
             }
 
-        return self.job.each(
-            "recolouring",
-            self.inverses.scans,
-            work,
-            SECONDS_TO_RECOLOUR_A_VOXEL * self.job.voxels * len(self.job.atlases),
-        )
+        cost = SECONDS_TO_CHANGE_A_VOXEL * self.job.voxels * len(self.job.atlases)
+        return self.job.each("restyling", self.inverses.scans, work, cost)
 
 
 def pick_both(first: Each, second: Each, rng: np.random.Generator) -> int:
@@ -102,7 +89,7 @@ def pick_both(first: Each, second: Each, rng: np.random.Generator) -> int:
 
 def synthesised(job: Job, patches: Patches, warps: Each, changes: Each) -> Examples:
     """(A + ψⱼ) ∘ φᵢ, with i and j independent or equal. Half the examples are rand-aug's, if that is on."""
-    settings, random = job.settings, randomly_warped(patches)
+    settings, random = job.settings.brainstorm, randomly_warped(patches)
 
     def example(rng: np.random.Generator) -> Example:
         if settings.rand_aug and rng.integers(2):

@@ -15,7 +15,7 @@ from data_util.geometry.space import Placed
 from data_util.labels.table import LabelTable
 from data_util.volume import Volume
 from styleseg.run.cohort import place_case
-from styleseg.run.folder import Run
+from styleseg.run.folder import LOCALISER, Run
 from styleseg.run.settings import Settings
 
 if TYPE_CHECKING:
@@ -60,13 +60,13 @@ class Hooks:
         return Found(find_scans(paths, like=run.split.atlases[0].name))
 
     def placer(self, run: Run) -> Placer:
-        """What brings scans to predict into the working space. It loads TensorFlow only for a run with a finder."""
+        """What brings scans into the working space. It loads TensorFlow only for a run with a localiser."""
         align: Callable[[Scaled], Placed] = run.space.place
-        if run.settings.find:
-            from styleseg.inference.find import Finding, judge_by_segmenter
+        if run.settings.has_localiser:
+            from styleseg.inference.localise import Localisation, rating_by_segmenter
 
-            judge = judge_by_segmenter(run) if run.has_model("segmenter") else None
-            align = Finding(run, run.load_model("finder"), judge).place
+            rate = rating_by_segmenter(run) if run.has_model("segmenter") else None
+            align = Localisation(run, run.load_model(LOCALISER), rate).place
 
         def place(channels: Sequence[Volume]) -> Placed:
             if len(channels) > 1:
@@ -77,9 +77,14 @@ class Hooks:
 
     def predictor(self, run: Run, models: Mapping[str, Any] | None = None) -> "Predictor":
         """`models` stands in for the run's saved models."""
+        from styleseg.inference.legacy import as_released
+
+        return (as_released(self.predictor_class()) if run.settings.retired else self.predictor_class())(run, models)
+
+    def predictor_class(self) -> type["Predictor"]:
         from styleseg.inference.predictor import Predictor
 
-        return Predictor(run, models)
+        return Predictor
 
 
 HOOKS = Hooks()

@@ -4,6 +4,7 @@ import importlib
 
 import numpy as np
 
+from data_util.console import counted, duration, say
 from network.precision import precision
 from styleseg.engine.cluster import Cluster
 from styleseg.engine.devices import device_name, warn_of_an_unused_gpu
@@ -11,12 +12,12 @@ from styleseg.engine.loop import Loop
 from styleseg.inference.likeness import warn_of_odd_scans
 from styleseg.inference.tensors import Atlases
 from styleseg.methods import METHODS, hooks_of
-from styleseg.methods.parts.finder import Finder
 from styleseg.methods.parts.job import Job
+from styleseg.methods.parts.localiser import Localiser
+from styleseg.run import migrations
 from styleseg.run.cohort import Cohort
 from styleseg.run.folder import Run
 from styleseg.run.record import Outcome
-from styleseg.runtime.console import counted, duration, say
 
 import keras
 
@@ -37,18 +38,21 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
     cohort.prepare(cluster.worker, cluster.workers)
     extra.prepare(cluster.worker, cluster.workers)
     cluster.mean()
-    if cluster.chief and not settings.find:
+    if cluster.chief and not settings.has_localiser:
         found = np.array([cohort.placed(scan).correlation for scan in range(len(cohort))])
         warn_of_odd_scans(cohort.cases, found)
     keras.utils.set_random_seed(settings.seed)
     job = Job(run, cohort, Atlases(run), cluster, extra)
-    with cluster.strategy.scope(), precision(settings.precision):
+    with cluster.strategy.scope(), precision(settings.engine.precision):
         stages = []
-        if settings.find:
-            finder = Finder(job)
-            job, stages = finder.job, list(finder.stages())
+        if settings.has_localiser:
+            localiser = Localiser(job)
+            job, stages = localiser.job, list(localiser.stages())
         stages += importlib.import_module(f"styleseg.methods.{METHODS[settings.method].module}").stages(job)
-    loop = Loop(run, cluster, stages, started)
+    is_older = run.record.format < migrations.FORMAT
+    loop = Loop(run, cluster, migrations.stages_as_begun(run, stages) if is_older else stages, started)
+    if is_older:
+        migrations.catch_up(loop)
     loop()
     if cluster.chief:
         for name, model in loop.models.items():
@@ -56,7 +60,7 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
         weights = [array for model in loop.models.values() for array in model.get_weights()]
         sizes = {name: model.count_params() for name, model in loop.models.items()}
         usual = extra or job.cohort
-        among = sorted(job.pool) if settings.find else range(len(usual))  # A finder has placed only the pool.
+        among = sorted(job.pool) if settings.has_localiser else range(len(usual))  # Only they are placed.
         typical = hooks.predictor(run, loop.models).typical_signals(usual, among)
         run.finish(Outcome(run.record.run_id(weights), sizes, typical, round(loop.elapsed(), 1)))
         say(f"Trained in {duration(loop.elapsed())}. The run is in {run.folder}.")

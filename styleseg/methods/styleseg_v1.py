@@ -21,16 +21,12 @@ class ContentRegistrar(Registrar):
     def field_loss(self, field: tf.Tensor, batch: Example) -> tf.Tensor:
         images = warp(batch["moving"], field), batch["fixed"]
         warped, fixed = (tf.cast(self.frozen.fixed_encoder(image, levels=1)[1], tf.float32) for image in images)
-        return super().field_loss(field, batch) - self.settings.fcc_weight * self.registration.loss.similarity(
-            warped, fixed
-        )
+        consistency = self.registration.loss.similarity(warped, fixed)
+        return super().field_loss(field, batch) - self.registration.settings.fcc_weight * consistency
 
 
 def stages(job: Job) -> Iterator[Stage]:
-    if job.settings.fcc_weight:
-        # Only this one stage trains it, so from then on it is frozen.
-        pretrained = Registrar(job, prefix="perceptual-")
-        yield pretrained.fit(0)
-    registrar = ContentRegistrar(job, pretrained) if job.settings.fcc_weight else Registrar(job)
-    yield registrar.fit(0, job.found)
-    yield from alternate(job, registrar)
+    pretrained = Registrar(job, prefix="perceptual-") if job.settings.registration.fcc_weight else None
+    if pretrained:
+        yield pretrained.fit(0)  # Only this one stage trains it, so from then on it is frozen.
+    yield from alternate(job, ContentRegistrar(job, pretrained) if pretrained else Registrar(job))

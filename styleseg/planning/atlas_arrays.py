@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from data_util.geometry.coarse_scan import CoarseScan, Layout, coarse_spacing, pose
 from data_util.geometry.intensity import Scaled
-from data_util.geometry.overview import Layout, Overview, overview_steps, pose
 from data_util.geometry.space import Placed, Space
 from data_util.geometry.symmetry import mirrored
 from data_util.labels.table import LabelTable
@@ -25,17 +25,17 @@ def _mirror_image(atlas: Labelled, opposite: Sequence[int]) -> Labelled:
 
 
 def _by_labels(space: Space, scans: Sequence[Scaled], classes: Sequence[np.ndarray], count: int) -> list[Placed]:
-    steps, layouts = space.handling.overview or overview_steps(space.atlas, classes[0]), []
+    steps, layouts = space.handling.coarse_spacing or coarse_spacing(space.atlas, classes[0]), []
     for scan, own in zip(scans, classes, strict=True):
-        overview = Overview.of(scan, space.atlas, steps)
-        layouts.append(Layout.of(overview, overview.classes(own), count))
+        coarse = CoarseScan.of(scan, space.atlas, steps)
+        layouts.append(Layout.of(coarse, coarse.classes(own), count))
     poses = [np.eye(4), *(pose(layouts[0], layout, space.slice_axis is not None) for layout in layouts[1:])]
     return [space.place_at(scan, at) for scan, at in zip(scans, poses, strict=True)]
 
 
 def _placed(space: Space, scans: Sequence[Scaled], classes: Sequence[np.ndarray], count: int) -> list[Placed]:
     """As the other scans will be placed. Where alignment misses, the labels know better."""
-    if space.handling.overview:
+    if space.handling.coarse_spacing:
         return _by_labels(space, scans, classes, count)
     placed, first = [space.place(scan) for scan in scans], space.classes(classes[0], space.matrix)
 

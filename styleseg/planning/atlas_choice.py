@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from data_util.console import tracked
 from data_util.datasets.case import Case
 from data_util.formats.reading import read_scan
 from data_util.geometry.intensity import Scaled, scale
 from data_util.geometry.space import Space
 from styleseg.runtime.ahead import ahead
-from styleseg.runtime.console import progress
 
 VOXELS = 100_000  # of the grid on which scans are compared
 TELLING = 0.5  # a best correlation under which the ranking follows the bodies' builds and poses, not their organ
@@ -29,12 +29,11 @@ def rank(cases: Sequence[Case], orientation: str | None) -> list[tuple[Case, flo
         scan = read(reference)
         space = Space.around(scan, scan.data > 0, (), VOXELS, 1, n4=False)
         total, rows = 0.0, np.empty((len(compared), np.prod(space.shape)), np.float16)
-        with progress("comparing scans", shown=compared is cases) as show:
-            for index, placed in enumerate(ahead(lambda case, space=space: space.place(read(case)), compared, 2)):  # type: ignore[misc]
-                values = placed.result().image.ravel()
-                rows[index] = standard = (values - values.mean()) / (values.std() + 1e-9)
-                total = total + standard
-                show((index + 1) / len(compared), f"scan {index + 1} of {len(compared)}")
+        aligned = ahead(space.place, map(read, compared), 2)
+        for index, placed in enumerate(tracked("comparing scans", aligned, len(compared), shown=compared is cases)):
+            values = placed.result().image.ravel()
+            rows[index] = standard = (values - values.mean()) / (values.std() + 1e-9)
+            total = total + standard
         scores = [(float(np.mean(row * total)) - 1) / (len(compared) - 1) for row in rows]
         ranking = sorted(zip(compared, scores, strict=True), key=lambda pair: -pair[1])
         reference = ranking[0][0]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from data_util.console import counted, say
 from data_util.datasets.case import Case
 from data_util.datasets.layouts import Dataset
 from data_util.errors import InputError, some, warn
@@ -18,10 +19,9 @@ from data_util.labels.faults import looks_like_labels
 from styleseg.inference.likeness import warn_of_odd_scans
 from styleseg.methods.hooks import Found
 from styleseg.planning.atlas_choice import rank
-from styleseg.planning.survey import correlations
+from styleseg.planning.measuring import correlations
 from styleseg.run.record import Record, Split
 from styleseg.runtime.ahead import gather
-from styleseg.runtime.console import counted, say
 
 SAME_STRUCTURES = 0.3  # the overlap, over their union, that two people's labels of one scan have at least
 
@@ -119,15 +119,19 @@ def check(dataset: Dataset, atlases: list[Case], extra: Found, one_shot: bool, o
     return Split(atlases, train, test, extra.cases)
 
 
+def show_plan(record: Record) -> None:
+    if record.plan:
+        say("\n  ".join(["The plan. A --config file can overrule any of its settings:", *map(str, record.plan)]))
+
+
 def report(record: Record, arrays: dict[str, np.ndarray], warnings: Sequence[str]) -> None:
-    """The end of --check: align every scan, name those that do not resemble the atlas, and list the structures."""
+    """The end of --check: align every scan, name those unlike the atlas, and list the plan and the structures."""
     split, space = record.split, record.geometry.around(arrays["reference"])
-    # A found organ's space is not made for aligning by intensities.
-    space = replace(space, handling=replace(space.handling, overview=None, in_a_body=False))
+    # A localised organ's space is not made for aligning by intensities.
+    space = replace(space, handling=replace(space.handling, coarse_spacing=None, in_a_body=False))
     cases = [*split.train, *split.test]
     warn_of_odd_scans(cases, correlations(space, cases, record.orientation, shown=True))
-    if record.settings.find:
-        say("The bodies differ too much to be aligned as they are, so training will first learn to find the organ.")
+    show_plan(record)
     structures = [f"{name} ({id_})" for id_, name in record.table.names_by_id.items()]
     say(f"{counted(len(structures), 'structure')} to learn: {some(structures, 12)}.")
     scans = f"{len(split.atlases)} labelled, {len(split.train)} training and {len(split.test)} test scans"

@@ -5,9 +5,9 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from data_util.errors import InputError, suggestion, warn
+from data_util.errors import InputError, warn
 from data_util.files.text import read_text
-from styleseg.planning.setting_checks import DEFAULTS, checked
+from styleseg.planning.setting_checks import ACCEPTED, checked
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -18,7 +18,7 @@ def read_config(path: Path) -> dict[str, Any]:
     first = next((at for at, row in enumerate(rows) if row), None)
     if first is not None and "=" not in rows[first] and not rows[first].startswith("["):
         word = re.split(r"[\s:;,]", rows[first].lstrip("-"))[0].replace("-", "_")
-        if word not in DEFAULTS:
+        if word not in ACCEPTED:
             warn(f"{path}, line {first + 1}, sets nothing, and was taken for a title.")
             rows[first] = ""
     for at, row in enumerate(rows):
@@ -33,6 +33,4 @@ def read_config(path: Path) -> dict[str, Any]:
     for name, value in content.items():
         if isinstance(value, dict):
             raise InputError(f"{path}: [{name}] is a section, and settings have none. Remove that line.")
-        if name.replace("-", "_") not in DEFAULTS:
-            raise InputError(f"{path}: {name} is not a setting. {suggestion(name, DEFAULTS)}")
     return checked({name.replace("-", "_"): value for name, value in content.items()}, f"{path}: ")

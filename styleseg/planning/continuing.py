@@ -12,56 +12,62 @@ from data_util.datasets.layouts import Dataset
 from data_util.errors import InputError
 from styleseg.methods import METHODS
 from styleseg.planning.atlas_arrays import atlas_arrays
-from styleseg.planning.design import fingerprints, versions
+from styleseg.planning.design import input_hashes, versions
+from styleseg.planning.presets import as_applied
 from styleseg.planning.setting_checks import check_together
 from styleseg.run.folder import Run
 from styleseg.run.labelled import Labelled
+from styleseg.run.migrations import FORMAT, present_names, with_given, without_retired
+from styleseg.run.plan import Decision
 from styleseg.run.record import Ancestor, Record, Split
-from styleseg.run.settings import Settings
+from styleseg.run.settings import Networks, Settings, WorkingSpace
 
 # These shape the working space or the networks, so the parent's weights would not fit a change in them.
-FIXED = (
-    "method", "preset", "grid", "max_voxels", "bias_correction", "symmetry", "keep_slices", "hounsfield",
-    "search_turns", "in_a_body", "find", "published_networks", "norm", "reg_network", "reg_width", "reg_levels",
-    "reg_finest", "seg_widths", "seg_depths", "seg_block", "seg_flat", "planar", "prior", "dropout", "fcc_weight",
-)  # fmt: skip
+FIXED = ("method", "preset", "fcc_weight", *vars(WorkingSpace()), *vars(Networks()))
 SEG_SHARE, REG_SHARE = 0.125, 0.05  # of the first run's steps over all its iterations, for each phase
-SEG_SHARE_AFTER_LESSONS = 0.16  # Such a first run has fewer steps.
-RATE_SHARE = 0.5
-WARPS_A_SCAN = 1
-# On scans that the U-Net knows, it goes on teaching itself. A second phase would only learn the few labels by heart.
-KNOWN_SCANS: dict[str, Any] = {"iterations": 1, "labels_first": True, "labelled_share": 0.3, "kept_share": 0.3}
-# On others its labels may be poor, so the warped atlases come first.
-NEW_SCANS: dict[str, Any] = {"iterations": 2, "labels_first": False, "labelled_share": 0.0, "kept_share": 0.0}
-POOL = 24
+SEG_SHARE_AFTER_ROUNDS = 0.16  # A first run with several self-training rounds has fewer steps.
+RATE_SHARE, POOL, WARPS_A_SCAN = 0.5, 24, 1
 
 
-def continued_settings(parent: Run, given: Mapping[str, Any], knows_the_scans: bool = False) -> Settings:
-    before = parent.settings
-    if changed := [name for name in FIXED if given.get(name, getattr(before, name)) != getattr(before, name)]:
-        raise InputError(f"{changed[0]} cannot change with --from: {parent.folder} was built on it. Leave it out.")
+def start(before: Settings, knows_the_scans: bool) -> Decision:
+    """Where the loop is entered: from the U-Net's own labels, or from the warped atlas."""
+    if knows_the_scans and before.loss.cgd_weight and before.pseudo_labels.self_training:
+        # On warps alone it would forget these scans. A second iteration would learn the few labels by heart.
+        chosen = {"iterations": 1, "self_training_rounds": (1,), "labelled_share": 0.3, "weight_averaging": 0.3}
+        return Decision("Start", "the U-Net labels these scans well already", chosen)
+    rounds = (0, 1) if before.pseudo_labels.self_training else (1,)
+    chosen = {"iterations": 2, "self_training_rounds": rounds, "labelled_share": 0.0, "weight_averaging": 0.0}
+    return Decision("Start", "the U-Net has yet to learn from these scans' pseudo-labels", chosen)
+
+
+def shortened(before: Settings) -> Decision:
+    schedule, has_rounds = before.schedule, max(before.schedule.self_training_rounds) > 1
+    share = SEG_SHARE_AFTER_ROUNDS if has_rounds else SEG_SHARE
+    chosen = {
+        "seg_steps": max(round(share * schedule.iterations * schedule.seg_steps), 1),
+        "reg_steps": max(round(REG_SHARE * schedule.iterations * schedule.reg_steps), 1),
+        "localiser_steps": max(schedule.localiser_steps // 2, 1),
+        "seg_rate": RATE_SHARE * schedule.seg_rate,
+        "reg_rate": RATE_SHARE * schedule.reg_rate,
+        "pool": min(schedule.pool, POOL) if before.preset == "fast" else schedule.pool,
+        "warps_a_scan": METHODS[before.method].both.get("warps_a_scan", WARPS_A_SCAN),
+        # At the weight that several rounds give them, the pseudo-labels would drown the corrections.
+        "cgd_weight": min(before.loss.cgd_weight, 1.0) if has_rounds else before.loss.cgd_weight,
+    }
+    return Decision("Schedule", "the networks are trained already", chosen)
+
+
+def continued_plan(parent: Run, given: Mapping[str, Any], knows_the_scans: bool) -> tuple[Settings, list[Decision]]:
+    before = without_retired(parent.settings)
+    plan = [start(before, knows_the_scans), *([] if parent.record.ancestry else [shortened(before)])]
+    values = {name: value for decision in plan for name, value in decision.settings.items()}
     whole_iterations = "iterations" in given or before.preset == "paper"
-    settings = replace(before, minutes=0.0, batch_size=0, settled=0.0 if whole_iterations else Settings.settled)
-    teaches_itself = bool(before.cgd_weight) and before.self_training
-    settings = replace(settings, **(KNOWN_SCANS if knows_the_scans and teaches_itself else NEW_SCANS))
-    if not parent.record.ancestry:  # Else its schedule is short already.
-        share = SEG_SHARE
-        if before.lessons > 1:  # At the weight that lessons give them, its own labels would drown the corrections.
-            share, settings = SEG_SHARE_AFTER_LESSONS, replace(settings, cgd_weight=min(before.cgd_weight, 1.0))
-        settings = replace(
-            settings,
-            seg_steps=max(round(share * before.iterations * before.seg_steps), 1),
-            reg_steps=max(round(REG_SHARE * before.iterations * before.reg_steps), 1),
-            lessons=1,
-            find_steps=max(before.find_steps // 2, 1),
-            seg_rate=RATE_SHARE * before.seg_rate,
-            reg_rate=RATE_SHARE * before.reg_rate,
-            pool=min(before.pool, POOL) if before.preset == "fast" else before.pool,
-            warps_a_scan=METHODS[before.method].both.get("warps_a_scan", WARPS_A_SCAN),
-        )
-    settings = replace(settings, **given)
+    planned = before.changed(minutes=0.0, batch_size=0, final_registration=whole_iterations, **values)
+    settings = with_given(planned, given, continues=True)
+    if changed := [name for name in FIXED if settings.by_name()[name] != before.by_name()[name]]:
+        raise InputError(f"{changed[0]} cannot change with --from: {parent.folder} was built on it. Leave it out.")
     check_together(settings)
-    return settings
+    return settings, plan
 
 
 def inherited_corrections(parent: Run) -> dict[Case, Labelled]:
@@ -88,22 +94,25 @@ def continued(
         raise InputError(f"{split.atlases[0].image} has changed since {parent.folder} was trained. Put it back.")
     arrays = atlas_arrays(parent.space, before.table, [*drawn, *corrected.values()])
     split = replace(split, atlases=[*split.atlases, *corrected])
-    hashes = fingerprints(split, before.settings.method)
+    hashes = input_hashes(split, before.settings.method)
     for index, (case, labelled) in enumerate(corrected.items(), start=len(drawn)):
         arrays[f"corrected-{index}"] = kept = labelled.as_array()
         hashes[f"the correction of {case.name}"] = hashlib.sha256(kept.tobytes()).hexdigest()[:24]
     known = {case.image.resolve() for case in before.split.train}
     knows_the_scans = all(case.image.resolve() in known for case in split.train)
+    settings, plan = continued_plan(parent, given, knows_the_scans)
     record = replace(
         before,
-        settings=continued_settings(parent, given, knows_the_scans),
+        settings=settings,
+        plan=as_applied(plan, settings),
         one_shot=before.one_shot and len(split.atlases) == len(before.split.atlases),
         published=None,
         split=split,
         versions=versions(),
-        fingerprints=hashes,
-        given=tuple(sorted(given)),
+        hashes=hashes,
+        given=present_names(given),
         ancestry=(*before.ancestry, Ancestor(parent.outcome.id, str(parent.folder.absolute()))),
         outcome=None,
+        format=FORMAT,
     )
     return record, arrays

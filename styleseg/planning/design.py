@@ -6,50 +6,54 @@ from typing import Any
 
 import numpy as np
 
-from data_util.datasets.case import fingerprint
+from data_util.datasets.case import file_hash
 from data_util.datasets.layouts import Dataset
 from data_util.errors import some, warn
 from data_util.formats.label_maps import read_labelled
+from data_util.geometry.coarse_scan import coarse_spacing
 from data_util.geometry.intensity import ct_window, is_ct, scale
-from data_util.geometry.overview import overview_steps
 from data_util.geometry.slices import slice_axis_of
 from data_util.geometry.space import Handling, Space
 from data_util.geometry.symmetry import left_right_pairs
 from data_util.labels.sides import named_pairs
 from data_util.volume import Volume
 from styleseg.methods import METHODS, hooks_of
+from styleseg.planning import decisions
 from styleseg.planning.atlas_arrays import atlas_arrays
-from styleseg.planning.presets import resolve
+from styleseg.planning.measuring import take_fingerprint
+from styleseg.planning.presets import as_applied, resolve
 from styleseg.planning.structures import label_table
-from styleseg.planning.survey import survey
 from styleseg.run.labelled import Labelled
+from styleseg.run.migrations import present_names
+from styleseg.run.plan import Decision
 from styleseg.run.record import Geometry, Record, Split
-from styleseg.run.settings import Settings, side_multiple
+from styleseg.run.settings import Settings
 
 
-def fingerprints(split: Split, method: str) -> dict[str, str]:
+def input_hashes(split: Split, method: str) -> dict[str, str]:
     """For every file that training reads."""
     files = [path for case in [*split.atlases, *split.extra] for path in case.files]
     files += [path for case in split.train for path in (case.scans if METHODS[method].one_shot else case.files)]
-    return {str(path): fingerprint(path) for path in files}
+    return {str(path): file_hash(path) for path in files}
 
 
 def _space(atlas: Volume, classes: np.ndarray, settings: Settings) -> Space:
-    window = ct_window(atlas, classes > 0) if settings.hounsfield else None
+    wanted = settings.space
+    window = ct_window(atlas, classes > 0) if wanted.hounsfield else None
     scaled = scale(atlas, window)
     # Rounded as it will be stored, so that training and prediction align a scan alike.
     scaled = replace(scaled, data=scaled.data.astype(np.float16).astype(np.float32))
-    n4 = settings.bias_correction and not (window or is_ct(atlas))
+    n4 = wanted.bias_correction and not (window or is_ct(atlas))
     # Each of these asks for a grid whose sides can all be halved.
-    sliceable = settings.keep_slices and settings.reg_voxels and not (settings.grid or settings.planar)
+    must_halve = wanted.grid or settings.networks.planar or not settings.registration.reg_voxels
     handling = Handling(
-        slice_axis=slice_axis_of(atlas.spacing) if sliceable else None,
+        slice_axis=slice_axis_of(atlas.spacing) if wanted.keep_slices and not must_halve else None,
         window=window,
-        search=settings.search_turns,
-        in_a_body=settings.in_a_body or settings.find,
-        overview=overview_steps(scaled, classes) if settings.find else None,
+        search=wanted.search_rotations,
+        in_a_body=wanted.placing != "affine",
+        coarse_spacing=coarse_spacing(scaled, classes) if settings.has_localiser else None,
     )
-    return Space.around(scaled, classes, settings.grid, settings.max_voxels, side_multiple(settings), n4, handling)
+    return Space.around(scaled, classes, wanted.grid, wanted.max_voxels, settings.side_multiple, n4, handling)
 
 
 def design(
@@ -60,12 +64,16 @@ def design(
     table = label_table(dataset, [labels for _, labels in pairs])
     atlases = [Labelled.of(scan, labels, table) for scan, labels in pairs]
     first = atlases[0]
-    aligned = _space(first.scan, first.classes, replace(resolve(given), find=False, in_a_body=False))
-    cohort = survey(aligned, split.train, orientation)
-    space = _space(first.scan, first.classes, resolve(given, cohort))
-    settings = resolve(given, cohort, space)
-    upright = replace(aligned, handling=replace(aligned.handling, search=False))  # A turn could undo a mirror.
-    if settings.symmetry and (sides := left_right_pairs(upright, first.classes, named_pairs(table.names))):
+    aligned = _space(first.scan, first.classes, resolve(given).changed(placing="affine"))
+    fingerprint = take_fingerprint(aligned, len(table) - 1, split.train, orientation)
+    space = _space(first.scan, first.classes, resolve(given, [decisions.placing(fingerprint)]))
+    plan = decisions.plan(fingerprint, space.shape, space.slice_axis is not None)
+    if given.get("preset") == "paper":
+        plan = [Decision("Everything", "the published values are wanted", {"preset": "paper"})]
+    settings = resolve(given, plan)
+    upright = replace(aligned, handling=replace(aligned.handling, search=False))  # A rotation could undo a mirror.
+    named = named_pairs(table.names)
+    if settings.space.symmetry and (sides := left_right_pairs(upright, first.classes, len(table), named)):
         table = replace(table, opposite=sides.opposite, lone=sides.lone)
     arrays = atlas_arrays(space, table, atlases)
     if lost := set(table.ids) - set(np.unique(table.to_ids(arrays["classes"])).tolist()) - {0}:
@@ -83,8 +91,10 @@ def design(
         geometry=Geometry.of(space, first.scan),
         split=split,
         versions=versions(),
-        fingerprints=fingerprints(split, settings.method),
-        given=tuple(sorted(given)),
+        hashes=input_hashes(split, settings.method),
+        fingerprint=fingerprint,
+        plan=as_applied(plan, settings),
+        given=present_names(given),
     )
     return record, arrays
 

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any
 import nibabel as nib
 import numpy as np
 
-from data_util.datasets.case import Case, fingerprint
+from data_util.console import progress, say
+from data_util.datasets.case import Case, file_hash
 from data_util.errors import InputError, noted, warn
 from data_util.files.atomic import StorageError
 from data_util.formats.label_maps import read_labels
@@ -25,13 +26,12 @@ from styleseg.methods import hooks_of
 from styleseg.methods.hooks import Placer
 from styleseg.results.extras import extras_for, label_writers
 from styleseg.results.outputs import LABEL_MAP, Origin, Outputs, ScanRecord
-from styleseg.results.quality import judge
+from styleseg.results.quality import quality_of
 from styleseg.results.report import write_report
 from styleseg.results.review import look_of
 from styleseg.results.stamp import stamped
 from styleseg.run.folder import Run
 from styleseg.runtime.ahead import ahead
-from styleseg.runtime.console import progress, say
 from styleseg.runtime.memory import give_back_gaps
 from styleseg.runtime.threads import usable_cores
 
@@ -89,7 +89,7 @@ class Batch:
         cases, waiting, known = cases[share], [], len(self.problems)
         for case in cases:
             try:
-                origin = Origin(self.run.outcome.id, self.route, [*map(fingerprint, case.scans)], self.orientation)
+                origin = Origin(self.run.outcome.id, self.route, [*map(file_hash, case.scans)], self.orientation)
                 if overwrite or not self.outputs.is_done(case, origin, extras_for(case, self.extras), ancestors):
                     waiting.append((case, origin))
                 else:
@@ -171,15 +171,15 @@ class Batch:
 
     def _on_own_grid(self, predictor: "Predictor", case: Case, got: _Read, result: "Result") -> _Labelled:
         extras = extras_for(case, self.extras)
-        with self._spare_core:
+        with self._spare_core, noted() as warnings:
             classes, images = predictor.own_grid(got.scan, got.placed, result, self.route, extras)
         look = look_of(got.placed.image)
-        return _Labelled(got.scan, classes, images, result.signals, result.folded, look, got.warnings)
+        return _Labelled(got.scan, classes, images, result.signals, result.folded, look, got.warnings + warnings)
 
     def _write(self, case: Case, origin: Origin, labelled: Future[_Labelled]) -> None:
         done, extras = labelled.result(), extras_for(case, self.extras)
         scan, classes = done.scan, done.classes
-        qc = judge(done.signals, self.run.outcome.typical)
+        qc = quality_of(done.signals, self.run.outcome.typical)
         if qc["flag"]:
             warn(f"check the result for {case.image}: {qc['reason']}.")
         slices = self._draw(case.name, scan, classes)
@@ -202,7 +202,7 @@ class Batch:
         record, path = self.outputs.record(case.name), self.outputs.path(case.name)
         assert record is not None
         path = max(self.outputs.edited(case.name), key=lambda edited: edited.stat().st_mtime, default=path)
-        if (now := fingerprint(path)) != (record.counted or record.files[LABEL_MAP]):
+        if (now := file_hash(path)) != (record.counted or record.files[LABEL_MAP]):
             scan = read_scan(case.image, self.orientation)
             classes = self.run.table.unmerged().classes_of(read_labels(path, self.orientation, scan))
             volumes, slices = self._volumes(classes, scan.voxel_mm3), self._draw(case.name, scan, classes)

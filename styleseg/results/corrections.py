@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from data_util.console import counted, say
 from data_util.datasets.case import Case
 from data_util.datasets.discover import bare_name, find_label_maps
 from data_util.errors import InputError, some, warn
@@ -24,7 +25,6 @@ from styleseg.results.outputs import Outputs
 from styleseg.results.stamp import is_stamped
 from styleseg.run.folder import Run
 from styleseg.run.labelled import Labelled
-from styleseg.runtime.console import counted, say
 
 ROUNDING = 5e-4  # of the labelled voxels, by which one model's predictions may differ between machines
 LOST = 0.5  # the overlap with the correction, under which the rest of a prediction is no use even as a guess

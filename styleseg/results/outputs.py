@@ -11,7 +11,7 @@ from typing import Any
 import filelock
 import numpy as np
 
-from data_util.datasets.case import Case, fingerprint
+from data_util.datasets.case import Case, file_hash
 from data_util.datasets.discover import EXTRAS
 from data_util.datasets.walk import OUR_FOLDER
 from data_util.errors import InputError, noted, warn
@@ -140,7 +140,7 @@ class Outputs:
             if record
             else {}
         )
-        return [path for path, hashed in written.items() if path.exists() and fingerprint(path) != hashed]
+        return [path for path, hashed in written.items() if path.exists() and file_hash(path) != hashed]
 
     def is_done(self, case: Case, origin: Origin, extras: list[str], ancestors: Collection[str] = ()) -> bool:
         """Whether the outputs of `origin` exist. Raises if making them would lose work.
@@ -151,7 +151,7 @@ class Outputs:
         written = record.files if record else {}
         wanted = [LABEL_MAP, *extras]
         existing = [output for output in dict.fromkeys([*wanted, *written]) if self.path(case.name, output).exists()]
-        foreign = [output for output in existing if fingerprint(self.path(case.name, output)) != written.get(output)]
+        foreign = [output for output in existing if file_hash(self.path(case.name, output)) != written.get(output)]
         if LABEL_MAP in foreign and LABEL_MAP in written and self._is_as_predicted(case.name, origin.orientation):
             foreign.remove(LABEL_MAP)  # A viewer has only saved it again.
         corrected = [self.path(case.name, output) for output in foreign if output in EDITABLE and output in written]
@@ -189,7 +189,7 @@ class Outputs:
             for output, save in images.items():
                 temporary = stack.enter_context(replacing(self.path(record.name, output)))
                 save(temporary)
-                files[output] = fingerprint(temporary)
+                files[output] = file_hash(temporary)
                 if output == LABEL_MAP:
                     shutil.copyfile(temporary, stack.enter_context(replacing(self.original(record.name))))
             stale = before.keys() - kept.keys()

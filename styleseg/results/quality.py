@@ -1,4 +1,4 @@
-"""Judge a result without labels, by how its signals compare with those of the run's training scans."""
+"""Rate a result without labels, by how its signals compare with those of the run's training scans."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -30,13 +30,13 @@ SIGNALS = {
     "lesion_certainty": Signal(1, 0.05, 1.0, "the network is unsure of the lesion"),
     "mirror_error": Signal(-1, 0.2, 0.25, "its registration changes when mirrored"),
     "volume_deviation": Signal(-1, 0.06, 0.1, "its structures have unusual volumes"),
-    # A header that is flipped along one axis looks like a turn, with left and right swapped.
-    "turned": Signal(-1, 0.1, 0.0, "it had to be turned against its header, so left and right may be swapped"),
+    # A header that is flipped along one axis looks like a rotation, with left and right swapped.
+    "turned": Signal(-1, 0.1, 0.0, "it had to be rotated against its header, so left and right may be swapped"),
     "found": Signal(1, 0.02, 1.0, "the organ was not found with certainty"),
 }
 
 
-def judge(signals: Mapping[str, float], typical: Mapping[str, Sequence[float]]) -> dict[str, Any]:
+def quality_of(signals: Mapping[str, float], typical: Mapping[str, Sequence[float]]) -> dict[str, Any]:
     """The row of qc.csv. A typical training scan has quality 0.8, and a hopeless one nearly 0."""
     scores = {
         name: signal.sign * (signals[name] - typical[name][0]) / max(typical[name][1], signal.least)

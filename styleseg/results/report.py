@@ -13,7 +13,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from data_util.datasets.case import fingerprint
+from data_util.datasets.case import file_hash
 from data_util.files.atomic import write_text
 from styleseg.methods import hooks_of
 from styleseg.results.outputs import Outputs, ScanRecord
@@ -77,7 +77,7 @@ def write_report(outputs: Outputs, run: Run | None) -> None:
     scored: list[dict[str, Any]] = []
     for index, record in enumerate(records):
         # Scores belong to the label map as it was when it was scored.
-        current = record.scores and record.scored == fingerprint(outputs.path(record.name))
+        current = record.scores and record.scored == file_hash(outputs.path(record.name))
         scores = record.scores if current else []
         scored += scores
         scans.append({**record.qc, "index": index, "record": record, "dice": mean(row["dice"] for row in scores)})

@@ -1,5 +1,6 @@
 """The training scans in the working space, streamed from a cache on disk."""
 
+import json
 import math
 import shutil
 from collections.abc import Callable, Sequence
@@ -7,16 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
+from data_util.console import tracked
 from data_util.datasets.case import Case
 from data_util.errors import InputError
 from data_util.files.atomic import write_array, write_json
-from data_util.files.text import read_json
 from data_util.formats.reading import read_scan
 from data_util.geometry.space import Placed
 from styleseg.run.folder import Run
 from styleseg.run.labelled import Labelled
 from styleseg.runtime.ahead import ahead
-from styleseg.runtime.console import progress
 from styleseg.runtime.threads import usable_cores
 
 # Bytes for each working voxel.
@@ -41,7 +41,7 @@ class Cohort:
     """Scan i is `cases[i]`. Its labels can be read only if `labelled`.
 
     A cached file is named for its contents' sources, so a changed scan or setting never finds it. Scans
-    that a finder places depend on its weights too, so they lie with the checkpoints and are made on first use.
+    that a localiser places depend on its weights too, so they lie with the checkpoints and are made on first use.
     """
 
     def __init__(self, run: Run, cases: Sequence[Case], labelled: bool, place: PlaceCase = place_case) -> None:
@@ -52,11 +52,11 @@ class Cohort:
         return len(self.cases)
 
     def _path(self, scan: int, part: str) -> Path:
-        folder = self.run.checkpoints / "placed" if self.run.settings.find else self.run.cache
+        folder = self.run.checkpoints / "placed" if self.run.settings.has_localiser else self.run.cache
         return folder / f"{self._keys[scan]}-{part}.npy"
 
     def _made(self, scan: int, part: str) -> Path:
-        if self.run.settings.find and not self._path(scan, "image").exists():
+        if self.run.settings.has_localiser and not self._path(scan, "image").exists():
             self._prepare(scan)
         return self._path(scan, part)
 
@@ -68,7 +68,8 @@ class Cohort:
         return np.load(self._made(scan, "classes"), mmap_mode="r")
 
     def placed(self, scan: int) -> Placed:
-        return Placed.from_json(read_json(self._made(scan, "place").with_suffix(".json")), self.image(scan))
+        place = self._made(scan, "place").with_suffix(".json")
+        return Placed.from_json(json.loads(place.read_bytes()), self.image(scan))
 
     def _cached(self, scan: int) -> bool:
         try:
@@ -87,11 +88,12 @@ class Cohort:
 
     def check_room(self, scans: int) -> None:
         """Stop before the work if the disk cannot hold `scans` more, and what the stages keep."""
-        settings, voxels = self.run.settings, math.prod(self.run.space.shape)
-        field_bytes = REFINED_FIELD_BYTES if settings.refine_steps else DENSE_FIELD_BYTES
-        pooled_bytes = CLASS_BYTES * settings.lessons + field_bytes * len(self.run.array("images"))
+        schedule, voxels = self.run.settings.schedule, math.prod(self.run.space.shape)
+        field_bytes = REFINED_FIELD_BYTES if self.run.settings.registration.refine_steps else DENSE_FIELD_BYTES
+        rounds = max(*schedule.self_training_rounds, 1)
+        pooled_bytes = CLASS_BYTES * rounds + field_bytes * len(self.run.array("images"))
         cached_bytes = IMAGE_BYTES + CLASS_BYTES if self.labelled else IMAGE_BYTES
-        needed = voxels * (scans * cached_bytes + min(settings.pool, len(self)) * settings.iterations * pooled_bytes)
+        needed = voxels * (scans * cached_bytes + min(schedule.pool, len(self)) * schedule.iterations * pooled_bytes)
         needed -= sum(path.stat().st_size for path in self.run.checkpoints.rglob("*.npy"))
         free = shutil.disk_usage(self.run.folder).free
         if needed > free:
@@ -102,12 +104,11 @@ class Cohort:
 
     def prepare(self, worker: int = 0, workers: int = 1) -> None:
         """Align this worker's share of the scans that are not cached yet."""
-        if self.run.settings.find:
-            self.check_room(min(len(self), self.run.settings.pool))
+        if self.run.settings.has_localiser:
+            self.check_room(min(len(self), self.run.settings.schedule.pool))
             return
         missing = [scan for scan in range(worker, len(self), workers) if not self._cached(scan)]
         self.check_room(len(missing) * workers)
-        with progress("aligning scans", shown=worker == 0 and bool(missing)) as show:
-            for count, done in enumerate(ahead(self._prepare, missing, min(usable_cores(), 4)), start=1):
-                done.result()
-                show(count / len(missing), f"scan {count} of {len(missing)}")
+        aligned = ahead(self._prepare, missing, min(usable_cores(), 4))
+        for done in tracked("aligning scans", aligned, len(missing), shown=worker == 0):
+            done.result()

@@ -24,6 +24,7 @@ from styleseg.run.record import Outcome, Record, Split, read_record, write_recor
 from styleseg.run.settings import Settings
 
 RUNS = Path("runs")
+LOCALISER = "finder"  # the name of its file, as released
 _LATEST = RUNS / "latest.txt"
 _TRAINED = ("atlas", "stages", "checkpoints", "history.csv", "examples.png", "*.keras")
 
@@ -152,7 +153,7 @@ class Run:
 
         path = self.folder / f"{name}.keras"
         with self._reading(path):
-            return load(path, "float32" if self.settings.precision == "float32" else "auto")
+            return load(path, "float32" if self.settings.engine.precision == "float32" else "auto")
 
     def write_history(self, history: Sequence[Sequence[object]]) -> None:
         write_csv(self.folder / "history.csv", [("stage", "step", "loss"), *history])

@@ -1,8 +1,7 @@
-"""What run.json holds. Only this module knows its JSON, and what older releases left out of it."""
+"""What run.json holds. Only this module and the migrations know its JSON."""
 
 import hashlib
 import json
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -10,17 +9,15 @@ from typing import Any
 import numpy as np
 
 from data_util.datasets.case import Case
-from data_util.errors import InputError
 from data_util.files.atomic import write_json
-from data_util.files.text import read_json
 from data_util.geometry.intensity import Scaled
 from data_util.geometry.space import Handling, Space
 from data_util.labels.merge import Merge
 from data_util.labels.table import LabelTable
 from data_util.volume import Volume
-from styleseg.run.settings import OLDER_RUNS, Settings
-
-FORMAT = 2
+from styleseg.run.migrations import FORMAT, upgraded
+from styleseg.run.plan import Decision, Fingerprint
+from styleseg.run.settings import Settings
 
 Json = dict[str, Any]
 
@@ -95,10 +92,10 @@ class Ancestor:
 
 @dataclass(frozen=True)
 class Record:
-    """`fingerprints` has a hash for each file that training reads. `outcome` is None until training ends.
+    """`hashes` has a hash for each file that training reads. `outcome` is None until training ends.
 
     `published` names the papers' results that belong beside this run's. `given` names the settings
-    that the user chose, where the run recorded that. `ancestry` starts with the run that began from nothing.
+    that the user chose. `ancestry` starts with the run that began from nothing. `format` is that in which it was read.
     """
 
     settings: Settings
@@ -109,15 +106,18 @@ class Record:
     geometry: Geometry
     split: Split
     versions: dict[str, str]
-    fingerprints: dict[str, str]
+    hashes: dict[str, str]
+    fingerprint: Fingerprint | None
+    plan: tuple[Decision, ...]
     given: tuple[str, ...] = ()
     ancestry: tuple[Ancestor, ...] = ()
     outcome: Outcome | None = None
+    format: int = FORMAT
 
     @property
     def labels_seen(self) -> int:
         """How many scans' labels training has read, whole or in part."""
-        read = [case for case in self.split.train if case.labels and str(case.labels) in self.fingerprints]
+        read = [case for case in self.split.train if case.labels and str(case.labels) in self.hashes]
         return len(self.split.atlases) + len(read) + len(self.split.extra)
 
     def run_id(self, weights: list[np.ndarray]) -> str:
@@ -130,8 +130,8 @@ class Record:
     def cache_key(self, case: Case) -> str:
         """Changes with anything that could change a case in the working space."""
         space = [_geometry_json(self.geometry), _table_json(self.table), self.orientation]
-        atlas = self.fingerprints[str(self.split.atlases[0].image)]
-        own = [self.fingerprints.get(str(path)) for path in case.files]
+        atlas = self.hashes[str(self.split.atlases[0].image)]
+        own = [self.hashes.get(str(path)) for path in case.files]
         return hashlib.sha256(json.dumps([[space, atlas], own]).encode()).hexdigest()[:24]
 
 
@@ -141,7 +141,10 @@ def write_record(path: Path, record: Record) -> None:
     content = {
         "format": FORMAT,
         "finished": record.outcome is not None,
-        "settings": asdict(record.settings),
+        "fingerprint": record.fingerprint and asdict(record.fingerprint),
+        "plan": [asdict(decision) for decision in record.plan],
+        "settings": record.settings.by_name(),
+        "retired": record.settings.retired,
         "given": record.given,
         "one_shot": record.one_shot,
         "labels_seen": record.labels_seen,
@@ -152,25 +155,18 @@ def write_record(path: Path, record: Record) -> None:
         "space": _geometry_json(record.geometry),
         "split": {part: [_case_json(case) for case in cases] for part, cases in parts.items()},
         "versions": record.versions,
-        "fingerprints": record.fingerprints,
+        "hashes": record.hashes,
     }
     write_json(path, content | (asdict(record.outcome) if record.outcome else {}))
 
 
 def read_record(path: Path) -> Record:
     """Raises KeyError, TypeError or ValueError if the file is damaged."""
-    saved = read_json(path)
-    version = saved.get("format")
-    if isinstance(version, int) and version > FORMAT:
-        raise InputError(
-            f"{path.parent} is in format {version}, and this release reads up to {FORMAT}. Upgrade StyleSeg."
-        )
+    saved = upgraded(json.loads(path.read_bytes()), path.parent)
     parts = [saved["split"][part] for part in ("atlases", "train", "test", "patients")]
-    outcome = None
-    if saved["finished"]:
-        outcome = Outcome(saved["id"], saved["models"], saved["typical"], saved["seconds"])
+    settings = {name: saved["settings"][name] for name in Settings().by_name()}
     return Record(
-        settings=_settings(saved["settings"]),
+        settings=Settings(retired=saved["retired"]).changed(**_tupled(settings)),
         one_shot=saved["one_shot"],
         orientation=saved["orientation"],
         published=saved["published"],
@@ -178,20 +174,14 @@ def read_record(path: Path) -> Record:
         geometry=_geometry(saved["space"]),
         split=Split(*([_case(case) for case in cases] for cases in parts)),
         versions=saved["versions"],
-        fingerprints=saved["fingerprints"],
-        given=tuple(saved.get("given", ())),
-        ancestry=tuple(Ancestor(**ancestor) for ancestor in saved.get("ancestry", ())),
-        outcome=outcome,
+        hashes=saved["hashes"],
+        fingerprint=saved["fingerprint"] and Fingerprint(**_tupled(saved["fingerprint"])),
+        plan=tuple(Decision(**decision) for decision in saved["plan"]),
+        given=tuple(saved["given"]),
+        ancestry=tuple(Ancestor(**ancestor) for ancestor in saved["ancestry"]),
+        outcome=Outcome(**{one.name: saved[one.name] for one in fields(Outcome)}) if saved["finished"] else None,
+        format=saved["format"],
     )
-
-
-def _settings(saved: Mapping[str, Any]) -> Settings:
-    """A setting that is newer than the run gets the value it had in effect then, never today's default."""
-    values = {}
-    for setting in fields(Settings):
-        value = saved[setting.name] if setting.name in saved else setting.metadata[OLDER_RUNS]
-        values[setting.name] = _tupled(value)
-    return Settings(**values)
 
 
 def _case_json(case: Case) -> Json:
@@ -209,13 +199,13 @@ def _case(saved: Json) -> Case:
 def _table_json(table: LabelTable) -> Json:
     merge = {"ids": sorted(table.merge.ids.items()), "otherwise": table.merge.otherwise}
     saved = {"ids": table.ids, "names": table.names, "opposite": table.opposite, "merge": merge}
-    newer = {
+    optional = {
         "lone": table.lone,
         "drawn": sorted(table.drawn.items()),
         "ignore": table.ignore,
         "shades": sorted(table.shades.items()),
     }
-    return saved | {name: value for name, value in newer.items() if value}
+    return saved | {name: value for name, value in optional.items() if value}
 
 
 def _table(saved: Json) -> LabelTable:
@@ -238,18 +228,17 @@ def _geometry_json(geometry: Geometry) -> Json:
     if geometry.atlas_in_itk is not None:
         atlas["in_itk"] = geometry.atlas_in_itk.tolist()
     saved = {"shape": geometry.shape, "matrix": geometry.matrix.tolist(), "n4": geometry.n4, "atlas": atlas}
-    # Left out where it is as in format 1, so that such a run keeps its id and its cache.
-    return saved if geometry.handling == Handling() else saved | {"handling": asdict(geometry.handling)}
+    return saved | {"handling": asdict(geometry.handling)}
 
 
 def _geometry(saved: Json) -> Geometry:
     atlas = saved["atlas"]
-    handling = Handling(**{name: _tupled(value) for name, value in saved.get("handling", {}).items()})
+    handling = Handling(**_tupled(saved["handling"]))
     matrix, affine = np.array(saved["matrix"]), np.array(atlas["affine"])
     in_itk = np.array(atlas["in_itk"]) if "in_itk" in atlas else None
     return Geometry(tuple(saved["shape"]), matrix, saved["n4"], affine, atlas["masked"], handling, in_itk)
 
 
-def _tupled(value: Any) -> Any:
+def _tupled(saved: Json) -> Json:
     """JSON has lists where the records have tuples."""
-    return tuple(value) if isinstance(value, list) else value
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in saved.items()}

@@ -1,114 +1,134 @@
-"""Every setting. docs/settings.md explains each."""
+"""Every setting, grouped by the part that reads it. The defaults are the `fast` preset, before the plan."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, is_dataclass, replace
 from typing import Any
-
-OLDER_RUNS = "older_runs"
-
-
-def added(default: Any, *, older_runs: Any) -> Any:
-    """A setting that some runs were written without. `older_runs` is the value that gives their behaviour."""
-    return field(default=default, metadata={OLDER_RUNS: older_runs})
 
 
 @dataclass(frozen=True)
-class Settings:
-    """The defaults are the `fast` preset for a large volume."""
-
-    method: str = "styleseg-v2"
-    preset: str = "fast"
-    seed: int = 0
-    # Schedule
+class Schedule:
     iterations: int = 3
-    settled: float = added(0.98, older_runs=0.0)
+    self_training_rounds: tuple[int, ...] = (0, 1)  # in each iteration. The last number holds for the later ones
+    final_registration: bool = False
     reg_steps: int = 100
     seg_steps: int = 1260
+    localiser_steps: int = 450
+    reg_rate: float = 0.01
+    seg_rate: float = 0.03
+    weight_averaging: float = 0.0
+    pool: int = 24
+    warps_a_scan: int = 2
+
+
+@dataclass(frozen=True)
+class Engine:
     minutes: float = 0.0
     batch_size: int = 0
-    pool: int = 24
-    warps_a_scan: int = added(2, older_runs=0)
     checkpoint_seconds: float = 60.0
     precision: str = "auto"
-    # Working space
+    optimizer: str = "muon"
+    decay: bool = True
+
+
+@dataclass(frozen=True)
+class WorkingSpace:
+    placing: str = "affine"
     grid: tuple[int, ...] = ()
     max_voxels: int = 6_000_000
     bias_correction: bool = False
     symmetry: bool = True
-    keep_slices: bool = added(True, older_runs=False)
-    hounsfield: bool = added(True, older_runs=False)
-    search_turns: bool = added(True, older_runs=False)
-    # Finding the organ
-    in_a_body: bool = added(False, older_runs=False)
-    find: bool = added(False, older_runs=False)
-    find_steps: int = added(450, older_runs=450)
-    judge_lead: float = added(0.02, older_runs=0.0)
-    # Both networks
-    published_networks: bool = added(False, older_runs=False)
+    keep_slices: bool = True
+    hounsfield: bool = True
+    search_rotations: bool = True
+
+
+@dataclass(frozen=True)
+class Networks:
+    published_networks: bool = False
     norm: bool = False
-    optimizer: str = "muon"
-    decay: bool = True
-    augment: float = 1.0
-    # Registration
     reg_network: str = "pcnet"
     reg_width: int = 8
     reg_levels: int = 3
     reg_finest: int = 1
+    seg_widths: tuple[int, ...] = (32, 64, 96)
+    seg_depths: tuple[int, ...] = (1, 2, 2)
+    seg_block: int = 2
+    seg_flat: int = 2
+    planar: bool = False
+    dropout: float = 0.0
+    prior: bool = True
+
+
+@dataclass(frozen=True)
+class Registering:
     reg_voxels: int = 100_000
-    reg_rate: float = 0.01
     ncc_window: int = 3
     smooth_weight: float = 0.6
     weak_weight: float = 1.0
     fold_weight: float = 10.0
+    fcc_weight: float = 0.0
     refine_steps: int = 30
-    refine_voxels: int = added(700_000, older_runs=700_000)
-    brisk_refinement: bool = added(True, older_runs=False)
-    whole_confidence: bool = added(True, older_runs=False)
+    refine_voxels: int = 700_000
+    whole_confidence: bool = True
     spatial_transformer: bool = False
-    # Segmentation
-    seg_widths: tuple[int, ...] = (32, 64, 96)
-    seg_depths: tuple[int, ...] = (1, 2, 2)
-    seg_block: int = 2
-    planar: bool = False
-    seg_flat: int = added(2, older_runs=2)
+
+
+@dataclass(frozen=True)
+class Patching:
     patch: int = 48
-    patch_slices: int = added(6, older_runs=6)
-    dropout: float = 0.0
-    prior: bool = True
-    prior_dropout: float = added(0.0, older_runs=0.0)
-    seg_rate: float = 0.03
-    cross_entropy: float = 1.0
-    shade: float = 1.0
-    recolour: float = added(0.0, older_runs=0.0)
+    patch_slices: int = 6
+    prior_dropout: float = 0.0
+    augment: float = 1.0
+    intensity_augmentation: float = 1.0
+    contrast_augmentation: float = 0.0
+
+
+@dataclass(frozen=True)
+class StyleTransfer:
     style: str = "wist"
     bins: int = 10
-    varied_style: bool = added(True, older_runs=False)
+    varied_style: bool = True
+
+
+@dataclass(frozen=True)
+class SegmentationLoss:
+    cross_entropy: float = 1.0
     cgd_weight: float = 1.0
-    cgd_from: int = added(2, older_runs=1)
+
+
+@dataclass(frozen=True)
+class PseudoLabelling:
     self_training: bool = True
-    lessons: int = added(1, older_runs=1)
-    labelled_share: float = added(0.0, older_runs=0.0)
-    labels_first: bool = added(False, older_runs=False)
-    only_trusted: bool = added(True, older_runs=False)
-    drop_strays: bool = added(False, older_runs=False)
+    labelled_share: float = 0.0
+    select_scans: bool = True
     fusion_weight: float = 0.7
-    generosity: float = added(0.0, older_runs=0.0)
     snap: bool = True
-    calibrate: bool = True
-    calibrated_share: float = added(1.0, older_runs=1.0)
-    kept_share: float = added(0.0, older_runs=0.0)
-    stagger: bool = added(True, older_runs=False)
-    own_detail: bool = added(True, older_runs=False)
-    border_smoothing: float = added(0.0, older_runs=0.0)
-    # StyleSeg
-    fcc_weight: float = 0.0
-    # Brainstorm
+
+
+@dataclass(frozen=True)
+class VolumeCorrection:
+    calibration: float = 1.0
+    background_bias: float = 0.0
+
+
+@dataclass(frozen=True)
+class Inference:
+    largest_components: bool = False
+    own_detail: bool = True
+    localiser_margin: float = 0.02
+
+
+@dataclass(frozen=True)
+class Brainstorm:
     sampling: str = "independent"
     rand_aug: bool = True
-    # Anatomy and lesions
-    mass_effect: float = added(12.0, older_runs=0.0)
-    oedema: float = added(0.35, older_runs=0.0)
-    paste_steps: int = added(800, older_runs=0)
-    calibrate_border: bool = added(True, older_runs=False)
+
+
+@dataclass(frozen=True)
+class Lesions:
+    mass_effect: float = 12.0
+    oedema: float = 0.35
+    paste_steps: int = 800
+    calibrate_border: bool = True
     meta_steps: int = 40
     meta_rate: float = 2e-5
     meta_patch: int = 48
@@ -119,7 +139,48 @@ class Settings:
     lesion_share: float = 0.15
 
 
-def side_multiple(settings: Settings) -> int:
-    """What the working grid's sides must be multiples of, for the networks to halve them."""
-    segmenter = settings.seg_block * 2 ** (len(settings.seg_widths) - 1)
-    return max(segmenter, 1 if settings.reg_voxels else 2**settings.reg_levels)
+@dataclass(frozen=True)
+class Settings:
+    """No two groups share a name, so users give a setting without its group. `retired` belongs to the migrations."""
+
+    method: str = "styleseg-v2"
+    preset: str = "fast"
+    seed: int = 0
+    schedule: Schedule = Schedule()
+    engine: Engine = Engine()
+    space: WorkingSpace = WorkingSpace()
+    networks: Networks = Networks()
+    registration: Registering = Registering()
+    patches: Patching = Patching()
+    style_transfer: StyleTransfer = StyleTransfer()
+    loss: SegmentationLoss = SegmentationLoss()
+    pseudo_labels: PseudoLabelling = PseudoLabelling()
+    volumes: VolumeCorrection = VolumeCorrection()
+    inference: Inference = Inference()
+    brainstorm: Brainstorm = Brainstorm()
+    lesions: Lesions = Lesions()
+    retired: dict[str, Any] = field(default_factory=dict)
+
+    def _groups(self) -> dict[str, Any]:
+        return {title: group for title, group in vars(self).items() if is_dataclass(group)}
+
+    def by_name(self) -> dict[str, Any]:
+        grouped = {name: value for group in self._groups().values() for name, value in asdict(group).items()}
+        return {"method": self.method, "preset": self.preset, "seed": self.seed, **grouped}
+
+    def changed(self, **values: Any) -> "Settings":
+        groups = {
+            title: replace(group, **{name: values.pop(name) for name in vars(group) if name in values})
+            for title, group in self._groups().items()
+        }
+        return replace(self, **groups, **values)
+
+    @property
+    def has_localiser(self) -> bool:
+        return self.space.placing == "localiser"
+
+    @property
+    def side_multiple(self) -> int:
+        """What the working grid's sides must be multiples of, for the networks to halve them."""
+        segmenter = self.networks.seg_block * 2 ** (len(self.networks.seg_widths) - 1)
+        return max(segmenter, 1 if self.registration.reg_voxels else 2**self.networks.reg_levels)

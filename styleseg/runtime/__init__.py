@@ -1,1 +1,1 @@
-"""Progress, threads and working ahead."""
+"""Threads, memory and working ahead."""

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
+from data_util.console import counted, say
 from data_util.files.atomic import replacing, write_text
-from styleseg.runtime.console import counted, say
 from styleseg.scoring import tables
 from styleseg.scoring.scored import Scored, save_tables
 from styleseg.scoring.summary import Row, by_scan, grouped

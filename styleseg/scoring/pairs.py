@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from data_util.console import tracked
 from data_util.datasets.discover import bare_name, find_label_maps, is_one_set
 from data_util.errors import InputError, warn
 from data_util.formats.label_maps import read_both
@@ -15,7 +16,6 @@ from data_util.labels.matching import matched
 from data_util.labels.sparse import ignore_id, known_voxels
 from data_util.labels.table import LabelTable
 from styleseg.runtime.ahead import ahead
-from styleseg.runtime.console import progress
 from styleseg.scoring.metrics import score
 from styleseg.scoring.summary import Row
 
@@ -94,13 +94,11 @@ def score_pairs(
 
     result: list[Row] = []
     problems: list[str] = []
-    with progress("scoring") as show:
-        for count, scored in enumerate(ahead(rows, pairs), start=1):
-            try:
-                result += scored.result()
-            except InputError as error:
-                problems += error.problems
-            show(count / len(pairs), f"scan {count} of {len(pairs)}")
+    for scored in tracked("scoring", ahead(rows, pairs), len(pairs)):
+        try:
+            result += scored.result()
+        except InputError as error:
+            problems += error.problems
     if problems:  # A mean over the scans that happened to open would mislead.
         raise InputError(*problems)
     return result

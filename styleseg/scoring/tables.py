@@ -8,8 +8,8 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
+from data_util.console import console
 from data_util.files.text import write_csv
-from styleseg.runtime.console import console
 from styleseg.scoring.summary import Row
 
 _TITLES = {

@@ -55,31 +55,31 @@ def test_dice_passes_over_absent_classes():
 
 
 def test_confidence_guided_dice_ignores_errors_where_there_is_no_confidence():
-    true, trust = (tf.reshape(x, (1, 4, 1, 1, 1)) for x in ([0, 0, 1, 1], [1.0, 0, 1, 1]))
+    true, confidence = (tf.reshape(x, (1, 4, 1, 1, 1)) for x in ([0, 0, 1, 1], [1.0, 0, 1, 1]))
     logits = 200 * tf.one_hot(np.reshape([0, 1, 1, 1], (1, 4, 1, 1)), 2)
-    assert float(losses.segmentation_loss(logits, true, trust, 1.0)) == pytest.approx(-1, abs=1e-4)
+    assert float(losses.segmentation_loss(logits, true, confidence, 1.0)) == pytest.approx(-1, abs=1e-4)
 
 
 @pytest.mark.parametrize("weight", [0.0, 0.7])
 def test_the_segmentation_loss_equals_the_papers_on_one_hot_labels_in_value_and_gradient(weight):
     rng = np.random.default_rng(0)
-    classes, trust = tf.constant(rng.integers(0, 4, (*SHAPE, 1), np.int32)), np.float32(rng.random((*SHAPE, 1)))
+    classes, confidence = tf.constant(rng.integers(0, 4, (*SHAPE, 1), np.int32)), np.float32(rng.random((*SHAPE, 1)))
     logits, true = tf.constant(3 * smooth_noise((*SHAPE, 5))), tf.one_hot(classes[..., 0], 5)
 
     def plain(x):
-        entropy = tf.reduce_mean(trust[..., 0] * tf.nn.softmax_cross_entropy_with_logits(true, x))
-        return weight * entropy - losses.dice(trust * tf.nn.softmax(x), trust * true)
+        entropy = tf.reduce_mean(confidence[..., 0] * tf.nn.softmax_cross_entropy_with_logits(true, x))
+        return weight * entropy - losses.dice(confidence * tf.nn.softmax(x), confidence * true)
 
-    ours = fused_loss(lambda x: losses.segmentation_loss(x, classes, trust, weight))
+    ours = fused_loss(lambda x: losses.segmentation_loss(x, classes, confidence, weight))
     for mine, other in zip(value_and_gradient(ours, logits), value_and_gradient(plain, logits), strict=True):
         np.testing.assert_allclose(mine, other, atol=1e-4 * np.abs(other).max())
 
 
 def test_weak_dice_equals_warping_one_hot_labels():
-    labels, weak = (tf.constant(np.random.default_rng(seed).integers(0, 4, (*SHAPE, 1))) for seed in (0, 1))
+    labels, pseudo_labels = (tf.constant(np.random.default_rng(seed).integers(0, 4, (*SHAPE, 1))) for seed in (0, 1))
     points = grid(SHAPE[1:]) + smooth_noise((*SHAPE, 3))
-    hot = [tf.one_hot(x[..., 0], 5) for x in (labels, weak)]
-    ours = value_and_gradient(lambda p: losses.weak_dice(labels, p, weak, 5), points)
+    hot = [tf.one_hot(x[..., 0], 5) for x in (labels, pseudo_labels)]
+    ours = value_and_gradient(lambda p: losses.weak_dice(labels, p, pseudo_labels, 5), points)
     plain = value_and_gradient(lambda p: losses.dice(sample(hot[0], p), hot[1]), points)
     for mine, other in zip(ours, plain, strict=True):
         np.testing.assert_allclose(mine, other, atol=1e-6)
@@ -94,7 +94,7 @@ def test_appearance_change_is_free_at_boundaries_and_penalised_elsewhere():
 def test_refinement_recovers_a_known_warp():
     image = tf.constant(0.5 + 0.2 * smooth_noise((1, 24, 28, 20, 1)))
     true = resize_field(tf.constant(0.15 * smooth_noise((1, 3, 4, 3, 3), 1, 0.3)), (24, 28, 20))
-    refiner = Refiner(RegistrationLoss(window=5, smooth=0.1, weak=0, fold=10, classes=1), sigma=1.3, rate=0.3)
+    refiner = Refiner(RegistrationLoss(window=5, smooth=0.1, pseudo_labels=0, fold=10, classes=1), sigma=1.3, rate=0.3)
     found = refiner(0 * true, image, warp(image, true), [((24, 28, 20), 60)])
     inner = np.s_[:, 3:-3, 3:-3, 3:-3]
     assert np.abs(found - true)[inner].mean() < 0.25 * np.abs(true)[inner].mean()

@@ -28,16 +28,16 @@ def test_ist_equals_the_equation_in_numpy():
 
 def test_wist_adds_one_ist_a_bin_and_puts_full_confidence_in_the_last():
     rng = np.random.default_rng(0)
-    trust, draws = rng.choice(np.float32([0.1, 0.6, 0.8, 1.0]), SHAPE), rng.random((1, 4), np.float32)
-    masks = {0: trust < 0.25, 2: (trust > 0.5) & (trust < 0.75), 3: trust > 0.75}
+    confidence, draws = rng.choice(np.float32([0.1, 0.6, 0.8, 1.0]), SHAPE), rng.random((1, 4), np.float32)
+    masks = {0: confidence < 0.25, 2: (confidence > 0.5) & (confidence < 0.75), 3: confidence > 0.75}
     expected = sum(equation_5(CONTENT * mask, STYLE * mask, (n + draws[0, n]) / 4) for n, mask in masks.items())
-    np.testing.assert_allclose(WIST()(CONTENT, STYLE, trust, draws)[0, ..., 0], expected, atol=1e-4)
+    np.testing.assert_allclose(WIST()(CONTENT, STYLE, confidence, draws)[0, ..., 0], expected, atol=1e-4)
 
 
 def test_sparing_the_empty_bins_changes_nothing():
     rng = np.random.default_rng(0)
-    trust, draws = np.float32(rng.uniform(0.5, 1, SHAPE)), rng.random((1, 5), np.float32)
-    spared, whole = (WIST()(CONTENT, STYLE, trust, draws, least=least) for least in (0.5, 0.0))
+    confidence, draws = np.float32(rng.uniform(0.5, 1, SHAPE)), rng.random((1, 5), np.float32)
+    spared, whole = (WIST()(CONTENT, STYLE, confidence, draws, least=least) for least in (0.5, 0.0))
     np.testing.assert_allclose(spared, whole, atol=1e-5)
 
 

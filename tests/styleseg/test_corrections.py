@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import styleseg
-from data_util.datasets.case import fingerprint
+from data_util.datasets.case import file_hash
 from data_util.formats import slicer
 from data_util.formats.label_maps import read_labelled
 from styleseg.engine.learner import Learner
@@ -79,7 +79,7 @@ def test_only_what_was_changed_is_taken_for_truth(segmented, run, cohort):
 def test_the_loop_from_correcting_to_a_second_run(segmented, run, cohort, monkeypatch, capsys):
     correct(segmented / "demo_01.nii.gz", truth(cohort, "demo_01"), np.s_[:, :, SLICES])
     correct(segmented / "demo_04.nii.gz", truth(cohort, "demo_04"))
-    before = {path: fingerprint(path) for path in [*run.rglob("*.*"), *segmented.glob("*.gz")] if path.is_file()}
+    before = {path: file_hash(path) for path in [*run.rglob("*.*"), *segmented.glob("*.gz")] if path.is_file()}
     command, step, steps = ("--from", run, "--corrected", segmented, "--seg-steps", 8), Learner.step, []
 
     def interrupted(self, batches, rate):
@@ -96,12 +96,12 @@ def test_the_loop_from_correcting_to_a_second_run(segmented, run, cohort, monkey
     assert "aligning scans" not in output  # The first run has done that.
     assert output.index("labelling 0") < output.index("segmentation 1")  # It keeps what its scans have taught it.
     assert set(Run(Path("runs/demo-2")).outcome.models) == set(Run(run).outcome.models)
-    assert before == {path: fingerprint(path) for path in before}
+    assert before == {path: file_hash(path) for path in before}
     saved = json.loads(Path("runs/demo-2/run.json").read_text())
     assert (saved["one_shot"], saved["labels_seen"], saved["ancestry"][0]["id"]) == (False, 3, Run(run).outcome.id)
 
     assert cli("predict", cohort / "imagesTr", cohort / "imagesTs", "--out", segmented) == 0
-    kept = sorted(path.name[:7] for path in segmented.glob("*.gz") if fingerprint(path) == before[path])
+    kept = sorted(path.name[:7] for path in segmented.glob("*.gz") if file_hash(path) == before[path])
     assert kept == ["demo_01", "demo_04"]
     assert not {row["scan"] for row in table(segmented / "qc.csv") if row["correct_first"]} & set(kept)
     # Eight steps from nothing would label next to nothing.
@@ -143,10 +143,10 @@ def test_a_run_of_format_1_goes_on_with_new_scans_and_a_correction_that_cannot_b
     saved = json.loads((folder / "run.json").read_text())
     saved["split"]["atlases"][0] |= {"image": str(tmp_path / "a.nii.gz"), "labels": str(tmp_path / "a_seg.nii.gz")}
     (folder / "run.json").write_text(json.dumps(saved))
-    steps = {"iterations": 1, "seg_steps": 1, "reg_steps": 1, "refine_steps": 0, "calibrate": False}
+    steps = {"iterations": 1, "seg_steps": 1, "reg_steps": 1, "refine_steps": 0, "calibration": 0}
     new = Run(styleseg.train(tmp_path / "new", from_run=folder, corrected=tmp_path / "drawn", **steps))
     assert [case.name for case in (*new.split.corrected, *new.split.train)] == ["c", "b"]
     assert dice(*new.array("classes")[:2]) > 0.8
-    assert not new.settings.labels_first  # The U-Net has never seen these scans.
+    assert new.settings.schedule.self_training_rounds[0] == 0  # The U-Net has never seen these scans.
     old, now = (one.load_model("segmenter").stem.conv.kernel.numpy() for one in (Run(folder), new))
     np.testing.assert_array_equal(now, old)

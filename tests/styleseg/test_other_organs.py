@@ -17,16 +17,26 @@ def test_ct_keeps_its_units_and_tells_organs_40_hu_apart_whatever_else_is_in_vie
         assert dice(voxels(model.predict(nib.Nifti1Image(image, affine))), labels) > 0.85
 
 
-def test_a_small_organ_is_found_wherever_it_lies_and_its_absence_is_flagged(tmp_path, capsys):
+def test_the_default_method_finds_a_small_organ_wherever_it_lies_and_flags_its_absence(tmp_path, capsys):
     data = phantoms.write(tmp_path / "chests", map(phantoms.chest, range(6)))
-    settings = SMALL | {"method": "rand-aug", "seg_steps": 80, "find_steps": 80}
+    settings = SMALL | {
+        "seg_steps": 60,
+        "localiser_steps": 80,
+        "reg_network": "voxelmorph",
+        "final_registration": False,
+    }
     run = Run(styleseg.train(data, atlas="0", out=tmp_path / "run", **settings))
-    assert run.settings.find and run.space.slice_axis == 2 and run.space.spacing[2] == 10 and not run.table.opposite
-    assert "Trusted " in capsys.readouterr().out
+    assert (
+        run.settings.has_localiser
+        and run.space.slice_axis == 2
+        and run.space.spacing[2] == 10
+        and not run.table.opposite
+    )
+    assert "Selected " in capsys.readouterr().out
     image, labels, affine = phantoms.chest(9, degrees=0)
     corner = [(0, 88), (0, 96), (0, 0)]
     cases = {
-        "turned": (np.rot90(image), np.rot90(labels)),
+        "rotated": (np.rot90(image), np.rot90(labels)),
         "corner": (np.pad(image, corner), np.pad(labels, corner)),
         "absent": (np.where(labels, image[::-1, ::-1].clip(350, 550), image), labels),
     }
@@ -34,6 +44,6 @@ def test_a_small_organ_is_found_wherever_it_lies_and_its_absence_is_flagged(tmp_
     for name, (array, _) in cases.items():
         nib.save(nib.Nifti1Image(array, affine), tmp_path / f"new/{name}.nii")
     assert cli("predict", tmp_path / "new", "--run", run.folder, "--out", tmp_path / "out") == 0
-    for name in ("turned", "corner"):
+    for name in ("rotated", "corner"):
         assert dice(voxels(tmp_path / f"out/{name}.nii.gz"), cases[name][1]) > 0.8
     assert {row["scan"]: row["flag"] for row in table(tmp_path / "out/qc.csv")}["absent"] == "1"

@@ -2,7 +2,6 @@ import json
 import shutil
 import subprocess
 import sys
-from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -21,7 +20,7 @@ from styleseg.inference.tensors import Atlases, volume
 from styleseg.run.folder import Run
 from tests import scanner
 from tests.storage import STORAGE
-from tests.support import ROOT, cli, dice, finish, smooth_noise, start, table, voxels
+from tests.support import ROOT, cli, dice, finish, smooth_noise, start, table, untrained, voxels, with_settings
 
 
 @pytest.fixture(scope="module")
@@ -46,6 +45,29 @@ def test_a_short_training_beats_affine_alignment(trained, model, cohort, scan, c
     affine = dice(run.table.to_ids(resample_classes(run.array("classes")[0], matrix, scan.shape)), truth)
     assert dice(clean, truth) > affine + 0.05
     assert dice(voxels(model.predict(scan, using="registration")), truth) > affine + 0.05
+    with untrained(model._predictor.segmentation.model):
+        assert dice(voxels(model.predict(scan)), truth) < affine - 0.1
+
+
+@pytest.mark.parametrize(
+    "image", [np.ones((9, 9, 9)), None, sitk.Image(9, 9, 9, sitk.sitkInt16)], ids=lambda x: type(x).__name__
+)
+def test_what_is_no_scan_is_refused_with_what_is_taken(image, model):
+    with pytest.raises(styleseg.InputError, match="must be a path or a nibabel image"):
+        model.predict(image)
+
+
+def test_the_removal_of_a_structures_second_part_is_noted(run, model, scan, tmp_path, monkeypatch):
+    predictor = model._predictor
+    classes = np.array(predictor.run.array("classes")[0], np.uint16)
+    classes[np.isin(classes, [2, 3])] = 0
+    classes[12:17, 14:19, 14:19] = 3
+    classes[19:22, 14:17, 14:17] = 3
+    monkeypatch.setattr(predictor.run, "record", with_settings(Run(run), largest_components=True).record)
+    monkeypatch.setattr(predictor, "segmentation", lambda image: (classes, np.ones(classes.shape, np.float32)))
+    assert cli("predict", scan.get_filename(), "--out", "out") == 0
+    noted = f"a separate part of {predictor.run.table.names[3]}, 22% as large as the rest, was removed"
+    assert noted in table(tmp_path / "out/qc.csv")[0]["warnings"]
 
 
 def test_a_moved_run_predicts_the_same_in_a_new_process_without_its_data(run, scan, clean, tmp_path):
@@ -125,20 +147,6 @@ def test_the_mirrored_pass_covers_the_small_structures_on_both_sides():
     assert segment.around_small_structures(classes, 8) == (slice(8, 56), slice(8, 40), slice(0, 16))
 
 
-def test_a_staggered_mirror_image_gives_another_answer_in_the_same_place(trained):
-    run = Run(trained)
-    network, image = run.load_model("segmenter"), np.float32(run.array("images")[0])
-    plain, staggered = (
-        segment.Segmentation(network, Atlases(run), run.table.swap, stagger=one).both_ways(image)[1][0]
-        for one in (False, True)
-    )
-    differing = {
-        step: np.sum(np.roll(staggered, np.subtract(step, 1), (0, 1, 2)) != plain) for step in np.ndindex(3, 3, 3)
-    }
-    in_place = differing.pop((1, 1, 1))
-    assert 0 < in_place < min(differing.values())
-
-
 def test_the_labels_are_the_most_probable_classes(model):
     image, segmentation = np.float32(model._run.array("images")[0]), model._predictor.segmentation
     # The labels weigh only each pass's two best classes, so they may differ where three meet.
@@ -146,8 +154,7 @@ def test_the_labels_are_the_most_probable_classes(model):
 
 
 def test_a_network_that_learned_to_do_without_its_prior_is_asked_both_ways(trained):
-    run = Run(trained)
-    run.record = replace(run.record, settings=replace(run.settings, prior_dropout=0.5))
+    run = with_settings(Run(trained), prior_dropout=0.5)
     network, atlases, image = run.load_model("segmenter"), Atlases(run), np.float32(run.array("images")[0])
     prior = resize(atlases.prior, np.floor_divide(image.shape, 2)).numpy()
     logits = [network([volume(image), one])[0] for one in (prior, np.full_like(prior, 1 / len(run.table)))]
@@ -157,21 +164,12 @@ def test_a_network_that_learned_to_do_without_its_prior_is_asked_both_ways(train
     assert both < 1e-4 < with_prior
 
 
-def test_generosity_grows_the_structures_and_changes_none_of_their_voxels(trained):
+def test_the_background_bias_grows_the_structures_and_changes_none_of_their_voxels(trained):
     run = Run(trained)
     network, image = run.load_model("segmenter"), np.float32(run.array("images")[0])
-    plain, generous = (segment.Segmentation(network, Atlases(run), None, one)(image)[0] for one in (0, 2))
-    assert np.array_equal(generous[plain > 0], plain[plain > 0])
-    assert generous[plain == 0].any()
-
-
-def test_smoothing_shortens_the_borders_of_a_prediction(model, scan, monkeypatch):
-    run, lengths = model._predictor.run, []
-    for share in (0.0, 0.25):
-        monkeypatch.setattr(run, "record", replace(run.record, settings=replace(run.settings, border_smoothing=share)))
-        labels = voxels(model.predict(scan))
-        lengths.append(sum(np.count_nonzero(np.diff(labels, axis=axis)) for axis in range(3)))
-    assert lengths[1] < lengths[0]
+    plain, biased = (segment.Segmentation(network, Atlases(run), None, one)(image)[0] for one in (0, 2))
+    assert np.array_equal(biased[plain > 0], plain[plain > 0])
+    assert biased[plain == 0].any()
 
 
 def test_tiles_leave_no_seams(model, monkeypatch):

@@ -9,13 +9,13 @@ from styleseg.methods.lesions.cleaning import Clean
 
 OFFSETS = (0, -0.5, 0.5, -1, 1, -1.5, 1.5, -2, 2, -3, 3)  # logits. Of equally good ones, the first wins
 ROOM = 12  # voxels around a lesion, beyond which no border lies
-SUREST = 1 - 1e-6  # a lead in probability that still has a finite logit
+SUREST = 1 - 1e-6  # a margin in probability that still has a finite logit
 
 
 def _dice_by_offset(found: np.ndarray, margin: np.ndarray, true: np.ndarray, clean: Clean) -> list[float]:
     (box,) = ndimage.find_objects(true.astype(np.uint8))
     box = tuple(slice(max(side.start - ROOM, 0), side.stop + ROOM) for side in box)
-    # Between two classes, the lead in probability is tanh(logit / 2).
+    # Between two classes, the margin in probability is tanh(logit / 2).
     logits = 2 * np.arctanh(np.minimum(margin[box], SUREST)) * np.where(found[box], 1, -1)
     masks = (clean(logits + offset > 0, np.tanh(np.abs(logits + offset) / 2)) for offset in OFFSETS)
     return [2 * np.sum(mask & true[box]) / (mask.sum() + true.sum()) for mask in masks]

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from styleseg.run.folder import Run
 
-SURE = 0.9  # a lead in probability
+SURE = 0.9  # a margin in probability
 RIM = 4  # voxels
 
 Clean = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from a mask and its margins to a mask
@@ -36,18 +36,18 @@ def cleaned(mask: np.ndarray, margin: np.ndarray, voxel_ml: float, least_ml: flo
 def cleaner(run: Run) -> Clean:
     """`cleaned`, with the run's voxels and limits."""
     voxel_ml = abs(np.linalg.det(run.space.affine[:3, :3])) / 1000
-    settings = run.settings
+    settings = run.settings.lesions
     return functools.partial(cleaned, voxel_ml=voxel_ml, least_ml=settings.lesion_ml, least_share=settings.lesion_share)
 
 
-def without_strays(classes: np.ndarray, atlas: np.ndarray) -> np.ndarray:
+def near_the_atlas(classes: np.ndarray, atlas: np.ndarray) -> np.ndarray:
     """Clear what lies far from the atlas's structure of its class. Leftover scalp is like no tissue, and gets any."""
     result, room = classes.copy(), max(atlas.shape) // 6  # More than a tumour pushes anything aside.
     for index, box in enumerate(ndimage.find_objects(atlas), start=1):
         if box:
-            stray = classes == index
-            stray[tuple(slice(max(side.start - room, 0), side.stop + room) for side in box)] = False
-            result[stray] = 0
+            far = classes == index
+            far[tuple(slice(max(side.start - room, 0), side.stop + room) for side in box)] = False
+            result[far] = 0
     return result
 
 

@@ -37,7 +37,7 @@ class FlairPatches:
         return cut.image(image)[..., 1:], cut.image(mask)
 
     def __call__(self, rng: np.random.Generator) -> Example:
-        kind, strength = rng.random(), self.patches.settings.shade
+        kind, strength = rng.random(), self.patches.settings.intensity_augmentation
         image, lesion = self._cut(rng, kind < AT_EDGE)
         if strength and kind > 1 - PASTED:
             source, shape = self._cut(rng, True)
@@ -47,18 +47,18 @@ class FlairPatches:
             image += sides * blur(shape, 1.0) * (source[..., :1] - image) * tf.cast(image > 0, tf.float32)
             lesion = tf.maximum(lesion, shape)
         if strength:
-            image = _reshaded(image, lesion, rng, strength)
+            image = _varied(image, lesion, rng, strength)
         return {"image": image, "classes": tf.cast(lesion > 0.5, tf.int32)}
 
 
-def _reshaded(image: tf.Tensor, lesion: tf.Tensor, rng: np.random.Generator, strength: float) -> tf.Tensor:
+def _varied(image: tf.Tensor, lesion: tf.Tensor, rng: np.random.Generator, strength: float) -> tf.Tensor:
     """Another contrast, bias, noise and slice thickness. The level hardly moves: it is what marks a faint lesion."""
     shape, channels = image.shape[1:4], image.shape[-1]
     own = lesion * np.array([1, 0], np.float32)[:channels]
     contrast = tf.exp(strength * (rng.normal(0, 0.12) + own * rng.uniform(-0.5, 0.5)))
     bias = spline(rng.normal(0, 0.4 * SPREAD, [1, 4, 4, 4, channels]).astype(np.float32), shape)
     noise = rng.standard_normal(image.shape, np.float32) * rng.uniform(0, 0.2 * SPREAD)
-    shaded = USUAL + (image - USUAL) * contrast + strength * (bias + noise + rng.normal(0, 0.1 * SPREAD))
+    varied = USUAL + (image - USUAL) * contrast + strength * (bias + noise + rng.normal(0, 0.1 * SPREAD))
     thick = np.array(shape)
     thick[rng.choice([0, 1, 2, 2])] //= rng.choice([1, 1, 2, 4])
-    return tf.where(image > 0, tf.maximum(resize(resize(shaded, thick.tolist()), shape), DARKEST), 0.0)
+    return tf.where(image > 0, tf.maximum(resize(resize(varied, thick.tolist()), shape), DARKEST), 0.0)

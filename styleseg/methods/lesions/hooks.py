@@ -1,9 +1,9 @@
 """Where the lesion method departs from the others: it has patients, each with a T1 and a FLAIR."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from styleseg.methods.hooks import Found, Hooks, Placer
 from styleseg.methods.lesions.patients import check_patient, find_patients, read_mask
 from styleseg.methods.lesions.sequences import place_patient
 from styleseg.run.folder import Run
-from styleseg.run.settings import Settings, side_multiple
+from styleseg.run.settings import Settings
 from styleseg.runtime.ahead import gather
 
 if TYPE_CHECKING:
@@ -28,11 +28,11 @@ class LesionHooks(Hooks):
     takes_extra_set = True
 
     def rules(self, settings: Settings) -> list[tuple[bool, str]]:
-        multiple = side_multiple(settings)
+        multiple, space = settings.side_multiple, settings.space
         return [
-            (settings.meta_patch % multiple == 0, f"meta_patch must be a multiple of {multiple}"),
-            (settings.fills <= 6, "fills must be 6 at most"),
-            (not (settings.find or settings.keep_slices), "anatomy-lesion needs find and keep_slices to be false"),
+            (settings.lesions.meta_patch % multiple == 0, f"meta_patch must be a multiple of {multiple}"),
+            (settings.lesions.fills <= 6, "fills must be 6 at most"),
+            (not (settings.has_localiser or space.keep_slices), "anatomy-lesion can have no localiser or keep_slices"),
         ]
 
     def extra_set(self, folder: Path, orientation: str | None) -> Found:
@@ -78,10 +78,10 @@ class LesionHooks(Hooks):
 
         return place
 
-    def predictor(self, run: Run, models: Mapping[str, Any] | None = None) -> "Predictor":
+    def predictor_class(self) -> type["Predictor"]:
         from styleseg.methods.lesions.predictor import LesionPredictor
 
-        return LesionPredictor(run, models)
+        return LesionPredictor
 
 
 HOOKS = LesionHooks()

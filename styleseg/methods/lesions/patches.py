@@ -21,7 +21,7 @@ class LesionPatches(Patches):
     """Patches for the inner loss."""
 
     def __init__(self, run: Run, atlases: Atlases) -> None:
-        super().__init__(run, atlases, run.settings.meta_patch)
+        super().__init__(run, atlases, run.settings.lesions.meta_patch)
         tissue = np.float32(run.array("images")[0][run.array("classes")[0] > 0])
         self._mean, self._deviation = float(tissue.mean()), float(tissue.std())
 

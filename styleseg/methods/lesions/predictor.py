@@ -9,7 +9,7 @@ from network.precision import precision
 from styleseg.inference.predictor import Predictor
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.tensors import Atlases
-from styleseg.methods.lesions.cleaning import cleaner, majority, without_strays
+from styleseg.methods.lesions.cleaning import cleaner, majority, near_the_atlas
 from styleseg.methods.lesions.joint import JointNet
 from styleseg.methods.lesions.meta import FILLS, inner_loss
 from styleseg.methods.lesions.patches import LesionPatches
@@ -26,7 +26,7 @@ class LesionSegmentation:
     """Votes over `models`, one a fold, and over fills. Only a private copy is ever adapted."""
 
     def __init__(self, run: Run, atlases: Atlases, models: Sequence[JointNet]) -> None:
-        self.settings, self.models, self.lesion = run.settings, models, len(run.table) - 1
+        self.settings, self.models, self.lesion = run.settings.lesions, models, len(run.table) - 1
         self.patches, self._atlas = LesionPatches(run, atlases), run.array("classes")[0]
         # Adaptation has no loss scaling, so in float16 its small gradients would round to zero.
         with precision("float32" if models[0].compute_dtype == "float16" else models[0].dtype_policy.name):
@@ -71,7 +71,7 @@ class LesionSegmentation:
                 classes = np.where(classes == self.lesion, self.t1(image[..., 0])[0], classes)
                 answers.append((np.where(lesion, np.uint16(self.lesion), classes), margin))
         classes, margin = majority(answers, self.lesion + 1)
-        return without_strays(classes, self._atlas), margin
+        return near_the_atlas(classes, self._atlas), margin
 
 
 class LesionPredictor(Predictor):

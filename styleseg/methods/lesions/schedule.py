@@ -36,10 +36,10 @@ Loss = Callable[[Example], tf.Tensor]
 
 
 def stages(job: Job) -> Iterator[Stage]:
-    for index in range(1, job.settings.folds + 1):
+    for index in range(1, job.settings.lesions.folds + 1):
         fold = Fold(job, index)
         yield from (fold.pretrain_anatomy(), fold.pretrain_lesion())
-        if job.settings.paste_steps:
+        if job.settings.lesions.paste_steps:
             yield fold.train_on_pasted()
         yield fold.cotrain()
         yield (labels := fold.label_patients())
@@ -51,22 +51,23 @@ class Fold:
 
     def __init__(self, job: Job, index: int) -> None:
         assert job.extra is not None
-        self.job, self.settings, self.index, self.patients = job, job.settings, index, job.extra
+        self.job, self.settings, self.index, self.patients = job, job.settings.lesions, index, job.extra
+        self.schedule, networks = job.settings.schedule, job.settings.networks
         everyone = list(range(len(job.extra)))
         self.members = [patient for patient in everyone if patient % self.settings.folds != index - 1] or everyone
-        flair = unet_arguments(self.settings, 2) | {"prior": False, "channels": job.extra.image(0).shape[-1] - 1}
-        self.model = JointNet(unet_arguments(self.settings, len(job.run.table)), flair)
+        flair = unet_arguments(networks, 2) | {"prior": False, "channels": job.extra.image(0).shape[-1] - 1}
+        self.model = JointNet(unet_arguments(networks, len(job.run.table)), flair)
         self.patches, self.lesioned = Patches(job.run, job.atlases), LesionPatches(job.run, job.atlases)
-        self._anatomy_loss, self._pace = PatchLoss(self.model.t1, self.settings), seconds_a_voxel(self.settings)
+        self._anatomy_loss, self._pace = PatchLoss(self.model.t1, job.settings.loss), seconds_a_voxel(networks)
 
     def _learner(self, name: str, loss: Loss, optimizer: str, variables: Sequence[keras.Variable]) -> Learner:
         name, file = f"{name} {self.index}", f"joint-{self.index}"
         return Learner(name, self.model, loss, optimizer, self.job.cluster, variables, saved_as=file)
 
     def _pretrain(self, name: str, branch: UNet, examples: Examples) -> Fit:
-        settings, cost = self.settings, math.prod(self.patches.shape) * self._pace
-        learner = self._learner(name, PatchLoss(branch, settings), settings.optimizer, branch.trainable_variables)
-        return Fit(learner.name, learner, examples, settings.seg_steps, settings.seg_rate, cost)
+        loss, cost = PatchLoss(branch, self.job.settings.loss), math.prod(self.patches.shape) * self._pace
+        learner = self._learner(name, loss, self.job.settings.engine.optimizer, branch.trainable_variables)
+        return Fit(learner.name, learner, examples, self.schedule.seg_steps, self.schedule.seg_rate, cost)
 
     def _meta_train(self, name: str, variables: Sequence[keras.Variable], outer: Loss, examples: Examples) -> Fit:
         settings, t1 = self.settings, self.model.t1
@@ -93,7 +94,7 @@ class Fold:
         segment, bias = Segmentation(self.model.flair, self.job.atlases), self.model.flair.head.bias
         answers = (
             (*segment(self.patients.image(patient)[..., 1:]), self.patients.classes(patient))
-            for patient in self.members[: self.settings.pool]
+            for patient in self.members[: self.schedule.pool]
         )
         bias.assign_add([0.0, border_offset(answers, cleaner(self.job.run))])
 
@@ -156,11 +157,11 @@ class Fold:
             return {"classes": np.where(mask, len(job.run.table) - 1, classes).astype(job.run.table.dtype)}
 
         voxels = job.voxels / 3 + 3 * self.settings.adapt_steps * math.prod(self.lesioned.shape)
-        return job.each(f"labelling {self.index}", self.members[: self.settings.pool], work, voxels * self._pace)
+        return job.each(f"labelling {self.index}", self.members[: self.schedule.pool], work, voxels * self._pace)
 
     def train_jointly(self, labels: Each) -> Fit:
         """The FLAIR branch stays frozen."""
-        joint_loss = PatchLoss(self.model, self.settings)
+        joint_loss = PatchLoss(self.model, self.job.settings.loss)
 
         def example(rng: np.random.Generator) -> Example:
             patient, fill = labels.pick(rng), float(rng.choice(meta.FILLS))

@@ -3,49 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
-import SimpleITK as sitk
 
 from data_util.errors import InputError
-from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled, correct_bias, scale
-from data_util.geometry.resample import shrink, translation
+from data_util.geometry.intensity import BRIGHTEST, DARKEST, correct_bias, scale
+from data_util.geometry.resample import translation
+from data_util.geometry.rigid import coregister
 from data_util.geometry.space import Placed, Space
 from data_util.geometry.symmetry import mirrored
 from data_util.volume import Volume
 
 USUAL, SPREAD = 0.5, 0.2  # where a FLAIR's median lies, and the distance between its quartiles
 _LANDMARKS = [1, 5, 10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 99]  # percentiles
-
-
-def _itk(scan: Scaled) -> sitk.Image:
-    """At about 2 mm. Both images use RAS for ITK's world, which is harmless while they stay in memory."""
-    data, to_voxels = shrink(scan.data, 2 / scan.spacing)
-    affine = scan.affine @ to_voxels
-    image = sitk.GetImageFromArray(data.T)
-    spacing = np.linalg.norm(affine[:3, :3], axis=0)
-    image.SetSpacing(spacing.tolist())
-    image.SetDirection((affine[:3, :3] / spacing).ravel().tolist())
-    image.SetOrigin(affine[:3, 3].tolist())
-    return image
-
-
-def coregister(t1: Scaled, flair: Scaled) -> np.ndarray:
-    """The rigid matrix from the T1's voxels to the FLAIR's, by mutual information."""
-    fixed, moving = _itk(t1), _itk(flair)
-    method = sitk.ImageRegistrationMethod()
-    method.SetMetricAsMattesMutualInformation(32)
-    method.SetInterpolator(sitk.sitkLinear)
-    method.SetOptimizerAsRegularStepGradientDescent(2.0, 0.01, 100, gradientMagnitudeTolerance=1e-8)
-    method.SetOptimizerScalesFromPhysicalShift()
-    method.SetShrinkFactorsPerLevel([4, 2])
-    method.SetSmoothingSigmasPerLevel([4, 1.5])
-    method.SetNumberOfWorkUnits(1)  # The order of sums, and so the result, would vary between threads.
-    moments = sitk.CenteredTransformInitializerFilter.MOMENTS
-    rigid = sitk.Euler3DTransform(sitk.CenteredTransformInitializer(fixed, moving, sitk.Euler3DTransform(), moments))
-    method.SetInitialTransform(rigid, inPlace=True)
-    method.Execute(fixed, moving)
-    world = np.eye(4)
-    world[:3, :3], world[:3, 3] = np.reshape(rigid.GetMatrix(), (3, 3)), rigid.TransformPoint((0.0, 0.0, 0.0))
-    return np.linalg.inv(flair.affine) @ world @ t1.affine
 
 
 def like_atlas(t1: np.ndarray, atlas: np.ndarray, sound: np.ndarray) -> np.ndarray:

@@ -7,8 +7,8 @@ from network.style import IST, WIST
 from styleseg.engine.stages import Each, Example, Examples
 from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.patches import Cut, Patches
-from styleseg.methods.parts.trust import Teachers
-from styleseg.run.settings import Settings
+from styleseg.methods.parts.pseudo_labels import PseudoLabels
+from styleseg.run.settings import StyleTransfer
 
 import tensorflow as tf
 
@@ -18,42 +18,40 @@ LEAST_VARIED = 0.5  # what the varied style makes of a confidence of 0
 
 @compiled
 def _in_style(
-    warped: tf.Tensor, style: tf.Tensor, trust: tf.Tensor, draws: tf.Tensor, share: tf.Tensor | None, kind: str
+    warped: tf.Tensor, style: tf.Tensor, confidence: tf.Tensor, draws: tf.Tensor, share: tf.Tensor | None, kind: str
 ) -> tf.Tensor:
     if kind == "ist":
         image = _ist(warped, style, draws[:, 0])
     elif share is None:
-        image = _wist(warped, style, trust, draws)
+        image = _wist(warped, style, confidence, draws)
     else:
-        raised = LEAST_VARIED + (1 - LEAST_VARIED) * trust
+        raised = LEAST_VARIED + (1 - LEAST_VARIED) * confidence
         image = warped + share * (_wist(warped, style, raised, draws, LEAST_VARIED) - warped)
     return tf.where(warped > 0, tf.maximum(image, 1e-3), 0.0)  # The transform rings into empty background.
 
 
 def restyled(
-    settings: Settings, warped: tf.Tensor, style: tf.Tensor, trust: tf.Tensor, rng: np.random.Generator
+    settings: StyleTransfer, warped: tf.Tensor, style: tf.Tensor, confidence: tf.Tensor, rng: np.random.Generator
 ) -> tf.Tensor:
-    """`warped` in the look of `style`, given the confidence `trust`. All are (1, x, y, z, 1)."""
+    """`warped` in the look of `style`, given the `confidence`. All are (1, x, y, z, 1)."""
     draws = rng.random((1, settings.bins), np.float32)
     if settings.style == "none":
         return warped
     is_varied = settings.style == "wist" and settings.varied_style
     share = np.array(rng.random(), np.float32) if is_varied else None
-    return _in_style(warped, style, trust, draws, share, settings.style)
+    return _in_style(warped, style, confidence, draws, share, settings.style)
 
 
-def styled(job: Job, patches: Patches, warps: Each, weak: Teachers | None, with_real: bool) -> Examples:
+def styled(job: Job, patches: Patches, warps: Each, labels: PseudoLabels | None, with_real: bool) -> Examples:
     """The warped atlas in a scan's style and, `with_real`, a real scan with the labels that we have for it."""
-    settings = job.settings
+    settings = job.settings.pseudo_labels
 
     def warped_onto(scan: int, cut: Cut, rng: np.random.Generator) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """An atlas's image and classes, and the confidence in them."""
         atlas = job.pick_atlas(scan, rng)
-        in_atlas, trust = (
-            cut.through(warps.read(scan, f"field{atlas}")),
-            cut.image(warps.read(scan, f"confidence{atlas}")),
-        )
-        return in_atlas.image(job.atlases.images[atlas]), in_atlas.taught(job.atlases, atlas), trust
+        in_atlas = cut.through(warps.read(scan, f"field{atlas}"))
+        confidence = cut.image(warps.read(scan, f"confidence{atlas}"))
+        return in_atlas.image(job.atlases.images[atlas]), in_atlas.taught(job.atlases, atlas), confidence
 
     def labelled(rng: np.random.Generator) -> Example:
         atlas, cut = job.atlases.pick(rng), patches.draw(rng)
@@ -64,23 +62,23 @@ def styled(job: Job, patches: Patches, warps: Each, weak: Teachers | None, with_
             patch = labelled(rng)
             return patch | {"confidence": tf.ones_like(patch["image"])}
         # Another place in another scan, so that one step sees twice as many structures.
-        scan, cut = (weak if weak is not None and settings.only_trusted else warps).pick(rng), patches.draw(rng)
+        scan, cut = (labels if labels is not None and settings.select_scans else warps).pick(rng), patches.draw(rng)
         if not warps.has(scan) and not settings.self_training:  # A time limit left it out.
             scan = warps.pick(rng)
         image = cut.image(job.cohort.image(scan))
-        if settings.self_training and weak is not None and weak.has(scan):
-            classes, trust = cut.classes(weak.read(scan, "classes")), tf.ones_like(image)
-            if settings.whole_confidence and warps.has(scan):  # Weak labels err where the warps do, but less.
-                trust = (1 + cut.image(warps.read(scan, f"confidence{job.pick_atlas(scan, rng)}"))) / 2
+        if settings.self_training and labels is not None and scan in labels.selected:
+            classes, confidence = cut.classes(labels.read(scan, "classes")), tf.ones_like(image)
+            if job.settings.registration.whole_confidence and warps.has(scan):  # They err where warps do, but less.
+                confidence = (1 + cut.image(warps.read(scan, f"confidence{job.pick_atlas(scan, rng)}"))) / 2
         else:
-            _, classes, trust = warped_onto(scan, cut, rng)
-        return patches.example(rng, cut, image, classes, exact=False) | {"confidence": trust}
+            _, classes, confidence = warped_onto(scan, cut, rng)
+        return patches.example(rng, cut, image, classes, exact=False) | {"confidence": confidence}
 
     def example(rng: np.random.Generator) -> Example:
         scan, cut = warps.pick(rng), patches.draw(rng)
-        style, (warped, classes, trust) = cut.image(job.cohort.image(scan)), warped_onto(scan, cut, rng)
-        image = restyled(settings, warped, style, trust, rng)
-        for_the_report = {"warped": warped, "style": style, "mirror_confidence": trust}
+        style, (warped, classes, confidence) = cut.image(job.cohort.image(scan)), warped_onto(scan, cut, rng)
+        image = restyled(job.settings.style_transfer, warped, style, confidence, rng)
+        for_the_report = {"warped": warped, "style": style, "mirror_confidence": confidence}
         result = patches.example(rng, cut, image, classes) | for_the_report
         if with_real:
             result["real"] = real(rng)

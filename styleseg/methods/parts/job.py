@@ -1,16 +1,16 @@
 """What a method is given to work with."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from styleseg.engine.cluster import Cluster
 from styleseg.engine.learner import Learner
-from styleseg.engine.stages import Each, Example
+from styleseg.engine.stages import Each, Example, Work
 from styleseg.inference.tensors import Atlases
-from styleseg.methods.parts.trust import Teachers
+from styleseg.methods.parts.pseudo_labels import PseudoLabels
 from styleseg.run.cohort import Cohort
 from styleseg.run.folder import Run
 from styleseg.run.settings import Settings
@@ -26,7 +26,7 @@ class Job:
     atlases: Atlases
     cluster: Cluster
     extra: Cohort | None = None  # a second labelled set
-    found: Teachers | None = None  # a finder's labels
+    located: PseudoLabels | None = None  # a localiser's labels
 
     @property
     def settings(self) -> Settings:
@@ -39,11 +39,12 @@ class Job:
     @property
     def pool(self) -> list[int]:
         """The scans that are warped to and labelled between phases. Their number is bounded, whatever the cohort's."""
-        return np.random.default_rng(self.settings.seed).permutation(len(self.cohort))[: self.settings.pool].tolist()
+        shuffled = np.random.default_rng(self.settings.seed).permutation(len(self.cohort))
+        return shuffled[: self.settings.schedule.pool].tolist()
 
     def atlases_for(self, scan: int) -> list[int]:
         """Those that are warped to a scan of the pool. Among many atlases, the scans take turns."""
-        count, each = len(self.atlases), self.settings.warps_a_scan
+        count, each = len(self.atlases), self.settings.schedule.warps_a_scan
         if not 0 < each < count:
             return list(range(count))
         turn = self.pool.index(scan)
@@ -54,10 +55,13 @@ class Job:
         atlases = self.atlases_for(scan)
         return atlases[rng.integers(len(atlases))]
 
-    def each(self, name: str, scans: list[int], work: Callable[[int], Mapping[str, np.ndarray]], cost: float) -> Each:
+    def each(self, name: str, scans: list[int], work: Work, cost: float) -> Each:
         # Not in the cache: these results come from weights that are gone by the time of a resume.
-        return Each(name, scans, work, cost, self.run.checkpoints)
+        return Each(name, scans, work, cost, self.run.checkpoints / "scans")
+
+    def labelling(self, name: str, work: Work, cost: float, selective: bool) -> PseudoLabels:
+        return PseudoLabels(**vars(self.each(name, self.pool, work, cost)), selective=selective)
 
     def learner(self, name: str, model: keras.Model, loss: Callable[[Example], tf.Tensor]) -> Learner:
         """The model is saved as `name`.keras in the run folder."""
-        return Learner(name, model, loss, self.settings.optimizer, self.cluster)
+        return Learner(name, model, loss, self.settings.engine.optimizer, self.cluster)

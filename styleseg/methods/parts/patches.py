@@ -1,4 +1,4 @@
-"""Cut randomly placed, turned and bent patches out of the working space."""
+"""Cut randomly placed, rotated and bent patches out of the working space."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ from styleseg.run.labelled import UNKNOWN
 import tensorflow as tf
 
 cut_at = compiled(augment.place)
-_shade, _recolour = compiled(augment.shade), compiled(augment.recolour)
+_vary_intensity, _vary_contrast = compiled(augment.vary_intensity), compiled(augment.vary_contrast)
 CT_SHARE = 0.3  # of the changes in look. A Hounsfield unit is nearly the same in every scan
 
 
@@ -40,11 +40,11 @@ def _tensor(source: np.ndarray | tf.Tensor) -> tf.Tensor:
 
 def varied(rng: np.random.Generator, image: tf.Tensor, classes: tf.Tensor, run: Run, exact: bool) -> tf.Tensor:
     """A patch in another look. Only `exact` classes change their brightness, as that draws their borders in."""
-    settings, share = run.settings, CT_SHARE if run.space.handling.window else 1.0
-    if settings.recolour:
-        image = _recolour(image, classes, augment.draw_colours(rng, len(run.table), share * settings.recolour, exact))
-    if settings.shade:
-        image = _shade(image, augment.draw_intensity(rng, image.shape[1:4], share * settings.shade))
+    settings, share = run.settings.patches, CT_SHARE if run.space.handling.window else 1.0
+    if strength := share * settings.contrast_augmentation:
+        image = _vary_contrast(image, classes, augment.draw_contrast(rng, len(run.table), strength, exact))
+    if strength := share * settings.intensity_augmentation:
+        image = _vary_intensity(image, augment.draw_intensity(rng, image.shape[1:4], strength))
     return image
 
 
@@ -78,20 +78,22 @@ class Patches:
     """Draws patches centred on a class picked evenly, so that small structures are seen as often as large ones."""
 
     def __init__(self, run: Run, atlases: Atlases, patch: int | None = None) -> None:
-        self.run, self.atlases, self.settings = run, atlases, run.settings
+        self.run, self.atlases, self.settings = run, atlases, run.settings.patches
         self.space, self._opposite = run.space.shape, run.table.swap
         self._slice_axis = run.space.slice_axis
         across = np.arange(3) == self._slice_axis
         wanted = np.where(across, self.settings.patch_slices, patch or self.settings.patch or max(self.space))
         self.shape = tuple(np.minimum(self.space, wanted).tolist())
-        self._blocks = tuple((self.shape // np.where(across, 1, self.settings.seg_block)).tolist())
-        in_a_body, is_found = run.space.handling.in_a_body, bool(run.space.handling.overview)
-        slices, in_plane = 1.0 if in_a_body and not is_found else 0.5, self.settings.augment if in_a_body else 1.0
+        self._blocks = tuple((self.shape // np.where(across, 1, run.settings.networks.seg_block)).tolist())
+        in_a_body, is_localised = run.space.handling.in_a_body, bool(run.space.handling.coarse_spacing)
+        slices, in_plane = 1.0 if in_a_body and not is_localised else 0.5, self.settings.augment if in_a_body else 1.0
         self._prior_slip = np.where(across, slices, in_plane)  # voxels
-        self._prior = atlases.prior if self.settings.prior else None
+        self._prior = atlases.prior if run.settings.networks.prior else None
         classes = run.array("classes")[0]
         rng = np.random.default_rng(0)
-        members = (np.flatnonzero(classes == index) for index in range(1, len(run.table)))
+        members = [np.flatnonzero(classes == index) for index in range(1, len(run.table))]
+        for index in np.flatnonzero([not voxels.size for voxels in members]):  # Another atlas has this structure.
+            members[index] = np.flatnonzero((run.array("classes") == index + 1).any(axis=0))
         centres = [rng.choice(voxels, 500) for voxels in members if voxels.size]
         # Large structures have more border to learn, so part of the draws go by volume.
         centres += [rng.choice(np.flatnonzero(classes), 150 * len(centres))]
@@ -105,7 +107,7 @@ class Patches:
         return np.clip(centre + rng.normal(0, half / 4) - half, 0, np.subtract(self.space, self.shape))
 
     def upright(self, rng: np.random.Generator) -> Cut:
-        """A patch of whole voxels, neither turned nor bent."""
+        """A patch of whole voxels, neither rotated nor bent."""
         return Cut(grid(self.shape) + np.float32(self._corner(rng).round()), self.space)
 
     def draw(self, rng: np.random.Generator, strength: float = 1.0, centre: np.ndarray | None = None) -> Cut:

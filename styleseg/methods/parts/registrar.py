@@ -15,8 +15,8 @@ from styleseg.engine.stages import Each, Example, Fit
 from styleseg.inference.register import Registration
 from styleseg.inference.tensors import volume
 from styleseg.methods.parts.job import Job
-from styleseg.methods.parts.trust import Teachers
-from styleseg.run.settings import Settings
+from styleseg.methods.parts.pseudo_labels import PseudoLabels
+from styleseg.run.settings import Networks
 
 import keras
 import tensorflow as tf
@@ -28,20 +28,13 @@ SECONDS_A_STEP = 0.03  # whatever its size
 SECONDS_A_CHANNEL_PAIR = 2.8e-8  # at one voxel, through the whole network and back
 SECONDS_TO_REFINE_A_VOXEL = 3.3e-7  # one step
 PERCEIVING_SHARE = 0.6  # of a training step
-UNGUIDED_SHARE = 0.6  # of the time that refinement takes with weak labels
+UNGUIDED_SHARE = 0.6  # of the time that refinement takes with pseudo-labels
 
 
-def make_network(settings: Settings) -> keras.Model:
-    if settings.reg_network == "voxelmorph":
-        return VoxelMorphNet(settings.reg_width, settings.reg_levels)
-    return PCNet(
-        settings.reg_width,
-        settings.reg_levels,
-        settings.reg_finest,
-        settings.norm,
-        settings.spatial_transformer,
-        settings.published_networks,
-    )
+def make_network(of: Networks, spatial_transformer: bool) -> keras.Model:
+    if of.reg_network == "voxelmorph":
+        return VoxelMorphNet(of.reg_width, of.reg_levels)
+    return PCNet(of.reg_width, of.reg_levels, of.reg_finest, of.norm, spatial_transformer, of.published_networks)
 
 
 @compiled
@@ -59,9 +52,9 @@ class Registrar:
     """
 
     def __init__(self, job: Job, prefix: str = "", inverse: bool = False) -> None:
-        self.job, self.settings, self.inverse = job, job.settings, inverse
-        self._prefix = prefix
-        self.model = make_network(job.settings)
+        self.job, self.schedule, self.inverse, self._prefix = job, job.settings.schedule, inverse, prefix
+        networks = job.settings.networks
+        self.model = make_network(networks, job.settings.registration.spatial_transformer)
         self.learner = job.learner(f"{self._prefix}registrar", self.model, self.loss)
         self.registration = Registration(job.run, job.atlases, self.model)
         self._score = fused_loss(self.registration.loss)
@@ -70,7 +63,7 @@ class Registrar:
         self._scan = functools.lru_cache(CACHED_VOXELS // voxels)(
             lambda scan: self.registration.shrink(volume(job.cohort.image(scan)))
         )
-        channel_pairs = self.settings.reg_width**2 / 3**self.settings.reg_finest
+        channel_pairs = networks.reg_width**2 / 3**networks.reg_finest
         self._cost = SECONDS_A_STEP + voxels * channel_pairs * SECONDS_A_CHANNEL_PAIR
 
     def loss(self, batch: Example) -> tf.Tensor:
@@ -80,25 +73,25 @@ class Registrar:
     def field_loss(self, field: tf.Tensor, batch: Example) -> tf.Tensor:
         return self._score(field, batch["moving"], batch["fixed"], batch.get("labels", ()))
 
-    def fit(self, iteration: int, weak: Teachers | None = None) -> Fit:
-        """Unsupervised, or with the segmenter's labels in `weak`."""
+    def fit(self, iteration: int, labels: PseudoLabels | None = None) -> Fit:
+        """Unsupervised, or under L_weak with the scans' `labels`."""
         job, shape = self.job, self.registration.network_shape
 
         def example(rng: np.random.Generator) -> Example:
-            if weak is not None:
-                scan = weak.pick(rng)
-            else:  # A finder has placed only the pool.
-                scan = int(rng.choice(job.pool) if job.found else rng.integers(len(job.cohort)))
+            if labels is not None:
+                scan = labels.pick(rng)
+            else:  # A localiser has placed only the pool.
+                scan = int(rng.choice(job.pool) if job.located else rng.integers(len(job.cohort)))
             atlas = job.atlases.pick(rng)
             atlas_side, scan_side = [self._atlases[atlas]], [self._scan(scan)]
-            if weak is not None:
+            if labels is not None:
                 atlas_side.append(job.atlases.classes[atlas])
-                scan_side.append(volume(weak.read(scan, "classes")))
+                scan_side.append(volume(labels.read(scan, "classes")))
             # Mirroring both is valid for any anatomy, and without it the mirror error would say nothing.
             flip = bool(rng.integers(2))
 
             def augmented(side: list[tf.Tensor]) -> list[tf.Tensor]:
-                centre, strength = (np.array(shape) - 1) / 2, AUGMENT_SHARE * self.settings.augment
+                centre, strength = (np.array(shape) - 1) / 2, AUGMENT_SHARE * job.settings.patches.augment
                 geometry = augment.draw_geometry(rng, shape, centre, strength, flip, job.run.space.slice_axis)
                 return _augmented(geometry, *side)
 
@@ -109,31 +102,31 @@ class Registrar:
 
         name = f"{self._prefix}registration {iteration}"
         return Fit(
-            name, self.learner, example, self.settings.reg_steps, self.settings.reg_rate, self._cost, "reg_voxels"
+            name, self.learner, example, self.schedule.reg_steps, self.schedule.reg_rate, self._cost, "reg_voxels"
         )
 
     def fit_once(self) -> Fit:
         """For a method without iterations: as many steps as the default method takes in all of its."""
-        return replace(self.fit(0), steps=(self.settings.iterations + 1) * self.settings.reg_steps)
+        return replace(self.fit(0), steps=(self.schedule.iterations + 1) * self.schedule.reg_steps)
 
-    def propagate(self, iteration: int, weak: Teachers | None = None) -> Each:
+    def propagate(self, iteration: int, labels: PseudoLabels | None = None) -> Each:
         """Register each atlas k and each scan of the pool, giving "field<k>" and, unless inverse, "confidence<k>"."""
         job, registration = self.job, self.registration
 
         def work(scan: int) -> dict[str, np.ndarray]:
             image, results = volume(job.cohort.image(scan)), {}
-            own = volume(weak.read(scan, "classes")) if weak is not None and weak.stage.has(scan) else None
+            own = volume(labels.read(scan, "classes")) if labels is not None and labels.has(scan) else None
             for index in job.atlases_for(scan):
                 if self.inverse:
                     pair = image, job.atlases.images[index]
                     field = registration.refine(registration.perceive(*pair)[0], *pair)
                 else:
-                    field, trust = registration.with_confidence(index, image, own, wide=True)
-                    results[f"confidence{index}"] = trust[0].numpy().astype(np.float16)
+                    field, confidence = registration.with_confidence(index, image, own, wide=True)
+                    results[f"confidence{index}"] = confidence[0].numpy().astype(np.float16)
                 results[f"field{index}"] = registration.in_working_voxels(field)
             return results
 
         refined_voxels = sum(math.prod(shape) * steps for shape, steps in registration.schedule())
-        refining = refined_voxels * SECONDS_TO_REFINE_A_VOXEL * (UNGUIDED_SHARE if weak is None else 1)
+        refining = refined_voxels * SECONDS_TO_REFINE_A_VOXEL * (UNGUIDED_SHARE if labels is None else 1)
         cost = len(job.atlases_for(job.pool[0])) * (PERCEIVING_SHARE * self._cost + refining)
         return job.each(f"{self._prefix}warping {iteration}", job.pool, work, cost)

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from data_util.datasets.case import fingerprint, unique_names
+from data_util.datasets.case import file_hash, unique_names
 from data_util.datasets.discover import find_label_maps, find_scans
 from data_util.errors import InputError
 from data_util.formats.reading import read_scan
@@ -71,9 +71,9 @@ def test_several_series_in_a_folder_are_a_scan_each_and_notice_their_own_changes
     assert names(cases) == ["p_2_t1_mpr", "p_3_t2_tse", "whole"]
     assert [read_scan(case.image).data.max() for case in cases] == [DATA.max() // n for n in (1, 2, 3)]
     assert find_scans(sorted(tmp_path.glob("p/3_*"))) == cases[1:2]
-    before = [fingerprint(case.image) for case in cases]
+    before = [file_hash(case.image) for case in cases]
     (tmp_path / "p/3_008").unlink()
-    assert [fingerprint(case.image) == old for case, old in zip(cases, before, strict=True)] == [True, False, True]
+    assert [file_hash(case.image) == old for case, old in zip(cases, before, strict=True)] == [True, False, True]
 
 
 @pytest.mark.parametrize(

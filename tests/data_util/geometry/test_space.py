@@ -85,8 +85,8 @@ def test_resampling_equals_scipy_and_the_vote_equals_resampled_probabilities():
 
 def test_left_and_right_are_paired_by_shape_and_one_side_alone_is_not(atlas):
     _, classes, _, space = atlas
-    assert left_right_pairs(space, classes) == Pairs((0, 4, 5, 6, 1, 2, 3), lone=())
-    assert left_right_pairs(space, np.where(classes <= 3, classes, 0)) is None
+    assert left_right_pairs(space, classes, 7) == Pairs((0, 4, 5, 6, 1, 2, 3), lone=())
+    assert left_right_pairs(space, np.where(classes <= 3, classes, 0), 4) is None
 
 
 def test_n4_removes_most_of_a_planted_bias(atlas):
@@ -108,7 +108,7 @@ def test_most_structures_with_an_opposite_are_enough_and_the_rest_are_lone(atlas
     _, classes, _, space = atlas
     with_a_spot = classes.copy()
     with_a_spot[9:12, 18:21, 18:21] = 7
-    assert left_right_pairs(space, with_a_spot) == Pairs((0, 4, 5, 6, 1, 2, 3, 7), lone=(7,))
+    assert left_right_pairs(space, with_a_spot, 8) == Pairs((0, 4, 5, 6, 1, 2, 3, 7), lone=(7,))
 
 
 def test_alignment_searches_the_right_angles(atlas):

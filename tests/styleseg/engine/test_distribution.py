@@ -14,7 +14,7 @@ from styleseg.engine.cluster import Cluster, _resolver
 from styleseg.engine.learner import Learner
 from styleseg.engine.slurm import current_step, hosts_in
 from styleseg.methods.parts.segmenter import PatchLoss
-from styleseg.run.settings import Settings
+from styleseg.run.settings import SegmentationLoss
 from tests.support import ROOT, finish, smooth_noise, worker_environments
 
 import keras
@@ -25,7 +25,7 @@ def learner(cluster, policy="float32", dropout=0.0):
     keras.utils.set_random_seed(0)
     with cluster.strategy.scope(), precision(policy):
         model = UNet(2, (4, 6), (1, 1), dropout=dropout)
-        return Learner("segmenter", model, PatchLoss(model, Settings()), "muon", cluster)
+        return Learner("segmenter", model, PatchLoss(model, SegmentationLoss()), "muon", cluster)
 
 
 def batch(*seeds):

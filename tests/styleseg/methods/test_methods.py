@@ -2,6 +2,7 @@ import shutil
 from dataclasses import replace
 from types import SimpleNamespace
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -15,14 +16,14 @@ from styleseg.methods.brainstorm import synthesised
 from styleseg.methods.parts.examples import restyled
 from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.patches import Patches
+from styleseg.methods.parts.rounds import Round
 from styleseg.methods.parts.segmenter import Segmenter
-from styleseg.methods.parts.trust import Teachers
 from styleseg.planning.presets import resolve
 from styleseg.run.cohort import Cohort
 from styleseg.run.folder import Run
 from styleseg.run.record import Ancestor
-from styleseg.run.settings import Settings
-from tests.support import SMALL, dice, voxels
+from styleseg.run.settings import Settings, StyleTransfer
+from tests.support import SMALL, dice, table, untrained, voxels, with_settings
 
 from tensorflow.python.framework import kernels  # isort: skip
 import tensorflow as tf
@@ -41,13 +42,17 @@ def sealed(cohort, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["styleseg", "brainstorm", "rand-aug", "sas", "sas-aug"])
-def test_a_one_shot_method_opens_no_second_label_file_and_predicts(method, sealed, cohort, tmp_path):
-    settings = SMALL | {"seg_steps": 20}
+def test_a_one_shot_method_opens_no_second_label_file_and_learns(method, sealed, cohort, tmp_path):
+    settings = SMALL | {"seg_steps": 60, "reg_steps": 100 if method == "sas" else 3, "final_registration": False}
     if method != "styleseg":  # It is quicker to trace. StyleSeg needs PCNet's encoder.
         settings["reg_network"] = "voxelmorph"
     run = styleseg.train(sealed, atlas="demo_00", out=tmp_path / "run", method=method, **settings)
-    result = styleseg.load(run).predict(cohort / "imagesTs/demo_04.nii.gz")
-    assert dice(voxels(result), voxels(cohort / "labelsTs/demo_04.nii.gz")) > 0.25
+    model, scan, truth = styleseg.load(run), *(cohort / f"{part}Ts/demo_04.nii.gz" for part in ("images", "labels"))
+    learned = dice(voxels(model.predict(scan)), voxels(truth))
+    # An untrained registration network leaves the affine alignment, and an untrained U-Net only its blurred prior.
+    part, margin = (model._predictor.registration, 0.04) if method == "sas" else (model._predictor.segmentation, 0.3)
+    with untrained(part.model):
+        assert learned > dice(voxels(model.predict(scan)), voxels(truth)) + margin
     if method == "styleseg":
         opened = Run(run)
         pretrained, final = (
@@ -57,6 +62,44 @@ def test_a_one_shot_method_opens_no_second_label_file_and_predicts(method, seale
             np.testing.assert_array_equal(before, after)
 
 
+def test_the_second_iteration_learns_from_the_first_ones_labels_and_improves_on_it(trained, model, cohort):
+    stages = list(dict.fromkeys(row["stage"] for row in table(trained / "history.csv")))
+    assert stages == ["registration 0", "segmentation 1", "registration 1", "segmentation 2"]
+    network, scores = model._predictor.segmentation.model, []
+    for stage in ("1", "2"):  # The second holds the run's own weights.
+        network.set_weights(model._run.load_model(f"stages/segmentation-{stage}").get_weights())
+        pairs = [(path, cohort / "labelsTs" / path.name) for path in (cohort / "imagesTs").iterdir()]
+        scores.append(np.mean([dice(voxels(model.predict(scan)), voxels(truth)) for scan, truth in pairs]))
+    assert scores[1] > scores[0] + 0.01
+
+
+def test_thick_sagittal_slices_of_symmetric_anatomy_train_and_predict(cohort, tmp_path):
+    for path in [*cohort.glob("images*/*.gz"), *cohort.glob("labels*/demo_0[04].nii.gz")]:
+        image, target = nib.load(path), tmp_path / path.relative_to(cohort)
+        finer = voxels(image).repeat(2, axis=1).repeat(2, axis=2)[::2]
+        target.parent.mkdir(exist_ok=True)
+        nib.save(nib.Nifti1Image(finer, image.affine @ np.diag([2, 0.5, 0.5, 1])), target)
+    settings = SMALL | {"method": "rand-aug", "seg_steps": 60, "seg_widths": [16] * 3, "seg_depths": [1] * 3}
+    model = styleseg.load(styleseg.train(tmp_path, atlas="demo_00", out=tmp_path / "run", **settings))
+    assert model._run.space.slice_axis == 0 and model._run.table.swap
+    assert all((side.stop - side.start) % 8 == 0 for side in model._predictor.segmentation._focus[1:])
+    result = model.predict(tmp_path / "imagesTs/demo_04.nii.gz")
+    assert dice(voxels(result), voxels(tmp_path / "labelsTs/demo_04.nii.gz")) > 0.55
+
+
+def test_a_structure_that_only_the_second_atlas_has_is_learned_on_its_own_side(cohort, tmp_path):
+    data = shutil.copytree(cohort, tmp_path / "data")
+    scan, labels = (nib.load(data / f"{part}Tr/demo_01.nii.gz") for part in ("images", "labels"))
+    ball = np.linalg.norm(np.indices(scan.shape).T - (12, 20, 18), axis=-1).T < 4
+    for image, value in ((scan, 1.4 * voxels(scan).max()), (labels, 99)):
+        changed = np.where(ball, value, voxels(image)).astype(np.float32)
+        nib.save(nib.Nifti1Image(changed, image.affine), image.get_filename())
+    settings = SMALL | {"method": "rand-aug", "seg_steps": 60}
+    model = styleseg.load(styleseg.train(data, atlas=["demo_00", "demo_01"], out=tmp_path / "run", **settings))
+    assert (model._run.table.opposite, model._run.table.lone) == ((0, 4, 5, 6, 1, 2, 3, 7), (7,))
+    assert dice(voxels(model.predict(scan.get_filename())) == 99, ball) > 0.6
+
+
 def test_supervised_reads_every_label_file(sealed):
     assert not METHODS["supervised"].one_shot
     with pytest.raises(styleseg.InputError) as caught:
@@ -64,7 +107,7 @@ def test_supervised_reads_every_label_file(sealed):
     assert len(caught.value.problems) == 3
 
 
-def test_the_paper_preset_compiles_under_xla_and_has_gpu_kernels(sealed, tmp_path, monkeypatch):
+def test_the_paper_preset_compiles_under_xla_and_has_gpu_kernels(sealed, tmp_path, monkeypatch, subtests):
     """With two atlases, on two logical devices, and with no second label file."""
     seen, step = {}, Learner.step
 
@@ -72,7 +115,7 @@ def test_the_paper_preset_compiles_under_xla_and_has_gpu_kernels(sealed, tmp_pat
         assert not np.array_equal(*(batch.get("image", batch.get("fixed")) for batch in batches))
         assert [batch.get("image", batch.get("fixed")).device[-5:] for batch in batches] == ["CPU:0", "CPU:1"]
         seen[self.name, len(tf.nest.flatten(batches[0]))] = self, batches[0]
-        # Tracing for two replicas is slow, and the step with weak labels runs all that the one without does.
+        # Tracing for two replicas is slow, and the step with pseudo-labels runs all that the one without does.
         return 0.0 if batches[0].get("labels") == () else step(self, batches, rate)
 
     monkeypatch.setattr(Learner, "step", spying)
@@ -109,14 +152,16 @@ def test_the_paper_preset_compiles_under_xla_and_has_gpu_kernels(sealed, tmp_pat
             op: {k.device_type for k in kernels.get_registered_kernels_for_op(op).kernel}
             for op in {node.op for node in nodes} - HOST_OPS
         }
-        if "GPU" in devices["AddV2"]:  # A CPU-only build of TensorFlow registers none.
+        with subtests.test("GPU kernels", learner=learner.name):
+            if not tf.test.is_built_with_cuda():
+                pytest.skip("This build of TensorFlow has no GPU kernels to look for")
             assert not [op for op, kinds in devices.items() if kinds.isdisjoint({"GPU", "DEFAULT"})]
 
 
 @pytest.mark.parametrize("sampling", ["independent", "coupled"])
 def test_independent_sampling_mixes_two_scans(sampling, trained, tmp_path, monkeypatch):
     run, reads = Run(trained), []
-    job = SimpleNamespace(settings=Settings(sampling=sampling, rand_aug=False), atlases=Atlases(run))
+    job = SimpleNamespace(settings=Settings().changed(sampling=sampling, rand_aug=False), atlases=Atlases(run))
     monkeypatch.setattr(Each, "has", lambda self, scan: True)
     monkeypatch.setattr(
         Each,
@@ -131,12 +176,11 @@ def test_independent_sampling_mixes_two_scans(sampling, trained, tmp_path, monke
 
 @pytest.mark.parametrize(
     ("changes", "real"),
-    [({"cgd_from": 2}, [False, True]), ({"cgd_from": 1}, [True, True]), ({"cgd_weight": 0.0}, [False, False])],
+    [({}, [False, True]), ({"self_training_rounds": (1,)}, [True, True]), ({"cgd_weight": 0.0}, [False, False])],
 )
 def test_real_scans_join_from_their_iteration_and_the_patches_stay_as_many(changes, real, trained, monkeypatch):
-    run = Run(trained)
-    run.record = replace(run.record, settings=replace(run.settings, iterations=2, seg_steps=5, style="none", **changes))
-    shapes = {"field": (4, 4, 4, 3), "confidence": (4, 4, 4, 1), "classes": run.space.shape, "trust": (1,)}
+    run = with_settings(Run(trained), seg_steps=5, style="none", **changes)
+    shapes = {"field": (4, 4, 4, 3), "confidence": (4, 4, 4, 1), "classes": run.space.shape, "quality": (1,)}
     monkeypatch.setattr(Each, "has", lambda self, scan: True)
     monkeypatch.setattr(
         Each,
@@ -155,57 +199,55 @@ def test_only_iterations_that_were_asked_for_are_all_run_whole(given, last, trai
     run.record = replace(run.record, settings=resolve(given))
     monkeypatch.setattr(Each, "has", lambda self, scan: True)
     job = Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run), Cluster("single"))
-    stages = {stage.name: stage for stage in styleseg_v2.stages(job)}
-    assert list(stages)[-1] == last
-    for steadiness, stops in ((0.97, False), (0.99, not given)):
-        monkeypatch.setattr(Teachers, "scans", [0])
-        monkeypatch.setattr(np, "load", lambda *_, value=steadiness, **__: np.array([value]))
-        assert stages["labelling 2"].is_last() == stops
+    assert list(styleseg_v2.stages(job))[-1].name == last
 
 
-def test_lessons_share_a_phases_steps_and_each_learns_from_the_newest_labels(trained, monkeypatch):
-    run, taught_by = Run(trained), []
-    run.record = replace(run.record, settings=resolve({"lessons": 2, "seg_steps": 10, "seg_rate": 1.0}))
-    monkeypatch.setattr(styleseg_v2, "styled", lambda job, patches, warps, weak, *_, **__: taught_by.append(weak))
+def test_self_training_rounds_share_a_phases_steps_and_each_learns_from_the_newest_labels(trained, monkeypatch):
+    run, learned_from = Run(trained), []
+    run.record = replace(
+        run.record, settings=resolve({"self_training_rounds": (0, 2), "seg_steps": 10, "seg_rate": 1.0})
+    )
+    monkeypatch.setattr(
+        styleseg_v2, "styled", lambda job, patches, warps, labels, *_, **__: learned_from.append(labels)
+    )
     job = Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run), Cluster("single"))
     stages = list(styleseg_v2.stages(job))
     fits = [stage for stage in stages if stage.kind == "segmenter"]
     assert [(fit.name.split()[1], fit.steps) for fit in fits] == [("1", 20), ("2.1", 5), ("2", 5), ("3.1", 5), ("3", 5)]
     assert [fit.rate**-2 for fit in fits] == pytest.approx([1, 2, 3, 4, 5])
     labellings = [stage.name for stage in stages if stage.kind == "labelling"]
-    assert [weak.stage.name for weak in taught_by[1:]] == labellings
+    assert [labels.name for labels in learned_from[1:]] == labellings
     assert len(set(labellings)) == 4
 
 
 def test_a_later_iteration_keeps_its_share_of_the_last_ones_weights(trained):
-    run = Run(trained)
-    run.record = replace(run.record, settings=replace(run.settings, kept_share=0.25, calibrate=False))
+    run = with_settings(Run(trained), weight_averaging=0.25, calibration=0)
     segmenter = Segmenter(Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run), Cluster("single")))
     last, new = run.load_model("stages/segmentation-1").head.kernel.numpy(), segmenter.model.head.kernel.numpy()
-    segmenter.fit(1, None).finish()
+    segmenter.fit(Round(1, "1", 1, 0.1), None).finish()
     assert np.array_equal(segmenter.model.head.kernel.numpy(), new)
-    segmenter.fit(2, None).finish()
+    segmenter.fit(Round(2, "2", 1, 0.1), None).finish()
     assert segmenter.model.head.kernel.numpy() == pytest.approx(0.25 * last + 0.75 * new, abs=1e-6)
 
 
 def test_a_continued_run_keeps_its_share_of_its_parents_weights(trained, tmp_path):
     parent = Run(trained)
-    settings = replace(parent.settings, kept_share=0.25, calibrate=False)
+    settings = parent.settings.changed(weight_averaging=0.25, calibration=0)
     record = replace(parent.record, settings=settings, ancestry=(Ancestor(parent.outcome.id, str(trained)),))
     arrays = {path.stem: parent.array(path.stem) for path in (trained / "atlas").glob("*.npy")}
     run = Run.create(tmp_path, record, arrays, parent)
     segmenter = Segmenter(Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run), Cluster("single")))
     old, new = parent.load_model("segmenter").head.kernel.numpy(), segmenter.model.head.kernel.numpy()
-    segmenter.fit(1, None).finish()
+    segmenter.fit(Round(1, "1", 1, 0.1), None).finish()
     assert segmenter.model.head.kernel.numpy() == pytest.approx(0.25 * old + 0.75 * new, abs=1e-6)
 
 
 @pytest.mark.parametrize(
-    ("varied", "trust", "least", "most"),
+    ("varied", "confidence", "least", "most"),
     [(False, 0.0, 0.0, 0.1), (False, 1.0, 0.9, 1.0), (True, 0.0, 0.0, 0.6), (True, 1.0, 0.0, 1.0)],
 )
-def test_the_range_of_a_styles_strength(varied, trust, least, most):
+def test_the_range_of_a_styles_strength(varied, confidence, least, most):
     warped, rng = tf.ones((1, 4, 4, 4, 1)), np.random.default_rng(0)
-    settings, trust = Settings(varied_style=varied), trust * warped
-    strengths = [np.mean(restyled(settings, warped, 2 * warped, trust, rng)) - 1 for _ in range(300)]
+    settings, confidence = StyleTransfer(varied_style=varied), confidence * warped
+    strengths = [np.mean(restyled(settings, warped, 2 * warped, confidence, rng)) - 1 for _ in range(300)]
     assert (min(strengths), max(strengths)) == pytest.approx((least, most), abs=0.05)

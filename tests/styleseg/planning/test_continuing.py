@@ -1,13 +1,31 @@
 from types import SimpleNamespace
 
-from styleseg.planning.continuing import continued_settings
+import pytest
+
+from styleseg import InputError
+from styleseg.planning.continuing import continued_plan
 from styleseg.run.settings import Settings
+
+BEFORE = Settings(retired={"stagger": True}).changed(
+    iterations=2, seg_steps=500, self_training_rounds=(0, 4), cgd_weight=3.0, weight_averaging=0.5
+)
+
+
+def continued(knows_the_scans, **given):
+    parent = SimpleNamespace(settings=BEFORE, record=SimpleNamespace(ancestry=()), folder="runs/a")
+    return continued_plan(parent, given, knows_the_scans)[0]
 
 
 def test_a_runs_own_labels_and_old_weights_do_not_drown_its_corrections():
-    before = Settings(iterations=2, seg_steps=500, lessons=4, cgd_weight=3.0, kept_share=0.5)
-    parent = SimpleNamespace(settings=before, record=SimpleNamespace(ancestry=()))
-    settings = continued_settings(parent, {}, knows_the_scans=True)
-    assert (settings.seg_steps, settings.lessons, settings.cgd_weight, settings.kept_share) == (160, 1, 1, 0.3)
-    assert continued_settings(parent, {}).kept_share == 0
-    assert continued_settings(parent, {"cgd_weight": 2.0}).cgd_weight == 2
+    settings = continued(knows_the_scans=True)
+    expected = {"seg_steps": 160, "self_training_rounds": (1,), "cgd_weight": 1, "weight_averaging": 0.3}
+    assert settings.by_name().items() >= expected.items() and not settings.retired
+    assert continued(False).schedule.weight_averaging == 0
+    assert continued(False, cgd_weight=2.0).loss.cgd_weight == 2
+
+
+def test_old_names_choose_the_start_and_cannot_change_the_working_space():
+    assert continued(True, labels_first=False).schedule.self_training_rounds == (0, 1)
+    assert continued(False, labels_first=True).schedule.self_training_rounds == (1,)
+    with pytest.raises(InputError, match="placing cannot change"):
+        continued(True, find=True)

@@ -11,7 +11,8 @@ from tests.format_1 import recipe
 
 def test_a_run_resumes_under_its_recorded_settings_unless_the_user_asks_for_others(tmp_path):
     run = Run(recipe.write_run(tmp_path / "run"))
-    today = replace(run.record, settings=Settings(batch_size=run.settings.batch_size))
-    assert resumed(run, today).settings == run.settings != today.settings
-    with pytest.raises(InputError, match="only_trusted was False and is now True"):
-        resumed(run, replace(today, given=("only_trusted",)))
+    today = replace(run.record, settings=Settings().changed(batch_size=1))
+    assert resumed(run, today, {}).settings == run.settings != today.settings
+    assert resumed(run, today, {"calibrate": True, "cgd_from": 1}).settings == run.settings
+    with pytest.raises(InputError, match="select_scans was False and is now True"):
+        resumed(run, replace(today, given=("select_scans",)), {"only_trusted": True})

@@ -1,6 +1,6 @@
 import numpy as np
 
-from styleseg.methods.lesions.cleaning import cleaned, majority, without_strays
+from styleseg.methods.lesions.cleaning import cleaned, majority, near_the_atlas
 
 
 def test_a_wide_doubtful_part_and_a_speck_go_and_a_core_is_filled():
@@ -27,7 +27,7 @@ def test_a_displaced_structure_stays_and_a_far_speck_of_it_goes():
     atlas[10:20], classes[18:28], classes[40:45] = 2, 2, 3
     expected = classes.copy()
     classes[55] = 2
-    np.testing.assert_array_equal(without_strays(classes, atlas), expected)
+    np.testing.assert_array_equal(near_the_atlas(classes, atlas), expected)
 
 
 def test_the_majority_wins_and_dissent_lowers_its_margin():

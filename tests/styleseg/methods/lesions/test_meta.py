@@ -3,7 +3,7 @@ import numpy as np
 from network.unet import UNet
 from styleseg.methods.lesions import meta
 from styleseg.methods.parts.segmenter import PatchLoss
-from styleseg.run.settings import Settings
+from styleseg.run.settings import SegmentationLoss
 from tests.support import smooth_noise
 
 import keras
@@ -20,7 +20,7 @@ def test_the_meta_gradient_matches_finite_differences_and_is_second_order():
     lesion, classes = tf.cast(OTHER > 0.7, tf.float32), tf.cast(IMAGE > 0.5, tf.int32)
     healthy = {"image": IMAGE, "classes": classes}
     batch = {"healthy": healthy, "image": IMAGE + lesion / 4, "filled": IMAGE - lesion / 2, "lesion": lesion}
-    outer_loss = PatchLoss(model, Settings())
+    outer_loss = PatchLoss(model, SegmentationLoss())
     variables = model.trainable_variables
 
     def outer():

@@ -6,8 +6,9 @@ from scipy.spatial.transform import Rotation
 
 from data_util.formats.reading import read_scan
 from data_util.geometry.intensity import Scaled, scale
+from data_util.geometry.rigid import coregister
 from data_util.geometry.space import Space
-from styleseg.methods.lesions.sequences import coregister, like_atlas, place_patient
+from styleseg.methods.lesions.sequences import like_atlas, place_patient
 
 
 @pytest.fixture(scope="module")

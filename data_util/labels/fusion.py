@@ -1,4 +1,4 @@
-"""Make the best labels we can for an unlabelled scan, for the next iteration to learn from."""
+"""Improve a scan's pseudo-labels: fuse several votes, and move the borders onto its edges."""
 
 from collections.abc import Sequence
 

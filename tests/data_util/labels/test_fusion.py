@@ -1,6 +1,6 @@
 import numpy as np
 
-from styleseg.methods.parts.weak_labels import fuse, snap_to_edges
+from data_util.labels.fusion import fuse, snap_to_edges
 
 
 def test_the_atlases_overrule_the_network_only_where_it_is_unsure():

@@ -2,9 +2,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from data_util.geometry.coarse_scan import CoarseScan, Layout, coarse_spacing, pose
 from data_util.geometry.intensity import Scaled
-from data_util.geometry.overview import Layout, Overview, overview_steps, pose
-from data_util.geometry.pieces import largest_pieces, piece_counts
 from data_util.geometry.resample import resample_classes
 from data_util.geometry.slices import on_own_slices
 from tests import phantoms
@@ -15,25 +14,25 @@ from tests.support import dice
 def test_the_pose_lays_the_atlass_labels_on_the_found_ones(degrees):
     bodies = phantoms.chest(0, degrees=0), phantoms.chest(1, degrees)
     scans = [Scaled(np.float32(image / 1000), affine, False) for image, _, affine in bodies]
-    steps = overview_steps(scans[0], bodies[0][1])
-    overviews = [Overview.of(scan, scans[0], steps) for scan in scans]
-    layouts = [Layout.of(one, one.classes(body[1]), 4) for one, body in zip(overviews, bodies, strict=True)]
+    steps = coarse_spacing(scans[0], bodies[0][1])
+    coarse_scans = [CoarseScan.of(scan, scans[0], steps) for scan in scans]
+    layouts = [Layout.of(one, one.classes(body[1]), 4) for one, body in zip(coarse_scans, bodies, strict=True)]
     laid = resample_classes(bodies[0][1], np.linalg.inv(pose(*layouts, in_plane=True)), bodies[1][1].shape)
     assert dice(laid, bodies[1][1]) > 0.85
 
 
-def test_a_turned_overview_still_leads_to_the_same_voxels():
+def test_a_rotated_coarse_scan_still_leads_to_the_same_voxels():
     image, labels, affine = phantoms.chest(0)
     scan = Scaled(np.float32(image / 1000), affine, False)
-    overview = Overview.of(scan, scan, (2.0, 2.0, 10.0))
-    np.testing.assert_array_equal(overview.turned(1).classes(labels), np.rot90(overview.classes(labels), axes=(1, 2)))
+    coarse = CoarseScan.of(scan, scan, (2.0, 2.0, 10.0))
+    np.testing.assert_array_equal(coarse.rotated(1).classes(labels), np.rot90(coarse.classes(labels), axes=(1, 2)))
 
 
-def test_blank_margins_do_not_change_an_overview():
+def test_blank_margins_do_not_change_a_coarse_scan():
     image, labels, affine = phantoms.chest(0)
     margins = [(3, 50), (0, 41), (2, 0)]
     scan, padded = (Scaled(np.float32(one / 1000), affine, False) for one in (image, np.pad(image, margins)))
-    plain, wide = (Overview.of(one, scan, (4.0, 4.0, 10.0)) for one in (scan, padded))
+    plain, wide = (CoarseScan.of(one, scan, (4.0, 4.0, 10.0)) for one in (scan, padded))
     np.testing.assert_array_equal(wide.image, plain.image)
     np.testing.assert_allclose(wide.matrix - plain.matrix, np.outer([3, 0, 2, 0], [0, 0, 0, 1]), atol=1e-9)
     assert dice(wide.classes(np.pad(labels, margins)), plain.classes(labels)) > 0.98
@@ -44,11 +43,3 @@ def test_thick_slices_are_kept_whole_unless_the_pose_tilts_them():
     np.testing.assert_array_equal(on_own_slices(matrix, (40, 40, 8), 2, spacing)[2], [0, 0, 1, 1])
     matrix[2, 0] = 0.2
     assert on_own_slices(matrix, (40, 40, 8), 2, spacing) is matrix
-
-
-def test_a_structure_keeps_as_many_pieces_as_the_atlas_has():
-    atlas, found = np.zeros((2, 30, 5, 4), np.uint8)
-    atlas[0:5], atlas[8:12], atlas[14:19] = 1, 2, 2
-    found[0:6], found[7:8], found[10:15], found[17:21], found[25:26] = 1, 1, 2, 2, 2
-    cleaned = largest_pieces(found, piece_counts(atlas, 3))
-    assert np.flatnonzero((cleaned != found).any(axis=(1, 2))).tolist() == [7, 25]

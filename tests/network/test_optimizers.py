@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from styleseg.engine.learner import Muon
+from network.optimizers import Muon
 
 import keras
 import tensorflow as tf

@@ -1,6 +1,6 @@
 import numpy as np
 
-from styleseg.methods.parts.calibration import volume_offsets
+from styleseg.methods.parts.volume_correction import volume_offsets
 
 
 def counter(logits):

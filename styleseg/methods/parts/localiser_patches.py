@@ -1,4 +1,4 @@
-"""The finder's examples: patches from anywhere in a scan, turned far more than any alignment would leave them."""
+"""The localiser's examples: patches from anywhere in a scan, rotated far more than alignment would leave them."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from styleseg.run.folder import Run
 SHAPE = (4, 64, 64)  # slices, rows, columns
 SURROUNDINGS = (4, 128, 128)  # from which a patch is read, in one size for all scans so that it compiles once
 ON_A_STRUCTURE = 0.7  # of the patches. The others show what is not the organ
-TURN, STRENGTH = 45.0, 3.0  # degrees of deviation, and the strength of zooms and bends
+ROTATION, STRENGTH = 45.0, 3.0  # degrees of deviation, and the strength of zooms and bends
 
 
 def _centre(rng: np.random.Generator, classes: np.ndarray) -> np.ndarray:
@@ -32,9 +32,9 @@ def _around(array: np.ndarray, centre: np.ndarray) -> np.ndarray:
 
 
 def labelled_patch(rng: np.random.Generator, image: np.ndarray, classes: np.ndarray, run: Run, exact: bool) -> Example:
-    """From an overview's image and classes, which are `exact` if they are a person's."""
+    """From a coarse scan's image and classes, which are `exact` if they are a person's."""
     centre, middle = _centre(rng, classes), (np.array(SURROUNDINGS) - 1) / 2
-    geometry = augment.draw_geometry(rng, SHAPE, middle, STRENGTH, slice_axis=0, turn=TURN)
+    geometry = augment.draw_geometry(rng, SHAPE, middle, STRENGTH, slice_axis=0, rotation=ROTATION)
     cut = Cut(cut_at(geometry, SHAPE), SURROUNDINGS)
     labels = cut.classes(volume(_around(classes, centre).astype(np.int32)))
     patch = cut.image(_around(image, centre))

@@ -1,13 +1,16 @@
 """Progress for the user: a live bar in a terminal, and a line now and then in a log file."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
 LOG_EVERY = 30.0  # seconds
+
+T = TypeVar("T")
 
 
 def console() -> Console:
@@ -60,3 +63,11 @@ def progress(title: str, shown: bool = True) -> Iterator[Callable[[float, str], 
         yield update
     if shown:
         output.print(f"{title}: done in {duration(time.monotonic() - start)}, {last}".rstrip(", "))
+
+
+def tracked(title: str, scans: Iterable[T], count: int, shown: bool = True) -> Iterator[T]:
+    """Each of `count` scans in turn, under a bar."""
+    with progress(title, shown and count > 0) as show:
+        for done, scan in enumerate(scans, start=1):
+            yield scan
+            show(done / count, f"scan {done} of {count}")

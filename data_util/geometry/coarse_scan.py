@@ -14,13 +14,13 @@ ACROSS = 40  # voxels over the labels, in the plane
 SLICES = 16  # over the labels, at most
 ACROSS_A_STRUCTURE = 8  # voxels, at least, for one of median size
 LIT_OVER = 10  # voxels
-STEADY = 0.15  # of the organ's radius: structures that lie closer together than this do not turn the pose
+STEADY = 0.15  # of the organ's radius: structures that lie closer together than this do not rotate the pose
 SCALED = 0.5  # the share of a difference in size that a pose takes out; found labels err in size too
 MOST_SCALE = 1.5
 
 
-def overview_steps(atlas: Scaled, classes: np.ndarray) -> tuple[float, ...]:
-    """The overview's voxel in millimetres, along each of the atlas's axes. The longest side lies across its slices."""
+def coarse_spacing(atlas: Scaled, classes: np.ndarray) -> tuple[float, ...]:
+    """A coarse scan's voxel in mm, along each of the atlas's axes. The longest side lies across its slices."""
     (box,) = ndimage.find_objects((classes > 0).astype(np.uint8))
     extent = np.array([side.stop - side.start for side in box]) * atlas.spacing
     axis = slice_axis_of(atlas.spacing)
@@ -37,7 +37,7 @@ def overview_steps(atlas: Scaled, classes: np.ndarray) -> tuple[float, ...]:
 
 
 @dataclass(frozen=True)
-class Overview:
+class CoarseScan:
     """`image` is (slices, rows, columns), with voxels of `spacing` mm. `matrix` leads from them to the scan's own."""
 
     image: np.ndarray
@@ -45,28 +45,28 @@ class Overview:
     spacing: np.ndarray
 
     @classmethod
-    def of(cls, scan: Scaled, atlas: Scaled, steps: Sequence[float]) -> "Overview":
-        """Along the scan's own axes, in the order that is most like the atlas's overview.
+    def of(cls, scan: Scaled, atlas: Scaled, steps: Sequence[float]) -> "CoarseScan":
+        """Along the scan's own axes, in the order that is most like the atlas's coarse scan.
 
         Blank margins are left out, so that padding a scan changes nothing that is seen.
         """
         (box,) = ndimage.find_objects((scan.data > 0).view(np.uint8))
         filled = scan.data[box]
         order = np.roll(np.arange(3), -int(np.argmax(steps)))
-        turn = matching_axes(atlas.affine, scan.affine)[:, order]
-        own_spacing, own_shape = scan.spacing @ np.abs(turn), np.array(filled.shape) @ np.abs(turn)
+        rotation = matching_axes(atlas.affine, scan.affine)[:, order]
+        own_spacing, own_shape = scan.spacing @ np.abs(rotation), np.array(filled.shape) @ np.abs(rotation)
         strides = np.array(steps)[order] / own_spacing
         if strides[0] > 1 / LIKE_THICKNESS:
             strides[0] = np.round(strides[0])
         shape = np.ceil(own_shape / strides).astype(int)
         matrix = np.eye(4)
-        matrix[:3, :3] = turn * strides
+        matrix[:3, :3] = rotation * strides
         matrix = translation((np.array(filled.shape) - 1) / 2) @ matrix @ translation(-(shape - 1) / 2)
-        data, to_voxels = shrink(filled, np.abs(turn) @ strides)
+        data, to_voxels = shrink(filled, np.abs(rotation) @ strides)
         image = resample(data, np.linalg.inv(to_voxels) @ matrix, shape, extend=True)
         return cls(image, translation([side.start for side in box]) @ matrix, strides * own_spacing)
 
-    def lit(self) -> "Overview":
+    def lit(self) -> "CoarseScan":
         """With each slice of an MR scan evenly lit."""
         return replace(self, image=evenly_lit(self.image, np.array([0, LIT_OVER, LIT_OVER])))
 
@@ -74,40 +74,40 @@ class Overview:
         """Bring classes from the scan's grid into this one."""
         return resample_classes(own, self.matrix, self.image.shape).astype(own.dtype)
 
-    def turned(self, quarters: int) -> "Overview":
-        """The same, turned by right angles in the plane."""
+    def rotated(self, quarters: int) -> "CoarseScan":
+        """The same, rotated by right angles in the plane."""
         image, matrix = self.image, self.matrix
         for _ in range(quarters):
             back = np.array([[1, 0, 0, 0], [0, 0, 1, 0], [0, -1, 0, image.shape[2] - 1], [0, 0, 0, 1]])
             image, matrix = np.rot90(image, axes=(1, 2)), matrix @ back
-        return Overview(np.ascontiguousarray(image), matrix, self.spacing)
+        return CoarseScan(np.ascontiguousarray(image), matrix, self.spacing)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Each structure's volume in mm³, (structures,), and its centre in mm, (structures, 3), in one overview."""
+    """Each structure's volume in mm³, (structures,), and its centre in mm, (structures, 3), in one coarse scan."""
 
-    overview: Overview
+    coarse: CoarseScan
     volumes: np.ndarray
     centres: np.ndarray
 
     @classmethod
-    def of(cls, overview: Overview, classes: np.ndarray, count: int) -> "Layout":
+    def of(cls, coarse: CoarseScan, classes: np.ndarray, count: int) -> "Layout":
         """`count` includes the background."""
         voxels = np.nonzero(classes)
         sizes = np.bincount(classes[voxels], minlength=count)[1:]
         sums = np.stack([np.bincount(classes[voxels], along, count)[1:] for along in voxels], axis=1)
-        centres = sums / np.maximum(sizes, 1)[:, None] * overview.spacing
-        return cls(overview, sizes * np.prod(overview.spacing), centres)
+        centres = sums / np.maximum(sizes, 1)[:, None] * coarse.spacing
+        return cls(coarse, sizes * np.prod(coarse.spacing), centres)
 
     @property
     def to_scan(self) -> np.ndarray:
-        """From the overview's millimetres to the scan's voxels."""
-        return self.overview.matrix @ np.diag([*(1 / self.overview.spacing), 1])
+        """From the coarse scan's millimetres to the scan's voxels."""
+        return self.coarse.matrix @ np.diag([*(1 / self.coarse.spacing), 1])
 
 
 def pose(atlas: Layout, found: Layout, in_plane: bool) -> np.ndarray:
-    """The turn, zoom and shift that lay the atlas's structures on the found ones, from its voxels to the scan's.
+    """The rotation, zoom and shift that lay the atlas's structures on the found ones, from its voxels to the scan's.
 
     With `in_plane` it neither tilts nor stretches the slices. If nothing was found, it joins the two middles.
     """
@@ -117,7 +117,7 @@ def pose(atlas: Layout, found: Layout, in_plane: bool) -> np.ndarray:
         weights /= weights.sum()
         start, end = weights @ atlas.centres, weights @ found.centres
         radius = np.cbrt(atlas.volumes.sum()) / 2
-        # Procrustes's solution, with a pull towards no turn that decides for an organ in one piece.
+        # Procrustes's solution, with a pull towards no rotation that decides for an organ of one structure.
         moments = ((found.centres - end).T * weights) @ (atlas.centres - start) + (STEADY * radius) ** 2 * np.eye(3)
         free = slice(1, 3) if in_plane else slice(0, 3)
         left, _, right = np.linalg.svd(moments[free, free])
@@ -126,5 +126,5 @@ def pose(atlas: Layout, found: Layout, in_plane: bool) -> np.ndarray:
         linear[free, free] = left @ right * np.clip(np.cbrt(ratio) ** SCALED, 1 / MOST_SCALE, MOST_SCALE)
     else:
         start = np.average(atlas.centres, axis=0, weights=atlas.volumes + 1e-9)
-        end = (np.array(found.overview.image.shape) - 1) / 2 * found.overview.spacing
+        end = (np.array(found.coarse.image.shape) - 1) / 2 * found.coarse.spacing
     return found.to_scan @ translation(end) @ linear @ translation(-start) @ np.linalg.inv(atlas.to_scan)

@@ -8,19 +8,19 @@ from styleseg.results.batch import Batch
 from styleseg.run.folder import Run
 
 
-def labelled_by(teacher: Run, data: Dataset, orientation: str | None) -> tuple[Dataset, list[Case]]:
+def labelled_by(labeller: Run, data: Dataset, orientation: str | None) -> tuple[Dataset, list[Case]]:
     """The dataset with a one-shot run's predictions for its training labels, and that run's atlases."""
-    batch = Batch(teacher, teacher.folder / "predictions-anatomy", teacher.routes[0], orientation=orientation)
+    batch = Batch(labeller, labeller.folder / "predictions-anatomy", labeller.routes[0], orientation=orientation)
 
     def predicted(cases: list[Case]) -> list[Case]:
         return [replace(case, labels=batch.outputs.path(case.name).absolute()) for case in cases]
 
-    atlases, test = [case for case in teacher.split.atlases if case.labels], data.test
+    atlases, test = [case for case in labeller.split.atlases if case.labels], data.test
     train = [case for case in data.train if case.name not in {atlas.name for atlas in atlases}]
-    if teacher.table.merge.ids:  # Then no true label map matches the predictions, not even an atlas's.
+    if labeller.table.merge.ids:  # Then no true label map matches the predictions, not even an atlas's.
         batch(train + atlases)
         atlases, test = predicted(atlases), [replace(case, labels=None) for case in test]
     else:
         batch(train)
-    names = teacher.table.names_by_id | data.names
+    names = labeller.table.names_by_id | data.names
     return replace(data, train=predicted(train), test=test, names=names), atlases

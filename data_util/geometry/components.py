@@ -1,0 +1,50 @@
+"""Keep as many connected components of each structure as the atlas has."""
+
+import numpy as np
+from scipy import ndimage
+
+CRUMB = 0.02  # of a structure's largest component: a smaller one is a slip of the pen
+MANY = 4  # components, beyond which a structure is scattered by nature
+LARGE = 0.5  # of the smallest component that is kept: one of this size is kept too, as a structure may be cut in two
+CONFIDENT = 0.5  # a mean margin in probability
+_TOUCHING = np.ones((3, 3, 3), bool)
+
+
+def _components(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each voxel's component, from 1, and each component's size."""
+    components = ndimage.label(mask, _TOUCHING)[0]
+    return components, np.bincount(components.ravel())[1:]
+
+
+def component_counts(classes: np.ndarray, count: int) -> np.ndarray:
+    """For each of `count` classes, how many components it has; 0 for the background, and where any number may do."""
+    counts = np.zeros(count, int)
+    for index, box in enumerate(ndimage.find_objects(classes, count - 1), start=1):
+        if box is not None:
+            sizes = _components(classes[box] == index)[1]
+            counts[index] = np.sum(sizes > CRUMB * sizes.max())
+    return np.where(counts > MANY, 0, counts)
+
+
+def largest_components(classes: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """`classes` with each further component made background."""
+    cleaned = classes.copy()
+    for index, box in enumerate(ndimage.find_objects(classes, len(counts) - 1), start=1):
+        if box is not None and counts[index]:
+            components, sizes = _components(classes[box] == index)
+            further = sizes < LARGE * np.sort(sizes)[-counts[index] :].min()
+            cleaned[box][np.append(False, further)[components]] = 0
+    return cleaned
+
+
+def notable_removals(classes: np.ndarray, cleaned: np.ndarray, margin: np.ndarray) -> dict[int, float]:
+    """By class, what `cleaned` has lost in confident components that are no crumbs, as a share of what it keeps."""
+    removed, shares = np.where(cleaned == 0, classes, 0), {}
+    for index, box in enumerate(ndimage.find_objects(removed), start=1):
+        if box is not None:
+            components, sizes = _components(removed[box] == index)
+            margins = np.bincount(components.ravel(), margin[box].ravel())[1:] / sizes
+            kept = np.count_nonzero(cleaned == index)
+            if lost := sizes[(sizes > CRUMB * kept) & (margins > CONFIDENT)].sum():
+                shares[index] = float(lost / kept)
+    return shares

@@ -1,0 +1,18 @@
+import numpy as np
+
+from data_util.geometry.components import component_counts, largest_components, notable_removals
+
+
+def test_a_structure_keeps_as_many_components_as_the_atlas_has():
+    atlas, found = np.zeros((2, 30, 5, 4), np.uint8)
+    atlas[0:5], atlas[8:12], atlas[14:19] = 1, 2, 2
+    found[0:6], found[7:8], found[10:15], found[17:21], found[25:26] = 1, 1, 2, 2, 2
+    cleaned = largest_components(found, component_counts(atlas, 3))
+    assert np.flatnonzero((cleaned != found).any(axis=(1, 2))).tolist() == [7, 25]
+
+
+def test_only_the_removal_of_a_confident_part_that_is_no_crumb_is_notable():
+    found, margin = np.zeros((40, 5, 4), np.uint8), np.ones((40, 5, 4))
+    found[0:10], found[12:15], found[17, 0, 0] = 1, 1, 1
+    found[20:30], found[32:35], margin[32:35] = 2, 2, 0.2
+    assert notable_removals(found, largest_components(found, np.array([0, 1, 1])), margin) == {1: 0.3}

@@ -1,0 +1,60 @@
+from dataclasses import replace
+
+import pytest
+
+from styleseg.planning import decisions
+from styleseg.planning.presets import as_applied, resolve
+from styleseg.run.plan import Fingerprint
+
+HEADS = Fingerprint(
+    scans=15, structures=28, modality="MR", shape=(160, 200, 170), spacing=(1.0, 1.0, 1.0), anisotropy=1.0,
+    correlation=0.93, labelled_share=1.0,
+)  # fmt: skip
+CROPS = replace(HEADS, correlation=0.75, labelled_share=0.8)
+LARGE_ORGANS = replace(HEADS, correlation=0.6, labelled_share=0.5, spacing=(1.2, 1.2, 7.2), anisotropy=6.0)
+SMALL_ORGAN = replace(LARGE_ORGANS, labelled_share=0.1)
+KINDS = HEADS, CROPS, LARGE_ORGANS, SMALL_ORGAN
+
+
+@pytest.mark.parametrize(
+    "decide, name, values",
+    [
+        (decisions.placing, "placing", ["affine", "affine", "body", "localiser"]),
+        (decisions.augmentation, "augment", [1, 1.5, 2, 2]),
+        (decisions.registration, "refine_steps", [20, 30, 30, 30]),
+        (decisions.position, "fusion_weight", [0.3, 0.2, 0.3, 0.7]),
+        (decisions.volume_correction, "calibration", [1, 0.5, 0, 0.5]),
+        (decisions.volume_correction, "background_bias", [0, 0.5, 1.5, 0]),
+        (decisions.components, "largest_components", [False, True, True, True]),
+    ],
+)
+def test_each_decision_follows_from_the_fingerprint_alone(decide, name, values):
+    assert [decide(data).settings[name] for data in KINDS] == values
+
+
+def test_a_grid_of_a_sixteenth_of_the_voxels_takes_half_the_steps_and_more_scans():
+    large, small = (decisions.schedule(HEADS, shape).settings for shape in ((200, 200, 100), (50, 50, 100)))
+    assert (large["seg_steps"], small["seg_steps"], large["pool"], small["pool"]) == (720, 360, 24, 32)
+    rounds = [decisions.schedule(data, (9, 9, 9)).settings["self_training_rounds"] for data in KINDS]
+    assert rounds == [(0, 1), (0, 4), (0, 1), (0, 4)]
+
+
+def test_thick_slices_get_wider_patches():
+    thick = decisions.working_grid(SMALL_ORGAN, (96, 96, 12), keeps_slices=True)
+    assert thick.settings["patch"] == 64 and "6.0 times as thick" in thick.reason
+    assert decisions.working_grid(HEADS, (96, 96, 96), keeps_slices=False).settings["patch"] == 48
+
+
+@pytest.mark.parametrize("data", KINDS)
+def test_no_two_decisions_touch_one_setting(data):
+    names = [name for decision in decisions.plan(data, (64, 64, 64), False) for name in decision.settings]
+    assert len(names) == len(set(names))
+
+
+def test_a_decision_says_its_reason_its_setting_and_what_has_overruled_it():
+    plan = [decisions.placing(SMALL_ORGAN)]
+    (applied,) = as_applied(plan, resolve({"find": False}, plan))
+    assert str(applied) == (
+        "Placing: the scans correlate 0.60 with the atlas once aligned, and its labels span 10% of it, "
+        'so placing = "localiser". Overruled by placing = "body".'
+    )
