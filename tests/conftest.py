@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 
@@ -7,6 +8,8 @@ from hypothesis import settings
 
 import styleseg
 from data_util.datasets.demo import write_demo
+from styleseg.inference.predictor import Predictor
+from styleseg.methods.hooks import Hooks
 from styleseg.runtime.threads import one_blas_thread
 from tests.support import SMALL
 
@@ -22,8 +25,32 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def as_the_commands_run():
+    gc.freeze()  # Tracing makes many objects, and each collection would walk through all of TensorFlow's.
+    gc.set_threshold(100_000)
     with one_blas_thread():
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_predictor_a_run():
+    """Tests and commands in this process share a finished run's traced networks."""
+    make, made = Hooks.predictor, {}
+
+    def shared(hooks, run, models=None):
+        if models is not None:
+            return make(hooks, run, models)
+        key = run.outcome.id, repr(run.settings)
+        return made.get(key) or made.setdefault(key, make(hooks, run))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Hooks, "predictor", shared)
+        yield
+
+
+@pytest.fixture
+def without_quality(monkeypatch):
+    """Spares a training its last tracing, where the test never looks at qc.csv."""
+    monkeypatch.setattr(Predictor, "typical_signals", lambda *_: {"alignment": [0.9, 0.1]})
 
 
 @pytest.fixture(scope="session")

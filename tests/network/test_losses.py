@@ -94,7 +94,7 @@ def test_appearance_change_is_free_at_boundaries_and_penalised_elsewhere():
 def test_refinement_recovers_a_known_warp():
     image = tf.constant(0.5 + 0.2 * smooth_noise((1, 24, 28, 20, 1)))
     true = resize_field(tf.constant(0.15 * smooth_noise((1, 3, 4, 3, 3), 1, 0.3)), (24, 28, 20))
-    refiner = Refiner(RegistrationLoss(window=5, smooth=0.1, pseudo_labels=0, fold=10, classes=1), sigma=1.3, rate=0.3)
+    refiner = Refiner(RegistrationLoss(window=5, smooth=0.1, weak=0, fold=10, classes=1), sigma=1.3, rate=0.3)
     found = refiner(0 * true, image, warp(image, true), [((24, 28, 20), 60)])
     inner = np.s_[:, 3:-3, 3:-3, 3:-3]
     assert np.abs(found - true)[inner].mean() < 0.25 * np.abs(true)[inner].mean()

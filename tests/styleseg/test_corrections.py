@@ -14,7 +14,7 @@ from styleseg.engine.learner import Learner
 from styleseg.results.corrections import gather_corrections
 from styleseg.run.folder import Run
 from tests.format_1 import recipe
-from tests.support import cli, dice, table, voxels
+from tests.support import cli, dice, table, voxels, write_config
 
 SLICES = [12, 17, 22]
 
@@ -76,17 +76,22 @@ def test_only_what_was_changed_is_taken_for_truth(segmented, run, cohort):
         gathered(segmented, run)
 
 
-def test_the_loop_from_correcting_to_a_second_run(segmented, run, cohort, monkeypatch, capsys):
+def test_the_loop_from_correcting_to_a_second_run(segmented, run, cohort, monkeypatch, capsys, without_quality):
     correct(segmented / "demo_01.nii.gz", truth(cohort, "demo_01"), np.s_[:, :, SLICES])
     correct(segmented / "demo_04.nii.gz", truth(cohort, "demo_04"))
     before = {path: file_hash(path) for path in [*run.rglob("*.*"), *segmented.glob("*.gz")] if path.is_file()}
-    command, step, steps = ("--from", run, "--corrected", segmented, "--seg-steps", 8), Learner.step, []
+    config = write_config(Path("short.toml"), final_registration=False)
+    command, step, steps = (
+        ("--from", run, "--corrected", segmented, "--seg-steps", 8, "--config", config),
+        Learner.step,
+        [],
+    )
 
     def interrupted(self, batches, rate):
         steps.append(rate)
         if len(steps) == 6:
             raise KeyboardInterrupt
-        return step(self, batches, rate)
+        return step(self, batches, rate) if self.name == "segmenter" else 0.0  # The other is slow to trace.
 
     monkeypatch.setattr(Learner, "step", interrupted)
     assert cli("train", *command, "--iterations", 1) == 130
@@ -131,7 +136,9 @@ def test_what_cannot_go_on_is_refused(arguments, message, run, capsys):
     assert cli("train", *arguments) == 1 and message in capsys.readouterr().err
 
 
-def test_a_run_of_format_1_goes_on_with_new_scans_and_a_correction_that_cannot_be_aligned(tmp_path, monkeypatch):
+def test_a_run_of_format_1_goes_on_with_new_scans_and_a_correction_that_cannot_be_aligned(
+    tmp_path, monkeypatch, without_quality
+):
     monkeypatch.setattr(Learner, "step", lambda self, batches, rate: 0.0)
     folder, (image, classes) = recipe.write_run(tmp_path / "old"), recipe.phantom()
     files = {"a": image, "a_seg": np.array([0, 2, 17, 53], np.uint8)[classes], "new/b": recipe.phantom(1.5)[0]}

@@ -31,8 +31,7 @@ def test_a_missed_structure_scores_zero_and_has_no_distance(tmp_path, capsys):
         styleseg.evaluate(predictions=tmp_path / "ours", labels=tmp_path / "truth")
 
 
-def test_the_latest_run_is_scored_and_runs_are_compared(run, cohort, model, monkeypatch, capsys):
-    monkeypatch.setattr("styleseg.inference.predictor.Predictor", lambda run, models: model._predictor)
+def test_the_latest_run_is_scored_and_runs_are_compared(run, cohort, capsys):
     record = json.loads((run / "run.json").read_text())
     write_json(run / "run.json", record | {"published": "candi"})
     assert cli("eval") == 0

@@ -7,7 +7,7 @@ from tests import phantoms
 from tests.support import SMALL, cli, dice, table, voxels
 
 
-def test_ct_keeps_its_units_and_tells_organs_40_hu_apart_whatever_else_is_in_view(tmp_path):
+def test_ct_keeps_its_units_and_tells_organs_40_hu_apart_whatever_else_is_in_view(tmp_path, without_quality):
     data = phantoms.write(tmp_path / "ct", [phantoms.ct(seed, metal=seed == 2) for seed in range(4)])
     settings = SMALL | {"method": "rand-aug", "seg_steps": 100}
     model = styleseg.load(styleseg.train(data, atlas="0", out=tmp_path / "run", **settings))

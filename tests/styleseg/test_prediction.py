@@ -33,12 +33,6 @@ def clean(model, scan):
     return voxels(model.predict(scan))
 
 
-@pytest.fixture(autouse=True)
-def one_predictor(model, monkeypatch):
-    """Commands run in this process share the traced networks, which saves seconds a test."""
-    monkeypatch.setattr("styleseg.inference.predictor.Predictor", lambda run, models: model._predictor)
-
-
 def test_a_short_training_beats_affine_alignment(trained, model, cohort, scan, clean):
     run, truth, volume = Run(trained), voxels(cohort / "labelsTs/demo_04.nii.gz"), read_scan(scan)
     matrix = np.linalg.inv(run.space.place(scale(volume)).matrix)

@@ -99,7 +99,7 @@ def test_a_finished_run_is_kept_and_changes_are_noticed(unbroken, cohort, tmp_pa
 
 
 def test_sigterm_saves_nan_keeps_the_state_and_resuming_ends_as_an_unbroken_run(
-    unbroken, cohort, tmp_path, monkeypatch, caplog
+    unbroken, cohort, tmp_path, monkeypatch, caplog, without_quality
 ):
     step, steps = Learner.step, []
 
@@ -128,7 +128,9 @@ def test_sigterm_saves_nan_keeps_the_state_and_resuming_ends_as_an_unbroken_run(
     assert table(tmp_path / "history.csv") == table(unbroken.folder / "history.csv")
 
 
-def test_a_stop_after_the_last_step_adds_no_step_and_a_lack_of_memory_names_the_setting(cohort, tmp_path, monkeypatch):
+def test_a_stop_after_the_last_step_adds_no_step_and_a_lack_of_memory_names_the_setting(
+    cohort, tmp_path, monkeypatch, without_quality
+):
     steps = []
 
     def troubled(self, batches, rate):
@@ -150,7 +152,7 @@ def test_a_stop_after_the_last_step_adds_no_step_and_a_lack_of_memory_names_the_
     assert Run(train()).finished and len(steps) == 1 + 6
 
 
-def test_a_time_budget_sets_the_steps(cohort, tmp_path, monkeypatch):
+def test_a_time_budget_sets_the_steps(cohort, tmp_path, monkeypatch, without_quality):
     """By a clock that moves one second a step."""
     rates = []
     monkeypatch.setattr(Learner, "step", lambda self, batches, rate: rates.append(rate) or 0.0)
@@ -160,9 +162,15 @@ def test_a_time_budget_sets_the_steps(cohort, tmp_path, monkeypatch):
     assert 50 <= len(rates) <= 60 and rates[-1] < 0.01 * max(rates)
 
 
-def test_two_workers_resume_after_one_is_killed_and_equal_one_worker_with_their_batch(cohort, tmp_path):
+def test_two_workers_resume_after_one_is_killed_and_equal_one_worker_with_their_batch(
+    cohort, tmp_path, without_quality
+):
     settings = SMALL | {"seg_steps": 12, "optimizer": "adam", "reg_rate": 1e-3, "seg_rate": 1e-3, "batch_size": 2}
-    settings["reg_network"] = "voxelmorph"  # Five processes trace it, which takes far longer for PCNet.
+    settings |= {
+        "reg_network": "voxelmorph",
+        "final_registration": False,
+        "whole_confidence": False,
+    }  # Five processes trace it.
     config = write_config(tmp_path / "a.toml", **settings, checkpoint_seconds=0)
 
     def workers():

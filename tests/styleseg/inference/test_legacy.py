@@ -11,7 +11,7 @@ from tests.support import voxels
 def released(trained, **retired):
     run = Run(trained)
     run.record = replace(run.record, settings=replace(run.settings, retired=retired))
-    return hooks_of(run.settings.method).predictor(run)
+    return hooks_of(run.settings.method).predictor(run, {name: run.load_model(name) for name in run.outcome.models})
 
 
 def test_a_staggered_mirror_image_gives_another_answer_in_the_same_place(trained, model):

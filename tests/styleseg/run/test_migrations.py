@@ -78,7 +78,9 @@ def in_format_2(folder, **old_settings):
         shutil.move(stage, folder / "checkpoints")
 
 
-def test_an_unfinished_older_run_goes_on_with_its_models_and_says_so(cohort, tmp_path, monkeypatch, capsys):
+def test_an_unfinished_older_run_goes_on_with_its_models_and_says_so(
+    cohort, tmp_path, monkeypatch, capsys, without_quality
+):
     steps, models = [], {}
 
     def step(self, batches, rate):
@@ -87,7 +89,7 @@ def test_an_unfinished_older_run_goes_on_with_its_models_and_says_so(cohort, tmp
         self.model.head.bias.assign_add(np.ones(self.model.head.bias.shape))
         if len(steps) == 5:
             raise KeyboardInterrupt
-        assert len(steps) < 6 or (tmp_path / "checkpoints/warping-1/0-field0.npy").exists()
+        assert len(steps) < 6 or any(tmp_path.glob("checkpoints/warping-1/0-field*.npy"))
         return 0.0
 
     def train():
