@@ -2,6 +2,7 @@
 
 import difflib
 import logging
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -45,6 +46,17 @@ def noted(quiet: bool = False) -> Iterator[list[str]]:
         yield notebook.warnings
     finally:
         _notebook.reset(token)
+
+
+@contextmanager
+def within_memory(source: object) -> Iterator[None]:
+    """Turn a lack of memory, in Python or in ITK, into an error that names the scan."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not re.search("bad_alloc|(?i:allocat)", str(error)):
+            raise
+        raise InputError(f"{source} does not fit in memory. Crop or downsample it, or give the job more.") from error
 
 
 def some(items: Sequence[object], most: int = 5) -> str:

@@ -74,6 +74,10 @@ class Volume:
         back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), self.order)
         return orientations.apply_orientation(array, back)
 
+    def in_ras(self, stored: np.ndarray) -> np.ndarray:
+        """The inverse of `stored`."""
+        return orientations.apply_orientation(stored, self.order)
+
     @property
     def spacing(self) -> np.ndarray:
         return np.linalg.norm(self.affine[:3, :3], axis=0)

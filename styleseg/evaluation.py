@@ -18,6 +18,7 @@ from data_util.labels.names import read_merge
 from data_util.labels.table import LabelTable
 from data_util.pictures import Zoomed, save_picture, stacked
 from styleseg.results.batch import Batch, default_folder
+from styleseg.results.corrections import Corrections
 from styleseg.results.outputs import Outputs
 from styleseg.results.report import write_report
 from styleseg.run.folder import RUNS, Run
@@ -97,6 +98,21 @@ def _uncorrected(pairs: Sequence[Pair], outputs: Outputs, run: Run | None) -> li
     return [pair for pair in pairs if pair.name not in left]
 
 
+def _as_predicted(pairs: Sequence[Pair], outputs: Outputs, run: Run | None) -> list[Pair]:
+    """A label map that a person has edited says nothing of the run, so our copy of its prediction stands in."""
+    corrections = Corrections(outputs.folder, run.table if run else None, (), [pair.true for pair in pairs])
+    edited = [pair for pair in pairs if corrections.is_held_by(pair.name, pair.predicted)]
+    if edited:
+        warn(
+            f"{some([pair.predicted for pair in edited])}: edited by hand since the prediction. "
+            "Where its copy is kept, the prediction is scored. To score an edited map, copy it to another folder."
+        )
+    if len({record.origin.run for pair in pairs if (record := outputs.record(pair.name))}) > 1:
+        warn(f"{outputs.folder} holds the results of several runs, which are scored together. See its qc.csv.")
+    originals = {pair: outputs.original(pair.name) for pair in edited if outputs.original(pair.name).exists()}
+    return [replace(pair, predicted=originals.get(pair, pair.predicted)) for pair in pairs]
+
+
 def _maker(outputs: Outputs) -> Run | None:
     """The run that made a folder's predictions, if it is still there. Of a run and its successor, the later."""
     runs = []
@@ -132,7 +148,8 @@ def _require_same_tests(runs: Sequence[Run]) -> None:
 
 def _pairs(run: Run, route: str) -> list[Pair]:
     outputs = Outputs(default_folder(run, route))
-    return [Pair(case.name, outputs.path(case.name), case.labels) for case in _tests(run) if case.labels]
+    pairs = [Pair(case.name, outputs.path(case.name), case.labels) for case in _tests(run) if case.labels]
+    return _as_predicted(pairs, outputs, run)
 
 
 def _score_run(
@@ -162,7 +179,7 @@ def _evaluate_folder(
     pairs = pair_folders(predictions, labels)
     outputs = Outputs(predictions if predictions.is_dir() else predictions.parent)
     run = run or (_maker(outputs) if outputs.record(pairs[0].name) else None)
-    pairs = _uncorrected(pairs, outputs, run)
+    pairs = _as_predicted(_uncorrected(pairs, outputs, run), outputs, run)
     record = outputs.record(pairs[0].name)
     table = run.table if run else LabelTable.of(set(), {}, Merge())
     known = table.names_by_id
@@ -233,13 +250,12 @@ def _beside_the_paper(run: Run, dataset: str, scored: Sequence[Scored], folder: 
 
 def _overlay(run: Run, scored: Scored, path: Path) -> None:
     """The scan of median Dice, predicted and true."""
-    scans = sorted(by_scan(scored.rows), key=lambda scan: scan["dice"])
+    scans = sorted((scan for scan in by_scan(scored.rows) if not np.isnan(scan["dice"])), key=lambda scan: scan["dice"])
     case = next(case for case in _tests(run) if case.name == scans[len(scans) // 2]["scan"])
     orientation, table = run.record.orientation, run.table
     scan = read_scan(case.image, orientation)
     true = table.classes_of(read_labels(case.labels, orientation, scan))
-    ours = table.unmerged().to_classes(
-        read_labels(Outputs(default_folder(run, scored.route)).path(case.name), orientation).data
-    )
+    predicted = next(pair.predicted for pair in _pairs(run, scored.route) if pair.name == case.name)
+    ours = table.unmerged().to_classes(read_labels(predicted, orientation).data)
     zoomed, maps = Zoomed(scan, true), {"Predicted: ": ours, "True: ": true}
     save_picture(stacked([zoomed.three_planes(one, table.colours(), title) for title, one in maps.items()]), path)

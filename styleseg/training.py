@@ -22,9 +22,10 @@ from styleseg.planning.design import design
 from styleseg.planning.presets import resolve
 from styleseg.planning.resuming import resumed
 from styleseg.planning.setting_checks import checked
-from styleseg.results.corrections import gather_corrections
 from styleseg.results.labeller import labelled_by
+from styleseg.results.teaching import gather_corrections
 from styleseg.run.folder import RUNS, Run, exclusive, successor
+from styleseg.run.labelled import Corrected
 from styleseg.run.record import Record
 from styleseg.run.settings import Settings
 from styleseg.runtime.threads import one_blas_thread
@@ -119,7 +120,7 @@ def train(
             f"batch_size must be a multiple of the {cluster.replicas} replicas. Change it, or leave it out."
         )
     record = replace(record, settings=record.settings.changed(batch_size=batch_size))
-    with ExitStack() as stack:
+    with cluster.noticing_losses(), ExitStack() as stack:
         if cluster.chief:
             stack.enter_context(exclusive(folder))
             if overwrite or not (folder / "run.json").exists():
@@ -177,11 +178,12 @@ def _from_parent(parent: Run, inputs: _Inputs, given: Given, corrected: PathLike
     atlases = [case for case in parent.split.atlases if case.labels]
     data = sources.open_source(inputs.dataset or parent, inputs.data_dir, [atlases[0].name], None, None)
     atlases += [case for case in sources.named_atlases(data, inputs.atlases, inputs.labels) if case not in atlases]
-    corrections = continuing.inherited_corrections(parent)
     if corrected:
         scans = [*parent.split.everyone, *data.train, *data.test]
-        corrections |= gather_corrections(Path(corrected), parent, scans, may_predict=not check)
-    # An atlas's own labels stand, whatever was done to its prediction.
+        corrections = gather_corrections(Path(corrected), parent, scans, atlases, may_predict=not check)
+    else:
+        corrections = Corrected.all_of(parent)
+    # A corrected scan that has since become an atlas has labels of its own.
     corrections = {case: one for case, one in corrections.items() if case.image not in {a.image for a in atlases}}
     split = checks.check(continuing.without(data, corrections), atlases, Found(), METHODS[method].one_shot, orientation)
     return _Prepared(successor(parent.folder), functools.partial(continuing.continued, parent, split, corrections))

@@ -88,7 +88,7 @@ def segmentation(path, masks, affine, **fields):
     return save(path, uid.SegmentationStorage, 7, Modality="SEG", SegmentationType="BINARY", **content | fields)
 
 
-def structure_set(path, regions, affine, world=WORLD, claimed=None):
+def structure_set(path, regions, affine, world=WORLD, claimed=None, **more):
     """From {name: polygons}, each (n, 3) in voxels."""
 
     def contour(polygon):
@@ -104,7 +104,7 @@ def structure_set(path, regions, affine, world=WORLD, claimed=None):
         for n, polygons in enumerate(regions.values(), start=1)
     ]
     fields = {"Modality": "RTSTRUCT", "StructureSetROISequence": listed, "ROIContourSequence": drawn}
-    return save(path, uid.RTStructureSetStorage, 8, **fields)
+    return save(path, uid.RTStructureSetStorage, 8, **fields | more)
 
 
 def report(path):

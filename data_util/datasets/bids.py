@@ -32,6 +32,7 @@ def _wanted_suffix(like: str, present: list[str]) -> str | None:
 
 def bids_scans(folder: Path, like: str, passed: PassedOver) -> list[Entry]:
     """The raw anatomical images that have the contrast of the scan named `like`, or else the usual one."""
+    passed.add_links(folder)
     subjects = [subject for subject in sorted(folder.glob("sub-*")) if subject.is_dir()]
     anatomical = [one for subject in subjects for one in volumes_in(subject, passed) if one.path.parent.name == "anat"]
     present = sorted({_suffix(entry.name) for entry in anatomical})

@@ -9,6 +9,7 @@ from data_util.datasets.bids import bids_scans, is_bids
 from data_util.datasets.case import Case, unique_names
 from data_util.datasets.walk import OUR_FOLDER, Entry, PassedOver, folders_below, volumes_in
 from data_util.errors import InputError, noted
+from data_util.files.links import absence
 from data_util.formats.contents import companion
 from data_util.formats.dicom.series import files_with, read_folder
 from data_util.formats.label_maps import image_files
@@ -35,7 +36,24 @@ _ENDING = re.compile(
 
 def bare_name(name: str) -> str:
     """What a scan's name and that of its labels have in common."""
-    return _ENDING.sub("", name)
+    return _shortened(name)[-1]
+
+
+def _shortened(name: str) -> list[str]:
+    """A name, and the same without each of its endings in turn. A viewer keeps the scan's: a.nii.gz.seg.nrrd."""
+    shorter = _ENDING.sub("", name)
+    if shorter == name:
+        shorter = split_name(Path(name))[0]
+    return [name, *_shortened(shorter)] if shorter and shorter != name else [name]
+
+
+def owner_of(name: str, scans: Collection[str]) -> str | None:
+    """The one scan that labels of this name belong to."""
+    for short in _shortened(name):
+        if short in scans:
+            return short
+    owners = [scan for scan in scans if bare_name(scan) == bare_name(name)]
+    return owners[0] if len(owners) == 1 else None
 
 
 def is_our_output(path: Path) -> bool:
@@ -92,7 +110,7 @@ def find_scans(paths: Sequence[Path], like: str = "") -> list[Case]:
     covered: set[Path] = set()  # A shell may have listed every slice of a series.
     for given in paths:
         if not given.exists():
-            raise InputError(f"{given} does not exist. Check the path.")
+            raise InputError(absence(given))
         path = Path(os.path.abspath(given))
         if path in covered:
             continue
@@ -110,12 +128,14 @@ def find_label_maps(path: Path, scans: Collection[str] = ()) -> list[Case]:
     A folder that is named after one of the `scans`, and holds masks or one DICOM file of labels, is that scan's.
     """
     if not path.exists():
-        raise InputError(f"{path} does not exist. Check the path.")
+        raise InputError(absence(path))
     if path.is_file():
         return [Case(split_name(path)[0], path)]
     known = {bare_name(name) for name in scans}
     entries: list[Entry] = []
+    passed = PassedOver()
     for folder in folders_below(path):
+        passed.add_links(folder)
         files = [*image_files(folder), *(drawing.path for drawing in read_folder(folder).drawings)]
         files = [file for file in files if folder == path or not is_our_output(file)]
         names = [split_name(file)[0] for file in files]
@@ -126,6 +146,7 @@ def find_label_maps(path: Path, scans: Collection[str] = ()) -> list[Case]:
             continue  # TotalSegmentator's dataset keeps the scan here, and its masks below.
         else:
             entries.append(Entry(files[0] if in_dicom(files[0]) and len(files) == 1 else folder, owners[-1]))
+    passed.tell(path)
     if not entries:
         raise InputError(f"{path} holds no label maps. Give the folder that has them.")
     return _cases(entries)

@@ -105,6 +105,7 @@ def _decathlon(root: Path) -> Dataset | None:
 
 _LAYOUTS: list[Callable[[Path], Dataset | None]] = [_decathlon, _oasis, _candi, _mmwhs]
 _CASES = {"demo": 12, "oasis": 414, "candi": 103, "mmwhs": 60, "hippocampus": 260}
+QUIET_WAIT = 5  # seconds
 NAMED = tuple(_CASES)
 _BY_HAND = {
     "candi": "Download SchizBull_2008 from https://www.nitrc.org/projects/candi_share and unpack it there",
@@ -131,7 +132,13 @@ def open_dataset(dataset: str, data_dir: Path | None, like: str = "") -> Dataset
                 f"{dataset} is not in {base / dataset}. {_BY_HAND[dataset]}, or give its folder as --data-dir."
             )
         base.mkdir(parents=True, exist_ok=True)
-        with filelock.FileLock(base / f".{dataset}.lock"):  # One worker fetches, while the others wait.
+        lock = filelock.FileLock(base / f".{dataset}.lock")  # It dies with its process.
+        try:
+            lock.acquire(timeout=QUIET_WAIT)
+            lock.release()
+        except filelock.Timeout:
+            warn(f"waiting for another process, which is fetching {dataset} into {base}.")
+        with lock:
             found = _find_named(dataset, base, given=False) or _fetch_named(dataset, base / dataset)
     whole = sum(bool(case.labels) or dataset == "mmwhs" for case in [*found.train, *found.test])
     if whole < _CASES[dataset]:

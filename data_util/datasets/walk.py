@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from data_util.errors import some, warn
+from data_util.files.links import broken_links
 from data_util.formats.dicom.instance import is_dicom
 from data_util.formats.dicom.series import Folder, Series, read_folder, whole_files
 from data_util.formats.label_maps import image_files
@@ -40,6 +41,11 @@ class PassedOver:
     def add(self, kind: str, path: Path) -> None:
         if path not in self.kinds.setdefault(kind, []):
             self.kinds[kind].append(path)
+
+    def add_links(self, folder: Path) -> None:
+        for link in broken_links(folder):
+            if not _SIDECAR.search(link.name):
+                self.add("links whose files are missing, and have yet to be fetched", link)
 
     def tell(self, root: Path) -> None:
         """All in one note."""
@@ -92,6 +98,7 @@ def volumes_in(root: Path, passed: PassedOver) -> list[Entry]:
     """Every image file and DICOM scan below `root`, in a fixed order."""
     entries: list[tuple[Entry, Series | None]] = []
     for folder in folders_below(root):
+        passed.add_links(folder)
         images = [file for file in image_files(folder) if split_name(file)[1] != "mnc" or is_minc(file)]
         entries += [(Entry(file, split_name(file)[0]), None) for file in images]
         rest = sorted({path for path in folder.iterdir() if path.is_file() and path.name[0] != "."} - set(images))

@@ -21,8 +21,11 @@ class StorageError(InputError):
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Give a hidden path with the same extension, and rename it to `path` once the block has written it."""
+def replacing(path: Path, keep: bool = False) -> Iterator[Path]:
+    """Give a hidden path with the same extension, and rename it to `path` once the block has written it.
+
+    With `keep`, a file that is there by then stays.
+    """
     temporary = path.with_name(f"{PARTIAL}{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:])[-12:]}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -30,7 +33,8 @@ def replacing(path: Path) -> Iterator[Path]:
             yield temporary
             with temporary.open("rb+") as file:
                 os.fsync(file.fileno())
-            os.replace(temporary, path)
+            if not (keep and path.exists()):
+                os.replace(temporary, path)
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
+from data_util.errors import InputError
 from data_util.formats.header import LPS, assume_orientation, spatial_shape, usable
 from data_util.volume import Volume
 
@@ -18,6 +19,8 @@ sitk.ProcessObject.SetGlobalWarningDisplay(False)
 
 def describe(path: Path, driver: str) -> sitk.ImageFileReader:
     """A reader that has read the header, and no voxel."""
+    if re.search("[\ud800-\udfff]", str(path)):  # ITK would abort the process.
+        raise InputError(f"{path} has a name in a legacy code page, which this format's reader cannot open. Rename it.")
     reader = sitk.ImageFileReader()
     reader.SetImageIO(driver)
     reader.SetFileName(str(path))

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from data_util.errors import InputError, some
+from data_util.errors import InputError, some, warn
+from data_util.files.links import broken_links, link_problem
 from data_util.formats import slicer
 from data_util.formats.contents import companion
 from data_util.formats.dicom import rtstruct, seg
 from data_util.formats.dicom.instance import RTSTRUCT, SEG, Instance, read_instance
-from data_util.formats.dicom.series import read_folder, series_at
+from data_util.formats.dicom.series import read_folder, refers_to, series_at
 from data_util.formats.header import MAX_LABELS, check_count
 from data_util.formats.reading import in_dicom, opening, read_scan, read_volume
 from data_util.formats.table import DICOM, split_name
@@ -52,19 +53,28 @@ def _is_slicers(path: Path) -> bool:
 
 
 def _read_drawing(drawing: Instance, on: Volume | None) -> Volume:
+    thickness = None
     if on is not None and Path(on.source).exists() and in_dicom(Path(on.source)) and not on.segments:
-        theirs = drawing.world if drawing.kind == SEG else rtstruct.world_of(drawing)
-        ours = series_at(Path(on.source)).first.world
+        series = series_at(Path(on.source))
+        ours, theirs = series.first.world, drawing.world if drawing.kind == SEG else rtstruct.world_of(drawing)
+        thickness = series.stacks[0][0].step
         if ours and theirs and ours != theirs:
-            raise InputError(
-                f"{drawing.path} does not fit {on.source}: it was drawn in another frame of reference. "
-                "Give the series that it was drawn on or, if you are sure, convert the scan to NIfTI."
+            if not refers_to(drawing, series):
+                raise InputError(
+                    f"{drawing.path} does not fit {on.source}: it was drawn in another frame of reference. "
+                    "Give the series that it was drawn on or, if you are sure, convert the scan to NIfTI."
+                )
+            warn(
+                f"{drawing.path} names another frame of reference than {on.source}, "
+                "but refers to that series, and is taken."
             )
-    return seg.read(drawing, on) if drawing.kind == SEG else rtstruct.read(drawing, on)
+    return seg.read(drawing, on, thickness) if drawing.kind == SEG else rtstruct.read(drawing, on)
 
 
 def _read_masks(folder: Path, orientation: str | None, on: Volume | None) -> Volume:
     """One file a structure, numbered in the order of their names. An empty mask keeps its number."""
+    if lost := [link for link in broken_links(folder) if split_name(link)[1]]:  # The later masks would take their ids.
+        raise InputError(*map(link_problem, lost))
     files, segments = image_files(folder), []
     check_count(len(files), MAX_LABELS, "masks", str(folder))
     grid = on or read_volume(files[0], orientation)

@@ -31,5 +31,5 @@ def read(path: Path, orientation: str | None) -> Volume:
             image = nib.Minc2Image.from_file_map({"image": nib.FileHolder(io.BytesIO(whole))})  # type: ignore[arg-type]
         spatial_shape(image.shape, str(path))
         return from_image(image, str(path), orientation)
-    except (MincError, AttributeError, IndexError, MemoryError) as error:
+    except (MincError, AttributeError, IndexError) as error:
         raise ValueError("it is no MINC volume") from error

@@ -13,7 +13,8 @@ from nibabel.freesurfer.mghformat import MGHError
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 from nibabel.wrapstruct import WrapStructError
 
-from data_util.errors import InputError
+from data_util.errors import InputError, within_memory
+from data_util.files.links import absence
 from data_util.formats.dicom.instance import is_dicom
 from data_util.formats.header import MIN_SLICES, sides
 from data_util.formats.nibabel_image import from_image
@@ -30,7 +31,8 @@ _DAMAGE = (
 def opening(source: object) -> Iterator[None]:
     """Turn whatever a library raises on a bad file into one message."""
     try:
-        yield
+        with within_memory(source):
+            yield
     except PermissionError as error:
         raise InputError(f"cannot read {source}: permission denied. Ask for read access.") from error
     except _DAMAGE as error:
@@ -46,7 +48,7 @@ def in_dicom(path: Path) -> bool:
 
 def _read(path: Path, orientation: str | None) -> Volume:
     if not path.exists():
-        raise InputError(f"{path} does not exist. Check the path.")
+        raise InputError(absence(path))
     if path.is_file():
         with path.open("rb") as file:
             start = file.read(256).lstrip(b"\xef\xbb\xbf \r\n\t").lower()
@@ -77,7 +79,8 @@ def read_scan(source: Any, orientation: str | None = None) -> Volume:
     if min(scan.data.shape) < MIN_SLICES:
         shape = sides(scan.stored(scan.data).shape)
         raise InputError(f"{scan.source} is a single slice or a thin slab ({shape}). Give a whole 3D scan.")
-    finite = scan.data[np.isfinite(scan.data)] if scan.data.dtype.kind == "f" else scan.data
+    with within_memory(scan.source):
+        finite = scan.data[np.isfinite(scan.data)] if scan.data.dtype.kind == "f" else scan.data
     if not finite.size or finite.min() == finite.max():
         raise InputError(f"{scan.source} is blank: every voxel has the same value. Export it again, or leave it out.")
     return scan

@@ -12,9 +12,10 @@ import SimpleITK as sitk
 from data_util.formats import itk
 from data_util.formats.header import LPS, MAX_LABELS, check_count, check_size
 from data_util.labels.canvas import Canvas
-from data_util.volume import Colour, Segment, Volume
+from data_util.volume import Colour, Segment, Volume, squared
 
 _FIELD = re.compile(r"^Segment(\d+)_(\w+):=(.*?)\r?$", re.MULTILINE)
+_OURS, _SLICERS = re.compile(r"label (\d{1,9})"), re.compile(r"Segment_(\d{1,9})")  # names made up from an id
 
 
 def _fields(path: Path) -> list[dict[str, str]]:
@@ -34,8 +35,22 @@ def _colour(fields: dict[str, str]) -> Colour | None:
     return tuple(np.rint(255 * np.clip(shares, 0, 1)).astype(int).tolist()) if len(shares) == 3 else None
 
 
+def _ids(names: list[str], values: list[int], is_layered: bool) -> list[int]:
+    """The label values or, if two layers use the same, 1, 2, ... An id that a made-up name holds comes first.
+
+    Slicer gives a segment another value when an edit moves it to a new layer, but it keeps the name.
+    """
+    matches = [_OURS.fullmatch(name) or (_SLICERS.fullmatch(name) if is_layered else None) for name in names]
+    named = [int(match[1]) if match else 0 for match in matches]
+    usual = values if len(set(values)) == len(values) else list(range(1, len(values) + 1))
+    ids: list[int] = []
+    for own, other in zip(named, usual, strict=True):
+        is_free = other not in named and other not in ids
+        ids.append(own if own and own not in ids else other if is_free else max(*named, *usual, *ids) + 1)
+    return ids
+
+
 def read(path: Path, orientation: str | None) -> Volume:
-    """Segments keep their label values as ids, unless two layers use the same."""
     fields = _fields(path)
     check_count(len(fields), MAX_LABELS, "segments", str(path))
     reader = itk.describe(path, "NrrdImageIO")
@@ -43,13 +58,14 @@ def read(path: Path, orientation: str | None) -> Volume:
     check_size(shape, str(path))
     layers = sitk.GetArrayFromImage(reader.Execute()).reshape(*shape[2::-1], -1).transpose(3, 2, 1, 0)
     values = [int(one.get("LabelValue", 1)) for one in fields]
-    ids = values if len(set(values)) == len(values) else range(1, len(values) + 1)
+    names = [one.get("Name", "").strip() for one in fields]
+    ids = _ids(names, values, is_layered=len(layers) > 1)
     canvas, segments = Canvas(layers.shape[1:]), []
     for index, (id_, value, one) in enumerate(zip(ids, values, fields, strict=True)):
         # Before Slicer 4.11, each segment had a layer of its own and no value.
         layer = layers[int(one.get("Layer", index if len(layers) > 1 else 0))]
         canvas.paint(id_, np.flatnonzero(layer == value if "LabelValue" in one else layer))
-        segments.append(Segment(id_, one.get("Name", "").strip(), _colour(one)))
+        segments.append(Segment(id_, names[index], _colour(one)))
     return replace(itk.placed(canvas.ids(str(path)), reader, path, orientation), segments=tuple(segments))
 
 
@@ -59,7 +75,11 @@ def _vector(values: np.ndarray) -> str:
 
 def write(path: Path, scan: Volume, ids: np.ndarray, segments: Sequence[Segment]) -> None:
     """`ids` lies on the scan's grid, in RAS order. The file is placed where Slicer shows that scan."""
-    stored, affine = scan.stored(ids), LPS @ scan.itk_affine @ np.linalg.inv(scan.to_stored)
+    stored, from_stored = scan.stored(ids), np.linalg.inv(scan.to_stored)
+    affine = scan.affine @ from_stored
+    if np.allclose(affine, squared(affine), atol=1e-3):  # ITK loses a tilted gantry's shear, but Slicer does not.
+        affine = scan.itk_affine @ from_stored
+    affine = LPS @ affine
     lines = [
         "NRRD0004",
         f"type: {stored.dtype.name}",

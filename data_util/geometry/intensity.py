@@ -15,6 +15,8 @@ WINDOW_FLOOR = 0.2  # where a CT window's low end is put. Fat, lung and air shar
 NARROWEST_WINDOW = 150.0  # Hounsfield units
 EVENED = 0.7  # the share of a slow change in brightness that is taken out
 USUAL_LIGHT, DIM = 0.35, 0.05  # the brightness that surroundings are led to, and that of air, whose noise must stay low
+_BANDS = (-1100, -500, -250, -60, 150)  # Hounsfield units: where air, the gap above it, fat, soft tissue and bone begin
+FEW = 0.01  # of a scan's voxels
 
 Window = tuple[float, float]
 
@@ -57,17 +59,33 @@ def _tissue(data: np.ndarray, fills: list[float]) -> np.ndarray:
     return tissue
 
 
+def _shares(scan: Volume) -> np.ndarray:
+    """The shares of a scan's voxels in each of the `_BANDS` of Hounsfield units. Its padding is left out."""
+    sample = _subsample(scan.data, 200_000)
+    sample = sample[np.isfinite(sample)]
+    floor = sample.min(initial=0)
+    if floor < _BANDS[0]:
+        sample = sample[sample > floor]
+    elif floor < _BANDS[2]:  # Air that a window has clipped
+        sample = np.where(sample == floor, AIR, sample)
+    return np.bincount(np.digitize(sample.ravel(), _BANDS), minlength=len(_BANDS) + 1) / max(sample.size, 1)
+
+
+def in_hounsfield(scan: Volume) -> bool:
+    """CT has air or fat, soft tissue, little between lung and fat, and nothing below air. Signed MR has no such gap."""
+    impossible, air, gap, fat, soft, _ = _shares(scan)
+    has_gap = gap < FEW or (gap < air and gap < 0.35 * (fat + soft))
+    return bool(impossible < FEW < air + fat and soft > FEW and has_gap)
+
+
 def is_ct(scan: Volume) -> bool:
-    """Hounsfield units put air near -1000; no MR image or z-score comes close."""
-    return bool(np.mean(_subsample(scan.data, 200_000) < -500) > 0.01)
+    """Beyond doubt. Without air, a signed MR image of low gain may pass for Hounsfield units."""
+    return bool(_shares(scan)[:2].sum() > FEW) and in_hounsfield(scan)
 
 
 def ct_window(atlas: Volume, labelled: np.ndarray) -> Window | None:
     """The Hounsfield units of the `labelled` voxels, with some room; or None if the atlas is not CT."""
-    sample = _subsample(atlas.data, 200_000)
-    # A crop may hold no air. Its fat is still negative, and its soft tissue near water.
-    darkest, usual = np.nanpercentile(sample, [1, 50])
-    if not (is_ct(atlas) or (darkest < -60 and -120 < usual < 250)):
+    if not in_hounsfield(atlas):
         return None
     low, high = np.nanpercentile(atlas.data[labelled], [1, 99])
     room = max(0.2 * (high - low), (NARROWEST_WINDOW - (high - low)) / 2)
@@ -75,8 +93,11 @@ def ct_window(atlas: Volume, labelled: np.ndarray) -> Window | None:
 
 
 def _windowed(scan: Volume, window: Window) -> Scaled:
-    if np.nanmin(scan.data) >= 0:
-        warn(f"{scan.source} has no negative values, so it is not CT in Hounsfield units, as the atlas is.")
+    if not in_hounsfield(scan):
+        warn(
+            f"{scan.source} does not look like CT in Hounsfield units, which the atlas was taken for. Export it with "
+            "its rescale intercept or, if both are signed MR, train with hounsfield = false."
+        )
     low, high = window
     units = [min(AIR, low - 100), low, high, max(DENSE_BONE, high + 1000)]
     data = np.empty(scan.data.shape, np.float32)

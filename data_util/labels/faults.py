@@ -40,10 +40,15 @@ def whole_ids(volume: Volume, most: int) -> Volume:
             )
         data = whole
     count = len(np.unique(data[::2, ::2, ::2]))
-    if count > most or (count > MANY_IDS and patchiness(data) < LEAST_PATCHY):
+    if count > MANY_IDS and patchiness(data) < LEAST_PATCHY:
         raise InputError(
             f"{volume.source} has over {count - 1:,} distinct values that change from voxel to voxel, so it looks "
             "like a scan, not a label map. Are the scan and its labels swapped?"
+        )
+    if count > MANY_IDS and (structures := np.count_nonzero(np.unique(data))) > most:
+        raise InputError(
+            f"{volume.source} has {structures:,} structures, and the limit is {most:,}. Merge or drop some. "
+            "If it is a scan, are the scan and its labels swapped?"
         )
     if data.min() < 0 or data.max() >= 2**31:
         raise InputError(f"{volume.source} has ids from {data.min():g} to {data.max():g}. Renumber them from 0 up.")

@@ -30,6 +30,8 @@ def matched(labels: Volume, names: Mapping[int, str]) -> tuple[np.ndarray, list[
     new = {}
     for segment in labels.segments:
         candidates = [id_ for id_, key in keys.items() if key == name_key(segment.name)]
+        if not candidates and segment.name.startswith("label "):  # We made that name up, and a viewer has kept it.
+            candidates = [id_ for id_, name in names.items() if name == segment.name]
         if candidates:
             new[segment.id] = segment.id if segment.id in candidates else candidates[0]
     others = [segment for segment in labels.segments if segment.id not in new]

@@ -110,6 +110,9 @@ def main(command: str | None = None, arguments: Sequence[str] | None = None) -> 
             file=sys.stderr,
         )
         return 1
+    except MemoryError:
+        print("error: the work does not fit in memory. Crop the scans, or give the job more.", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         print("Stopped. Finished work is saved: run the same command to go on.", file=sys.stderr)
         return 130

@@ -3,11 +3,12 @@
 import itertools
 import os
 import re
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from data_util.errors import InputError
+from data_util.errors import InputError, warn
 
 FIRST_PORT, PORTS_A_JOB, JOBS = 20000, 16, 500  # Jobs that share a node rarely share a port.
 
@@ -33,6 +34,18 @@ def _counts(listed: str) -> list[int]:
     return [int(count) for count, times in re.findall(r"(\d+)(?:\(x(\d+)\))?", listed) for _ in range(int(times or 1))]
 
 
+def _gpus_are_bound() -> bool:
+    """--gpus-per-task binds them, unless --gpu-bind=none says not to."""
+    tres = re.search(r"gres/gpu:([^+]*)", os.environ.get("SLURM_TRES_BIND", ""))
+    binding = (os.environ.get("SLURM_GPU_BIND") or (tres[1] if tres else "")).removeprefix("verbose").lstrip(",")
+    return binding != "none" if binding else bool(os.environ.get("SLURM_GPUS_PER_TASK"))
+
+
+def under_a_pty() -> bool:
+    """`srun --pty` starts one task, with the variables of all."""
+    return "SLURM_PTY_PORT" in os.environ
+
+
 @dataclass(frozen=True)
 class Step:
     """This process is number `task` of `addresses`, and number `local` of the `neighbours` on its node."""
@@ -44,8 +57,7 @@ class Step:
 
     def own(self, gpus: Sequence[T]) -> list[T]:
         """This task's share of the GPUs that it sees, unless Slurm has shared them out already."""
-        bound = any(os.environ.get(f"SLURM_{name}") for name in ("GPUS_PER_TASK", "GPU_BIND", "TRES_BIND"))
-        if bound or not gpus:
+        if _gpus_are_bound() or not gpus:
             return list(gpus)
         each = max(len(gpus) // self.neighbours, 1)
         return list(gpus[self.local * each % len(gpus) :][:each])
@@ -54,6 +66,9 @@ class Step:
 def current_step() -> Step | None:
     """None unless srun has started several tasks."""
     if int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) < 2:
+        return None
+    if under_a_pty() and sys.stdin and sys.stdin.isatty():  # The tasks of an srun from that shell have no terminal.
+        warn("this is the shell of srun --pty, which starts only one of its tasks, so training runs in one process.")
         return None
     try:
         hosts, counts = hosts_in(os.environ["SLURM_STEP_NODELIST"]), _counts(os.environ["SLURM_STEP_TASKS_PER_NODE"])

@@ -9,8 +9,8 @@ import numpy as np
 
 from data_util.datasets.case import Case
 from data_util.datasets.discover import find_scans
-from data_util.errors import InputError
-from data_util.geometry.intensity import Scaled
+from data_util.errors import InputError, warn
+from data_util.geometry.intensity import Scaled, is_ct
 from data_util.geometry.space import Placed
 from data_util.labels.table import LabelTable
 from data_util.volume import Volume
@@ -71,6 +71,8 @@ class Hooks:
         def place(channels: Sequence[Volume]) -> Placed:
             if len(channels) > 1:
                 raise InputError(f"{run.folder} was trained on one contrast. Leave {channels[1].source} out.")
+            if run.record.fingerprint and run.record.fingerprint.modality == "MR" and is_ct(channels[0]):
+                warn(f"{channels[0].source} is in Hounsfield units, and the run's atlas is not. Check its result.")
             return align(run.space.scale(channels[0]))
 
         return place

@@ -10,10 +10,10 @@ import numpy as np
 from data_util.console import counted, say
 from data_util.datasets.case import Case
 from data_util.datasets.layouts import Dataset
-from data_util.errors import InputError, some, warn
+from data_util.errors import InputError, some, warn, within_memory
 from data_util.formats.label_maps import read_labelled
 from data_util.formats.reading import read_scan
-from data_util.geometry.intensity import scale
+from data_util.geometry.intensity import in_hounsfield, is_ct, scale
 from data_util.geometry.size import Size
 from data_util.labels.faults import looks_like_labels
 from styleseg.inference.likeness import warn_of_odd_scans
@@ -32,22 +32,26 @@ class _Seen:
 
     digest: str
     size: Size
+    is_ct: bool
     drawn: np.ndarray | None = None
 
 
 def _check_scan(case: Case, orientation: str | None) -> _Seen:
     scan = read_scan(case.image, orientation)
-    scale(scan)
-    if looks_like_labels(scan.data):
+    with within_memory(case.image):
+        scale(scan)
+        is_labels = looks_like_labels(scan.data)
+    if is_labels:
         warn(f"{case.image} looks like a label map, and is used as a scan. If it is one, move it out of the dataset.")
-    return _Seen(scan.digest(), Size.of(scan))
+    return _Seen(scan.digest(), Size.of(scan), is_ct(scan))
 
 
 def _check_labelled(case: Case, orientation: str | None) -> _Seen:
     assert case.labels is not None
-    scan, labels = read_labelled(case.image, case.labels, orientation)
-    scale(scan)
-    return _Seen(scan.digest(), Size.of(scan), np.packbits(labels.data > 0))
+    with within_memory(case.image):
+        scan, labels = read_labelled(case.image, case.labels, orientation)
+        scale(scan)
+        return _Seen(scan.digest(), Size.of(scan), in_hounsfield(scan), np.packbits(labels.data > 0))
 
 
 def _split_labels(atlases: dict[Case, _Seen]) -> Iterator[str]:
@@ -109,6 +113,12 @@ def check(dataset: Dataset, atlases: list[Case], extra: Found, one_shot: bool, o
     problems += _split_labels(seen_atlases)
     if atlases and atlases[0] in seen_atlases:
         problems += _wrong_sizes(seen_atlases[atlases[0]].size, seen_atlases | seen_train | seen_test)
+        ct = [case.image for case, seen in (seen_train | seen_test).items() if seen.is_ct]
+        if ct and not seen_atlases[atlases[0]].is_ct:
+            warn(
+                f"{some(ct, 3)}: these are in Hounsfield units and the atlas {atlases[0].image} is not, so none "
+                "of them gets a CT window. If the atlas is CT, export it with its rescale intercept."
+            )
     digests = {seen.digest for seen in seen_atlases.values()}
     train = [case for case in train if case not in seen_train or seen_train[case].digest not in digests]
     if not train:

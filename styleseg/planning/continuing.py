@@ -16,7 +16,7 @@ from styleseg.planning.design import input_hashes, versions
 from styleseg.planning.presets import as_applied
 from styleseg.planning.setting_checks import check_together
 from styleseg.run.folder import Run
-from styleseg.run.labelled import Labelled
+from styleseg.run.labelled import Corrected, Labelled
 from styleseg.run.migrations import FORMAT, present_names, with_given, without_retired
 from styleseg.run.plan import Decision
 from styleseg.run.record import Ancestor, Record, Split
@@ -70,12 +70,7 @@ def continued_plan(parent: Run, given: Mapping[str, Any], knows_the_scans: bool)
     return settings, plan
 
 
-def inherited_corrections(parent: Run) -> dict[Case, Labelled]:
-    atlases = parent.split.atlases
-    return {case: Labelled.atlas(parent, atlases.index(case)) for case in parent.split.corrected}
-
-
-def without(dataset: Dataset, corrected: Mapping[Case, Labelled]) -> Dataset:
+def without(dataset: Dataset, corrected: Mapping[Case, Corrected]) -> Dataset:
     """A corrected scan is no test scan any more. It stays a training scan only if there is no other."""
     files = {case.image.resolve() for case in corrected}
     train, test = (
@@ -85,18 +80,19 @@ def without(dataset: Dataset, corrected: Mapping[Case, Labelled]) -> Dataset:
 
 
 def continued(
-    parent: Run, split: Split, corrected: Mapping[Case, Labelled], given: Mapping[str, Any]
+    parent: Run, split: Split, corrected: Mapping[Case, Corrected], given: Mapping[str, Any]
 ) -> tuple[Record, dict[str, np.ndarray]]:
     """As `design`. The `corrected` scans join the atlases of `split`."""
     before = parent.record
     drawn = [Labelled.read(case, before.table, before.orientation) for case in split.atlases]
     if drawn[0].classes.shape != parent.space.atlas.data.shape:
         raise InputError(f"{split.atlases[0].image} has changed since {parent.folder} was trained. Put it back.")
-    arrays = atlas_arrays(parent.space, before.table, [*drawn, *corrected.values()])
+    arrays = atlas_arrays(parent.space, before.table, [*drawn, *(one.labelled for one in corrected.values())])
     split = replace(split, atlases=[*split.atlases, *corrected])
     hashes = input_hashes(split, before.settings.method)
-    for index, (case, labelled) in enumerate(corrected.items(), start=len(drawn)):
-        arrays[f"corrected-{index}"] = kept = labelled.as_array()
+    for index, (case, one) in enumerate(corrected.items(), start=len(drawn)):
+        arrays |= one.arrays(index)
+        kept = arrays[f"corrected-{index}"]
         hashes[f"the correction of {case.name}"] = hashlib.sha256(kept.tobytes()).hexdigest()[:24]
     known = {case.image.resolve() for case in before.split.train}
     knows_the_scans = all(case.image.resolve() in known for case in split.train)
@@ -112,6 +108,7 @@ def continued(
         hashes=hashes,
         given=present_names(given),
         ancestry=(*before.ancestry, Ancestor(parent.outcome.id, str(parent.folder.absolute()))),
+        corrections={str(case.image): one.source for case, one in corrected.items()},
         outcome=None,
         format=FORMAT,
     )

@@ -65,7 +65,7 @@ def design(
     atlases = [Labelled.of(scan, labels, table) for scan, labels in pairs]
     first = atlases[0]
     aligned = _space(first.scan, first.classes, resolve(given).changed(placing="affine"))
-    fingerprint = take_fingerprint(aligned, len(table) - 1, split.train, orientation)
+    fingerprint = take_fingerprint(aligned, first.scan, len(table) - 1, split.train, orientation)
     space = _space(first.scan, first.classes, resolve(given, [decisions.placing(fingerprint)]))
     plan = decisions.plan(fingerprint, space.shape, space.slice_axis is not None)
     if given.get("preset") == "paper":

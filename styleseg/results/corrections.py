@@ -1,164 +1,186 @@
-"""Find the label maps that a user has corrected, and the voxels of each that they vouch for."""
+"""Say what each scan's correction is. Train, predict, the report and eval all ask here."""
 
+import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
-from data_util.console import counted, say
-from data_util.datasets.case import Case
-from data_util.datasets.discover import bare_name, find_label_maps
-from data_util.errors import InputError, some, warn
+from data_util.datasets.case import file_hash
+from data_util.datasets.discover import find_label_maps, owner_of
+from data_util.errors import InputError, noted, some, warn
 from data_util.formats.label_maps import read_labels
-from data_util.formats.reading import read_scan
 from data_util.formats.table import split_name
-from data_util.labels.changes import changed_slices, in_slices
+from data_util.labels.changes import changed_slices, exchanged_ids, in_slices
 from data_util.labels.faults import check_interpolation
 from data_util.labels.matching import matched
-from data_util.labels.sparse import filled_in, known_voxels
+from data_util.labels.sparse import known_voxels
+from data_util.labels.table import LabelTable
 from data_util.volume import Volume
-from styleseg.methods import hooks_of
 from styleseg.results.outputs import Outputs
 from styleseg.results.stamp import is_stamped
-from styleseg.run.folder import Run
-from styleseg.run.labelled import Labelled
+from styleseg.results.vouched import UNVOUCHED, Correction, Seen
 
 ROUNDING = 5e-4  # of the labelled voxels, by which one model's predictions may differ between machines
-LOST = 0.5  # the overlap with the correction, under which the rest of a prediction is no use even as a guess
 
 
 @dataclass(frozen=True)
-class _Candidate:
-    """A file that may hold a correction of the scan `case`. `original` is our copy of what it was predicted as."""
+class Reading:
+    """A scan's `correction`, if it has one, and the hashes of the user's `files` that it accounts for."""
 
-    case: Case
-    path: Path
-    original: Path | None
-
-
-def _candidates(folder: Path, cases: Sequence[Case]) -> Iterator[_Candidate]:
-    """Our outputs that are no longer as we wrote them, and every other label map."""
-    outputs = Outputs(folder if folder.is_dir() else folder.parent)
-    by_file = {case.image: case for case in cases}
-    predicted = {one.name: by_file.get(Path(one.source), Case(one.name, Path(one.source))) for one in outputs.records()}
-    scans = {case.name: case for case in cases} | predicted
-    loose = {bare_name(name): name for name in scans}
-
-    def candidate(name: str, path: Path) -> _Candidate:
-        original = outputs.original(name)
-        return _Candidate(scans[name], path, original if name in predicted and original.exists() else None)
-
-    ours = {outputs.path(name) for name in predicted}
-    for name in predicted:
-        yield from (candidate(name, path) for path in outputs.edited(name) if folder.is_dir() or path == folder)
-    strangers, not_labels = [], ours | {case.image for case in scans.values()}
-    for found in find_label_maps(folder, scans):
-        stem = split_name(found.image)[0]  # Beside our own map of its scan, its case has a longer name.
-        owners = [name for name in (found.name, stem) if name in scans]
-        owners += [loose[name] for name in map(bare_name, (found.name, stem)) if name in loose]
-        if found.image in not_labels:
-            continue
-        if owners:
-            yield candidate(owners[0], found.image)
-        else:
-            strangers.append(found.image.name)
-    if strangers:
-        raise InputError(
-            f"in {folder}, no scan has the name of {some(strangers)}. Name each correction after its scan, "
-            "or move it away. If its scan is new to the run, give that scan's folder as --dataset."
-        )
+    correction: Correction | None
+    files: dict[Path, str]
 
 
-class _Reader:
-    """With `may_predict`, the `run` labels a scan again if nothing is kept of its first prediction."""
+class Corrections:
+    """Those in `place`, a folder or one file, of the scans named `scans` and of those that were predicted there.
 
-    def __init__(self, run: Run, may_predict: bool) -> None:
-        self.run, self._may_predict = run, may_predict
-        self._hooks, self._table = hooks_of(run.settings.method), run.table.unmerged()
+    `table` is None if the ids are not known. `inputs` are files that are no corrections, whatever their names.
+    """
+
+    def __init__(self, place: Path, table: LabelTable | None, scans: Collection[str], inputs: Collection[Path]) -> None:
+        self.outputs, self._table = Outputs.at(place), table
+        self._place, self._inputs = place, {path.resolve() for path in inputs}
+        self._scans = {*scans, *self.outputs.names()}
 
     @functools.cached_property
-    def _model(self) -> tuple:
-        return self._hooks.placer(self.run), self._hooks.predictor(self.run)
+    def _by_owner(self) -> dict[str | None, list[Path]]:
+        found: dict[str | None, list[Path]] = {}
+        with contextlib.suppress(InputError):  # It holds no label map.
+            for case in find_label_maps(self._place, self._scans):
+                # Beside our own map of its scan, its case has a longer name.
+                owner = owner_of(split_name(case.image)[0], self._scans) or owner_of(case.name, self._scans)
+                if case.image.resolve() not in self._inputs:
+                    found.setdefault(owner, []).append(case.image)
+        return found
 
-    def _predicted(self, candidate: _Candidate, scan: Volume) -> np.ndarray | None:
-        if candidate.original is not None:
-            return self._table.to_classes(read_labels(candidate.original, self.run.record.orientation, scan).data)
-        if not self._may_predict:
-            return None
-        (place, predictor), record = self._model, Outputs(candidate.path.parent).record(candidate.case.name)
-        route = record.origin.route if record and record.origin.route in self.run.routes else self.run.routes[0]
-        placed = place([scan])
-        return predictor.own_grid(scan, placed, predictor.infer(placed, route), route)[0]
+    @property
+    def strangers(self) -> list[Path]:
+        """The label maps that have no scan's name."""
+        return self._by_owner.get(None, [])
 
-    def _classes(self, labels: Volume) -> np.ndarray:
+    def beside(self, name: str) -> list[Path]:
+        """The label maps of a scan's name that we have not written."""
+        return [path for path in self._by_owner.get(name, []) if path not in self.outputs.written(name)]
+
+    def files(self, name: str) -> list[Path]:
+        """Those that may hold a correction: our outputs that have been saved again, and the others of its name."""
+        edited = [path for path in self.outputs.edited(name) if self._place.is_dir() or path == self._place]
+        return [*edited, *self.beside(name)]
+
+    def has_any(self, name: str) -> bool:
+        """Quick, as it reads no voxel."""
+        return bool(self.files(name)) or self.outputs.vouched(name).exists()
+
+    def is_held_by(self, name: str, path: Path) -> bool:
+        """Whether one of our outputs holds a person's work, and so is no longer the prediction."""
+        record, original = self.outputs.record(name), self.outputs.original(name)
+        if record is None or path not in self.outputs.written(name) or not self.has_any(name):
+            return False
+        if not original.exists():
+            return path in self.outputs.edited(name)
+        with noted(quiet=True):
+            predicted = read_labels(original, record.origin.orientation)
+            labels = read_labels(path, record.origin.orientation, predicted)
+            return not np.array_equal(
+                matched(labels, self._table.names_by_id if self._table else {})[0], predicted.data
+            )
+
+    def read(
+        self,
+        name: str,
+        scan: Volume,
+        orientation: str | None,
+        predict: Callable[[], np.ndarray] | None = None,
+        learned: Correction | None = None,
+        passing_over: Collection[str] = (),
+    ) -> Reading:
+        """`scan` was read under the `orientation` that it was predicted with. Nothing is written.
+
+        `predict` gives its ids again, if the folder has no copy of them. `learned` is what a run has of this scan
+        from earlier rounds. Files with the hashes `passing_over` are no corrections.
+        """
+        record = self.outputs.vouched(name)
+        new = np.full(scan.data.shape, UNVOUCHED, np.int32)
+        before = Correction.load(record, scan) if record.exists() else Correction(new.copy())
+        if learned is not None:
+            before = Correction(before.over(learned.ids), learned.seen | before.seen)
+        files = {path: hashed for path in self.files(name) if (hashed := file_hash(path)) not in passing_over}
+        seen, accounted = dict(before.seen), {one.hash for one in before.seen.values()}
+        versions = functools.cache(functools.partial(self._versions, name, scan, orientation))
+        for path, hashed in files.items():
+            key = path.relative_to(self.outputs.folder).as_posix()
+            if (before.seen[key].hash == hashed if key in before.seen else hashed in accounted) or is_stamped(path):
+                continue
+            labels = read_labels(path, orientation, scan)
+            check_interpolation(labels)
+            ids, bases = self._ids(labels), [*versions(), *([before.seen[key].ids] if key in before.seen else [])]
+            slack = 0.0
+            if predict is not None and not versions():
+                bases, slack = [*bases, predict()], ROUNDING
+            has_the_rest = key in before.seen or path in self.outputs.written(name)
+            known = self._vouched(labels, ids, _closest(ids, bases, before if has_the_rest else None), slack)
+            if np.any(known & (new != UNVOUCHED) & (new != ids)):
+                raise InputError(f"{some(list(files))} are different corrections of {name}. Move one of them away.")
+            new[known], seen[key] = ids[known], Seen(hashed, ids)
+        correction = Correction(Correction(new).over(before.ids), seen)
+        if not correction.known.any():
+            return Reading(None, files)
+        if self._table and (unknown := set(np.unique(correction.ids).tolist()) - {UNVOUCHED, *self._table.ids}):
+            raise InputError(
+                f"{record} is a correction with the ids {some(sorted(unknown))}, which the run lacks. "
+                "Give another --out."
+            )
+        return Reading(correction, files)
+
+    def _versions(self, name: str, scan: Volume, orientation: str | None) -> list[np.ndarray]:
+        """The label maps that we have written for a scan. A viewer may have had any of them open."""
+        versions = []
+        for path in self.outputs.versions(name):
+            with noted(quiet=True), contextlib.suppress(InputError):  # Its scan may have changed since.
+                versions.append(read_labels(path, orientation, scan).data)
+        return versions
+
+    def _ids(self, labels: Volume) -> np.ndarray:
         """A correction has the ids of a prediction. The atlas's own, from before a merge, will do too."""
-        table, ids = self.run.table, matched(labels, self.run.table.names_by_id)[0]
+        if (table := self._table) is None:
+            return labels.data
+        ids = matched(labels, table.names_by_id)[0]
         present = set(np.unique(ids).tolist()) - {table.ignore}
         if present <= set(table.ids):
-            return self._table.to_classes(ids)
+            return table.to_ids(table.unmerged().to_classes(ids)).astype(np.int32)
         if new := set(table.merge(np.array(sorted(present))).tolist()) - set(table.ids):
             raise InputError(
-                f"{labels.source} has the ids {some(sorted(new))}, which {self.run.folder} does not know. "
+                f"{labels.source} has the ids {some(sorted(new))}, which the run does not know. "
                 "Use the run's own ids, or train from nothing with this scan as a further --atlas."
             )
-        return table.to_classes(ids)
+        return table.to_ids(table.to_classes(ids)).astype(np.int32)
 
-    def __call__(self, candidate: _Candidate) -> tuple[Labelled, str] | None:
-        """The correction, and in words how much of it counts; or None if it is only a prediction."""
-        orientation = self.run.record.orientation
-        if is_stamped(candidate.path):
-            return None
-        scan = read_scan(candidate.case.image, orientation)
-        labels = read_labels(candidate.path, orientation, scan)
-        check_interpolation(labels)
-        classes, before = self._classes(labels), self._predicted(candidate, scan)
-        if before is not None:
-            allowed = 0 if candidate.original else ROUNDING * np.count_nonzero(before)
-            if np.count_nonzero(classes != before) <= allowed:
-                return None
-        known, extent = known_voxels(labels.data, self.run.table.ignore, labels.source), "the part that is labelled"
-        if known is None and before is not None and (slices := changed_slices(before, classes)):
-            known, extent = in_slices(slices, classes.shape), f"the {counted(len(slices), 'slice')} that you changed"
-        if not classes.any() or (known is not None and not known.any()):
-            warn(f"{candidate.path} has no labelled voxel, and was passed over.")
-            return None
-        if known is None:
-            return Labelled(scan, classes), "the whole scan"
-        return Labelled(scan, _completed(classes, known, before, scan.spacing), known), extent
-
-
-def _completed(classes: np.ndarray, known: np.ndarray, predicted: np.ndarray | None, spacing: np.ndarray) -> np.ndarray:
-    """A guess at the rest: next to a correction the same, and farther off the prediction, unless that was lost."""
-    nearest = filled_in(classes, known, spacing)
-    if predicted is None:
-        return nearest
-    ours, theirs = predicted[known] > 0, classes[known] > 0
-    if 2 * np.sum(ours & theirs) < LOST * (ours.sum() + theirs.sum()):
-        return nearest
-    thin = [axis for axis in range(3) if spacing[axis] < 2 * spacing.min()]
-    return np.where(ndimage.maximum_filter(known, 3, axes=thin), nearest, predicted).astype(classes.dtype)
-
-
-def gather_corrections(folder: Path, run: Run, cases: Sequence[Case], may_predict: bool) -> dict[Case, Labelled]:
-    """Of any of `cases`, or of scans that were predicted into `folder`. Says which it took."""
-    read = _Reader(run, may_predict)
-    taken: dict[Case, Labelled] = {}
-    sources: dict[Case, Path] = {}
-    for candidate in _candidates(folder, cases):
-        case = Case(candidate.case.name, candidate.case.image)
-        if (correction := read(candidate)) is None:
-            continue
-        if case in taken and not np.array_equal(taken[case].classes, correction[0].classes):
-            raise InputError(
-                f"{sources[case]} and {candidate.path} are different corrections of {case.name}. Move one of them away."
+    def _vouched(self, labels: Volume, ids: np.ndarray, base: np.ndarray | None, slack: float) -> np.ndarray:
+        """The voxels that count, in a file that was made from the label map `base`."""
+        if base is not None and np.count_nonzero(ids != base) <= slack * np.count_nonzero(base):
+            return np.zeros(ids.shape, bool)
+        if base is not None and (moved := exchanged_ids(base, ids)):
+            pairs = some([f"{new} where {old} was" for old, new in moved.items()])
+            warn(
+                f"{labels.source} has its ids exchanged: {pairs}. "
+                "It is taken as it is, so renumber it if that is a slip."
             )
-        taken[case], sources[case] = correction[0], candidate.path
-        say(f"Learning from {candidate.path}: {correction[1]}.")
-    if not taken:
-        raise InputError(
-            f"{folder} holds no corrected label map: each is as it was predicted. Correct one and save it there."
-        )
-    return taken
+        known = known_voxels(labels.data, self._table.ignore if self._table else None, labels.source)
+        if known is None and base is not None and (slices := changed_slices(base, ids)):
+            known = in_slices(slices, ids.shape)
+        return np.ones(ids.shape, bool) if known is None else known
+
+
+def _closest(ids: np.ndarray, versions: Sequence[np.ndarray], held: Correction | None) -> np.ndarray | None:
+    """The version that a file was made from. If it `held` the earlier corrections, taking one back is a change."""
+
+    def distance(version: np.ndarray) -> tuple[int, int]:
+        if held is None:
+            return int(np.count_nonzero(version != ids)), 0
+        elsewhere, missing = (version != ids) & ~held.known, held.over(version) != version
+        return int(elsewhere.sum()), int(missing.sum())
+
+    return min(versions, key=distance, default=None)

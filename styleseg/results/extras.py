@@ -1,6 +1,7 @@
 """What `predict --save` can write besides the label map."""
 
 import functools
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -46,10 +47,17 @@ def extras_for(case: Case, extras: Sequence[str]) -> list[str]:
     return [extra for extra in extras if extra not in _FOR_DICOM or in_dicom(case.image)]
 
 
-def label_writers(run: Run, scan: Volume, ids: np.ndarray, extras: Sequence[str]) -> dict[str, Writer]:
-    """For those of `extras` that are the label map in another format."""
-
-    def write(extra: str, path: Path) -> None:
-        _OF_LABELS[extra](path, scan, ids, run.table.segments)  # type: ignore[operator]
-
-    return {extra: functools.partial(write, extra) for extra in extras if extra in _OF_LABELS}
+def label_writer(extra: str, run: Run, scan: Volume, ids: np.ndarray, folder: Path) -> dict[str, Writer]:
+    """For an `extra` that is the label map in another format. It is first made in `folder`, as it may fail."""
+    if extra not in _OF_LABELS:
+        return {}
+    try:
+        _OF_LABELS[extra](folder / extra, scan, ids, run.table.segments)  # type: ignore[operator]
+    except (InputError, OSError):
+        raise
+    except Exception as error:  # The DICOM libraries raise all kinds, on headers that we cannot foresee.
+        cause = f"{type(error).__name__}: {str(error)[:120]}"
+        raise InputError(
+            f"{scan.source} gets no {extra} ({cause}). Its label map is written. Give --save slicer."
+        ) from error
+    return {extra: functools.partial(shutil.copyfile, folder / extra)}  # type: ignore[dict-item]

@@ -1,25 +1,26 @@
 """A folder of predictions. It keeps a record a scan, so it knows what is done, and what is not ours to replace."""
 
 import json
+import os
 import shutil
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import filelock
-import numpy as np
 
 from data_util.datasets.case import Case, file_hash
 from data_util.datasets.discover import EXTRAS
 from data_util.datasets.walk import OUR_FOLDER
-from data_util.errors import InputError, noted, warn
+from data_util.errors import InputError
 from data_util.files.atomic import replacing, write_json
 from data_util.files.text import write_csv
-from data_util.formats.label_maps import read_labels
 from styleseg.results.quality import SIGNALS
 from styleseg.results.review import correct_first
+from styleseg.run.migrations import upgraded_scan
 from styleseg.scoring.summary import Row
 
 LABEL_MAP = ""  # among a scan's outputs; the others are named for their subfolders
@@ -28,8 +29,15 @@ EDITABLE = (LABEL_MAP, "slicer", "dicom-seg", "rtstruct")
 QC_COLUMNS = (
     "scan", "quality", "flag", "reason", "alignment", "coverage", "excess", "agreement", "certainty",
     "lesion_certainty", "mirror_error", "volume_deviation", "file", "found", "turned", "warnings", "correct_first",
+    "run", "corrected",
 )  # fmt: skip
+WAY_OUT = "Give another --out, or --overwrite to replace it."
+KEPT_VERSIONS = 8  # of a scan's earlier label maps, any of which a viewer may still have open
 Writer = Callable[[Path], None]
+
+
+class SavedMeanwhile(InputError):
+    """A person has saved a file since its scan's correction was read."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +54,8 @@ class Origin:
 class ScanRecord:
     """`files` has the hash of each output as we wrote it. `volumes` are in mm³, and `qc` is a row of qc.csv.
 
-    `counted` and `scored` are the hashes of the label map when its volumes were redone, and when it got its `scores`.
+    `corrected` says in words how much of it a person has vouched for. `scored` is the hash of the label map when it
+    got its `scores`. `others` are the hashes of files of its name that were there before its first prediction.
     `look` is a thumbnail of the scan in the working space. `slices` numbers those that the report can show.
     """
 
@@ -58,16 +67,18 @@ class ScanRecord:
     folded: float | None = None
     volumes: dict[str, float] = field(default_factory=dict)
     files: dict[str, str] = field(default_factory=dict)
-    counted: str | None = None
+    corrected: str = ""
     scores: list[Row] = field(default_factory=list)
     scored: str | None = None
     warnings: list[str] = field(default_factory=list)
     look: list[float] = field(default_factory=list)
     slices: list[int] = field(default_factory=list)
+    others: list[str] = field(default_factory=list)
 
     @property
-    def is_corrected(self) -> bool:
-        return self.counted is not None and self.counted not in self.files.values()
+    def run_name(self) -> str:
+        """A folder may have held several runs in turn."""
+        return f"{self.run} ({self.origin.run})"
 
 
 @dataclass(frozen=True)
@@ -75,11 +86,17 @@ class Failure:
     name: str
     source: str
     error: str
+    kind: str = "not segmented"
 
 
 class Outputs:
     def __init__(self, folder: Path) -> None:
         self.folder, self._own = folder, folder / OUR_FOLDER
+
+    @classmethod
+    def at(cls, place: Path) -> "Outputs":
+        """Of a folder, or of the one that a file lies in."""
+        return cls(place.parent if place.is_file() else place)
 
     def path(self, name: str, output: str = LABEL_MAP) -> Path:
         return self.folder / output / f"{name}.{EXTRAS.get(output, 'nii.gz')}"
@@ -87,6 +104,14 @@ class Outputs:
     def original(self, name: str) -> Path:
         """A copy of the label map as it was predicted, against which a correction shows what was changed."""
         return self._own / "originals" / f"{name}.nii.gz"
+
+    def versions(self, name: str) -> list[Path]:
+        """The original, and the other label maps that we have written for this scan, newest first."""
+        earlier = sorted((self._own / "versions" / name).glob("[!.]*"), reverse=True)
+        return [path for path in (self.original(name), *earlier) if path.exists()]
+
+    def vouched(self, name: str) -> Path:
+        return self._own / "corrections" / f"{name}.npz"
 
     def picture(self, name: str, kind: str = "jpg") -> Path:
         return self._own / "pictures" / f"{name}.{kind}"
@@ -109,10 +134,14 @@ class Outputs:
     def _names(self, kind: str) -> list[str]:
         return [path.stem for path in sorted((self._own / kind).glob("[!.]*.json"))]
 
+    def names(self) -> list[str]:
+        """Of the scans that have a record."""
+        return self._names("scans")
+
     def record(self, name: str) -> ScanRecord | None:
         try:
-            saved = self._saved("scans", name)
-            return ScanRecord(**saved | {"origin": Origin(**saved["origin"])})
+            saved = upgraded_scan(self._saved("scans", name))
+            return ScanRecord(origin=Origin(**saved.pop("origin")), **saved)
         except (OSError, ValueError, KeyError, TypeError):
             return None
 
@@ -132,99 +161,126 @@ class Outputs:
     def failures(self) -> list[Failure]:
         return [failure for name in self._names("failed") if (failure := self.failure(name))]
 
+    def written(self, name: str) -> dict[Path, str]:
+        """The hash of each of a scan's outputs, as we wrote it."""
+        record = self.record(name)
+        return {self.path(name, output): hashed for output, hashed in record.files.items()} if record else {}
+
     def edited(self, name: str) -> list[Path]:
         """The scan's label map, and its copies in other formats, that have been saved again since we wrote them."""
-        record = self.record(name)
-        written = (
-            {self.path(name, output): hashed for output, hashed in record.files.items() if output in EDITABLE}
-            if record
-            else {}
-        )
-        return [path for path, hashed in written.items() if path.exists() and file_hash(path) != hashed]
+        written = self.written(name)
+        paths = [path for output in EDITABLE if (path := self.path(name, output)) in written]
+        return [path for path in paths if path.exists() and file_hash(path) != written[path]]
 
-    def is_done(self, case: Case, origin: Origin, extras: list[str], ancestors: Collection[str] = ()) -> bool:
-        """Whether the outputs of `origin` exist. Raises if making them would lose work.
-
-        A run follows its `ancestors`: it replaces their results without a word, and keeps their corrections.
-        """
-        record, label_map = self.record(case.name), self.path(case.name)
-        written = record.files if record else {}
-        wanted = [LABEL_MAP, *extras]
-        existing = [output for output in dict.fromkeys([*wanted, *written]) if self.path(case.name, output).exists()]
-        foreign = [output for output in existing if file_hash(self.path(case.name, output)) != written.get(output)]
-        if LABEL_MAP in foreign and LABEL_MAP in written and self._is_as_predicted(case.name, origin.orientation):
-            foreign.remove(LABEL_MAP)  # A viewer has only saved it again.
-        corrected = [self.path(case.name, output) for output in foreign if output in EDITABLE and output in written]
-        follows = record is not None and record.origin.run in ancestors and record.origin.scan == origin.scan
-        whole = record and record.origin == origin and all(one in existing and one in written for one in wanted)
-        if whole or (follows and corrected):
-            for path in corrected:
-                warn(f"{path} was edited after we wrote it, and is kept. Give --overwrite to replace it.")
+    def is_done(self, case: Case, origin: Origin, extras: Sequence[str]) -> bool:
+        """Whether the outputs of `origin` exist. Raises if making them would replace another's file."""
+        record, written = self.record(case.name), self.written(case.name)
+        wanted = [self.path(case.name, output) for output in (LABEL_MAP, *extras)]
+        if record and record.origin == origin and all(path in written and path.exists() for path in wanted):
             return True
-        way_out = "Give another --out, or --overwrite to replace it."
-        if foreign:
-            raise InputError(f"{self.path(case.name, foreign[0])} was edited, or not written by us. {way_out}")
-        if record and existing:
-            if record.source != str(case.image) and record.origin.scan != origin.scan:
-                raise InputError(f"{label_map} belongs to another scan, {record.source}. {way_out}")
-            if record.origin != origin and not follows:
-                warn(f"{label_map} came from another run, route or version of its scan, and is made again.")
+        existing, edited = (
+            [path for path in dict.fromkeys([*wanted, *written]) if path.exists()],
+            self.edited(case.name),
+        )
+        for path in existing:
+            if path not in edited and file_hash(path) != written.get(path):
+                raise InputError(f"{path} was edited, or not written by us. {WAY_OUT}")
+        if record and existing and record.source != str(case.image) and record.origin.scan != origin.scan:
+            raise InputError(f"{wanted[0]} belongs to another scan, {record.source}. {WAY_OUT}")
         return False
 
-    def _is_as_predicted(self, name: str, orientation: str | None) -> bool:
-        try:
-            with noted(quiet=True):
-                original = read_labels(self.original(name), orientation)
-                return np.array_equal(original.data, read_labels(self.path(name), orientation, original).data)
-        except InputError:
-            return False
+    def _keep_version(self, name: str, path: Path) -> None:
+        with replacing(self._own / "versions" / name / f"{time.time_ns()}.nii.gz") as copy:
+            shutil.copyfile(path, copy)
+        for old in self.versions(name)[1 + KEPT_VERSIONS :]:
+            old.unlink()
 
-    def write(self, record: ScanRecord, images: Mapping[str, Writer]) -> None:
-        """The record goes down before the images appear, so after a crash none of ours looks like the user's."""
-        earlier = self.record(record.name)
-        before = earlier.files if earlier else {}
-        kept = before if earlier and earlier.origin == record.origin else {}
+    def set_aside(self, name: str, path: Path) -> Path:
+        """Move a file of the user's out of the way. A viewer that is still writing to it goes on doing so."""
+        kept = self._own / "saved" / name / f"{time.strftime('%Y%m%d-%H%M%S')}-{time.time_ns() % 10**9}" / path.name
+        kept.parent.mkdir(parents=True)
+        os.replace(path, kept)
+        return kept
+
+    def write(
+        self,
+        record: ScanRecord,
+        images: Mapping[str, Writer],
+        original: Writer | None,
+        accounted: Mapping[Path, str] | None,
+        leave: Sequence[Path] = (),
+    ) -> None:
+        """Put a scan's outputs in place, but for those to `leave`. `original` writes the prediction, if they hold more.
+
+        A file of the user's is set aside if it is among the `accounted`, by its hash, or if that is None. Any other
+        raises SavedMeanwhile. The record goes down first, so that after a crash none of ours looks like the user's.
+        """
+        name, earlier, ours = record.name, self.record(record.name), self.written(record.name)
+        kept = dict(earlier.files) if earlier and earlier.origin == record.origin else {}
         with ExitStack() as stack:
             files = {}
             for output, save in images.items():
-                temporary = stack.enter_context(replacing(self.path(record.name, output)))
+                path = self.path(name, output)
+                temporary = stack.enter_context(replacing(path, keep=True))
                 save(temporary)
                 files[output] = file_hash(temporary)
                 if output == LABEL_MAP:
-                    shutil.copyfile(temporary, stack.enter_context(replacing(self.original(record.name))))
-            stale = before.keys() - kept.keys()
-            for output in {*images, *stale}:
-                self.path(record.name, output).unlink(missing_ok=True)
+                    label_map = temporary
+            if original is not None:
+                self._keep_version(name, label_map)
+            copy = stack.enter_context(replacing(self.original(name)))
+            original(copy) if original else shutil.copyfile(label_map, copy)
+            if self.original(name).exists() and file_hash(self.original(name)) != file_hash(copy):
+                self._keep_version(name, self.original(name))
+            stale = (earlier.files.keys() if earlier else set()) - kept.keys()
+            paths = [path for output in {*images, *stale} if (path := self.path(name, output)).exists()]
+            theirs = {path: hashed for path in paths if (hashed := file_hash(path)) != ours.get(path)}
+            if accounted is not None and (late := [path for path in theirs if theirs[path] != accounted.get(path)]):
+                raise SavedMeanwhile(f"{late[0]} was saved while it was predicted, and is kept. Predict it again.")
+            for path in set(paths) - set(leave):
+                aside = self.set_aside(name, path)
+                if path not in theirs and file_hash(aside) == ours[path]:  # It may have been saved this very moment.
+                    shutil.rmtree(aside.parent)
             self.update(replace(record, files=kept | files))
 
     def update(self, record: ScanRecord) -> None:
         write_json(self._own / "scans" / f"{record.name}.json", asdict(record))
         (self._own / "failed" / f"{record.name}.json").unlink(missing_ok=True)
 
-    def fail(self, case: Case, error: InputError) -> None:
-        write_json(self._own / "failed" / f"{case.name}.json", asdict(Failure(case.name, str(case.image), str(error))))
+    def fail(self, case: Case, error: InputError, kind: str = Failure.kind) -> None:
+        failure = Failure(case.name, str(case.image), str(error), kind)
+        write_json(self._own / "failed" / f"{case.name}.json", asdict(failure))
 
     def lock(self) -> filelock.BaseFileLock:
         """Shards take turns to rebuild the tables, so the last to finish leaves them whole."""
         return filelock.FileLock(self._own / "tables.lock")
 
+    def scan_lock(self, name: str) -> filelock.BaseFileLock:
+        """Held from the last look at a scan's files until they are written."""
+        return filelock.FileLock(self._own / "locks" / name)
+
     @staticmethod
     def to_correct(records: Sequence[ScanRecord]) -> list[int]:
         """The indices of the scans to correct first, of those that have not been corrected."""
-        waiting = [index for index, record in enumerate(records) if not record.is_corrected]
+        waiting = [index for index, record in enumerate(records) if not record.corrected]
         chosen = correct_first([(records[i].qc["quality"], records[i].look, records[i].volumes) for i in waiting])
         return [waiting[index] for index in chosen]
 
     def write_tables(self) -> None:
         records = list(self.records())
         structures = list(dict.fromkeys(name for record in records for name in record.volumes))
-        volumes = [[record.name, *(record.volumes.get(name, "") for name in structures)] for record in records]
-        write_csv(self.folder / "volumes.csv", [["scan", *structures], *volumes])
+        mixed = len({record.origin.run for record in records}) > 1  # Only then, as programs take the rest for numbers.
+        volumes = [
+            [record.name, *(record.volumes.get(name, "") for name in structures), *[record.run_name] * mixed]
+            for record in records
+        ]
+        write_csv(self.folder / "volumes.csv", [["scan", *structures, *["run"] * mixed], *volumes])
         rows = [{"scan": one.name, **one.qc, "file": one.source, "warnings": " ".join(one.warnings)} for one in records]
+        rows = [row | {"run": one.run_name, "corrected": one.corrected} for row, one in zip(rows, records, strict=True)]
         for rank, index in enumerate(self.to_correct(records), start=1):
             rows[index]["correct_first"] = rank
         for failure in self.failures():
-            reason = f"not segmented: {failure.error}"
+            reason = f"{failure.kind}: {failure.error}"
             rows.append({"scan": failure.name, "quality": 0.0, "flag": 1, "reason": reason, "file": failure.source})
         columns = [*QC_COLUMNS, *(name for name in SIGNALS if name not in QC_COLUMNS)]
         write_csv(self.folder / "qc.csv", [columns, *([row.get(column, "") for column in columns] for row in rows)])

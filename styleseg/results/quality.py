@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 LIMIT = 4.0  # deviations, on the bad side, at which a signal raises the flag
+LEAST_COVERAGE = 0.55  # under which a scan is flagged, whatever the run's own scans are like
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ def quality_of(signals: Mapping[str, float], typical: Mapping[str, Sequence[floa
         for name, signal in SIGNALS.items()
         if name in signals and name in typical
     }
+    if signals.get("coverage", 1) < LEAST_COVERAGE:
+        scores["coverage"] = min(scores.get("coverage", 0), -2 * LIMIT)
     alarms = sorted((name for name in scores if scores[name] < -LIMIT), key=scores.__getitem__)
     mean = np.average(list(scores.values()), weights=[SIGNALS[name].weight for name in scores])
     penalty = sum(-LIMIT - scores[name] for name in alarms)

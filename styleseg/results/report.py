@@ -82,7 +82,7 @@ def write_report(outputs: Outputs, run: Run | None) -> None:
         scored += scores
         scans.append({**record.qc, "index": index, "record": record, "dice": mean(row["dice"] for row in scores)})
     first = [scans[index] for index in outputs.to_correct(records)]
-    scans.sort(key=lambda scan: (scan["record"].is_corrected, -scan["flag"], scan["quality"]))
+    scans.sort(key=lambda scan: (bool(scan["record"].corrected), -scan["flag"], scan["quality"]))
     for scan in scans[:PICTURES]:
         scan["picture"] = _embedded(outputs.picture(scan["record"].name))
     for scan in [*first, *scans[:STACKS]]:
@@ -93,6 +93,7 @@ def write_report(outputs: Outputs, run: Run | None) -> None:
     page = pages.get_template("report.html").render(
         scans=scans,
         first=first,
+        runs=sorted({record.run_name for record in records}),
         commands=run and not hooks_of(run.settings.method).takes_extra_set and _commands(outputs, run),
         legend=run.table.segments if run else [],
         volumes=list(_volume_plots(records)),

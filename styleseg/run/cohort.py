@@ -10,7 +10,7 @@ import numpy as np
 
 from data_util.console import tracked
 from data_util.datasets.case import Case
-from data_util.errors import InputError
+from data_util.errors import InputError, within_memory
 from data_util.files.atomic import write_array, write_json
 from data_util.formats.reading import read_scan
 from data_util.geometry.space import Placed
@@ -78,7 +78,8 @@ class Cohort:
             return False
 
     def _prepare(self, scan: int) -> None:
-        self.keep(scan, *self._place(self.run, self.cases[scan], self.labelled))
+        with within_memory(self.cases[scan].image):
+            self.keep(scan, *self._place(self.run, self.cases[scan], self.labelled))
 
     def keep(self, scan: int, placed: Placed, classes: np.ndarray | None) -> None:
         if classes is not None:

@@ -1,6 +1,6 @@
 """A scan with the classes that a person gave it, of which some may be missing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from data_util.labels.sparse import filled_in, known_voxels
 from data_util.labels.table import LabelTable
 from data_util.volume import Volume
 from styleseg.run.folder import Run
+from styleseg.run.record import CorrectionSource
 
 UNKNOWN = -1  # the class of a voxel that no loss counts
 
@@ -42,17 +43,8 @@ class Labelled:
     @classmethod
     def atlas(cls, run: Run, index: int) -> "Labelled":
         """One of a run's atlases, or of its corrected scans."""
-        case, orientation = run.split.atlases[index], run.record.orientation
-        if case.labels is not None:
-            return cls.read(case, run.table, orientation)
-        scan, (classes, known) = read_scan(case.image, orientation), np.array(run.array(f"corrected-{index}"))
-        if classes.shape != scan.data.shape:
-            raise InputError(f"{case.image} has changed since {run.folder} learned its correction. Put it back.")
-        return cls(scan, classes, None if known.all() else known > 0)
-
-    def as_array(self) -> np.ndarray:
-        """As a run keeps a correction."""
-        return np.stack([self.classes, np.ones_like(self.classes) if self.known is None else self.known])
+        case = run.split.atlases[index]
+        return cls.read(case, run.table, run.record.orientation) if case.labels else Corrected.of(run, index).labelled
 
     def known_on(self, matrix: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """On a grid that `matrix` leads to the scan's. Beyond the scan lies known background."""
@@ -64,3 +56,40 @@ class Labelled:
         """The classes on such a grid, with UNKNOWN for the guesses."""
         classes = resample_classes(self.classes, matrix, shape).astype(self.classes.dtype)
         return classes if self.known is None else np.where(self.known_on(matrix, shape), classes, np.int16(UNKNOWN))
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """A scan's correction, as a run keeps it. `files` has the hash and the ids of each file that it came from."""
+
+    labelled: Labelled
+    orientation: str | None
+    files: dict[str, tuple[str, np.ndarray]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, run: Run, index: int) -> "Corrected":
+        """That of the run's atlas `index`."""
+        case = run.split.atlases[index]
+        source = run.record.corrections.get(str(case.image), CorrectionSource(run.record.orientation, {}))
+        scan, (classes, known) = read_scan(case.image, source.orientation), np.array(run.array(f"corrected-{index}"))
+        if classes.shape != scan.data.shape:
+            raise InputError(f"{case.image} has changed since {run.folder} learned its correction. Put it back.")
+        files = {
+            name: (hashed, run.array(f"saved-{index}-{at}")) for at, (name, hashed) in enumerate(source.files.items())
+        }
+        return cls(Labelled(scan, classes, None if known.all() else known > 0), source.orientation, files)
+
+    @classmethod
+    def all_of(cls, run: Run) -> dict[Case, "Corrected"]:
+        return {case: cls.of(run, run.split.atlases.index(case)) for case in run.split.corrected}
+
+    @property
+    def source(self) -> CorrectionSource:
+        return CorrectionSource(self.orientation, {name: hashed for name, (hashed, _) in self.files.items()})
+
+    def arrays(self, index: int) -> dict[str, np.ndarray]:
+        classes, known = self.labelled.classes, self.labelled.known
+        arrays = {f"corrected-{index}": np.stack([classes, np.ones_like(classes) if known is None else known])}
+        for at, (_, ids) in enumerate(self.files.values()):
+            arrays[f"saved-{index}-{at}"] = ids.astype(np.min_scalar_type(ids.max()))
+        return arrays

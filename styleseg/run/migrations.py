@@ -135,7 +135,14 @@ def upgraded(saved: dict[str, Any], folder: Path) -> dict[str, Any]:
         "hashes": saved["fingerprints"],
         "fingerprint": None,
         "plan": [],
+        "corrections": {},
     }
+
+
+def upgraded_scan(saved: dict[str, Any]) -> dict[str, Any]:
+    """The record of a scan in a folder of predictions. It once had the hash of the map that its volumes came from."""
+    counted = saved.pop("counted", None)
+    return saved | {"corrected": "edited"} if counted and counted not in saved["files"].values() else saved
 
 
 def without_retired(settings: Settings) -> Settings:

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -91,6 +91,14 @@ class Ancestor:
 
 
 @dataclass(frozen=True)
+class CorrectionSource:
+    """The `orientation` under which a corrected scan was predicted, and the hash of each file that corrects it."""
+
+    orientation: str | None
+    files: dict[str, str]
+
+
+@dataclass(frozen=True)
 class Record:
     """`hashes` has a hash for each file that training reads. `outcome` is None until training ends.
 
@@ -111,6 +119,7 @@ class Record:
     plan: tuple[Decision, ...]
     given: tuple[str, ...] = ()
     ancestry: tuple[Ancestor, ...] = ()
+    corrections: dict[str, CorrectionSource] = field(default_factory=dict)  # by the scan's path
     outcome: Outcome | None = None
     format: int = FORMAT
 
@@ -149,6 +158,7 @@ def write_record(path: Path, record: Record) -> None:
         "one_shot": record.one_shot,
         "labels_seen": record.labels_seen,
         "ancestry": [asdict(ancestor) for ancestor in record.ancestry],
+        "corrections": {path: asdict(source) for path, source in record.corrections.items()},
         "orientation": record.orientation,
         "published": record.published,
         "labels": _table_json(record.table),
@@ -180,6 +190,7 @@ def read_record(path: Path) -> Record:
         given=tuple(saved["given"]),
         ancestry=tuple(Ancestor(**ancestor) for ancestor in saved["ancestry"]),
         outcome=Outcome(**{one.name: saved[one.name] for one in fields(Outcome)}) if saved["finished"] else None,
+        corrections={path: CorrectionSource(**source) for path, source in saved["corrections"].items()},
         format=saved["format"],
     )
 

@@ -44,7 +44,7 @@ def compare(scored: Sequence[Scored], folder: Path) -> list[Row]:
 def paired_p(rows: Sequence[Row], baseline: Sequence[Row]) -> float:
     """Two-sided Wilcoxon signed-rank test on each scan's mean Dice."""
     ours, theirs = ({scan["scan"]: scan["dice"] for scan in by_scan(one)} for one in (rows, baseline))
-    differences = [ours[name] - theirs[name] for name in theirs]
+    differences = [ours[name] - theirs[name] for name in theirs if not math.isnan(theirs[name])]
     return float(stats.wilcoxon(differences).pvalue) if any(differences) else 1.0
 
 

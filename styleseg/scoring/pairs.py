@@ -8,7 +8,7 @@ import numpy as np
 
 from data_util.console import tracked
 from data_util.datasets.discover import bare_name, find_label_maps, is_one_set
-from data_util.errors import InputError, warn
+from data_util.errors import InputError, some, warn
 from data_util.formats.label_maps import read_both
 from data_util.formats.table import split_name
 from data_util.labels.faults import check_interpolation
@@ -72,7 +72,7 @@ def _score_pair(
     if (known := known_voxels(drawn, ignore, true.source)) is not None:
         ours, theirs = ours * known, theirs * known
     if not theirs.any():
-        raise InputError(f"{pair.true} has no labelled voxel. Give the finished label map, or move it away.")
+        warn(f"{pair.true} has no labelled voxel. Whatever was predicted there counts as extra, and in no mean.")
     scores = score(ours, theirs, (true.spacing / (1 if voxel_mm is None else voxel_mm)).tolist())
     return [{"scan": pair.name, "structure": names.get(one.id) or f"label {one.id}", **asdict(one)} for one in scores]
 
@@ -101,4 +101,6 @@ def score_pairs(
             problems += error.problems
     if problems:  # A mean over the scans that happened to open would mislead.
         raise InputError(*problems)
+    if all(row["status"] == "extra" for row in result):
+        raise InputError(f"{some([pair.true for pair in pairs])}: no voxel is labelled. Give the finished label maps.")
     return result

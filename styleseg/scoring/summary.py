@@ -58,7 +58,7 @@ def overall(rows: Sequence[Row]) -> Row:
     """Structures are averaged within each scan, and the deviation is that between scans."""
     scans = by_scan(rows)
     return {
-        "scans": len(scans),
+        "scans": len(_known(scan["dice"] for scan in scans)),
         **_spread(scans),
         "worst_dice": min(_known(s["dice"] for s in scans), default=math.nan),
         **_counts(rows),

@@ -11,7 +11,7 @@ from data_util.datasets.case import file_hash
 from data_util.formats import slicer
 from data_util.formats.label_maps import read_labelled
 from styleseg.engine.learner import Learner
-from styleseg.results.corrections import gather_corrections
+from styleseg.results.teaching import gather_corrections
 from styleseg.run.folder import Run
 from tests.format_1 import recipe
 from tests.support import cli, dice, table, voxels, write_config
@@ -47,7 +47,10 @@ def correct(path, true, where=np.s_[:]):
 def gathered(folder, run):
     opened = Run(run)
     return {
-        case.name: one for case, one in gather_corrections(Path(folder), opened, opened.split.everyone, True).items()
+        case.name: one.labelled
+        for case, one in gather_corrections(
+            Path(folder), opened, opened.split.everyone, opened.split.atlases, True
+        ).items()
     }
 
 
@@ -107,8 +110,10 @@ def test_the_loop_from_correcting_to_a_second_run(segmented, run, cohort, monkey
 
     assert cli("predict", cohort / "imagesTr", cohort / "imagesTs", "--out", segmented) == 0
     kept = sorted(path.name[:7] for path in segmented.glob("*.gz") if file_hash(path) == before[path])
-    assert kept == ["demo_01", "demo_04"]
-    assert not {row["scan"] for row in table(segmented / "qc.csv") if row["correct_first"]} & set(kept)
+    assert kept == ["demo_04"]
+    mended = voxels(segmented / "demo_01.nii.gz")[..., SLICES]
+    np.testing.assert_array_equal(mended, voxels(truth(cohort, "demo_01"))[..., SLICES])
+    assert not {row["scan"] for row in table(segmented / "qc.csv") if row["correct_first"]} & {"demo_01", "demo_04"}
     # Eight steps from nothing would label next to nothing.
     assert dice(voxels(segmented / "demo_05.nii.gz"), voxels(truth(cohort, "demo_05"))) > 0.6
     for options in (

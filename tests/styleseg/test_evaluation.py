@@ -31,6 +31,17 @@ def test_a_missed_structure_scores_zero_and_has_no_distance(tmp_path, capsys):
         styleseg.evaluate(predictions=tmp_path / "ours", labels=tmp_path / "truth")
 
 
+def test_a_scan_that_lacks_the_organ_is_in_no_mean(tmp_path, caplog):
+    block = np.pad(np.ones((4, 5, 6), np.uint8), 2)
+    for name, array in {"ours/a": block, "ours/b": block, "truth/a": block, "truth/b": 0 * block}.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        nib.save(nib.Nifti1Image(array, np.eye(4)), tmp_path / f"{name}.nii")
+    (summary,) = styleseg.evaluate(predictions=tmp_path / "ours", labels=tmp_path / "truth")
+    assert (summary["scans"], summary["dice"], summary["extra"]) == (1, 1, 1) and "b.nii has no labelled" in caplog.text
+    with pytest.raises(styleseg.InputError, match="no voxel is labelled"):
+        styleseg.evaluate(predictions=tmp_path / "ours/b.nii", labels=tmp_path / "truth/b.nii")
+
+
 def test_the_latest_run_is_scored_and_runs_are_compared(run, cohort, capsys):
     record = json.loads((run / "run.json").read_text())
     write_json(run / "run.json", record | {"published": "candi"})

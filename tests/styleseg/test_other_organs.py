@@ -38,6 +38,7 @@ def test_the_default_method_finds_a_small_organ_wherever_it_lies_and_flags_its_a
     cases = {
         "rotated": (np.rot90(image), np.rot90(labels)),
         "corner": (np.pad(image, corner), np.pad(labels, corner)),
+        "half": (image[..., :4], labels[..., :4]),
         "absent": (np.where(labels, image[::-1, ::-1].clip(350, 550), image), labels),
     }
     (tmp_path / "new").mkdir()
@@ -46,4 +47,5 @@ def test_the_default_method_finds_a_small_organ_wherever_it_lies_and_flags_its_a
     assert cli("predict", tmp_path / "new", "--run", run.folder, "--out", tmp_path / "out") == 0
     for name in ("rotated", "corner"):
         assert dice(voxels(tmp_path / f"out/{name}.nii.gz"), cases[name][1]) > 0.8
-    assert {row["scan"]: row["flag"] for row in table(tmp_path / "out/qc.csv")}["absent"] == "1"
+    rows = {row["scan"]: row for row in table(tmp_path / "out/qc.csv")}
+    assert rows["absent"]["flag"] == rows["half"]["flag"] == "1"

@@ -3,7 +3,6 @@
 import datetime
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import nibabel as nib
@@ -13,10 +12,8 @@ from pydicom import Dataset
 from pydicom.uid import generate_uid
 
 from data_util.errors import InputError
-from data_util.formats.dicom.instance import load
-from data_util.formats.dicom.scan import Stack, stack_of
 from data_util.formats.dicom.seg import ID_NOTE
-from data_util.formats.dicom.series import series_at
+from data_util.formats.dicom.source import OF_THE_STUDY, Source, item, source_of
 from data_util.formats.header import LPS
 from data_util.geometry.polygons import outlines
 from data_util.volume import Segment, Volume
@@ -26,38 +23,6 @@ SEG_SERIES, RTSTRUCT_SERIES = 901, 902  # numbers beyond a scanner's own
 LONGEST_NAME = 64
 _UTF_8 = "ISO_IR 192"
 _STUDY_CLASS = "1.2.840.10008.3.1.2.3.1"
-# The standard wants these present, if only empty. Anonymisers remove them.
-_COPIED = (
-    "PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyDate", "StudyTime", "StudyID",
-    "AccessionNumber", "ReferringPhysicianName", "PositionReferenceIndicator",
-)  # fmt: skip
-
-
-@dataclass(frozen=True)
-class _Source:
-    """A scan's frames, and the header of each of their files."""
-
-    stack: Stack
-    headers: dict[Path, Dataset]
-
-    @property
-    def first(self) -> Dataset:
-        return self.headers[self.stack.frames[0].path]
-
-
-def _source(scan: Volume) -> _Source:
-    series = series_at(Path(scan.source))
-    if any(frame.position is None or frame.axes is None for frame in series.stacks[0]):
-        raise InputError(f"{scan.source} has no positions for DICOM labels to refer to. Give --save slicer instead.")
-    stack = stack_of(series, scan.source, None)
-    headers: dict[Path, Dataset] = {path: load(path) for path in dict.fromkeys(frame.path for frame in stack.frames)}
-    made_up = {name: generate_uid() for name in ("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID")}
-    for header in headers.values():
-        header.decode()
-        for name, value in (dict.fromkeys(_COPIED, "") | made_up).items():
-            if not header.get(name):
-                setattr(header, name, value)
-    return _Source(stack, headers)
 
 
 def _name(segment: Segment) -> str:
@@ -70,7 +35,7 @@ def write_seg(path: Path, scan: Volume, ids: np.ndarray, segments: Sequence[Segm
     import highdicom  # It is slow to load.
     from pydicom.sr.codedict import codes
 
-    source, numbers = _source(scan), np.zeros(ids.shape, np.uint16)
+    source, numbers = source_of(scan), np.zeros(ids.shape, np.uint16)
     algorithm = highdicom.AlgorithmIdentificationSequence(MAKER, codes.DCM.ArtificialIntelligence, version)
     descriptions = []
     for number, segment in enumerate(segments, start=1):
@@ -81,17 +46,8 @@ def write_seg(path: Path, scan: Volume, ids: np.ndarray, segments: Sequence[Segm
         )
         description.SegmentDescription = ID_NOTE.format(segment.id)
         descriptions.append(description)
-    planes, frames, first = scan.stored(numbers).T, source.stack.frames, source.stack.frames[0]
-    assert first.axes is not None
-    across, down = scan.spacing[scan.order[:2, 0].astype(int)]
-    step = abs(np.cross(*first.axes) @ (LPS @ source.stack.affine)[:3, 2])
-    geometry = {"pixel_measures": highdicom.PixelMeasuresSequence([down, across], step, step)}
-    headers = list(source.headers.values())
-    if (
-        len(headers) == 1
-        and len(frames) == source.first.NumberOfFrames
-        and "PerFrameFunctionalGroupsSequence" in headers[0]
-    ):
+    planes, frames, headers = scan.stored(numbers).T, source.stack.frames, list(source.headers.values())
+    if len(headers) == 1 and max(frame.index for frame in frames) < len(frames):
         planes = planes[np.argsort([frame.index for frame in frames])]  # highdicom takes them in the file's order.
     elif len(headers) < len(frames):
         raise InputError(f"{scan.source} is no single enhanced file or set of slices. Give --save rtstruct instead.")
@@ -110,35 +66,27 @@ def write_seg(path: Path, scan: Volume, ids: np.ndarray, segments: Sequence[Segm
         device_serial_number="0",
         series_description=f"{MAKER} segmentation",
         specific_character_set=_UTF_8,
-        **geometry,  # type: ignore[arg-type]
     ).save_as(path)
 
 
-def _item(**fields: object) -> Dataset:
-    item = Dataset()
-    for name, value in fields.items():
-        setattr(item, name, value)
-    return item
-
-
-def _reference(source: _Source, at: int) -> Dataset:
+def _reference(source: Source, at: int) -> Dataset:
     """To the scan's slice `at`."""
     frame = source.stack.frames[at]
     header = source.headers[frame.path]
-    item = _item(ReferencedSOPClassUID=header.SOPClassUID, ReferencedSOPInstanceUID=header.SOPInstanceUID)
-    if int(header.get("NumberOfFrames") or 1) > 1:
-        item.ReferencedFrameNumber = frame.index + 1
-    return item
+    reference = item(ReferencedSOPClassUID=header.SOPClassUID, ReferencedSOPInstanceUID=header.SOPInstanceUID)
+    if "NumberOfFrames" in header:
+        reference.ReferencedFrameNumber = frame.index + 1
+    return reference
 
 
-def _contours(source: _Source, mask: np.ndarray) -> list[Dataset]:
+def _contours(source: Source, mask: np.ndarray) -> list[Dataset]:
     """Around a mask in the stored order."""
     contours = []
     for at in np.flatnonzero(mask.any(axis=(0, 1))).tolist():
         for polygon in outlines(mask[..., at]):
             points = nib.affines.apply_affine(LPS @ source.stack.affine, np.insert(polygon, 2, at, axis=1))
             contours.append(
-                _item(
+                item(
                     ContourImageSequence=[_reference(source, at)],
                     ContourGeometricType="CLOSED_PLANAR",
                     NumberOfContourPoints=len(points),
@@ -150,38 +98,38 @@ def _contours(source: _Source, mask: np.ndarray) -> list[Dataset]:
 
 def write_rtstruct(path: Path, scan: Volume, ids: np.ndarray, segments: Sequence[Segment], version: str) -> None:
     """As `write_seg`. Each structure's number is its id."""
-    source, stored, now = _source(scan), scan.stored(ids), datetime.datetime.now()
+    source, stored, now = source_of(scan), scan.stored(ids), datetime.datetime.now()
     first, world = source.first, source.first.FrameOfReferenceUID
     images = [_reference(source, at) for at in range(len(source.stack.frames))]
-    study = _item(
+    study = item(
         ReferencedSOPClassUID=_STUDY_CLASS,
         ReferencedSOPInstanceUID=first.StudyInstanceUID,
-        RTReferencedSeriesSequence=[_item(SeriesInstanceUID=first.SeriesInstanceUID, ContourImageSequence=images)],
+        RTReferencedSeriesSequence=[item(SeriesInstanceUID=first.SeriesInstanceUID, ContourImageSequence=images)],
     )
     regions, drawn, observations = [], [], []
     for segment in segments:
         regions.append(
-            _item(
+            item(
                 ROINumber=segment.id,
                 ReferencedFrameOfReferenceUID=world,
                 ROIName=_name(segment),
                 ROIGenerationAlgorithm="AUTOMATIC",
             )
         )
-        drawn.append(_item(ReferencedROINumber=segment.id, ROIDisplayColor=list(segment.colour or (128, 128, 128))))
+        drawn.append(item(ReferencedROINumber=segment.id, ROIDisplayColor=list(segment.colour or (128, 128, 128))))
         if contours := _contours(source, stored == segment.id):
             drawn[-1].ContourSequence = contours
         observations.append(
-            _item(
+            item(
                 ObservationNumber=segment.id,
                 ReferencedROINumber=segment.id,
                 RTROIInterpretedType="ORGAN",
                 ROIInterpreter="",
             )
         )
-    dataset = _item(
+    dataset = item(
         SpecificCharacterSet=_UTF_8,
-        **{name: first.get(name) for name in (*_COPIED, "StudyInstanceUID", "FrameOfReferenceUID")},
+        **{name: first.get(name) for name in (*OF_THE_STUDY, "StudyInstanceUID", "FrameOfReferenceUID")},
         SOPClassUID=pydicom.uid.RTStructureSetStorage,
         SOPInstanceUID=generate_uid(),
         SeriesInstanceUID=generate_uid(),
@@ -196,7 +144,7 @@ def write_rtstruct(path: Path, scan: Volume, ids: np.ndarray, segments: Sequence
         StructureSetLabel=MAKER,
         StructureSetDate=f"{now:%Y%m%d}",
         StructureSetTime=f"{now:%H%M%S}",
-        ReferencedFrameOfReferenceSequence=[_item(FrameOfReferenceUID=world, RTReferencedStudySequence=[study])],
+        ReferencedFrameOfReferenceSequence=[item(FrameOfReferenceUID=world, RTReferencedStudySequence=[study])],
         StructureSetROISequence=regions,
         ROIContourSequence=drawn,
         RTROIObservationsSequence=observations,

@@ -23,6 +23,7 @@ SEG, RTSTRUCT = "SEG", "RTSTRUCT"
 _KINDS = {"66.4": SEG, "66.7": SEG, "481.3": RTSTRUCT}  # by the end of the storage class
 _STORAGE, _SCREEN_CAPTURE = "1.2.840.10008.5.1.4.1.1.", "1.2.840.10008.5.1.4.1.1.7"
 _NO_SCANS = {SEG, "RTDOSE", "RTIMAGE"}  # modalities that have pixels
+_STEPS = ("SpacingBetweenSlices", "SliceThickness")
 _DAMAGE = (
     InvalidDicomError, BytesLengthException, struct.error, EOFError, ValueError, TypeError, KeyError, IndexError,
     AttributeError, NotImplementedError, OverflowError, OSError,
@@ -62,6 +63,7 @@ class Instance:
     kind: str
     is_scan: bool
     is_localiser: bool
+    is_mosaic: bool
     patient: str
     study: str
     series: str
@@ -106,29 +108,40 @@ def load(path: Path, pixels: bool = False) -> pydicom.FileDataset:
 
 
 def _numbers(value: Any, count: int) -> np.ndarray | None:
-    numbers = np.array([] if value is None or value == "" else value, float).ravel()
+    """None for a value that is absent, empty or malformed."""
+    try:
+        numbers = np.array([] if value is None else value, float).ravel()
+    except ValueError:
+        return None
     return numbers if len(numbers) == count and np.isfinite(numbers).all() else None
+
+
+def optional(dataset: pydicom.Dataset, name: str) -> Any:
+    """A field that does not bear on the voxels, or None if an anonymiser has spoiled it."""
+    try:
+        return dataset.get(name)
+    except _DAMAGE:
+        return None
 
 
 def _frame(path: Path, dataset: pydicom.Dataset, index: int) -> Frame:
     own, shared = dataset.get("PerFrameFunctionalGroupsSequence"), dataset.get("SharedFunctionalGroupsSequence")
     groups = [*([own[index]] if own else []), *(shared or [])[:1]]
 
-    def look_up(macro: str, name: str) -> Any:
+    def look_up(macro: str, name: str, get: Any = pydicom.Dataset.get) -> Any:
         """An enhanced file has a value for the frame, or else for all frames. A plain one has it at the top."""
         places = [*(group.get(macro)[0] for group in groups if group.get(macro)), dataset]
         places += (dataset.get("DetectorInformationSequence") or [])[:1]  # where nuclear medicine keeps its geometry
-        return next((place.get(name) for place in places if place.get(name) not in (None, "")), None)
+        return next((get(place, name) for place in places if get(place, name) not in (None, "")), None)
 
     axes = _numbers(look_up("PlaneOrientationSequence", "ImageOrientationPatient"), 6)
     axes = axes.reshape(2, 3) if axes is not None and np.cross(axes[:3], axes[3:]).any() else None
     spacing = _numbers(look_up("PixelMeasuresSequence", "PixelSpacing"), 2)
-    step = look_up("PixelMeasuresSequence", "SpacingBetweenSlices") or look_up(
-        "PixelMeasuresSequence", "SliceThickness"
-    )
+    stated = [_numbers(look_up("PixelMeasuresSequence", name, optional), 1) for name in _STEPS]
+    step = next((float(one[0]) for one in stated if one is not None and one[0]), None)
     position = _numbers(look_up("PlanePositionSequence", "ImagePositionPatient"), 3)
     if index and not own and position is not None:  # Only the first frame's is given.
-        position = position + index * float(step) * np.cross(*axes) if step and axes is not None else None
+        position = position + index * step * np.cross(*axes) if step and axes is not None else None
     return Frame(
         path=path,
         index=index,
@@ -136,7 +149,7 @@ def _frame(path: Path, dataset: pydicom.Dataset, index: int) -> Frame:
         position=position,
         axes=axes,
         spacing=None if spacing is None else spacing[::-1],  # DICOM gives the step down a column first.
-        step=abs(float(step)) if step else None,
+        step=abs(step) if step else None,
         slope=float(look_up("PixelValueTransformationSequence", "RescaleSlope") or 1),
         intercept=float(look_up("PixelValueTransformationSequence", "RescaleIntercept") or 0),
         segment=look_up("SegmentIdentificationSequence", "ReferencedSegmentNumber"),
@@ -164,10 +177,11 @@ def read_instance(path: Path) -> Instance:
             kind=kind,
             is_scan=is_scan and not (storage == _SCREEN_CAPTURE and frames[0].position is None),
             is_localiser="LOCALIZER" in (dataset.get("ImageType") or ()),
+            is_mosaic="MOSAIC" in (dataset.get("ImageType") or ()),
             patient=str(dataset.get("PatientID") or ""),
             study=str(dataset.get("StudyInstanceUID", "")),
             series=str(dataset.get("SeriesInstanceUID", "")),
-            series_number=str(dataset.get("SeriesNumber") or ""),
+            series_number=str(optional(dataset, "SeriesNumber") or ""),
             description=str(dataset.get("SeriesDescription") or ""),
             world=str(dataset.get("FrameOfReferenceUID") or ""),
             frames=frames,
@@ -176,6 +190,8 @@ def read_instance(path: Path) -> Instance:
 
 def _decoded_by_itk(dataset: pydicom.Dataset) -> np.ndarray:
     """ITK knows more codecs than pydicom. It would also rescale the pixels, so it gets a copy that says not to."""
+    if dataset.BitsAllocated == 1:
+        raise RuntimeError("ITK may abort on compressed single bits")
     for name in ("RescaleSlope", "RescaleIntercept", "SharedFunctionalGroupsSequence"):
         dataset.pop(name, None)
     dataset.pop("PerFrameFunctionalGroupsSequence", None)
@@ -186,11 +202,15 @@ def _decoded_by_itk(dataset: pydicom.Dataset) -> np.ndarray:
 
 
 def stored_pixels(dataset: pydicom.Dataset) -> np.ndarray:
-    """(frames, columns, rows), before any rescaling."""
-    inverted = dataset.get("PhotometricInterpretation") == "MONOCHROME1"
+    """(frames, columns, rows), before any rescaling. MONOCHROME1 concerns their display alone."""
     try:
         pixels = dataset.pixel_array
     except (RuntimeError, NotImplementedError):
-        pixels = _decoded_by_itk(dataset)
-    pixels = pixels.reshape(-1, dataset.Rows, dataset.Columns).transpose(0, 2, 1)
-    return 2.0**dataset.BitsStored - 1 - pixels if inverted else pixels
+        try:
+            pixels = _decoded_by_itk(dataset)
+        except RuntimeError as error:
+            raise InputError(
+                f"{dataset.filename} is compressed as {dataset.file_meta.TransferSyntaxUID.name}, and its pixels "
+                "cannot be decoded. Export it without compression."
+            ) from error
+    return pixels.reshape(-1, dataset.Rows, dataset.Columns).transpose(0, 2, 1)

@@ -1,6 +1,6 @@
 """Read a radiotherapy structure set: fill its contours on the slices of a scan."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import nibabel as nib
 import numpy as np
@@ -10,11 +10,13 @@ from data_util.errors import InputError, warn
 from data_util.formats.dicom.instance import Instance, load, parsing
 from data_util.formats.header import LPS, MAX_LABELS, check_count
 from data_util.geometry.polygons import filled
+from data_util.geometry.slabs import NEXT, bridged, filled_slices
 from data_util.labels.canvas import Canvas
 from data_util.volume import Segment, Volume
 
 MAX_POINTS = 20_000_000
 IN_PLANE = 0.5  # slices, by which a contour's points may differ
+SAME_PLANE = 0.02  # slices
 
 
 def _points(contour: pydicom.Dataset, source: str) -> np.ndarray:
@@ -28,33 +30,60 @@ def _points(contour: pydicom.Dataset, source: str) -> np.ndarray:
     return points
 
 
-def _voxels(contours: list[np.ndarray], scan: Volume, source: str) -> tuple[np.ndarray, int]:
-    """The flat indices inside one structure's contours, and how many of those lie beyond the scan."""
-    shape, to_voxels = scan.data.shape, np.linalg.inv(scan.affine) @ LPS
-    contours = [nib.affines.apply_affine(to_voxels, points) for points in contours]
-    spreads = np.max([np.ptp(points, axis=0) for points in contours], axis=0)
-    axis = int(spreads.argmin())
-    if spreads[axis] > IN_PLANE:
-        raise InputError(
-            f"{source} does not fit {scan.source}: its contours do not lie in that scan's slices. "
-            "Give the scan that they were drawn on."
+@dataclass(frozen=True)
+class _Drawn:
+    """One structure's `polygons`, in a scan's voxels, by the height of their plane along `axis`, from the lowest."""
+
+    axis: int
+    polygons: dict[float, list[np.ndarray]]
+
+    @classmethod
+    def of(cls, contours: list[np.ndarray], scan: Volume, source: str) -> "_Drawn":
+        contours = [nib.affines.apply_affine(np.linalg.inv(scan.affine) @ LPS, points) for points in contours]
+        spreads = np.max([np.ptp(points, axis=0) for points in contours], axis=0)
+        axis = int(spreads.argmin())
+        if spreads[axis] > IN_PLANE:
+            raise InputError(
+                f"{source} does not fit {scan.source}: its contours do not lie in that scan's slices. "
+                "Give the scan that they were drawn on."
+            )
+        polygons: dict[float, list[np.ndarray]] = {}
+        plane = -np.inf
+        for points in sorted(contours, key=lambda points: points[:, axis].mean()):
+            height = float(points[:, axis].mean())
+            if height - plane > max(SAME_PLANE, spreads[axis]):
+                plane = round(height) if abs(height - round(height)) < SAME_PLANE else height
+            polygons.setdefault(plane, []).append(np.delete(points, axis, axis=1))
+        return cls(axis, polygons)
+
+    @property
+    def heights(self) -> np.ndarray:
+        return np.array(list(self.polygons), float)
+
+    def outside(self, shape: tuple[int, ...]) -> int:
+        """How many of the contours lie beyond the scan."""
+        sides = np.delete(shape, self.axis)
+        return sum(
+            not (-0.5 <= height <= shape[self.axis] - 0.5 and (one.max(0) > -1).all() and (one.min(0) < sides).all())
+            for height, polygons in self.polygons.items()
+            for one in polygons
         )
-    heights = np.array([points[:, axis].mean() for points in contours])
-    slices, in_plane = np.round(heights).astype(int), tuple(np.delete(shape, axis))
-    voxels, beyond = [np.zeros(0, int)], 0
-    for at in np.unique(slices):
-        mask, offsets = np.zeros(in_plane, bool), heights - at
-        nearest = offsets[np.abs(offsets).argmin()]  # Contours from thinner slices may share one of this scan's.
-        for index in np.flatnonzero(np.abs(offsets - nearest) < 0.05):
-            polygon = np.delete(contours[index], axis, axis=1)
-            if 0 <= at < shape[axis] and (polygon.max(axis=0) > -1).all() and (polygon.min(axis=0) < in_plane).all():
-                mask ^= filled(polygon, in_plane)  # A contour within another is a hole.
-            else:
-                beyond += 1
-        inside = list(np.nonzero(mask))
-        inside.insert(axis, np.full_like(inside[0], at))
-        voxels.append(np.ravel_multi_index(inside, shape))
-    return np.concatenate(voxels), beyond
+
+    def voxels(self, shape: tuple[int, ...], finest: float) -> tuple[np.ndarray, bool]:
+        """The flat indices inside, and whether slices between contours were filled. `finest` is as for `bridged`."""
+        corners, sides = np.vstack([one for own in self.polygons.values() for one in own]), np.delete(shape, self.axis)
+        low, high = (np.clip(end, 0, sides).astype(int) for end in (corners.min(axis=0), corners.max(axis=0) + 1))
+        masks = np.zeros((len(self.polygons), *(high - low)), bool)
+        for mask, polygons in zip(masks, self.polygons.values(), strict=True):
+            for polygon in polygons:
+                mask ^= filled(polygon - low, mask.shape)  # A contour within another is a hole.
+        bridges = bridged(self.heights, masks, finest)
+        gaps = np.diff(self.heights)[bridges]
+        pitch = gaps.min() if gaps.size else 1.0
+        slices, *in_plane = np.nonzero(filled_slices(self.heights, masks, bridges, pitch, shape[self.axis]))
+        inside = [along + start for along, start in zip(in_plane, low, strict=True)]
+        inside.insert(self.axis, slices)
+        return np.ravel_multi_index(inside, shape), bool((gaps > NEXT).any())
 
 
 def world_of(instance: Instance) -> str:
@@ -69,7 +98,7 @@ def read(instance: Instance, scan: Volume | None) -> Volume:
     source = str(instance.path)
     if scan is None:
         raise InputError(f"{source} holds contours, which have no grid of their own. Give a label map in its place.")
-    canvas, segments, total, lost = Canvas(scan.data.shape), [], 0, 0
+    shape, drawn = scan.data.shape, dict[Segment, _Drawn]()
     with parsing(instance.path):
         dataset = load(instance.path)
         check_count(len(dataset.StructureSetROISequence), MAX_LABELS, "structures", source)
@@ -82,14 +111,19 @@ def read(instance: Instance, scan: Volume | None) -> Volume:
             number = int(region.ReferencedROINumber)
             id_ = number if number > 0 else max(names) + 1  # 0 is our background.
             colour = tuple(int(np.clip(part, 0, 255)) for part in region.get("ROIDisplayColor") or ())
-            segments.append(Segment(id_, names[number], colour if len(colour) == 3 else None))
-            voxels, beyond = _voxels(contours, scan, source)
-            canvas.paint(id_, voxels)
-            total, lost = total + len(contours), lost + beyond
+            drawn[Segment(id_, names[number], colour if len(colour) == 3 else None)] = _Drawn.of(contours, scan, source)
+    total = sum(len(polygons) for one in drawn.values() for polygons in one.polygons.values())
+    lost = sum(one.outside(shape) for one in drawn.values())
     if lost > total / 2:
         raise InputError(
             f"{source} does not fit {scan.source}: most of its contours lie outside it. Give its own scan."
         )
     if lost:
         warn(f"{source}: {lost} of its {total} contours lie outside {scan.source}, and were left out.")
-    return replace(scan, data=canvas.ids(source), source=source, segments=tuple(segments))
+    canvas, finest = Canvas(shape), min((gap for one in drawn.values() for gap in np.diff(one.heights)), default=1.0)
+    for segment, one in drawn.items():
+        voxels, was_filled = one.voxels(shape, finest)
+        canvas.paint(segment.id, voxels)
+        if was_filled:
+            warn(f"{source}: its contours lie farther apart than the slices of {scan.source}, and fill those between.")
+    return replace(scan, data=canvas.ids(source), source=source, segments=tuple(drawn))

@@ -60,6 +60,10 @@ def _without_positions(frames: Sequence[Frame], source: str, orientation: str | 
 
 
 def stack_of(series: Series, source: str, orientation: str | None) -> Stack:
+    if series.first.is_mosaic:
+        raise InputError(
+            f"{source} is a Siemens mosaic, with all its slices tiled in one picture. Convert it with dcm2niix."
+        )
     frames, *others = series.stacks
     check_size([*frames[0].size, len(frames)], source)
     if sum(map(len, others)) >= MIN_SLICES:

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from data_util.errors import InputError
-from data_util.formats.dicom.instance import RTSTRUCT, SEG, Frame, Instance, is_dicom, read_instance
+from data_util.files.links import broken_links, link_problem
+from data_util.formats.dicom.instance import RTSTRUCT, SEG, Frame, Instance, is_dicom, load, parsing, read_instance
 from data_util.formats.header import MIN_SLICES
 
 SAME_PLACE = 1e-3  # millimetres
@@ -43,14 +44,15 @@ class Series:
     @property
     def is_scan(self) -> bool:
         is_localiser = all(one.is_localiser for one in self.instances) or _LOCALISER.search(self.first.description)
-        return bool(self.stacks) and len(self.stacks[0]) >= MIN_SLICES and not is_localiser
+        return bool(self.stacks) and (len(self.stacks[0]) >= MIN_SLICES or self.first.is_mosaic) and not is_localiser
 
     @property
     def volumes(self) -> int:
         """How many frames share a position, at most."""
         positions = [frame.position for frame in self.stacks[0] if frame.position is not None]
         cells = np.round(np.reshape(positions, (-1, 3)) / (10 * SAME_PLACE))
-        return int(np.unique(cells, axis=0, return_counts=True)[1].max(initial=1))
+        least = 2 if self.first.is_mosaic else 1  # Mosaics are how functional and diffusion series are stored.
+        return int(np.unique(cells, axis=0, return_counts=True)[1].max(initial=least))
 
 
 @dataclass(frozen=True)
@@ -100,12 +102,18 @@ def whole_files(series: Series) -> Sequence[Instance]:
     return series.instances if each_whole and series.volumes == len(series.instances) else ()
 
 
+def _may_be_a_slice(path: Path) -> bool:
+    return path.suffix.lower() in (".dcm", ".ima") or not re.search("[a-z]", path.suffix.lower())
+
+
 def series_at(path: Path) -> Series:
     """The one scan in a folder, or the scan that a file is a part of."""
     alone = None if path.is_dir() else read_instance(path)
     folder = read_folder(path if alone is None else path.parent)
-    if folder.problems and (alone is None or len(alone.frames) < MIN_SLICES):  # They may be its slices.
-        raise InputError(*folder.problems[:3])
+    if alone is None or len(alone.frames) < MIN_SLICES:  # What cannot be read may be its slices.
+        lost = [link for link in broken_links(path if alone is None else path.parent) if _may_be_a_slice(link)]
+        if problems := [*folder.problems, *map(link_problem, lost)]:
+            raise InputError(*problems[:3])
     if alone is not None:
         own = (one for one in folder.series if any(instance.path == path for instance in one.instances))
         series = next(own, Series((alone,)))
@@ -118,6 +126,14 @@ def series_at(path: Path) -> Series:
     if len(candidates) > 1:
         raise InputError(f"{path} holds {len(candidates)} DICOM series. Give a file of the one that you mean.")
     return candidates[0]
+
+
+def refers_to(drawing: Instance, series: Series) -> bool:
+    """Whether a segmentation or a structure set names this series, or any of its images."""
+    ours = {series.first.series, *(instance.uid for instance in series.instances)} - {""}
+    with parsing(drawing.path):
+        named = ("SeriesInstanceUID", "ReferencedSOPInstanceUID")
+        return any(one.keyword in named and str(one.value) in ours for one in load(drawing.path).iterall())
 
 
 def files_with(path: Path) -> list[Path]:

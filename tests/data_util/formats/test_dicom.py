@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from nibabel.nicom.dicomwrappers import wrapper_from_file
 from scipy.spatial.transform import Rotation
 
+from data_util.datasets.discover import find_scans
 from data_util.errors import InputError
 from data_util.formats.dicom import instance
 from data_util.formats.reading import read_scan, read_volume
@@ -78,6 +79,24 @@ def test_a_damaged_last_slice_is_never_just_left_out(kept, tmp_path):
     last = scanner.slices(tmp_path, DATA, AFFINE) / "1_008"
     last.write_bytes(last.read_bytes()[:kept])
     with pytest.raises(InputError, match="1_008 is truncated"):
+        read_scan(tmp_path)
+
+
+def test_monochrome1_does_not_invert_the_values(tmp_path):
+    fields = {"PhotometricInterpretation": "MONOCHROME1", "Modality": "CT", "RescaleIntercept": -1024}
+    assert_is_the_scan(read_scan(scanner.slices(tmp_path, DATA, AFFINE, **fields)), DATA - 1024)
+
+
+@pytest.mark.parametrize("files", [1, 6])
+def test_a_mosaic_is_refused_as_one(files, tmp_path):
+    scanner.slices(tmp_path, DATA, AFFINE, order=[0] * files, ImageType=["ORIGINAL", "PRIMARY", "M", "MOSAIC"])
+    with pytest.raises(InputError, match="Siemens mosaic.*dcm2niix"):
+        read_scan(find_scans([tmp_path])[0].image)
+
+
+def test_a_last_slice_that_has_not_been_fetched_is_never_just_left_out(tmp_path):
+    (scanner.slices(tmp_path, DATA, AFFINE) / "1_009").symlink_to("nowhere")
+    with pytest.raises(InputError, match="1_009 is a link whose file is missing"):
         read_scan(tmp_path)
 
 

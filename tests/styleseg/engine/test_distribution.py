@@ -1,5 +1,7 @@
+import json
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ from network.unet import UNet
 from network.warp import warp
 from styleseg import InputError
 from styleseg.engine import devices
-from styleseg.engine.cluster import Cluster, _resolver
+from styleseg.engine.cluster import Cluster, _resolver, communication
 from styleseg.engine.learner import Learner
 from styleseg.engine.slurm import current_step, hosts_in
 from styleseg.methods.parts.segmenter import PatchLoss
@@ -131,6 +133,53 @@ def test_tasks_on_one_node_get_their_own_gpus_and_ports(monkeypatch):
     assert (step.addresses[step.task], step.own("wxyz"), step.own("w")) == ("b:20049", ["y", "z"], ["w"])
     under_slurm(monkeypatch, GPUS_PER_TASK=2)
     assert step.own("yz") == ["y", "z"]
+
+
+@pytest.mark.parametrize(
+    "variables, expected",
+    [
+        ({"GPU_BIND": "none"}, "yz"),
+        ({"GPU_BIND": "verbose,none", "GPUS_PER_TASK": 2}, "yz"),
+        ({"TRES_BIND": "gres/gpu:none"}, "yz"),
+        ({"TRES_BIND": "gres/nic:closest"}, "yz"),
+        ({"GPU_BIND": "closest"}, "wxyz"),
+        ({"TRES_BIND": "gres/gpu:per_task:2"}, "wxyz"),
+    ],
+)
+def test_only_a_real_binding_leaves_the_gpus_to_slurm(variables, expected, monkeypatch):
+    under_slurm(monkeypatch, STEP_NUM_TASKS=2, STEP_NODELIST="a", STEP_TASKS_PER_NODE="2", PROCID=1, **variables)
+    assert current_step().own("wxyz") == list(expected)
+
+
+def test_the_shell_of_a_pty_trains_alone_and_a_step_started_from_it_does_not(monkeypatch, caplog):
+    under_slurm(monkeypatch, STEP_NUM_TASKS=4, STEP_NODELIST="a", STEP_TASKS_PER_NODE="4", PROCID=0, PTY_PORT=1)
+    assert len(current_step().addresses) == 4
+    monkeypatch.setattr(sys, "stdin", SimpleNamespace(isatty=lambda: True))
+    assert current_step() is None and "srun --pty" in caplog.text
+
+
+def test_workers_with_gpus_ask_for_nccl(monkeypatch):
+    assert communication().implementation.name == "AUTO"
+    monkeypatch.setattr("styleseg.engine.cluster.has_gpu", lambda: True)
+    assert communication().implementation.name == "NCCL"
+
+
+@pytest.mark.parametrize("worker", [0, 1])
+def test_a_wait_for_a_worker_that_never_starts_names_it_and_ends(worker, monkeypatch, caplog):
+    monkeypatch.setenv("TF_CONFIG", described := worker_environments()[worker]["TF_CONFIG"])
+    monkeypatch.setattr("styleseg.engine.roll_call.QUIET_WAIT", 0.1)
+    monkeypatch.setattr("styleseg.engine.cluster.TO_START", 0.6)
+    other = json.loads(described)["cluster"]["worker"][1 - worker]
+    with pytest.raises(InputError, match=f"at {other} have not answered.*--strategy single"):
+        Cluster()
+    assert f"waiting for the workers at {other}" in caplog.text
+
+
+def test_a_lost_worker_is_an_error_that_says_how_to_go_on():
+    cluster = Cluster("single")
+    cluster.workers, cluster._others = 2, "b:1"
+    with pytest.raises(InputError, match="at b:1, has stopped.*same command"), cluster.noticing_losses():
+        raise tf.errors.UnavailableError(None, None, "gone")
 
 
 def test_several_workers_need_a_cluster():

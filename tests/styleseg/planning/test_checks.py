@@ -8,6 +8,7 @@ from data_util.formats import slicer
 from data_util.formats.label_maps import read_labelled
 from data_util.volume import Segment
 from styleseg.planning import checks
+from tests import phantoms
 from tests.support import cli, voxels
 
 
@@ -50,6 +51,13 @@ def test_the_ignore_id_is_no_structure_and_its_voxels_never_teach(planned, cohor
     record, arrays = planned("--atlas", cohort / "imagesTr/demo_00.nii.gz", *labels)
     assert record.table.ids == (0, 2, 3, 4, 41, 42, 43)
     assert arrays["known"][0][arrays["classes"][0] > 0].mean() == pytest.approx(1 / 3, abs=0.05)
+
+
+def test_scans_in_hounsfield_units_beside_an_unsigned_atlas_are_named(tmp_path, capsys):
+    (image, labels, affine), *others = map(phantoms.ct, range(3))
+    data = phantoms.write(tmp_path, [(np.uint16(image + 1100), labels, affine), *others])
+    assert cli("train", "--check", "--dataset", data, "--atlas", "0") == 0
+    assert "2.nii.gz: these are in Hounsfield units and the atlas" in capsys.readouterr().err
 
 
 def test_one_scan_with_two_masks_is_refused(cohort, tmp_path, capsys):

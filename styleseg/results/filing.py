@@ -1,0 +1,150 @@
+"""Put one scan's result into its folder, with whatever a person has vouched for in its place."""
+
+import functools
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from data_util.datasets.case import Case, file_hash
+from data_util.errors import InputError, noted, warn
+from data_util.formats.label_maps import read_labels
+from data_util.formats.reading import read_scan
+from data_util.pictures import Zoomed, save_picture
+from data_util.volume import Volume
+from styleseg.results.corrections import Corrections, Reading
+from styleseg.results.extras import label_writer
+from styleseg.results.outputs import LABEL_MAP, WAY_OUT, Origin, ScanRecord, Writer
+from styleseg.results.stamp import stamped
+from styleseg.results.vouched import Correction
+from styleseg.run.folder import Run
+
+
+class UnusableCorrection(InputError):
+    """A file of the user's cannot be read as a correction, so its scan has no volumes that could be believed."""
+
+
+class Filing:
+    """With `overwrite`, corrections are set aside. The caller holds the scan's lock."""
+
+    def __init__(self, run: Run, corrections: Corrections, overwrite: bool) -> None:
+        self.run, self.corrections, self.outputs, self.overwrite = run, corrections, corrections.outputs, overwrite
+        self._table = run.table.unmerged()
+
+    def _read(self, case: Case, origin: Origin, predict: Callable[[], np.ndarray] | None = None) -> Reading:
+        """The scan's correction, which is recorded before anything that it was made from can be replaced."""
+        record = self.outputs.record(case.name)
+        if record is None or self.overwrite or not self.corrections.has_any(case.name):
+            return Reading(None, {})
+        is_alike = record.origin.scan == origin.scan and list(record.volumes) == list(self._table.names[1:])
+        if not is_alike and record.origin != origin:
+            raise InputError(f"{self.outputs.path(case.name)} was edited, on another scan or other labels. {WAY_OUT}")
+        orientation = record.origin.orientation
+        scan = read_scan(case.image, orientation)
+        try:
+            reading = self.corrections.read(case.name, scan, orientation, predict, passing_over=record.others)
+        except InputError as error:
+            raise UnusableCorrection(*error.problems) from error
+        if reading.correction is not None:
+            reading.correction.save(self.outputs.vouched(case.name), scan)
+        return reading
+
+    def is_done(self, case: Case, origin: Origin, extras: Sequence[str]) -> bool:
+        """Whether the scan needs no predicting. If so, its row and its pictures follow its correction."""
+        if self.overwrite:
+            return False
+        is_done, record = self.outputs.is_done(case, origin, extras), self.outputs.record(case.name)
+        if record is None:
+            return False
+        if record.origin == origin and not self.outputs.versions(case.name) and self.corrections.has_any(case.name):
+            return False  # Only the prediction can show what was changed.
+        with noted() as warnings:
+            correction = self._read(case, origin).correction
+        path = self.outputs.path(case.name)
+        if not is_done:
+            if record.origin != origin and record.origin.run not in (one.id for one in self.run.record.ancestry):
+                if correction is not None and correction.known.all():
+                    raise InputError(f"{path} was edited throughout, and came from another run or route. {WAY_OUT}")
+                warn(f"{path} came from another run, route or version of its scan, and is made again.")
+            return False
+        if correction is not None or record.corrected:
+            scan = read_scan(case.image, origin.orientation)
+            with noted(quiet=True):
+                held = read_labels(path, origin.orientation, scan).data
+                original = self.outputs.original(case.name)
+                ids = read_labels(original, origin.orientation, scan).data if original.exists() else held
+            ids = ids if correction is None else correction.over(ids)
+            if not np.array_equal(held, ids):  # The correction lies in another file.
+                return False
+            record = replace(record, warnings=list(dict.fromkeys([*record.warnings, *warnings])))
+            self.outputs.update(
+                self._described(record, scan, self._table.to_classes(ids), correction.extent if correction else "")
+            )
+        elif self.outputs.failure(case.name):
+            self.outputs.update(record)
+        return True
+
+    def _described(self, record: ScanRecord, scan: Volume, classes: np.ndarray, corrected: str) -> ScanRecord:
+        """With the volumes of `classes`, whose pictures for the report are drawn."""
+        if corrected:
+            warn(
+                f"{self.outputs.path(record.name)} was edited after we wrote it. Your correction is kept: {corrected}."
+            )
+        table = self._table
+        counts = sum((np.bincount(plane.ravel(), minlength=len(table)) for plane in classes), np.zeros(len(table)))
+        zoomed, colours = Zoomed(scan, classes), table.colours()
+        shades, lines, numbers = zoomed.stack(colours)
+        for kind, picture in (("jpg", zoomed.three_planes(classes, colours)), ("stack.jpg", shades), ("png", lines)):
+            save_picture(picture, self.outputs.picture(record.name, kind))
+        volumes = dict(zip(table.names[1:], (counts[1:] * scan.voxel_mm3).tolist(), strict=True))
+        return replace(record, volumes=volumes, slices=numbers, corrected=corrected)
+
+    def write(
+        self,
+        case: Case,
+        record: ScanRecord,
+        scan: Volume,
+        classes: np.ndarray,
+        images: Mapping[str, nib.Nifti1Image],
+        extras: Sequence[str],
+    ) -> list[str]:
+        """`classes` are the prediction's. Gives the problem of each extra that could not be written."""
+        name, origin, earlier = case.name, record.origin, self.outputs.record(case.name)
+        if not self.overwrite:
+            self.outputs.is_done(case, origin, extras)  # Another predict may have taken the name since.
+        predicted = ids = self._table.to_ids(classes)
+        with noted() as warnings:
+            reading = self._read(case, origin, (lambda: predicted) if earlier and earlier.origin == origin else None)
+        corrected, leave, original = "", [], None
+        label_map = stamped(scan.as_image(predicted))
+        if reading.correction is not None:
+            correction = Correction.load(self.outputs.vouched(name), scan)  # Under today's orientation
+            ids, corrected = correction.over(predicted).astype(predicted.dtype), correction.extent
+            classes, original = self._table.to_classes(ids), functools.partial(nib.save, label_map)
+            label_map = scan.as_image(ids)
+            saved = {self.outputs.folder / file: seen for file, seen in correction.seen.items()}
+            leave = [
+                path
+                for path, seen in saved.items()
+                if seen.hash == reading.files.get(path) and np.array_equal(seen.ids, ids)
+            ]
+        if self.overwrite and self.outputs.vouched(name).exists():
+            self.outputs.set_aside(name, self.outputs.vouched(name))
+        others = earlier.others if earlier and not self.overwrite else [*map(file_hash, self.corrections.beside(name))]
+        record = replace(record, warnings=[*record.warnings, *warnings], others=others)
+        record = self._described(record, scan, classes, corrected)
+        writers: dict[str, Writer] = {
+            output: functools.partial(nib.save, image) for output, image in {LABEL_MAP: label_map, **images}.items()
+        }
+        problems: list[str] = []
+        with tempfile.TemporaryDirectory() as folder:
+            for extra in extras:
+                try:
+                    writers |= label_writer(extra, self.run, scan, ids, Path(folder))
+                except InputError as error:  # The label map is still worth having.
+                    problems += error.problems
+            self.outputs.write(record, writers, original, None if self.overwrite else reading.files, leave)
+        return problems
