@@ -90,8 +90,10 @@ class Zoomed:
         return up / across
 
     def three_planes(self, classes: np.ndarray, colours: np.ndarray, title: str = "") -> Image.Image:
-        """Each where the most of the guide's structures meet."""
-        guide, panels = self._guide[self.box][::2, ::2, ::2], {}
+        """Each where the most of the guide's structures meet. A crop hides a label in the wrong organ, so the plane
+        of which it hides most comes first, whole.
+        """
+        guide, panels, wholes = self._guide[self.box][::2, ::2, ::2], {}, {}
         for axis, caption in (
             (2, "axial, left at left"),
             (1, "coronal, left at left"),
@@ -101,7 +103,11 @@ class Zoomed:
             at = 2 * (int(np.argmax(richness)) if max(richness) else guide.shape[axis] // 2)
             own = _plane(classes[self.box], at, axis)
             panels[f"{title}{caption}"] = panel(self._grey(at, axis), own, colours, self._aspect(axis))
-        return side_by_side(panels)
+            wholes[classes.size / classes.shape[axis] / own.size] = axis, self.box[axis].start + at, caption
+        axis, at, caption = wholes[max(wholes)]
+        grey = (_plane(self.scan.data, at, axis) - self._low) / self._range
+        whole = panel(grey, _plane(classes, at, axis), colours, self._aspect(axis))
+        return side_by_side({f"{title}whole, {caption.split(',')[0]}": whole} | panels)
 
     def stack(self, colours: np.ndarray) -> tuple[Image.Image, Image.Image, list[int]]:
         """Slices one above the other: their shades, their outlines alone, and their numbers in the file, from 1."""

@@ -6,6 +6,7 @@ from pathlib import Path
 import nibabel as nib
 
 from data_util.console import say
+from data_util.errors import warn
 from data_util.formats.header import check_orientation
 from data_util.formats.reading import read_scan
 from styleseg.methods import hooks_of
@@ -45,6 +46,8 @@ class Model:
     """Made by `styleseg.load`."""
 
     def __init__(self, run: Run) -> None:
+        if run.warning:
+            warn(run.warning)
         hooks = hooks_of(run.settings.method)
         self._run, self._place, self._predictor = run, hooks.placer(run), hooks.predictor(run)
 

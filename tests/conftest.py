@@ -8,8 +8,8 @@ from hypothesis import settings
 
 import styleseg
 from data_util.datasets.demo import write_demo
-from styleseg.inference.predictor import Predictor
 from styleseg.methods.hooks import Hooks
+from styleseg.run.record import Verdict
 from styleseg.runtime.threads import one_blas_thread
 from tests.support import SMALL
 
@@ -50,7 +50,9 @@ def one_predictor_a_run():
 @pytest.fixture
 def without_quality(monkeypatch):
     """Spares a training its last tracing, where the test never looks at qc.csv."""
-    monkeypatch.setattr(Predictor, "typical_signals", lambda *_: {"alignment": [0.9, 0.1]})
+    monkeypatch.setattr(
+        "styleseg.methods.running.examine", lambda *_: ({"alignment": [0.9, 0.1]}, Verdict({}, "", False))
+    )
 
 
 @pytest.fixture(scope="session")

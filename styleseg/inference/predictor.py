@@ -1,7 +1,7 @@
 """Take one scan through a trained run: working space, networks, and back to its own grid."""
 
 import functools
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,15 +22,13 @@ from network.mirror import confidence
 from network.warp import jacobian, reached, vote
 from styleseg.inference.register import Registration
 from styleseg.inference.segment import Segmentation
-from styleseg.inference.signals import Inspector, agreement, summarise
+from styleseg.inference.signals import Inspector, agreement
 from styleseg.inference.tensors import Atlases, image, volume
-from styleseg.run.cohort import Cohort
 from styleseg.run.folder import Run
 
 import tensorflow as tf
 
 TYPICAL_VOXELS = 4e7  # in all, of the training scans that show quality control what is typical
-COVERAGE_IN_A_BODY = 0.06  # its least deviation there, as many a scan ends just where its organs do
 FEWEST_TYPICAL, MOST_TYPICAL = 8, 48  # scans
 
 # From an image in the working space to each voxel's class, and its margin in probability.
@@ -183,14 +181,3 @@ class Predictor:
     @property
     def typical_scans(self) -> int:
         return int(np.clip(TYPICAL_VOXELS / np.prod(self.run.space.shape), FEWEST_TYPICAL, MOST_TYPICAL))
-
-    def typical_signals(self, cohort: Cohort, among: Sequence[int]) -> dict[str, list[float]]:
-        """What good scans look like to quality control: a bounded sample from `among` the training scans."""
-        scans = [among[round(at)] for at in np.linspace(0, len(among) - 1, min(len(among), self.typical_scans))]
-        typical = summarise([self.infer(cohort.placed(scan), "segmentation").signals for scan in scans])
-        handling = self.run.space.handling
-        if handling.coarse_spacing:  # A localised organ may well have fewer slices than the atlas's.
-            del typical["coverage"]
-        elif handling.in_a_body:
-            typical["coverage"][1] = max(typical["coverage"][1], COVERAGE_IN_A_BODY)
-        return typical

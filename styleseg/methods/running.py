@@ -5,10 +5,12 @@ import importlib
 import numpy as np
 
 from data_util.console import counted, duration, say
+from data_util.errors import warn
 from network.precision import precision
 from styleseg.engine.cluster import Cluster
 from styleseg.engine.devices import device_name, warn_of_an_unused_gpu
 from styleseg.engine.loop import Loop
+from styleseg.inference.examination import examine
 from styleseg.inference.likeness import warn_of_odd_scans
 from styleseg.inference.tensors import Atlases
 from styleseg.methods import METHODS, hooks_of
@@ -61,7 +63,13 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
         sizes = {name: model.count_params() for name, model in loop.models.items()}
         usual = extra or job.cohort
         among = sorted(job.pool) if settings.has_localiser else range(len(usual))  # Only they are placed.
-        typical = hooks.predictor(run, loop.models).typical_signals(usual, among)
-        run.finish(Outcome(run.record.run_id(weights), sizes, typical, round(loop.elapsed(), 1)))
+        typical, verdict = examine(hooks.predictor(run, loop.models), usual, among)
+        run.finish(Outcome(run.record.run_id(weights), sizes, typical, round(loop.elapsed(), 1), verdict))
         say(f"Trained in {duration(loop.elapsed())}. The run is in {run.folder}.")
+        evidence = ", ".join(f"{name.replace('_', ' ')} {value:.2f}" for name, value in verdict.evidence.items())
+        say(
+            f"Verdict without true labels: {'probably failed' if verdict.fault else 'no sign of failure'} ({evidence})."
+        )
+        if run.warning:
+            warn(run.warning)
     cluster.mean()

@@ -103,6 +103,8 @@ class Batch:
                 self.outputs.remember_inputs(self.inputs)
                 self.outputs.write_tables()
                 write_report(self.outputs, self.run)
+        if self.run.warning:
+            warn(self.run.warning)
         if len(runs := sorted({record.run_name for record in self.outputs.records()})) > 1:
             warn(f"{self.outputs.folder} holds the results of several runs: {some(runs)}. The tables name each scan's.")
         if self.problems:
@@ -175,7 +177,8 @@ class Batch:
     def _write(self, filing: Filing, case: Case, origin: Origin, labelled: Future[_Labelled]) -> None:
         with self._noting_problems(case):
             done = labelled.result()
-            qc = quality_of(done.signals, self.run.outcome.typical)
+            outcome = self.run.outcome
+            qc = quality_of(done.signals, outcome.typical, bool(outcome.verdict and outcome.verdict.is_general))
             if qc["flag"]:
                 warn(f"check the result for {case.image}: {qc['reason']}.")
             run, extras = str(self.run.folder.absolute()), extras_for(case, self.extras)

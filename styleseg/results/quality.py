@@ -1,4 +1,4 @@
-"""Rate a result without labels, by how its signals compare with those of the run's training scans."""
+"""Rate a result without labels: by its signals against those of the run's training scans, and against fixed floors."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from styleseg.inference.verdict import LEAST_CERTAINTY
+
 LIMIT = 4.0  # deviations, on the bad side, at which a signal raises the flag
-LEAST_COVERAGE = 0.55  # under which a scan is flagged, whatever the run's own scans are like
+FLOORS = {"coverage": 0.55, "certainty": LEAST_CERTAINTY}  # under which a scan is flagged, whatever is typical
 
 
 @dataclass(frozen=True)
@@ -37,18 +39,21 @@ SIGNALS = {
 }
 
 
-def quality_of(signals: Mapping[str, float], typical: Mapping[str, Sequence[float]]) -> dict[str, Any]:
-    """The row of qc.csv. A typical training scan has quality 0.8, and a hopeless one nearly 0."""
+def quality_of(
+    signals: Mapping[str, float], typical: Mapping[str, Sequence[float]], has_failed: bool = False
+) -> dict[str, Any]:
+    """The row of qc.csv. A typical training scan has quality 0.8, unless its run `has_failed` in general."""
     scores = {
         name: signal.sign * (signals[name] - typical[name][0]) / max(typical[name][1], signal.least)
         for name, signal in SIGNALS.items()
         if name in signals and name in typical
     }
-    if signals.get("coverage", 1) < LEAST_COVERAGE:
-        scores["coverage"] = min(scores.get("coverage", 0), -2 * LIMIT)
+    for name, floor in FLOORS.items():
+        if signals.get(name, floor) < floor:
+            scores[name] = min(scores.get(name, 0), -2 * LIMIT)
     alarms = sorted((name for name in scores if scores[name] < -LIMIT), key=scores.__getitem__)
     mean = np.average(list(scores.values()), weights=[SIGNALS[name].weight for name in scores])
-    penalty = sum(-LIMIT - scores[name] for name in alarms)
+    penalty = sum(-LIMIT - scores[name] for name in alarms) + 2 * LIMIT * has_failed
     quality = 1 / (1 + 0.25 * np.exp(min(0.5 * (penalty - mean), 50)))
-    reason = "; ".join(SIGNALS[name].reason for name in alarms)
-    return {"quality": float(quality), "flag": int(bool(alarms)), "reason": reason, **signals}
+    reason = "; ".join([*["its run has probably failed"] * has_failed, *(SIGNALS[name].reason for name in alarms)])
+    return {"quality": float(quality), "flag": int(bool(reason)), "reason": reason, **signals}

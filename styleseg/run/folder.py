@@ -71,6 +71,12 @@ class Run:
             raise self._unfinished()
         return self.record.outcome
 
+    @property
+    def warning(self) -> str:
+        """Empty unless its verdict is bad."""
+        verdict = self.outcome.verdict
+        return f"the run {self.folder} has probably failed: {verdict.fault}" if verdict and verdict.fault else ""
+
     def _unfinished(self) -> InputError:
         return InputError(f"{self.folder} has not finished training. Run its train command again to resume it.")
 

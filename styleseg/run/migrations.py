@@ -135,6 +135,7 @@ def upgraded(saved: dict[str, Any], folder: Path) -> dict[str, Any]:
         "hashes": saved["fingerprints"],
         "fingerprint": None,
         "plan": [],
+        "verdict": None,
         "corrections": {},
     }
 

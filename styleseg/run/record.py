@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -70,6 +70,15 @@ class Geometry:
 
 
 @dataclass(frozen=True)
+class Verdict:
+    """`fault` says why a run has probably failed, if so, and what to try. It `is_general` if it spoils all scans."""
+
+    evidence: dict[str, float]
+    fault: str
+    is_general: bool
+
+
+@dataclass(frozen=True)
 class Outcome:
     """What training leaves. `id` names the weights, and `models` gives each saved model's number of parameters.
 
@@ -80,6 +89,7 @@ class Outcome:
     models: dict[str, int]
     typical: dict[str, list[float]]
     seconds: float
+    verdict: Verdict | None = None
 
 
 @dataclass(frozen=True)
@@ -189,10 +199,15 @@ def read_record(path: Path) -> Record:
         plan=tuple(Decision(**decision) for decision in saved["plan"]),
         given=tuple(saved["given"]),
         ancestry=tuple(Ancestor(**ancestor) for ancestor in saved["ancestry"]),
-        outcome=Outcome(**{one.name: saved[one.name] for one in fields(Outcome)}) if saved["finished"] else None,
+        outcome=_outcome(saved) if saved["finished"] else None,
         corrections={path: CorrectionSource(**source) for path, source in saved["corrections"].items()},
         format=saved["format"],
     )
+
+
+def _outcome(saved: Json) -> Outcome:
+    verdict = saved["verdict"] and Verdict(**saved["verdict"])
+    return Outcome(saved["id"], saved["models"], saved["typical"], saved["seconds"], verdict)
 
 
 def _case_json(case: Case) -> Json:

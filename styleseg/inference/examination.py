@@ -1,0 +1,35 @@
+"""Try a newly trained run on a sample of its training scans."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from styleseg.inference.predictor import Predictor
+from styleseg.inference.segment import Segmentation
+from styleseg.inference.signals import agreement, summarise
+from styleseg.inference.verdict import displacement, stability, verdict_on
+from styleseg.run.cohort import Cohort
+from styleseg.run.record import Verdict
+
+COVERAGE_IN_A_BODY = 0.06  # its least deviation there, as many a scan ends just where its organs do
+
+
+def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple[dict[str, list[float]], Verdict]:
+    """What is typical to quality control, and the run's verdict, from some of the scans `among` the cohort."""
+    run, segment, fit, signals = predictor.run, predictor.segmentation, None, []
+    atlas, handling = np.asarray(run.array("classes")[0]), run.space.handling
+    shift = displacement(atlas, run.space.spacing, run.space.slice_axis)
+    for at in np.linspace(0, len(among) - 1, min(len(among), predictor.typical_scans)):
+        placed = cohort.placed(among[round(at)])
+        signals.append((result := predictor.infer(placed, "segmentation")).signals)
+        if isinstance(segment, Segmentation):
+            signals[-1]["stability"] = stability(segment.one_way, placed.image, result.classes, shift)
+    if isinstance(segment, Segmentation):
+        known = run.array("known")[0] > 0 if run.has_array("known") else np.ones(atlas.shape, bool)
+        fit = agreement(segment.one_way(run.array("images")[0])[0][known], atlas[known], len(run.table))
+    typical = summarise(signals)
+    if handling.coarse_spacing:  # A localised organ may well have fewer slices than the atlas's.
+        del typical["coverage"]
+    elif handling.in_a_body:
+        typical["coverage"][1] = max(typical["coverage"][1], COVERAGE_IN_A_BODY)
+    return typical, verdict_on(fit, signals)

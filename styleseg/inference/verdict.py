@@ -1,0 +1,65 @@
+"""Judge a finished run without true labels. Its own scans are no yardstick, as they may all share one fault."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from styleseg.inference.signals import agreement
+from styleseg.run.record import Verdict
+
+LEAST_FIT, LEAST_STABILITY, LEAST_CERTAINTY = 0.6, 0.5, 0.78
+MANY = 0.3  # of the scans
+DISPLACEMENT = 0.35  # of the side of a cube as large as the median structure
+
+
+def stability(
+    segment: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    image: np.ndarray,
+    classes: np.ndarray,
+    shift: np.ndarray,
+) -> float:
+    """How far the `classes` go with their image when it is displaced by `shift` voxels, from 0 to 1.
+
+    Labels that are only the prior, drawn over whatever lies there, stay behind.
+    """
+    count = int(classes.max()) + 1
+    widths = [(step, 0) for step in shift]
+    moved, expected = (np.pad(one, widths, mode="edge")[tuple(map(slice, classes.shape))] for one in (image, classes))
+    found = segment(moved)[0]
+    staying, count = agreement(classes, expected, count), max(count, int(found.max()) + 1)
+    return max((agreement(found, expected, count) - staying) / max(1 - staying, 1e-6), 0.0)
+
+
+def displacement(atlas: np.ndarray, spacing: np.ndarray, slice_axis: int | None) -> np.ndarray:
+    """In whole voxels, along two axes of the working space. `atlas` holds its classes."""
+    sizes = np.bincount(atlas.ravel())[1:]
+    millimetres = DISPLACEMENT * np.cbrt(np.median(sizes[sizes > 0]) * np.prod(spacing)) / np.sqrt(2)
+    in_plane = np.arange(3) != (2 if slice_axis is None else slice_axis)
+    return np.maximum(np.round(millimetres / spacing), 1).astype(int) * in_plane
+
+
+def verdict_on(fit: float | None, scans: Sequence[Mapping[str, float]]) -> Verdict:
+    """From the U-Net's Dice on its own atlas, and the signals of some training scans."""
+    evidence, fault = {} if fit is None else {"fit": fit}, ""
+    for name in ("stability", "certainty"):
+        if values := [signals[name] for signals in scans if name in signals]:
+            evidence[name] = float(np.median(values))
+    doubtful = [one.get("stability", 1) < LEAST_STABILITY or one.get("certainty", 1) < LEAST_CERTAINTY for one in scans]
+    evidence["doubtful_share"] = float(np.mean(doubtful))
+    if evidence.get("fit", 1) < LEAST_FIT:
+        fault = (
+            f"it reproduces its own atlas with a Dice of only {fit:.2f}. Train for longer, and check that the "
+            "atlas's labels belong to its scan."
+        )
+    elif evidence.get("stability", 1) < LEAST_STABILITY or evidence.get("certainty", 1) < LEAST_CERTAINTY:
+        fault = (
+            "in most scans its labels are unsure, or stay where the atlas has them whatever the image shows. "
+            "Check that the scans show the atlas's organ, and try another atlas."
+        )
+    is_general = bool(fault)
+    if not fault and evidence["doubtful_share"] >= MANY:
+        fault = (
+            f"its labels are doubtful in {sum(doubtful)} of the {len(scans)} scans that were tried. Label one of those "
+            "that predict flags as a second atlas, correct a few, or move any that do not belong out of the dataset."
+        )
+    return Verdict(evidence, fault, is_general)
