@@ -26,6 +26,7 @@ from styleseg.results.labeller import labelled_by
 from styleseg.results.teaching import gather_corrections
 from styleseg.run.folder import RUNS, Run, exclusive, successor
 from styleseg.run.labelled import Corrected
+from styleseg.run.plan import BetterAligned
 from styleseg.run.record import Record
 from styleseg.run.settings import Settings
 from styleseg.runtime.threads import one_blas_thread
@@ -56,7 +57,7 @@ class _Prepared:
     """Checked inputs. `design` takes the user's settings, and gives the run's record and its atlas's arrays."""
 
     folder: Path
-    design: Callable[[Given], tuple[Record, dict[str, np.ndarray]]]
+    design: Callable[..., tuple[Record, dict[str, np.ndarray]]]
     is_published: bool = False
 
 
@@ -130,10 +131,17 @@ def train(
         run.record = resumed(run, record, given)
         if run.finished:
             say(f"{folder} is already trained, with these settings and scans. Give --overwrite to train it again.")
-        else:
-            if cluster.chief:
-                checks.show_plan(run.record)
+            return folder
+        try:
             fit(run, cluster, started)
+        except BetterAligned as trial:
+            record, arrays = prepared.design(given, trial.gain)
+            cluster.mean()
+            if cluster.chief:
+                say("The localiser places these scans worse than alignment does, so training starts again without it.")
+                Run.create(folder, replace(record, settings=record.settings.changed(batch_size=batch_size)), arrays)
+            cluster.mean()
+            fit(Run(folder), cluster, started)
     return folder
 
 
@@ -163,7 +171,7 @@ def _from_nothing(inputs: _Inputs, given: Given) -> _Prepared:
     split = checks.check(data, chosen, extra, METHODS[method].one_shot, orientation)
     return _Prepared(
         folder=RUNS / (name if method == Settings.method else f"{name}-{method}"),
-        design=lambda settings: design(data, split, settings, orientation, inputs.lesion_id),
+        design=lambda settings, gain=None: design(data, split, settings, orientation, inputs.lesion_id, gain),
         is_published=bool(data.published),
     )
 

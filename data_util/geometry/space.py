@@ -18,6 +18,7 @@ from data_util.volume import Volume
 
 ROOM = 1.4  # times the extent of the atlas's labels, for a localised organ. Its pose leaves much of its shape open
 ALIGNED_ROOM = np.array([1.25, 1.25, 1.55])  # for organs aligned with their body, in which they slide up and down
+SMALL_ROOM, SMALL_MM = 2.2, 110.0  # A small one slides as far, so it gets so many times its extent, up to this
 ACROSS = 104  # voxels over such a grid, so that a patch shows an organ among its neighbours
 LIT_OVER = 0.2  # of that grid's width
 THINNEST = 4  # voxels, at least, through its thinnest structure
@@ -114,6 +115,8 @@ class Space:
         extent = high - low + 2 * max(0.035 * size, min(6 * atlas.spacing.min(), 0.25 * size)) / atlas.spacing
         if handling.in_a_body:
             extent = np.maximum(extent, (ROOM if handling.coarse_spacing else ALIGNED_ROOM) * (high - low))
+            if not handling.coarse_spacing:
+                extent = np.maximum(extent, np.minimum(SMALL_ROOM * (high - low), SMALL_MM / atlas.spacing))
         if grid:
             shape = np.array(grid)
             step = extent / shape
@@ -171,9 +174,12 @@ class Space:
         Size.of(scan).check(Size.of(self.atlas), scan.source)
         return scale(scan, self.handling.window)
 
+    def align(self, scan: Scaled) -> Alignment:
+        return Alignment(np.eye(4), 1.0) if scan is self.atlas else self._aligner(self._for_alignment(scan))
+
     def place(self, scan: Scaled) -> Placed:
         """Align a scan to the atlas by its intensities, and resample it."""
-        aligned = Alignment(np.eye(4), 1.0) if scan is self.atlas else self._aligner(self._for_alignment(scan))
+        aligned = self.align(scan)
         matrix = self._matrix(scan, aligned.matrix)
         return Placed(self.image(scan, matrix), matrix, aligned.correlation, scan.data.shape, None, aligned.is_rotated)
 

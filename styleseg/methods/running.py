@@ -19,6 +19,7 @@ from styleseg.methods.parts.localiser import Localiser
 from styleseg.run import migrations
 from styleseg.run.cohort import Cohort
 from styleseg.run.folder import Run
+from styleseg.run.plan import described
 from styleseg.run.record import Outcome
 
 import keras
@@ -30,6 +31,8 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
     cohort = Cohort(run, run.split.train, labelled=not METHODS[settings.method].one_shot)
     extra = Cohort(run, run.split.extra, labelled=True, place=hooks.place_extra)
     if cluster.chief:
+        if run.record.plan:
+            say(described(run.record.plan))
         grid = " x ".join(map(str, run.space.shape))
         say(
             f"Training {settings.method} ({settings.preset} preset) on {counted(len(cohort), 'scan')}: "

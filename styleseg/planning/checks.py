@@ -20,6 +20,7 @@ from styleseg.inference.likeness import warn_of_odd_scans
 from styleseg.methods.hooks import Found
 from styleseg.planning.atlas_choice import rank
 from styleseg.planning.measuring import correlations
+from styleseg.run.plan import described
 from styleseg.run.record import Record, Split
 from styleseg.runtime.ahead import gather
 
@@ -129,11 +130,6 @@ def check(dataset: Dataset, atlases: list[Case], extra: Found, one_shot: bool, o
     return Split(atlases, train, test, extra.cases)
 
 
-def show_plan(record: Record) -> None:
-    if record.plan:
-        say("\n  ".join(["The plan. A --config file can overrule any of its settings:", *map(str, record.plan)]))
-
-
 def report(record: Record, arrays: dict[str, np.ndarray], warnings: Sequence[str]) -> None:
     """The end of --check: align every scan, name those unlike the atlas, and list the plan and the structures."""
     split, space = record.split, record.geometry.around(arrays["reference"])
@@ -141,7 +137,7 @@ def report(record: Record, arrays: dict[str, np.ndarray], warnings: Sequence[str
     space = replace(space, handling=replace(space.handling, coarse_spacing=None, in_a_body=False))
     cases = [*split.train, *split.test]
     warn_of_odd_scans(cases, correlations(space, cases, record.orientation, shown=True))
-    show_plan(record)
+    say(described(record.plan))
     structures = [f"{name} ({id_})" for id_, name in record.table.names_by_id.items()]
     say(f"{counted(len(structures), 'structure')} to learn: {some(structures, 12)}.")
     scans = f"{len(split.atlases)} labelled, {len(split.train)} training and {len(split.test)} test scans"

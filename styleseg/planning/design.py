@@ -1,12 +1,13 @@
 """Settle everything about a run before any of it is written: its settings, working space and labels."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 
-from data_util.datasets.case import file_hash
+from data_util.datasets.case import Case, file_hash
 from data_util.datasets.layouts import Dataset
 from data_util.errors import some, warn
 from data_util.formats.label_maps import read_labelled
@@ -25,7 +26,7 @@ from styleseg.planning.presets import as_applied, resolve
 from styleseg.planning.structures import label_table
 from styleseg.run.labelled import Labelled
 from styleseg.run.migrations import present_names
-from styleseg.run.plan import Decision
+from styleseg.run.plan import Decision, Fingerprint
 from styleseg.run.record import Geometry, Record, Split
 from styleseg.run.settings import Settings
 
@@ -56,22 +57,49 @@ def _space(atlas: Volume, classes: np.ndarray, settings: Settings) -> Space:
     return Space.around(scaled, classes, wanted.grid, wanted.max_voxels, settings.side_multiple, n4, handling)
 
 
+@dataclass(frozen=True)
+class Planned:
+    """`upright` is a space that aligns without rotating by right angles, which could undo a mirror."""
+
+    fingerprint: Fingerprint
+    plan: tuple[Decision, ...]
+    settings: Settings
+    space: Space
+    upright: Space
+
+
+def planned(
+    atlas: Labelled,
+    scans: Sequence[Case],
+    given: dict[str, Any],
+    orientation: str | None,
+    localiser_gain: float | None = None,
+) -> Planned:
+    aligned = _space(atlas.scan, atlas.classes, resolve(given).changed(placing="affine"))
+    fingerprint = replace(take_fingerprint(aligned, atlas, scans, orientation), localiser_gain=localiser_gain)
+    space = _space(atlas.scan, atlas.classes, resolve(given, [decisions.placing(fingerprint)]))
+    plan = decisions.plan(fingerprint, space.shape, space.slice_axis is not None)
+    if given.get("preset") == "paper":
+        plan = [Decision("Everything", "the published values are wanted", {"preset": "paper"})]
+    settings, upright = resolve(given, plan), replace(aligned, handling=replace(aligned.handling, search=False))
+    return Planned(fingerprint, as_applied(plan, settings), settings, space, upright)
+
+
 def design(
-    dataset: Dataset, split: Split, given: dict[str, Any], orientation: str | None, extra_id: int | None
+    dataset: Dataset,
+    split: Split,
+    given: dict[str, Any],
+    orientation: str | None,
+    extra_id: int | None,
+    localiser_gain: float | None = None,
 ) -> tuple[Record, dict[str, np.ndarray]]:
     """The run's record, and the atlas's arrays."""
     pairs = [read_labelled(case.image, case.labels, orientation) for case in split.atlases if case.labels]
     table = label_table(dataset, [labels for _, labels in pairs])
     atlases = [Labelled.of(scan, labels, table) for scan, labels in pairs]
     first = atlases[0]
-    aligned = _space(first.scan, first.classes, resolve(given).changed(placing="affine"))
-    fingerprint = take_fingerprint(aligned, first.scan, len(table) - 1, split.train, orientation)
-    space = _space(first.scan, first.classes, resolve(given, [decisions.placing(fingerprint)]))
-    plan = decisions.plan(fingerprint, space.shape, space.slice_axis is not None)
-    if given.get("preset") == "paper":
-        plan = [Decision("Everything", "the published values are wanted", {"preset": "paper"})]
-    settings = resolve(given, plan)
-    upright = replace(aligned, handling=replace(aligned.handling, search=False))  # A rotation could undo a mirror.
+    chosen = planned(first, split.train, given, orientation, localiser_gain)
+    settings, space, upright = chosen.settings, chosen.space, chosen.upright
     named = named_pairs(table.names)
     if settings.space.symmetry and (sides := left_right_pairs(upright, first.classes, len(table), named)):
         table = replace(table, opposite=sides.opposite, lone=sides.lone)
@@ -92,8 +120,8 @@ def design(
         split=split,
         versions=versions(),
         hashes=input_hashes(split, settings.method),
-        fingerprint=fingerprint,
-        plan=as_applied(plan, settings),
+        fingerprint=chosen.fingerprint,
+        plan=chosen.plan,
         given=present_names(given),
     )
     return record, arrays

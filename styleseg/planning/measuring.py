@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from data_util.console import tracked
 from data_util.datasets.case import Case
@@ -10,11 +11,12 @@ from data_util.errors import within_memory
 from data_util.formats.reading import read_scan
 from data_util.geometry.intensity import in_hounsfield
 from data_util.geometry.space import Space
-from data_util.volume import Volume
+from styleseg.run.labelled import Labelled
 from styleseg.run.plan import Fingerprint
 from styleseg.runtime.ahead import ahead
 
 SAMPLE = 8  # scans, which are aligned for it
+AIR = 0.05  # on the scale of 0 to 1
 
 
 def correlations(space: Space, cases: Sequence[Case], orientation: str | None, shown: bool = False) -> np.ndarray:
@@ -26,20 +28,21 @@ def correlations(space: Space, cases: Sequence[Case], orientation: str | None, s
     return np.array([done.result() for done in aligned])
 
 
-def take_fingerprint(
-    space: Space, scan: Volume, structures: int, cases: Sequence[Case], orientation: str | None
-) -> Fingerprint:
-    """`space` lies closely around the labels of the atlas `scan`, and places scans by affine alignment."""
+def take_fingerprint(space: Space, atlas: Labelled, cases: Sequence[Case], orientation: str | None) -> Fingerprint:
+    """`space` lies closely around the labels of `atlas`, and places scans by affine alignment."""
     sample = [cases[index] for index in np.linspace(0, len(cases) - 1, min(len(cases), SAMPLE)).round().astype(int)]
-    atlas, corners = space.atlas, space.matrix @ np.array([[0, 0, 0, 1], [*space.shape, 1]]).T
+    corners, scan = space.matrix @ np.array([[0, 0, 0, 1], [*space.shape, 1]]).T, atlas.scan
     box = tuple(slice(max(int(low), 0), int(np.ceil(high))) for low, high in corners[:3])
+    tissue, (labelled,) = space.atlas.data > AIR, ndimage.find_objects((atlas.classes > 0).view(np.uint8))
     return Fingerprint(
         scans=len(cases),
-        structures=structures,
+        structures=int(np.count_nonzero(np.unique(atlas.classes))),
         modality="CT" if in_hounsfield(scan) else "MR",
-        shape=atlas.data.shape,
-        spacing=tuple(atlas.spacing.tolist()),
-        anisotropy=float(atlas.spacing.max() / np.median(atlas.spacing)),
+        shape=scan.data.shape,
+        spacing=tuple(scan.spacing.tolist()),
+        anisotropy=float(scan.spacing.max() / np.median(scan.spacing)),
         correlation=float(np.percentile(correlations(space, sample, orientation), 25)),
-        labelled_share=float(np.count_nonzero(atlas.data[box]) / np.count_nonzero(atlas.data)),
+        labelled_share=float(tissue[box].sum() / tissue.sum()),
+        labelled_mm=float(np.cbrt(tissue[labelled].size * scan.voxel_mm3)),
+        tissue_mm=float(np.cbrt(tissue.sum() * scan.voxel_mm3)),
     )

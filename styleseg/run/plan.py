@@ -1,9 +1,11 @@
 """What was measured about the data, and what followed from it. A run keeps both."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+LEAST_LOCALISER_GAIN = -0.1  # Alignment maximises the correlation, so it leads a little even where it is no better.
 
 
 @dataclass(frozen=True)
@@ -12,6 +14,8 @@ class Fingerprint:
 
     `correlation` is the lower quartile of the scans' correlations with the atlas, after affine alignment.
     `labelled_share` is the share of the atlas's tissue that lies in the box around its labels.
+    `labelled_mm` and `tissue_mm` are the sides of cubes as large as that box and as all its tissue, without the air.
+    `localiser_gain` is known once a localiser has been tried: its placings' correlation, less that of alignment.
     """
 
     scans: int
@@ -22,6 +26,16 @@ class Fingerprint:
     anisotropy: float
     correlation: float
     labelled_share: float
+    labelled_mm: float
+    tissue_mm: float
+    localiser_gain: float | None = None
+
+
+class BetterAligned(Exception):
+    """A localiser has placed the scans clearly worse than alignment does, by its `gain`. The plan must be made anew."""
+
+    def __init__(self, gain: float) -> None:
+        self.gain = gain
 
 
 @dataclass(frozen=True)
@@ -39,3 +53,7 @@ class Decision:
 
         line = f"{self.topic}: {self.reason}, so {listed(self.settings)}."
         return f"{line} Overruled by {listed(self.overruled)}." if self.overruled else line
+
+
+def described(plan: Sequence[Decision]) -> str:
+    return "\n  ".join(["The plan. A --config file can overrule any of its settings:", *map(str, plan)])

@@ -2,6 +2,8 @@ import nibabel as nib
 import numpy as np
 
 import styleseg
+from styleseg.engine.learner import Learner
+from styleseg.planning import decisions
 from styleseg.run.folder import Run
 from tests import phantoms
 from tests.support import SMALL, cli, dice, table, voxels
@@ -15,6 +17,25 @@ def test_ct_keeps_its_units_and_tells_organs_40_hu_apart_whatever_else_is_in_vie
     assert -50 < low < 90 and 130 < high < 250
     for image, labels, affine in (phantoms.ct(8), phantoms.ct(9, metal=True, air=12)):
         assert dice(voxels(model.predict(nib.Nifti1Image(image, affine))), labels) > 0.85
+
+
+def test_a_localiser_that_has_learned_nothing_gives_way_to_alignment(tmp_path, monkeypatch, without_quality):
+    image, labels, affine = phantoms.chest(0)
+    rng = np.random.default_rng(0)
+    data = phantoms.write(
+        tmp_path, [(np.int16(image + rng.normal(0, 5, image.shape)), labels, affine) for _ in range(3)]
+    )
+    monkeypatch.setattr(Learner, "step", lambda *_: 0.0)
+    monkeypatch.setattr(decisions, "ALIKE", (2, 3))  # These copies would align perfectly.
+
+    def train():
+        settings = SMALL | {"method": "rand-aug", "localiser_steps": 1}
+        return Run(styleseg.train(data, atlas="0", out=tmp_path / "run", **settings))
+
+    run = train()
+    assert run.settings.space.placing == "body" and list(run.outcome.models) == ["segmenter"]
+    assert run.record.fingerprint.localiser_gain < -0.1 and "a localiser's placings" in str(run.record.plan[0])
+    assert train().outcome == run.outcome
 
 
 def test_the_default_method_finds_a_small_organ_wherever_it_lies_and_flags_its_absence(tmp_path, capsys):

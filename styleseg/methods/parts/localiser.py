@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from data_util.console import say
 from data_util.datasets.case import Case
 from data_util.formats.reading import read_scan
 from data_util.geometry.intensity import Scaled
@@ -21,12 +22,15 @@ from styleseg.methods.parts.segmenter import PatchLoss, precision_share
 from styleseg.run.cohort import Cohort, true_classes
 from styleseg.run.folder import LOCALISER
 from styleseg.run.labelled import Labelled
+from styleseg.run.plan import LEAST_LOCALISER_GAIN, BetterAligned
 from styleseg.run.settings import SegmentationLoss
+from styleseg.runtime.ahead import ahead
 
 WIDTHS, DEPTHS = (32, 48, 64), (1, 1, 2)
 ROUNDS = 3
 ATLAS_SHARE = 0.35  # of the examples, once real scans are among them
 RATE = 0.03
+TRIAL_SCANS = 12  # on which its placings are compared with alignment's, after the first round
 GOOD_ENOUGH = 0.68  # a quality with which a scan may train the next round without being tried in other rotations
 SECONDS_A_STEP, SECONDS_A_SCAN = 0.035, 0.44  # guesses, for two CPU cores
 
@@ -54,8 +58,25 @@ class Localiser:
             if round_ > 1:
                 name, selective = f"localising {round_ - 1}", not self.cohort.labelled
                 yield (labels := self.job.labelling(name, self._label, SECONDS_A_SCAN, selective))
-            yield self._fit(round_, labels)
+            yield replace(self._fit(round_, labels), finish=self._try_against_alignment if round_ == 1 else None)
         yield self._placing
+
+    def _try_against_alignment(self) -> None:
+        """One that has learned to label the wrong organ is sure of itself, but the surroundings do not fit."""
+        space, record = self.run.space, self.run.record
+        if "placing" in record.given or record.fingerprint is None or self.cohort.labelled:
+            return
+
+        def gain(scan: int) -> float:
+            scaled = self._scaled(self.cohort.cases[scan])
+            located = self.localisation.placed(scaled, self.localisation.search(scaled, GOOD_ENOUGH))
+            return located.correlation - space.place_at(scaled, space.align(scaled).matrix).correlation
+
+        median = float(np.median([done.result() for done in ahead(gain, self.job.pool[:TRIAL_SCANS], 2)]))
+        if self.job.cluster.chief:
+            say(f"The localiser's placings change the correlation with the atlas by {median:+.2f}, against alignment.")
+        if median < LEAST_LOCALISER_GAIN:
+            raise BetterAligned(median)
 
     def _scaled(self, case: Case) -> Scaled:
         return self.run.space.scale(read_scan(case.image, self.run.record.orientation))

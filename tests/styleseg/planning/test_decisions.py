@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from styleseg.planning import decisions
@@ -8,11 +9,11 @@ from styleseg.run.plan import Fingerprint
 
 HEADS = Fingerprint(
     scans=15, structures=28, modality="MR", shape=(160, 200, 170), spacing=(1.0, 1.0, 1.0), anisotropy=1.0,
-    correlation=0.93, labelled_share=1.0,
+    correlation=0.93, labelled_share=1.0, labelled_mm=140, tissue_mm=110,
 )  # fmt: skip
-CROPS = replace(HEADS, correlation=0.75, labelled_share=0.8)
-LARGE_ORGANS = replace(HEADS, correlation=0.6, labelled_share=0.5, spacing=(1.2, 1.2, 7.2), anisotropy=6.0)
-SMALL_ORGAN = replace(LARGE_ORGANS, labelled_share=0.1)
+CROPS = replace(HEADS, correlation=0.75, labelled_share=0.8, labelled_mm=30, tissue_mm=40)
+LARGE_ORGANS = replace(HEADS, correlation=0.6, labelled_share=0.5, labelled_mm=200, tissue_mm=260, anisotropy=6.0)
+SMALL_ORGAN = replace(LARGE_ORGANS, labelled_share=0.1, labelled_mm=90)
 KINDS = HEADS, CROPS, LARGE_ORGANS, SMALL_ORGAN
 
 
@@ -33,10 +34,29 @@ def test_each_decision_follows_from_the_fingerprint_alone(decide, name, values):
 
 
 def test_a_grid_of_a_sixteenth_of_the_voxels_takes_half_the_steps_and_more_scans():
-    large, small = (decisions.schedule(HEADS, shape).settings for shape in ((200, 200, 100), (50, 50, 100)))
+    large, small = (decisions.schedule(HEADS, shape, False).settings for shape in ((200, 200, 100), (50, 50, 100)))
     assert (large["seg_steps"], small["seg_steps"], large["pool"], small["pool"]) == (720, 360, 24, 32)
-    rounds = [decisions.schedule(data, (9, 9, 9)).settings["self_training_rounds"] for data in KINDS]
+    rounds = [decisions.schedule(data, (9, 9, 9), True).settings["self_training_rounds"] for data in KINDS]
     assert rounds == [(0, 1), (0, 4), (0, 1), (0, 4)]
+
+
+@pytest.mark.parametrize("data", KINDS)
+@pytest.mark.parametrize(
+    "name, low, high",
+    [("correlation", 0.3, 1), ("labelled_share", 0, 1), ("labelled_mm", 20, 250), ("tissue_mm", 20, 250)],
+)
+def test_a_small_change_of_the_fingerprint_moves_no_strength_far(data, name, low, high):
+    plans = [decisions.plan(replace(data, **{name: one}), (99, 99, 20), True) for one in np.linspace(low, high, 200)]
+    chosen = [resolve({}, plan).by_name() for plan in plans]
+    for setting in ("augment", "fusion_weight", "calibration", "background_bias", "cgd_weight", "seg_steps"):
+        values = np.array([one[setting] for one in chosen])
+        assert np.abs(np.diff(values)).max() <= 0.07 * values.max()
+
+
+def test_a_localiser_that_does_worse_than_alignment_gives_way_to_it():
+    fair, poor = (replace(SMALL_ORGAN, localiser_gain=gain) for gain in (-0.03, -0.2))
+    assert [decisions.placing(one).settings["placing"] for one in (fair, poor)] == ["localiser", "body"]
+    assert decisions.position(poor) == decisions.position(LARGE_ORGANS)
 
 
 def test_thick_slices_get_wider_patches():
@@ -55,6 +75,6 @@ def test_a_decision_says_its_reason_its_setting_and_what_has_overruled_it():
     plan = [decisions.placing(SMALL_ORGAN)]
     (applied,) = as_applied(plan, resolve({"find": False}, plan))
     assert str(applied) == (
-        "Placing: the scans correlate 0.60 with the atlas once aligned, and its labels span 10% of it, "
+        "Placing: the scans correlate 0.60 with the atlas once aligned, and its labels span 90 of its 260 mm, "
         'so placing = "localiser". Overruled by placing = "body".'
     )

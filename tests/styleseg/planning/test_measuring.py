@@ -2,6 +2,8 @@ import json
 
 import pytest
 
+from benchmarks.plans import CHANGES, plan_for
+from data_util.datasets.layouts import open_dataset
 from styleseg.run.folder import Run
 from tests import phantoms
 from tests.support import cli
@@ -26,3 +28,13 @@ def test_check_prints_what_was_measured_and_what_follows(body, expected, tmp_pat
     assert cli("train", "--dataset", phantoms.write(tmp_path, map(body, range(4))), "--atlas", "0", "--check") == 0
     output = capsys.readouterr().out
     assert [words for words in expected if words not in output] == []
+
+
+@pytest.mark.parametrize("body", [phantoms.chest, phantoms.ct])
+def test_padding_cropping_or_resampling_the_atlas_hardly_changes_the_plan(body, tmp_path):
+    cases = open_dataset(str(phantoms.write(tmp_path, map(body, range(3)))), None).train
+    first, *others = (plan_for(cases[0], cases, change).by_name() for change in CHANGES)
+    for other in others:
+        assert other["placing"] == first["placing"]
+        for name in ("augment", "fusion_weight", "calibration", "seg_steps"):
+            assert other[name] == pytest.approx(first[name], rel=0.15)

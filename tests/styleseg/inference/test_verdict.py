@@ -1,0 +1,47 @@
+import json
+
+import numpy as np
+import pytest
+
+import styleseg
+from styleseg.inference.verdict import displacement, stability, verdict_on
+from styleseg.run.folder import Run
+from tests.support import SMALL, cli, table
+
+BALL = np.uint8(np.linalg.norm(np.indices((41, 44, 30)).T - [18, 20, 15], axis=-1).T < 10)
+GOOD = {"stability": 0.9, "certainty": 0.9}
+
+
+def test_labels_that_follow_their_image_are_stable_and_a_fixed_guess_is_not():
+    shift = displacement(BALL, np.ones(3), None)
+    assert shift.tolist() == [4, 4, 0] and displacement(BALL, np.array([8, 1, 1]), 0).tolist() == [0, 8, 8]
+    assert stability(lambda image: (image, None), BALL, BALL, shift) == 1
+    assert stability(lambda image: (BALL, None), BALL, BALL, shift) == pytest.approx(0)
+
+
+@pytest.mark.parametrize(
+    "fit, scans, words, is_general",
+    [
+        (0.9, [GOOD] * 9 + [{"certainty": 0.5}], "", False),
+        (0.4, [GOOD] * 9, "Train for longer", True),
+        (0.9, [GOOD | {"stability": 0.2}] * 9, "try another atlas", True),
+        (0.9, [GOOD] * 6 + [GOOD | {"certainty": 0.6}] * 4, "4 of the 10 scans", False),
+    ],
+)
+def test_a_verdict_says_what_to_try(fit, scans, words, is_general):
+    verdict = verdict_on(fit, scans)
+    assert words in verdict.fault and (bool(verdict.fault), verdict.is_general) == (bool(words), is_general)
+
+
+def test_a_good_run_has_no_fault(trained):
+    verdict = json.loads((trained / "run.json").read_text())["verdict"]
+    assert not verdict["fault"] and set(verdict["evidence"]) == {"fit", "stability", "certainty", "doubtful_share"}
+
+
+def test_a_run_that_is_far_too_short_says_so_in_train_predict_and_the_report(cohort, tmp_path, capsys):
+    run = Run(styleseg.train(cohort, atlas="demo_00", out=tmp_path / "run", method="rand-aug", **SMALL))
+    assert "Verdict without true labels: probably failed" in capsys.readouterr().out
+    assert cli("predict", "--run", run.folder, "--out", tmp_path / "out") == 0
+    assert run.warning in capsys.readouterr().err and "has probably failed" in run.warning
+    assert {row["flag"] for row in table(tmp_path / "out/qc.csv")} == {"1"}
+    assert "Do not use these results yet" in (tmp_path / "out/report.html").read_text("utf-8")
