@@ -65,14 +65,15 @@ class Corrections:
         """The label maps of a scan's name that we have not written."""
         return [path for path in self._by_owner.get(name, []) if path not in self.outputs.written(name)]
 
-    def files(self, name: str) -> list[Path]:
-        """Those that may hold a correction: our outputs that have been saved again, and the others of its name."""
+    def files(self, name: str, passing_over: Collection[str] = ()) -> dict[Path, str]:
+        """The hash of each that may hold a correction: our outputs that were saved again, and their namesakes."""
         edited = [path for path in self.outputs.edited(name) if self._place.is_dir() or path == self._place]
-        return [*edited, *self.beside(name)]
+        hashes = {path: file_hash(path) for path in (*edited, *self.beside(name)) if path.exists()}
+        return {path: hashed for path, hashed in hashes.items() if path in edited or hashed not in passing_over}
 
-    def has_any(self, name: str) -> bool:
+    def has_any(self, name: str, passing_over: Collection[str] = ()) -> bool:
         """Quick, as it reads no voxel."""
-        return bool(self.files(name)) or self.outputs.vouched(name).exists()
+        return bool(self.files(name, passing_over)) or self.outputs.vouched(name).exists()
 
     def is_held_by(self, name: str, path: Path) -> bool:
         """Whether one of our outputs holds a person's work, and so is no longer the prediction."""
@@ -107,7 +108,7 @@ class Corrections:
         before = Correction.load(record, scan) if record.exists() else Correction(new.copy())
         if learned is not None:
             before = Correction(before.over(learned.ids), learned.seen | before.seen)
-        files = {path: hashed for path in self.files(name) if (hashed := file_hash(path)) not in passing_over}
+        files = self.files(name, passing_over)
         seen, accounted = dict(before.seen), {one.hash for one in before.seen.values()}
         versions = functools.cache(functools.partial(self._versions, name, scan, orientation))
         for path, hashed in files.items():

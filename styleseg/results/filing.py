@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 
 from data_util.datasets.case import Case, file_hash
-from data_util.errors import InputError, noted, warn
+from data_util.errors import InputError, noted, some, warn
 from data_util.formats.label_maps import read_labels
 from data_util.formats.reading import read_scan
 from data_util.pictures import Zoomed, save_picture
@@ -37,7 +37,7 @@ class Filing:
     def _read(self, case: Case, origin: Origin, predict: Callable[[], np.ndarray] | None = None) -> Reading:
         """The scan's correction, which is recorded before anything that it was made from can be replaced."""
         record = self.outputs.record(case.name)
-        if record is None or self.overwrite or not self.corrections.has_any(case.name):
+        if record is None or self.overwrite or not self.corrections.has_any(case.name, record.others):
             return Reading(None, {})
         is_alike = record.origin.scan == origin.scan and list(record.volumes) == list(self._table.names[1:])
         if not is_alike and record.origin != origin:
@@ -80,20 +80,19 @@ class Filing:
             if not np.array_equal(held, ids):  # The correction lies in another file.
                 return False
             record = replace(record, warnings=list(dict.fromkeys([*record.warnings, *warnings])))
-            self.outputs.update(
-                self._described(record, scan, self._table.to_classes(ids), correction.extent if correction else "")
-            )
+            self.outputs.update(self._described(record, scan, self._table.to_classes(ids), correction))
         elif self.outputs.failure(case.name):
             self.outputs.update(record)
         return True
 
-    def _described(self, record: ScanRecord, scan: Volume, classes: np.ndarray, corrected: str) -> ScanRecord:
+    def _described(
+        self, record: ScanRecord, scan: Volume, classes: np.ndarray, correction: Correction | None
+    ) -> ScanRecord:
         """With the volumes of `classes`, whose pictures for the report are drawn."""
-        if corrected:
-            warn(
-                f"{self.outputs.path(record.name)} was edited after we wrote it. Your correction is kept: {corrected}."
-            )
-        table = self._table
+        table, corrected = self._table, correction.extent if correction else ""
+        if correction:
+            files = some([self.outputs.folder / file for file in correction.seen])
+            warn(f"{files} was edited after we wrote it, and is kept as the correction of {record.name}: {corrected}.")
         counts = sum((np.bincount(plane.ravel(), minlength=len(table)) for plane in classes), np.zeros(len(table)))
         zoomed, colours = Zoomed(scan, classes), table.colours()
         shades, lines, numbers = zoomed.stack(colours)
@@ -118,11 +117,11 @@ class Filing:
         predicted = ids = self._table.to_ids(classes)
         with noted() as warnings:
             reading = self._read(case, origin, (lambda: predicted) if earlier and earlier.origin == origin else None)
-        corrected, leave, original = "", [], None
+        correction, leave, original = None, [], None
         label_map = stamped(scan.as_image(predicted))
         if reading.correction is not None:
             correction = Correction.load(self.outputs.vouched(name), scan)  # Under today's orientation
-            ids, corrected = correction.over(predicted).astype(predicted.dtype), correction.extent
+            ids = correction.over(predicted).astype(predicted.dtype)
             classes, original = self._table.to_classes(ids), functools.partial(nib.save, label_map)
             label_map = scan.as_image(ids)
             saved = {self.outputs.folder / file: seen for file, seen in correction.seen.items()}
@@ -135,7 +134,7 @@ class Filing:
             self.outputs.set_aside(name, self.outputs.vouched(name))
         others = earlier.others if earlier and not self.overwrite else [*map(file_hash, self.corrections.beside(name))]
         record = replace(record, warnings=[*record.warnings, *warnings], others=others)
-        record = self._described(record, scan, classes, corrected)
+        record = self._described(record, scan, classes, correction)
         writers: dict[str, Writer] = {
             output: functools.partial(nib.save, image) for output, image in {LABEL_MAP: label_map, **images}.items()
         }

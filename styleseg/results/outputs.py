@@ -36,10 +36,6 @@ KEPT_VERSIONS = 8  # of a scan's earlier label maps, any of which a viewer may s
 Writer = Callable[[Path], None]
 
 
-class SavedMeanwhile(InputError):
-    """A person has saved a file since its scan's correction was read."""
-
-
 @dataclass(frozen=True)
 class Origin:
     """All that decides a result: the run's id, its route, the hashes of the scan's files, and how they were read."""
@@ -178,10 +174,8 @@ class Outputs:
         wanted = [self.path(case.name, output) for output in (LABEL_MAP, *extras)]
         if record and record.origin == origin and all(path in written and path.exists() for path in wanted):
             return True
-        existing, edited = (
-            [path for path in dict.fromkeys([*wanted, *written]) if path.exists()],
-            self.edited(case.name),
-        )
+        existing = [path for path in dict.fromkeys([*wanted, *written]) if path.exists()]
+        edited = self.edited(case.name)
         for path in existing:
             if path not in edited and file_hash(path) != written.get(path):
                 raise InputError(f"{path} was edited, or not written by us. {WAY_OUT}")
@@ -213,7 +207,7 @@ class Outputs:
         """Put a scan's outputs in place, but for those to `leave`. `original` writes the prediction, if they hold more.
 
         A file of the user's is set aside if it is among the `accounted`, by its hash, or if that is None. Any other
-        raises SavedMeanwhile. The record goes down first, so that after a crash none of ours looks like the user's.
+        is an error. The record goes down first, so that after a crash none of ours looks like the user's.
         """
         name, earlier, ours = record.name, self.record(record.name), self.written(record.name)
         kept = dict(earlier.files) if earlier and earlier.origin == record.origin else {}
@@ -236,7 +230,7 @@ class Outputs:
             paths = [path for output in {*images, *stale} if (path := self.path(name, output)).exists()]
             theirs = {path: hashed for path in paths if (hashed := file_hash(path)) != ours.get(path)}
             if accounted is not None and (late := [path for path in theirs if theirs[path] != accounted.get(path)]):
-                raise SavedMeanwhile(f"{late[0]} was saved while it was predicted, and is kept. Predict it again.")
+                raise InputError(f"{late[0]} was saved while it was predicted, and is kept. Predict it again.")
             for path in set(paths) - set(leave):
                 aside = self.set_aside(name, path)
                 if path not in theirs and file_hash(aside) == ours[path]:  # It may have been saved this very moment.
