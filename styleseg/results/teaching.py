@@ -111,9 +111,8 @@ def gather_corrections(
         if not corrections.has_any(name):
             continue
         if case.image.resolve() in {atlas.image.resolve() for atlas in atlases}:
-            warn(
-                f"{some(list(corrections.files(name))) or name} is not used: its scan is an atlas, whose own labels stand."
-            )
+            files = some(list(corrections.files(name))) or name
+            warn(f"{files} is not used: its scan is an atlas, whose own labels stand.")
             has_any = True
             continue
         known_as = next((one for one in taken if one.image.resolve() == case.image.resolve()), None)

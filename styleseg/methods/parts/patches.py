@@ -122,7 +122,7 @@ class Patches:
         """The patch's "prior", one value a block, if the network takes one."""
         if self._prior is None:
             return {}
-        # The prior must not be trusted to the voxel: the scans to come are aligned no better than this.
+        # The prior is not exact to the voxel: the scans to come are aligned no better than this.
         points = _slipped(cut.points, self._blocks, rng.normal(0, self._prior_slip).astype(np.float32))
         prior = Cut(points, cut.shape).image(self._prior)
         if self.settings.prior_dropout and rng.random() < self.settings.prior_dropout:

@@ -72,7 +72,11 @@ def in_format_2(folder, **old_settings):
     shared = {name: value for name, value in saved["settings"].items() if name in RELEASED}
     saved |= {"format": 2, "settings": RELEASED | shared | old_settings, "fingerprints": saved["hashes"], "given": []}
     saved["space"]["handling"]["overview"] = saved["space"]["handling"].pop("coarse_spacing")
-    older = {name: value for name, value in saved.items() if name not in ("hashes", "plan", "fingerprint", "retired")}
+    older = {
+        name: value
+        for name, value in saved.items()
+        if name not in ("hashes", "plan", "fingerprint", "retired", "corrections")
+    }
     (folder / "run.json").write_text(json.dumps(older))
     for stage in (folder / "checkpoints/scans").iterdir():
         shutil.move(stage, folder / "checkpoints")
