@@ -23,6 +23,7 @@ STEPS, TRIAL_STEPS = 30, 6
 WELL_ALIGNED = 0.92  # a correlation that no rotated start could beat
 ROTATION_MUST_LEAVE = 0.6  # of the upright pose's misfit, at most
 ROTATION_MAY_TRAIL = 1.2  # times that misfit at the coarsest level, and still be followed up
+LOPSIDED = 0.15  # of the atlas's extent: how far two centres of mass lie apart before they make a start of their own
 
 
 @dataclass(frozen=True)
@@ -44,16 +45,18 @@ class _Level:
 
 
 class _Pyramid:
-    """A scan, blurred on demand. Its world is centred on its mass, in units of `size` millimetres."""
+    """A scan, blurred on demand. Its world is centred on its view, or its mass if masked, in units of `size` mm."""
 
     def __init__(self, scan: Scaled, size: float, cell: float) -> None:
         self.masked = scan.masked
         self.data, self.to_voxels = shrink(scan.data, cell / scan.spacing)
         self.spacing = scan.spacing * np.diag(self.to_voxels)[:3]
-        middle = ndimage.center_of_mass(self.data) if scan.masked else (np.array(self.data.shape) - 1) / 2
+        mass = ndimage.center_of_mass(self.data)
+        middle = mass if scan.masked else (np.array(self.data.shape) - 1) / 2
         linear = np.eye(4)
         linear[:3, :3] = scan.affine[:3, :3] @ self.to_voxels[:3, :3] / size
         self.from_world = translation(middle) @ np.linalg.inv(linear)
+        self.mass = linear[:3, :3] @ np.subtract(mass, middle)
 
     def blurred(self, cell: float) -> np.ndarray:
         return ndimage.gaussian_filter(self.data, 0.5 * cell / self.spacing, mode="nearest")
@@ -62,14 +65,16 @@ class _Pyramid:
 class Aligner:
     """Aligns scans to `atlas`: at first on the whole of it, at last on `box`, (2, 3), its voxels of interest.
 
-    With `search`, it also tries the scan rotated by right angles.
+    With `search`, it also tries the scan rotated by right angles. With `by_mass`, it also tries the centres of mass
+    on each other, for a body that lies to one side of its view.
     """
 
-    def __init__(self, atlas: Scaled, box: np.ndarray, search: bool = False) -> None:
+    def __init__(self, atlas: Scaled, box: np.ndarray, search: bool = False, by_mass: bool = False) -> None:
         self._search = search
         self.size = float(np.prod((box[1] - box[0]) * atlas.spacing) ** (1 / 3))
         whole = np.array([[0, 0, 0], atlas.data.shape]) - 0.5
         extent = float(np.prod(atlas.data.shape * atlas.spacing) ** (1 / 3))
+        self._lopsided = LOPSIDED * extent / self.size if by_mass else np.inf
         regions = [(self.size / cells, box) for cells in CELLS]
         if extent > 1.5 * self.size:
             regions = [(extent / cells, whole) for cells in CELLS[:2]] + regions[1:]
@@ -96,9 +101,10 @@ class Aligner:
         # A head may be tilted in the scanner, and an oblique header may or may not follow it.
         along_grids = _rigid(np.linalg.inv(pyramid.from_world[:3, :3])) @ _rigid(self._atlas.from_world[:3, :3])
         first, *finer = self._levels
-        upright, coarse_score = _best(
-            [first], pyramid, [_pose(rotation) for rotation in (np.eye(3), along_grids, *_TILTS)]
-        )
+        starts = [_pose(rotation) for rotation in (np.eye(3), along_grids, *_TILTS)]
+        if np.linalg.norm(apart := pyramid.mass - self._atlas.mass) > self._lopsided:
+            starts.append(translation(apart))
+        upright, coarse_score = _best([first], pyramid, starts)
         (pose, score), is_rotated = _best(finer, pyramid, [upright]), False
         if self._search and score < WELL_ALIGNED:
             rotated, rotated_score = _best([first], pyramid, self._promising(pyramid))

@@ -59,8 +59,8 @@ class Handling:
     """How scans come into a working space.
 
     `slice_axis` lies across thick slices, which are then kept whole. `window` is for CT. With `search`,
-    alignment tries right angles too. `coarse_spacing` is the localiser's voxel in mm, if one places the scans.
-    Organs `in_a_body` get more room, a coarser grid and even light.
+    alignment tries right angles too, and with `by_mass` the centres of mass. `coarse_spacing` is the localiser's voxel
+    in mm, if one places the scans. Organs `in_a_body` get more room, a coarser grid and even light.
     """
 
     slice_axis: int | None = None
@@ -68,6 +68,7 @@ class Handling:
     search: bool = False
     coarse_spacing: tuple[float, ...] | None = None
     in_a_body: bool = False
+    by_mass: bool = False
 
 
 def _thinnest(classes: np.ndarray, spacing: np.ndarray) -> float:
@@ -153,7 +154,7 @@ class Space:
     @functools.cached_property
     def _aligner(self) -> Aligner:
         corners = self.matrix @ np.array([[-0.5, -0.5, -0.5, 1], [*np.subtract(self.shape, 0.5), 1]]).T
-        return Aligner(self._for_alignment(self.atlas), corners[:3].T, self.handling.search)
+        return Aligner(self._for_alignment(self.atlas), corners[:3].T, self.handling.search, self.handling.by_mass)
 
     @property
     def _is_unevenly_lit(self) -> bool:

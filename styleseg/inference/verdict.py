@@ -7,7 +7,7 @@ import numpy as np
 from styleseg.inference.signals import agreement
 from styleseg.run.record import Verdict
 
-LEAST_FIT, LEAST_STABILITY, LEAST_CERTAINTY = 0.6, 0.5, 0.78
+LEAST_FIT, LEAST_STABILITY, LEAST_CERTAINTY = 0.6, 0.5, 0.65
 MANY = 0.3  # of the scans
 DISPLACEMENT = 0.35  # of the side of a cube as large as the median structure
 

@@ -53,6 +53,7 @@ def _space(atlas: Volume, classes: np.ndarray, settings: Settings) -> Space:
         search=wanted.search_rotations,
         in_a_body=wanted.placing != "affine",
         coarse_spacing=coarse_spacing(scaled, classes) if settings.has_localiser else None,
+        by_mass=True,
     )
     return Space.around(scaled, classes, wanted.grid, wanted.max_voxels, settings.side_multiple, n4, handling)
 

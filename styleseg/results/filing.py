@@ -65,9 +65,11 @@ class Filing:
             correction = self._read(case, origin).correction
         path = self.outputs.path(case.name)
         if not is_done:
+            if correction is not None and record.origin.route != origin.route and record.origin.run == origin.run:
+                raise InputError(f"{path} was edited, and came from another route of this run. {WAY_OUT}")
             if record.origin != origin and record.origin.run not in (one.id for one in self.run.record.ancestry):
                 if correction is not None and correction.known.all():
-                    raise InputError(f"{path} was edited throughout, and came from another run or route. {WAY_OUT}")
+                    raise InputError(f"{path} was edited throughout, and came from another run. {WAY_OUT}")
                 warn(f"{path} came from another run, route or version of its scan, and is made again.")
             return False
         if correction is not None or record.corrected:
