@@ -45,8 +45,10 @@ def sealed(cohort, tmp_path):
 
 @pytest.mark.parametrize("method", ["styleseg", "brainstorm", "rand-aug", "sas", "sas-aug"])
 def test_a_one_shot_method_opens_no_second_label_file_and_learns(method, sealed, cohort, tmp_path):
-    settings = SMALL | {"seg_steps": 60, "reg_steps": 60 if method == "sas" else 3, "final_registration": False}
-    if method not in ("styleseg", "sas"):  # It is quicker to trace. These two rest on PCNet.
+    settings = SMALL | {"seg_steps": 60, "final_registration": False}
+    if method == "sas":  # The registration network is all that it has.
+        settings |= {"reg_steps": 100, "reg_voxels": 30_000, "reg_width": 8}
+    elif method != "styleseg":  # It is quicker to trace. StyleSeg needs PCNet's encoder.
         settings |= {"reg_network": "voxelmorph", "reg_rate": 0.002}
     run = styleseg.train(sealed, atlas="demo_00", out=tmp_path / "run", method=method, **settings)
     model, scan, truth = styleseg.load(run), *(cohort / f"{part}Ts/demo_04.nii.gz" for part in ("images", "labels"))
