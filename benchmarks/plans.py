@@ -20,6 +20,7 @@ from data_util.volume import Volume
 from styleseg.planning.design import planned
 from styleseg.run.labelled import Labelled
 from styleseg.run.settings import Settings
+from styleseg.runtime.threads import one_blas_thread
 from styleseg.scoring import tables
 
 SCANS = 4  # that each atlas is compared with
@@ -70,6 +71,7 @@ def variants(cases: Sequence[Case], atlases: int) -> Iterator[tuple[str, Setting
         yield "each of its structures alone", plan_for(cases[0], cases, only=id_)
 
 
+@one_blas_thread()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("datasets", nargs="+", help="labelled datasets, as for train.py")
