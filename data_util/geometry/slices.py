@@ -30,9 +30,8 @@ def matching_axes(atlas_affine: np.ndarray, scan_affine: np.ndarray) -> np.ndarr
         for order in itertools.permutations(range(3))
         for signs in itertools.product((1, -1), repeat=3)
     ]
-    rotations = [
-        rotation for rotation in rotations if np.linalg.det(rotation) * np.linalg.det(cosines) > 0
-    ]  # never a mirror
+    handedness = np.linalg.det(cosines)
+    rotations = [rotation for rotation in rotations if np.linalg.det(rotation) * handedness > 0]  # never a mirror
     ours, theirs = map(slice_axis_of, spacings)
     if ours is not None and theirs is not None and abs(cosines[theirs, ours]) >= SAME_VIEW:
         rotations = [rotation for rotation in rotations if rotation[theirs, ours] * cosines[theirs, ours] > 0]

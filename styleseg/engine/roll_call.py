@@ -70,4 +70,7 @@ def _answer(addresses: Sequence[str], worker: int, patience: float) -> None:
 
 def roll_call(addresses: Sequence[str], worker: int, patience: float) -> None:
     """`addresses` are host:port, the chief's first. Gives up after `patience` seconds."""
-    _answer(addresses, worker, patience) if worker else _call(addresses, patience)
+    if worker:
+        _answer(addresses, worker, patience)
+    else:
+        _call(addresses, patience)

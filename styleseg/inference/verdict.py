@@ -22,11 +22,11 @@ def stability(
 
     Labels that are only the prior, drawn over whatever lies there, stay behind.
     """
-    count = int(classes.max()) + 1
     widths = [(step, 0) for step in shift]
     moved, expected = (np.pad(one, widths, mode="edge")[tuple(map(slice, classes.shape))] for one in (image, classes))
     found = segment(moved)[0]
-    staying, count = agreement(classes, expected, count), max(count, int(found.max()) + 1)
+    count = int(max(classes.max(), found.max())) + 1
+    staying = agreement(classes, expected, count)
     return max((agreement(found, expected, count) - staying) / max(1 - staying, 1e-6), 0.0)
 
 

@@ -22,7 +22,7 @@ AIR = 0.05  # on the scale of 0 to 1
 def correlations(space: Space, cases: Sequence[Case], orientation: str | None, shown: bool = False) -> np.ndarray:
     def correlation(case: Case) -> float:
         with within_memory(case.image):
-            return space.place(space.scale(read_scan(case.image, orientation))).correlation
+            return space.align(space.scale(read_scan(case.image, orientation))).correlation
 
     aligned = tracked("aligning scans", ahead(correlation, cases, 2), len(cases), shown)
     return np.array([done.result() for done in aligned])
