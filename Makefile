@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test test-browser lint install
 
 demo: install
 	$(BIN)/python train.py --dataset demo --iterations 1 --reg-steps 60 --seg-steps 120 --overwrite
@@ -9,13 +9,18 @@ demo: install
 	$(BIN)/python eval.py --using segmentation
 
 test: install
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal --ignore tests/browser
+
+test-browser: install
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal tests/browser
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+	$(BIN)/deno lint
+	$(BIN)/deno fmt --check
 
 install: .venv/installed
 

@@ -1,5 +1,6 @@
 """Progress for the user: a live bar in a terminal, and a line now and then in a log file."""
 
+import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -8,7 +9,8 @@ from typing import TypeVar
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-LOG_EVERY = 30.0  # seconds
+LOG_SECONDS = "STYLESEG_LOG_SECONDS"  # the variable that sets the time between a log's lines
+LOG_EVERY = float(os.environ.get(LOG_SECONDS, 30))
 
 T = TypeVar("T")
 

@@ -23,7 +23,7 @@ from styleseg.planning.presets import resolve
 from styleseg.planning.resuming import resumed
 from styleseg.planning.setting_checks import checked
 from styleseg.results.labeller import labelled_by
-from styleseg.results.teaching import gather_corrections
+from styleseg.results.teaching import gather_corrections, left_out
 from styleseg.run.folder import RUNS, Run, exclusive, successor
 from styleseg.run.labelled import Corrected
 from styleseg.run.plan import BetterAligned
@@ -189,6 +189,8 @@ def _from_parent(parent: Run, inputs: _Inputs, given: Given, corrected: PathLike
     if corrected:
         scans = [*parent.split.everyone, *data.train, *data.test]
         corrections = gather_corrections(Path(corrected), parent, scans, atlases, may_predict=not check)
+        unwanted = left_out(Path(corrected))
+        data = replace(data, train=[case for case in data.train if case.image.resolve() not in unwanted])
     else:
         corrections = Corrected.all_of(parent)
     # A corrected scan that has since become an atlas has labels of its own.

@@ -14,7 +14,12 @@ from data_util.errors import InputError, log, suggestion
 from styleseg import __version__
 from styleseg.runtime.memory import give_back_large_arrays
 
-COMMANDS = {"train": "learn from one labelled scan", "predict": "segment scans", "eval": "score label maps"}
+COMMANDS = {
+    "train": "learn from one labelled scan",
+    "predict": "segment scans",
+    "eval": "score label maps",
+    "workbench": "label, train, review and correct in the browser",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -94,7 +99,7 @@ def main(command: str | None = None, arguments: Sequence[str] | None = None) -> 
             command = arguments.pop(0) if arguments else "--help"
             prog = f"styleseg {command}"
             if command in ("-h", "--help", "--version"):
-                usage = ["usage: styleseg COMMAND [--help]", *(f"  {name:9}{job}" for name, job in COMMANDS.items())]
+                usage = ["usage: styleseg COMMAND [--help]", *(f"  {name:11}{job}" for name, job in COMMANDS.items())]
                 print(__version__ if command == "--version" else "\n".join(usage))
                 return 0
             if command not in COMMANDS:

@@ -2,42 +2,29 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from nibabel.affines import from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from data_util.geometry.coarse_scan import CoarseScan, Layout, pose
-from data_util.geometry.components import component_counts, largest_components
+from data_util.geometry.coarse_scan import CoarseScan
+from data_util.geometry.components import largest_components
 from data_util.geometry.intensity import Scaled
-from data_util.geometry.resample import resample_classes, translation
+from data_util.geometry.resample import translation
 from data_util.geometry.space import Placed
-from network.conv import unfold
 from network.unet import UNet
 from styleseg.inference import tensors
+from styleseg.inference.location import CoarseAtlas, Location, probabilities_of
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.signals import agreement, certainties
 from styleseg.run.folder import Run
-
-import tensorflow as tf
 
 ROTATION_MUST_GAIN = 0.02  # in quality, over the scan as its header has it
 SURE = 0.75  # a quality from which on nothing else is tried
 MOST_BLOBS, MOST_CANDIDATES = 3, 6
 ROTATIONS = (45, 90, 135, 180, 225, 270, 315)  # degrees
-
-
-@dataclass(frozen=True)
-class Location:
-    """The `classes` that the localiser sees in a `coarse` scan, rotated by `quarters`; and their `quality`."""
-
-    coarse: CoarseScan
-    quarters: int
-    classes: np.ndarray
-    quality: float
-    probabilities: np.ndarray
 
 
 def clear_winner(scores: Sequence[float], margin: float) -> int:
@@ -52,44 +39,20 @@ class Localisation:
     def __init__(self, run: Run, model: UNet, rate: Callable[[np.ndarray], float] | None = None) -> None:
         self._rate, self._margin = rate, run.settings.inference.localiser_margin
         assert run.space.handling.coarse_spacing
-        self.space, self.model, self._count = run.space, model, len(run.table)
-        self._steps = run.space.handling.coarse_spacing
-        coarse = self.coarse_scan(run.space.atlas)
-        classes = coarse.classes(run.array("reference_classes"))
-        self._atlas, self._components = Layout.of(coarse, classes, self._count), component_counts(classes, self._count)
-        self._atlas_classes = classes
+        self.space, self.model, self._steps = run.space, model, run.space.handling.coarse_spacing
+        self._atlas = CoarseAtlas(run, self.coarse_scan(run.space.atlas))
 
     def coarse_scan(self, scan: Scaled) -> CoarseScan:
         coarse = CoarseScan.of(scan, self.space.atlas, self._steps)
         return coarse if self.space.handling.window else coarse.lit()
 
-    def probabilities(self, image: np.ndarray) -> np.ndarray:
-        """From (slices, rows, columns) to (slices, rows, columns, classes). Eager, as each scan has its own size."""
-        multiple = self.model.block[1] * 2 ** len(self.model.down)
-        padded = np.pad(image, [(0, 0), *((0, -side % multiple) for side in image.shape[1:])])
-        blocks = tf.nn.softmax(self.model([tensors.image(padded)]))
-        blocks = tf.reshape(blocks, [*blocks.shape[:3], -1, self.model.voxels * self._count])
-        return unfold(blocks, self.model.block)[0, :, : image.shape[1], : image.shape[2]].numpy()
-
     def look(self, coarse: CoarseScan, quarters: int = 0) -> Location:
-        rotated = coarse.rotated(quarters)
-        probabilities = self.probabilities(rotated.image)
-        classes = largest_components(probabilities.argmax(-1).astype(np.uint16), self._components)
-        return Location(rotated, quarters, classes, self._quality(rotated, probabilities, classes), probabilities)
-
-    def _quality(self, coarse: CoarseScan, probabilities: np.ndarray, classes: np.ndarray) -> float:
-        """How sure the localiser is, as Dice with its own probabilities; and how well the atlas's labels fit them."""
-        own = np.take_along_axis(probabilities, classes[..., None], -1).ravel()
-        overlap, sizes = (np.bincount(classes.ravel(), weights, self._count)[1:] for weights in (own, None))
-        sure = np.mean(2 * overlap / (sizes + probabilities.sum(axis=(0, 1, 2))[1:] + 1e-6))
-        to_atlas = np.linalg.inv(self._pose(coarse, classes) @ self._atlas.coarse.matrix) @ coarse.matrix
-        laid = resample_classes(self._atlas_classes, to_atlas, classes.shape)
-        both, theirs = (np.bincount(a.ravel(), minlength=self._count)[1:] for a in (laid[laid == classes], laid))
-        fit = np.mean(2 * both / np.maximum(sizes + theirs, 1))
-        return float(sure * fit**0.25)
-
-    def _pose(self, coarse: CoarseScan, classes: np.ndarray) -> np.ndarray:
-        return pose(self._atlas, Layout.of(coarse, classes, self._count), self.space.slice_axis is not None)
+        """Eager, as each scan has its own size."""
+        rotated, multiple = coarse.rotated(quarters), self.model.block[1] * 2 ** len(self.model.down)
+        _, rows, columns = rotated.image.shape
+        padded = np.pad(rotated.image, [(0, 0), (0, -rows % multiple), (0, -columns % multiple)])
+        probabilities = probabilities_of(self.model, tensors.image(padded))[:, :rows, :columns]
+        return self._atlas.location(rotated, probabilities, quarters)
 
     def _locations(self, coarse: CoarseScan, enough: float) -> list[Location]:
         """The four ways in which a scan can lie in its plane, best first. One will do if it has `enough` quality."""
@@ -102,7 +65,9 @@ class Localisation:
         return self._locations(self.coarse_scan(scan), enough)[0]
 
     def placed(self, scan: Scaled, location: Location) -> Placed:
-        return replace(self.space.place_at(scan, self._pose(location.coarse, location.classes)), found=location.quality)
+        return replace(
+            self.space.place_at(scan, self._atlas.pose(location.coarse, location.classes)), found=location.quality
+        )
 
     def place(self, scan: Scaled) -> Placed:
         """Where the localiser doubts, the best rated of all that it saw wins, also when rotated on the spot."""
@@ -116,7 +81,7 @@ class Localisation:
         def score(to_scan: np.ndarray) -> float:
             return rate(self.space.place_at(scan, to_scan).image)
 
-        poses = [self._pose(one.coarse, one.classes) for one in candidates]
+        poses = [self._atlas.pose(one.coarse, one.classes) for one in candidates]
         scores = [score(one) for one in poses]
         chosen = clear_winner(scores, self._margin)
         rotated = [poses[chosen] @ rotation for rotation in self._rotations]
@@ -125,23 +90,20 @@ class Localisation:
 
     def _elsewhere(self, location: Location) -> list[Location]:
         """Each of the largest connected blobs, as if it were all that had been seen."""
-        everything = location.probabilities.argmax(-1).astype(np.uint16)
-        blobs = ndimage.label(everything > 0)[0]
-        found = []
-        for blob in np.argsort(-np.bincount(blobs.ravel())[1:])[:MOST_BLOBS] + 1:
-            classes = largest_components(np.where(blobs == blob, everything, 0), self._components)
-            if not np.array_equal(classes, location.classes):
-                probabilities = location.probabilities * (blobs == blob)[..., None]
-                found.append(
-                    replace(location, classes=classes, quality=self._quality(location.coarse, probabilities, classes))
-                )
-        return found
+        blobs = ndimage.label(location.probabilities.argmax(-1) > 0)[0]
+        alone = (
+            self._atlas.location(
+                location.coarse, location.probabilities * (blobs == blob)[..., None], location.quarters
+            )
+            for blob in np.argsort(-np.bincount(blobs.ravel())[1:])[:MOST_BLOBS] + 1
+        )
+        return [other for other in alone if not np.array_equal(other.classes, location.classes)]
 
     @functools.cached_property
     def _rotations(self) -> list[np.ndarray]:
         """Of the atlas in its plane, about the middle of its labels."""
-        middle = translation(np.average(self._atlas.centres, axis=0, weights=self._atlas.volumes + 1e-9))
-        to_atlas = self._atlas.to_scan @ middle
+        layout = self._atlas.layout
+        to_atlas = layout.to_scan @ translation(np.average(layout.centres, axis=0, weights=layout.volumes + 1e-9))
         rotations = [from_matvec(Rotation.from_euler("x", angle, degrees=True).as_matrix()) for angle in ROTATIONS]
         return [to_atlas @ rotation @ np.linalg.inv(to_atlas) for rotation in rotations]
 

@@ -60,13 +60,17 @@ class Hooks:
         return Found(find_scans(paths, like=run.split.atlases[0].name))
 
     def placer(self, run: Run) -> Placer:
-        """What brings scans into the working space. It loads TensorFlow only for a run with a localiser."""
+        """What brings scans into the working space. It loads TensorFlow only if a network places them."""
         align: Callable[[Scaled], Placed] = run.space.place
         if run.settings.has_localiser:
             from styleseg.inference.localise import Localisation, rating_by_segmenter
 
             rate = rating_by_segmenter(run) if run.has_model("segmenter") else None
             align = Localisation(run, run.load_model(LOCALISER), rate).place
+        elif run.settings.space.placing == "cascade":
+            from styleseg.inference.cascade import Cascade
+
+            align = Cascade(run, run.load_model(LOCALISER)).place
 
         def place(channels: Sequence[Volume]) -> Placed:
             if len(channels) > 1:

@@ -1,6 +1,7 @@
 """Take a planned run through its method's stages, and finish it. Importing this loads TensorFlow."""
 
 import importlib
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from styleseg.inference.examination import examine
 from styleseg.inference.likeness import warn_of_odd_scans
 from styleseg.inference.tensors import Atlases
 from styleseg.methods import METHODS, hooks_of
+from styleseg.methods.parts.coarse_network import CoarseNetwork
 from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.localiser import Localiser
+from styleseg.methods.parts.placing import PlacingNetwork
 from styleseg.run import migrations
 from styleseg.run.cohort import Cohort
 from styleseg.run.folder import Run
@@ -23,6 +26,8 @@ from styleseg.run.plan import described
 from styleseg.run.record import Outcome
 
 import keras
+
+PLACING_NETWORKS: dict[str, Callable[[Job], PlacingNetwork]] = {"localiser": Localiser, "cascade": CoarseNetwork}
 
 
 def fit(run: Run, cluster: Cluster, started: float) -> None:
@@ -50,9 +55,9 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
     job = Job(run, cohort, Atlases(run), cluster, extra)
     with cluster.strategy.scope(), precision(settings.engine.precision):
         stages = []
-        if settings.has_localiser:
-            localiser = Localiser(job)
-            job, stages = localiser.job, list(localiser.stages())
+        if settings.space.placing in PLACING_NETWORKS:
+            network = PLACING_NETWORKS[settings.space.placing](job)
+            job, stages = network.job, list(network.stages())
         stages += importlib.import_module(f"styleseg.methods.{METHODS[settings.method].module}").stages(job)
     is_older = run.record.format < migrations.FORMAT
     loop = Loop(run, cluster, migrations.stages_as_begun(run, stages) if is_older else stages, started)
@@ -65,7 +70,7 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
         weights = [array for model in loop.models.values() for array in model.get_weights()]
         sizes = {name: model.count_params() for name, model in loop.models.items()}
         usual = extra or job.cohort
-        among = sorted(job.pool) if settings.has_localiser else range(len(usual))  # Only they are placed.
+        among = sorted(job.pool) if usual.by_a_network else range(len(usual))  # Only they are placed.
         typical, verdict = examine(hooks.predictor(run, loop.models), usual, among)
         run.finish(Outcome(run.record.run_id(weights), sizes, typical, round(loop.elapsed(), 1), verdict))
         say(f"Trained in {duration(loop.elapsed())}. The run is in {run.folder}.")

@@ -60,7 +60,7 @@ def _mainly(data: Fingerprint, **values: Any) -> Any:
 
 def placing(data: Fingerprint) -> Decision:
     """Organs that fill much of a body are aligned with it. A small one may lie anywhere, so a localiser is tried."""
-    how = _mainly(_as_placed(data), alike="affine", crop="affine", large="body", small="localiser")
+    how = _mainly(_as_placed(data), alike="affine", crop="affine", large="cascade", small="localiser")
     reason = (
         f"the scans correlate {data.correlation:.2f} with the atlas once aligned, "
         f"and its labels span {data.labelled_mm:.0f} of its {data.tissue_mm:.0f} mm"

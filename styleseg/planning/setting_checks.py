@@ -12,7 +12,7 @@ from styleseg.run.settings import Settings
 CHOICES = {
     "method": tuple(METHODS),
     "preset": ("fast", "paper"),
-    "placing": ("affine", "body", "localiser"),
+    "placing": ("affine", "body", "cascade", "localiser"),
     "precision": ("auto", "float32", "mixed_bfloat16", "mixed_float16"),
     "optimizer": ("muon", "adam"),
     "reg_network": ("pcnet", "voxelmorph"),

@@ -29,6 +29,7 @@ from styleseg.results.outputs import Origin, Outputs, ScanRecord
 from styleseg.results.quality import quality_of
 from styleseg.results.report import write_report
 from styleseg.results.review import look_of
+from styleseg.results.tables import write_tables
 from styleseg.run.folder import Run
 from styleseg.runtime.ahead import ahead
 from styleseg.runtime.memory import give_back_gaps
@@ -101,7 +102,7 @@ class Batch:
             self.run.table.write_colour_tables(self.outputs.folder / "colours")
             with self.outputs.lock():
                 self.outputs.remember_inputs(self.inputs)
-                self.outputs.write_tables()
+                write_tables(self.outputs)
                 write_report(self.outputs, self.run)
         if self.run.warning:
             warn(self.run.warning)

@@ -1,6 +1,7 @@
 """Put one scan's result into its folder, with whatever a person has vouched for in its place."""
 
 import functools
+import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -11,13 +12,15 @@ import numpy as np
 
 from data_util.datasets.case import Case, file_hash
 from data_util.errors import InputError, noted, some, warn
+from data_util.files.atomic import replacing
 from data_util.formats.label_maps import read_labels
 from data_util.formats.reading import read_scan
 from data_util.pictures import Zoomed, save_picture
 from data_util.volume import Volume
+from styleseg.inference.signals import agreement
 from styleseg.results.corrections import Corrections, Reading
 from styleseg.results.extras import label_writer
-from styleseg.results.outputs import LABEL_MAP, WAY_OUT, Origin, ScanRecord, Writer
+from styleseg.results.outputs import LABEL_MAP, RIGHT, WAY_OUT, Origin, ScanRecord, Writer
 from styleseg.results.stamp import stamped
 from styleseg.results.vouched import Correction
 from styleseg.run.folder import Run
@@ -92,7 +95,7 @@ class Filing:
     ) -> ScanRecord:
         """With the volumes of `classes`, whose pictures for the report are drawn."""
         table, corrected = self._table, correction.extent if correction else ""
-        if correction:
+        if correction and correction.seen:
             files = some([self.outputs.folder / file for file in correction.seen])
             warn(f"{files} was edited after we wrote it, and is kept as the correction of {record.name}: {corrected}.")
         counts = sum((np.bincount(plane.ravel(), minlength=len(table)) for plane in classes), np.zeros(len(table)))
@@ -102,6 +105,17 @@ class Filing:
             save_picture(picture, self.outputs.picture(record.name, kind))
         volumes = dict(zip(table.names[1:], (counts[1:] * scan.voxel_mm3).tolist(), strict=True))
         return replace(record, volumes=volumes, slices=numbers, corrected=corrected)
+
+    def _kept(self, earlier: ScanRecord | None, origin: Origin, scan: Volume, predicted: np.ndarray) -> float | None:
+        """How far a run keeps the prediction of the one that it went on from, of which a copy is put by."""
+        if earlier is None or earlier.origin.scan != origin.scan or not self.outputs.original(earlier.name).exists():
+            return None
+        if earlier.origin.run not in (one.id for one in self.run.record.ancestry):
+            return earlier.kept if earlier.origin == origin else None
+        with replacing(self.outputs.previous(earlier.name)) as copy, noted(quiet=True):
+            shutil.copyfile(self.outputs.original(earlier.name), copy)
+            before = read_labels(copy, origin.orientation, scan).data
+        return agreement(self._table.to_classes(before), self._table.to_classes(predicted), len(self._table))
 
     def write(
         self,
@@ -134,8 +148,16 @@ class Filing:
             ]
         if self.overwrite and self.outputs.vouched(name).exists():
             self.outputs.set_aside(name, self.outputs.vouched(name))
+        if self.overwrite and self.outputs.mark(name) == RIGHT:
+            self.outputs.set_mark(name, "")
+            self.outputs.before_mark(name).unlink(missing_ok=True)
         others = earlier.others if earlier and not self.overwrite else [*map(file_hash, self.corrections.beside(name))]
-        record = replace(record, warnings=[*record.warnings, *warnings], others=others)
+        record = replace(
+            record,
+            warnings=[*record.warnings, *warnings],
+            others=others,
+            kept=self._kept(earlier, origin, scan, predicted),
+        )
         record = self._described(record, scan, classes, correction)
         writers: dict[str, Writer] = {
             output: functools.partial(nib.save, image) for output, image in {LABEL_MAP: label_map, **images}.items()

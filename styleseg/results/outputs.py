@@ -17,20 +17,12 @@ from data_util.datasets.discover import EXTRAS
 from data_util.datasets.walk import OUR_FOLDER
 from data_util.errors import InputError
 from data_util.files.atomic import replacing, write_json
-from data_util.files.text import write_csv
-from styleseg.results.quality import SIGNALS
-from styleseg.results.review import correct_first
 from styleseg.run.migrations import upgraded_scan
 from styleseg.scoring.summary import Row
 
 LABEL_MAP = ""  # among a scan's outputs; the others are named for their subfolders
 EDITABLE = (LABEL_MAP, "slicer", "dicom-seg", "rtstruct")
-# Programs may count on these places, so a new column goes last.
-QC_COLUMNS = (
-    "scan", "quality", "flag", "reason", "alignment", "coverage", "excess", "agreement", "certainty",
-    "lesion_certainty", "mirror_error", "volume_deviation", "file", "found", "turned", "warnings", "correct_first",
-    "run", "corrected",
-)  # fmt: skip
+RIGHT, LEFT_OUT = "right", "left out"  # a reviewer's marks
 WAY_OUT = "Give another --out, or --overwrite to replace it."
 KEPT_VERSIONS = 8  # of a scan's earlier label maps, any of which a viewer may still have open
 Writer = Callable[[Path], None]
@@ -53,6 +45,7 @@ class ScanRecord:
     `corrected` says in words how much of it a person has vouched for. `scored` is the hash of the label map when it
     got its `scores`. `others` are the hashes of files of its name that were there before its first prediction.
     `look` is a thumbnail of the scan in the working space. `slices` numbers those that the report can show.
+    `kept` is the Dice of the prediction with the `previous` run's, if it has replaced one.
     """
 
     name: str
@@ -70,6 +63,7 @@ class ScanRecord:
     look: list[float] = field(default_factory=list)
     slices: list[int] = field(default_factory=list)
     others: list[str] = field(default_factory=list)
+    kept: float | None = None
 
     @property
     def run_name(self) -> str:
@@ -108,6 +102,21 @@ class Outputs:
 
     def vouched(self, name: str) -> Path:
         return self._own / "corrections" / f"{name}.npz"
+
+    def previous(self, name: str) -> Path:
+        """The prediction of the run before."""
+        return self._own / "previous" / f"{name}.nii.gz"
+
+    def before_mark(self, name: str) -> Path:
+        """What had been vouched for when the scan was marked as right."""
+        return self._own / "marks" / f"{name}.npz"
+
+    def mark(self, name: str) -> str:
+        """RIGHT, LEFT_OUT or nothing."""
+        return self._saved("marks", name) if (self._own / "marks" / f"{name}.json").exists() else ""
+
+    def set_mark(self, name: str, mark: str) -> None:
+        write_json(self._own / "marks" / f"{name}.json", mark)
 
     def picture(self, name: str, kind: str = "jpg") -> Path:
         return self._own / "pictures" / f"{name}.{kind}"
@@ -252,29 +261,3 @@ class Outputs:
     def scan_lock(self, name: str) -> filelock.BaseFileLock:
         """Held from the last look at a scan's files until they are written."""
         return filelock.FileLock(self._own / "locks" / name)
-
-    @staticmethod
-    def to_correct(records: Sequence[ScanRecord]) -> list[int]:
-        """The indices of the scans to correct first, of those that have not been corrected."""
-        waiting = [index for index, record in enumerate(records) if not record.corrected]
-        chosen = correct_first([(records[i].qc["quality"], records[i].look, records[i].volumes) for i in waiting])
-        return [waiting[index] for index in chosen]
-
-    def write_tables(self) -> None:
-        records = list(self.records())
-        structures = list(dict.fromkeys(name for record in records for name in record.volumes))
-        mixed = len({record.origin.run for record in records}) > 1  # Only then, as programs take the rest for numbers.
-        volumes = [
-            [record.name, *(record.volumes.get(name, "") for name in structures), *[record.run_name] * mixed]
-            for record in records
-        ]
-        write_csv(self.folder / "volumes.csv", [["scan", *structures, *["run"] * mixed], *volumes])
-        rows = [{"scan": one.name, **one.qc, "file": one.source, "warnings": " ".join(one.warnings)} for one in records]
-        rows = [row | {"run": one.run_name, "corrected": one.corrected} for row, one in zip(rows, records, strict=True)]
-        for rank, index in enumerate(self.to_correct(records), start=1):
-            rows[index]["correct_first"] = rank
-        for failure in self.failures():
-            reason = f"{failure.kind}: {failure.error}"
-            rows.append({"scan": failure.name, "quality": 0.0, "flag": 1, "reason": reason, "file": failure.source})
-        columns = [*QC_COLUMNS, *(name for name in SIGNALS if name not in QC_COLUMNS)]
-        write_csv(self.folder / "qc.csv", [columns, *([row.get(column, "") for column in columns] for row in rows)])

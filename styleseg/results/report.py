@@ -6,7 +6,7 @@ import itertools
 import os
 import shlex
 import subprocess
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,9 @@ import numpy as np
 from data_util.datasets.case import file_hash
 from data_util.files.atomic import write_text
 from styleseg.methods import hooks_of
-from styleseg.results.outputs import Outputs, ScanRecord
+from styleseg.results.outputs import LEFT_OUT, Outputs, ScanRecord
 from styleseg.results.review import outliers
+from styleseg.results.tables import to_correct
 from styleseg.run.folder import Run, successor
 from styleseg.scoring.summary import by_structure, mean
 
@@ -40,11 +41,11 @@ def _curves(history: Path) -> Iterator[dict[str, Any]]:
         yield {"stage": stage, "points": points, "steps": int(steps.max()), "low": losses.min(), "high": losses.max()}
 
 
-def _volume_plots(records: Sequence[ScanRecord]) -> Iterator[dict[str, Any]]:
+def _volume_plots(records: Mapping[int, ScanRecord]) -> Iterator[dict[str, Any]]:
     """For each structure, a dot a scan, on a line from 0 to its largest volume. In a box of 600 by 24."""
     heights = np.random.default_rng(0).uniform(4, 20, len(records))  # so that equal volumes do not hide each other
-    for name in dict.fromkeys(name for record in records for name in record.volumes):
-        having = [index for index, record in enumerate(records) if name in record.volumes]
+    for name in dict.fromkeys(name for record in records.values() for name in record.volumes):
+        having = [index for index, record in sorted(records.items()) if name in record.volumes]
         volumes = np.array([records[index].volumes[name] for index in having])
         across = 5 + 590 * volumes / max(volumes.max(), 1e-9)
         odd = [
@@ -81,8 +82,9 @@ def write_report(outputs: Outputs, run: Run | None) -> None:
         scores = record.scores if current else []
         scored += scores
         scans.append({**record.qc, "index": index, "record": record, "dice": mean(row["dice"] for row in scores)})
-    first = [scans[index] for index in outputs.to_correct(records)]
-    scans.sort(key=lambda scan: (bool(scan["record"].corrected), -scan["flag"], scan["quality"]))
+        scans[-1]["mark"] = outputs.mark(record.name)
+    first = [scans[index] for index in to_correct(outputs, records)]
+    scans.sort(key=lambda scan: (bool(scan["record"].corrected or scan["mark"]), -scan["flag"], scan["quality"]))
     for scan in scans[:PICTURES]:
         scan["picture"] = _embedded(outputs.picture(scan["record"].name))
     for scan in [*first, *scans[:STACKS]]:
@@ -96,7 +98,7 @@ def write_report(outputs: Outputs, run: Run | None) -> None:
         runs=sorted({record.run_name for record in records}),
         commands=run and not hooks_of(run.settings.method).takes_extra_set and _commands(outputs, run),
         legend=run.table.segments if run else [],
-        volumes=list(_volume_plots(records)),
+        volumes=list(_volume_plots({scan["index"]: scan["record"] for scan in scans if scan["mark"] != LEFT_OUT})),
         failed=outputs.failures(),
         structures=by_structure(scored),
         run=run,

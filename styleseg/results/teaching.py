@@ -17,7 +17,7 @@ from data_util.labels.sparse import filled_in
 from data_util.volume import Volume
 from styleseg.methods import hooks_of
 from styleseg.results.corrections import Corrections
-from styleseg.results.outputs import Outputs
+from styleseg.results.outputs import LEFT_OUT, Outputs
 from styleseg.results.vouched import UNVOUCHED, Correction, Seen
 from styleseg.run.folder import Run
 from styleseg.run.labelled import Corrected, Labelled
@@ -108,7 +108,7 @@ def gather_corrections(
         )
     read, taken, has_any = _Reader(run, corrections, may_predict), Corrected.all_of(run), False
     for name, case in scans.items():
-        if not corrections.has_any(name):
+        if not corrections.has_any(name) or outputs.mark(name) == LEFT_OUT:
             continue
         if case.image.resolve() in {atlas.image.resolve() for atlas in atlases}:
             files = some(list(corrections.files(name))) or name
@@ -123,3 +123,9 @@ def gather_corrections(
             f"{place} holds no corrected label map: each is as it was predicted. Correct one and save it there."
         )
     return taken
+
+
+def left_out(place: Path) -> set[Path]:
+    """The scans that a reviewer has marked so, in a folder of predictions."""
+    outputs = Outputs.at(place)
+    return {Path(one.source).resolve() for one in outputs.records() if outputs.mark(one.name) == LEFT_OUT}

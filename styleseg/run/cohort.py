@@ -41,10 +41,13 @@ class Cohort:
     """Scan i is `cases[i]`. Its labels can be read only if `labelled`.
 
     A cached file is named for its contents' sources, so a changed scan or setting never finds it. Scans
-    that a localiser places depend on its weights too, so they lie with the checkpoints and are made on first use.
+    placed `by_a_network` depend on its weights too, so they lie with the checkpoints and are made on first use.
     """
 
-    def __init__(self, run: Run, cases: Sequence[Case], labelled: bool, place: PlaceCase = place_case) -> None:
+    def __init__(
+        self, run: Run, cases: Sequence[Case], labelled: bool, place: PlaceCase = place_case, by_a_network: bool = False
+    ) -> None:
+        self.by_a_network = by_a_network
         self.run, self.cases, self.labelled, self._place = run, cases, labelled, place
         self._keys = [run.record.cache_key(case) for case in cases]
 
@@ -52,11 +55,11 @@ class Cohort:
         return len(self.cases)
 
     def _path(self, scan: int, part: str) -> Path:
-        folder = self.run.checkpoints / "placed" if self.run.settings.has_localiser else self.run.cache
+        folder = self.run.checkpoints / "placed" if self.by_a_network else self.run.cache
         return folder / f"{self._keys[scan]}-{part}.npy"
 
     def _made(self, scan: int, part: str) -> Path:
-        if self.run.settings.has_localiser and not self._path(scan, "image").exists():
+        if self.by_a_network and not self._path(scan, "image").exists():
             self._prepare(scan)
         return self._path(scan, part)
 
@@ -104,7 +107,7 @@ class Cohort:
             )
 
     def prepare(self, worker: int = 0, workers: int = 1) -> None:
-        """Align this worker's share of the scans that are not cached yet."""
+        """Align this worker's share of the scans that are not cached yet. A localiser needs no alignment."""
         if self.run.settings.has_localiser:
             self.check_room(min(len(self), self.run.settings.schedule.pool))
             return

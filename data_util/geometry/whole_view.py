@@ -1,0 +1,48 @@
+"""A scan's whole field of view on one small grid, wherever alignment thinks that its organs lie."""
+
+import numpy as np
+from scipy import ndimage
+
+from data_util.geometry.coarse_scan import CoarseScan
+from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled
+from data_util.geometry.resample import resample, shrink, translation
+from data_util.geometry.slices import matching_axes
+from data_util.geometry.space import Space
+
+VOXELS, MULTIPLE = 50_000, 8  # of the grid, and what its sides are multiples of
+CONTRAST_OVER = 0.125  # of the grid's longest side
+FLAT = 0.1  # a deviation of the logarithm, under which it is noise and is not raised
+GREY, SPREAD = 0.5, 0.2  # the mean and the deviation that each neighbourhood is given
+
+
+def _filled(scan: Scaled) -> tuple[slice, ...]:
+    """Blank margins are left out, so that padding a scan changes nothing that is seen."""
+    return ndimage.find_objects((scan.data > 0).view(np.uint8))[0]
+
+
+def _shape(atlas: Scaled) -> np.ndarray:
+    """With about even voxels in the atlas."""
+    extent = np.array(atlas.data[_filled(atlas)].shape) * atlas.spacing
+    sides = extent * np.cbrt(VOXELS / extent.prod())
+    return np.maximum(np.round(sides / MULTIPLE), 2).astype(int) * MULTIPLE
+
+
+def _in_even_contrast(image: np.ndarray) -> np.ndarray:
+    """A coil's glare multiplies an MR image, so it is taken out of the logarithm."""
+    sigma, logarithm = CONTRAST_OVER * max(image.shape), np.log(np.maximum(image, DARKEST))
+    logarithm -= ndimage.gaussian_filter(logarithm, sigma, mode="nearest")
+    deviation = np.sqrt(ndimage.gaussian_filter(logarithm**2, sigma, mode="nearest") + FLAT**2)
+    return np.clip(GREY + SPREAD * logarithm / deviation, DARKEST, BRIGHTEST)
+
+
+def whole_view(scan: Scaled, space: Space, aligned: np.ndarray) -> CoarseScan:
+    """Of one shape for all scans. `aligned`, from working voxels to the scan's, only says which way round it lies."""
+    box, order = _filled(scan), np.roll(np.arange(3), -(2 if space.slice_axis is None else space.slice_axis))
+    filled, shape = scan.data[box], _shape(space.atlas)[order]
+    rotation, linear = matching_axes(scan.affine @ aligned, scan.affine)[:, order], np.eye(4)
+    linear[:3, :3] = rotation * (filled.shape @ np.abs(rotation)) / shape
+    matrix = translation((np.array(filled.shape) - 1) / 2) @ linear @ translation(-(shape - 1) / 2)
+    data, to_voxels = shrink(filled, np.abs(linear[:3, :3]).sum(axis=1))
+    image = resample(data, np.linalg.inv(to_voxels) @ matrix, tuple(shape), extend=True)
+    image = image if space.handling.window else _in_even_contrast(image)
+    return CoarseScan(image, translation([side.start for side in box]) @ matrix, scan.spacing @ np.abs(linear[:3, :3]))

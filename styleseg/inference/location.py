@@ -1,0 +1,67 @@
+"""What a network has seen in a whole scan: how good it is, and where it puts the atlas."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from data_util.geometry.coarse_scan import CoarseScan, Layout, pose
+from data_util.geometry.components import component_counts, largest_components
+from data_util.geometry.resample import resample_classes
+from network.conv import unfold
+from network.unet import UNet
+from styleseg.run.folder import Run
+
+import tensorflow as tf
+
+
+@dataclass(frozen=True)
+class Location:
+    """The `classes` that are seen in a `coarse` scan, rotated by `quarters`; and their `quality`."""
+
+    coarse: CoarseScan
+    quarters: int
+    classes: np.ndarray
+    quality: float
+    probabilities: np.ndarray
+
+
+def probabilities_of(model: UNet, image: tf.Tensor) -> np.ndarray:
+    """From (1, slices, rows, columns, channels) to (slices, rows, columns, classes)."""
+    blocks = tf.nn.softmax(model([image]))
+    return unfold(tf.reshape(blocks, [*blocks.shape[:3], -1, model.voxels * model.classes]), model.block)[0].numpy()
+
+
+class CoarseAtlas:
+    """A run's atlas as the network sees it, to hold locations against."""
+
+    def __init__(self, run: Run, coarse: CoarseScan) -> None:
+        self._count, self._in_plane = len(run.table), run.space.slice_axis is not None
+        self._classes = coarse.classes(run.array("reference_classes"))
+        self._components = component_counts(self._classes, self._count)
+        self.layout = Layout.of(coarse, self._classes, self._count)
+
+    def location(self, coarse: CoarseScan, probabilities: np.ndarray, quarters: int = 0) -> Location:
+        """Its quality is how sure the network is, as Dice with its own probabilities, and how well the atlas fits."""
+        classes = largest_components(probabilities.argmax(-1).astype(np.uint16), self._components)
+        own = np.take_along_axis(probabilities, classes[..., None], -1).ravel()
+        overlap, sizes = (np.bincount(classes.ravel(), weights, self._count)[1:] for weights in (own, None))
+        sure = np.mean(2 * overlap / (sizes + probabilities.sum(axis=(0, 1, 2))[1:] + 1e-6))
+        quality = float(sure * self.fit(coarse, classes, self.pose(coarse, classes)) ** 0.25)
+        return Location(coarse, quarters, classes, quality, probabilities)
+
+    def pose(self, coarse: CoarseScan, classes: np.ndarray) -> np.ndarray:
+        """From the atlas's voxels to the scan's."""
+        return pose(self.layout, Layout.of(coarse, classes, self._count), self._in_plane)
+
+    def laid(self, coarse: CoarseScan, to_scan: np.ndarray) -> np.ndarray:
+        """The atlas's classes in a coarse scan, at a pose."""
+        to_atlas = np.linalg.inv(to_scan @ self.layout.coarse.matrix) @ coarse.matrix
+        return resample_classes(self._classes, to_atlas, coarse.image.shape)
+
+    def fit(self, coarse: CoarseScan, classes: np.ndarray, to_scan: np.ndarray) -> float:
+        """Their mean Dice with `classes`."""
+        laid = self.laid(coarse, to_scan)
+        both, ours, theirs = (
+            np.bincount(one.ravel(), minlength=self._count)[1:] for one in (laid[laid == classes], classes, laid)
+        )
+        return float(np.mean(2 * both / np.maximum(ours + theirs, 1)))

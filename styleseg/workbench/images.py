@@ -1,0 +1,43 @@
+"""A scan as the page shows it."""
+
+import gzip
+import io
+
+import nibabel as nib
+import numpy as np
+
+from data_util.geometry.intensity import is_ct
+from data_util.geometry.slices import slice_axis_of
+from data_util.pictures import panel
+from data_util.volume import Volume
+
+SOFT_TISSUE = -160.0, 240.0  # Hounsfield units
+
+
+def _window(scan: Volume) -> tuple[float, float]:
+    sample = scan.data[::2, ::2, ::2]
+    sample = sample[np.isfinite(sample)]
+    low, high = SOFT_TISSUE if is_ct(scan) else np.percentile(sample, [0.5, 99.7])
+    return (float(low), float(high)) if high > low else (float(sample.min()), float(sample.max()) + 1)
+
+
+def for_the_viewer(scan: Volume) -> bytes:
+    """A gzipped NIfTI in RAS order, squared to its own grid. So a voxel drawn there is a voxel of the scan."""
+    affine = np.diag([*scan.spacing, 1])
+    affine[:3, 3] = -scan.spacing * (np.array(scan.data.shape) - 1) / 2
+    is_narrow = scan.data.dtype in (np.uint8, np.int16, np.uint16)
+    image = nib.Nifti1Image(
+        scan.data if is_narrow else np.nan_to_num(scan.data.astype(np.float32), posinf=0, neginf=0), affine
+    )
+    image.header["cal_min"], image.header["cal_max"] = _window(scan)
+    return gzip.compress(image.to_bytes(), 1)
+
+
+def thumbnail(scan: Volume) -> bytes:
+    """The middle slice, as a JPEG."""
+    axis, (low, high), file = slice_axis_of(scan.spacing), _window(scan), io.BytesIO()
+    axis = 2 if axis is None else axis
+    across, up = np.delete(scan.spacing, axis)
+    middle = np.moveaxis(scan.data, axis, 0)[scan.data.shape[axis] // 2]
+    panel((middle - low) / (high - low), None, np.zeros(0), up / across).save(file, "JPEG")
+    return file.getvalue()

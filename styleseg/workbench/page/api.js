@@ -1,0 +1,33 @@
+// Talking to the server.
+
+export const CONFLICT = 409;
+export const scanAddress = (name, part) => `/api/scans/${encodeURIComponent(name)}/${part}`;
+
+export async function request(address, method = "GET", body = undefined) {
+  const isJson = body !== undefined && !(body instanceof Blob);
+  const response = await fetch(address, {
+    method,
+    body: isJson ? JSON.stringify(body) : body,
+    headers: isJson ? { "Content-Type": "application/json" } : {},
+  }).catch(() => {
+    throw new Error("The workbench does not answer. Check that it still runs in its terminal, and your tunnel too.");
+  });
+  if (response.ok) return response;
+  const { error } = await response.json().catch(() => ({ error: "Something went wrong. The terminal has the cause." }));
+  throw Object.assign(new Error(error), { status: response.status });
+}
+
+export const json = async (...parts) => (await request(...parts)).json();
+
+export async function packed(voxels) {
+  const zipped = await new Response(new Blob([voxels]).stream().pipeThrough(new CompressionStream("gzip"))).blob();
+  const reader = new FileReader();
+  reader.readAsDataURL(zipped);
+  await new Promise((resolve) => reader.onload = resolve);
+  return reader.result.split(",")[1];
+}
+
+export async function unpacked(text) {
+  const zipped = new Blob([Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0))]);
+  return new Uint8Array(await new Response(zipped.stream().pipeThrough(new DecompressionStream("gzip"))).arrayBuffer());
+}

@@ -1,0 +1,62 @@
+"""Serve the workbench on this machine alone, until it is stopped."""
+
+import logging
+import os
+import secrets
+import socket
+import sys
+import webbrowser
+from pathlib import Path
+
+import waitress
+
+from data_util.console import counted, say
+from data_util.errors import InputError
+from data_util.formats.header import check_orientation
+from styleseg.planning.config_file import read_config
+from styleseg.workbench.routes import Workbench
+from styleseg.workbench.study import Study
+
+HOST, THREADS = "127.0.0.1", 6
+
+
+def _has_a_screen() -> bool:
+    """Without one, `webbrowser` would start a text browser in the terminal."""
+    return sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")))
+
+
+def serve(
+    scans: str,
+    run: str | None = None,
+    out: str | None = None,
+    config: str | None = None,
+    port: int = 0,
+    no_browser: bool = False,
+    orientation: str | None = None,
+) -> None:
+    check_orientation(orientation)
+    if config:
+        read_config(Path(config))
+    study = Study(Path(scans), Path(run) if run else None, Path(out) if out else None, orientation)
+    token = secrets.token_urlsafe(24)
+    workbench = Workbench(study, Path(config).absolute() if config else None, token)
+    try:
+        listener = socket.create_server((HOST, port))
+    except (OSError, OverflowError) as error:
+        raise InputError(f"--port {port} is taken, or not allowed. Give another, or leave it out.") from error
+    port = listener.getsockname()[1]
+    logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # Thumbnails come in crowds.
+    server = waitress.create_server(workbench.app, sockets=[listener], threads=THREADS)
+    address = f"http://{HOST}:{port}/?token={token}"
+    say(f"The workbench has {counted(len(study.cases), 'scan')}. Open this, and keep it to yourself:\n  {address}")
+    say(f"From another machine, first run there: ssh -N -L {port}:{HOST}:{port} {socket.gethostname()}")
+    say("Ctrl-C stops it. Drawings are saved as you go, and a training can be resumed.")
+    if not no_browser and _has_a_screen():
+        webbrowser.open(address)
+    try:
+        server.run()
+    finally:
+        if workbench.job and workbench.job.is_running:
+            say("Saving the training's state.")
+            workbench.job.stop()
+            workbench.job.wait()
