@@ -4,7 +4,6 @@ A number is a blend of its values for four kinds of cohort, so a small change of
 """
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,11 +44,6 @@ def _cannot_be_localised(data: Fingerprint) -> bool:
     return data.localiser_gain is not None and data.localiser_gain < LEAST_LOCALISER_GAIN
 
 
-def _as_placed(data: Fingerprint) -> Fingerprint:
-    """A small organ that is aligned with its body slides against the atlas's, as a large one does."""
-    return replace(data, labelled_mm=LARGE_MM[1]) if _cannot_be_localised(data) else data
-
-
 def _blend(data: Fingerprint, **values: float) -> float:
     return round(float(np.dot(kinds(data), ByKind(**values))), 2)
 
@@ -60,13 +54,13 @@ def _mainly(data: Fingerprint, **values: Any) -> Any:
 
 def placing(data: Fingerprint) -> Decision:
     """Organs that fill much of a body are aligned with it. A small one may lie anywhere, so a localiser is tried."""
-    how = _mainly(_as_placed(data), alike="affine", crop="affine", large="cascade", small="localiser")
+    how = _mainly(data, alike="affine", crop="affine", large="cascade", small="localiser")
     reason = (
         f"the scans correlate {data.correlation:.2f} with the atlas once aligned, "
         f"and its labels span {data.labelled_mm:.0f} of its {data.tissue_mm:.0f} mm"
     )
     if _cannot_be_localised(data):
-        reason = f"a localiser's placings changed the correlation with the atlas by {data.localiser_gain:.2f}"
+        how, reason = "cascade", f"a localiser's placings changed the correlation with the atlas by {data.localiser_gain:.2f}"
     return Decision("Placing", reason, {"placing": how})
 
 
@@ -118,7 +112,6 @@ def registration(data: Fingerprint) -> Decision:
 
 def position(data: Fingerprint) -> Decision:
     """How far the atlas's word on where a structure lies counts against the U-Net's."""
-    data = _as_placed(data)
     settings = {
         "fusion_weight": _blend(data, alike=0.3, crop=0.2, large=0.3, small=0.7),
         "prior_dropout": _blend(data, alike=0, crop=0, large=0.5, small=0),
@@ -130,7 +123,6 @@ def position(data: Fingerprint) -> Decision:
 
 
 def volume_correction(data: Fingerprint) -> Decision:
-    data = _as_placed(data)
     settings = {
         "calibration": _blend(data, alike=1, crop=0.5, large=0, small=0.5),
         "background_bias": _blend(data, alike=0, crop=0.5, large=1.5, small=0),

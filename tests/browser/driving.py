@@ -55,8 +55,9 @@ class Tab:
 
     def white_spot(self):
         """In pixels from the large plane's middle, across and down."""
-        pixels = self.pixels()
-        return (np.argwhere(pixels.min(-1) > 250).mean(0) + 0.5 - np.array(pixels.shape[:2]) / 2)[::-1]
+        red, _, blue = np.moveaxis(self.pixels(), -1, 0)
+        spot = np.argwhere((red > 120) & (red == blue))  # The letters and the cursor are bluish.
+        return (spot.mean(0) + 0.5 - np.array(red.shape) / 2)[::-1]
 
     def stroke(self, *points):
         self.page.mouse.move(*self.at(*points[0]))

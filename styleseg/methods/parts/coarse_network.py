@@ -22,13 +22,14 @@ from styleseg.methods.parts.pseudo_labels import PseudoLabels
 from styleseg.run.settings import StyleTransfer
 
 WIDTHS, DEPTHS = (32, 48, 72), (1, 1, 2)
-ATLAS_SHARE = 0.3  # of the examples
+ATLAS_SHARE = 0.5  # of the examples
 # Position tells like organs apart, so the geometry varies little: degrees, zooms and bends, and shares of a side.
 ROTATION, STRENGTH, SHIFT = 8.0, 2.5, 0.04
+ZOOM = 0.18  # of the whole view. Or it would give each organ the size that alignment gave it
 
 
 class CoarseNetwork(PlacingNetwork):
-    rate, step_share, seconds_a_step = 0.02, 0.55, 0.09
+    rounds, step_share, rate, seconds_a_step = 6, 0.4, 0.02, 0.06
 
     def __init__(self, job: Job) -> None:
         super().__init__(job, UNet(len(job.run.table), WIDTHS, DEPTHS, CHANNELS, block=2))
@@ -78,7 +79,9 @@ class CoarseNetwork(PlacingNetwork):
         """An atlas comes with the scan in whose `style` it is shown."""
         shape = image.shape
         centre = (np.array(shape) - 1) / 2 + rng.normal(0, SHIFT * np.array(shape))
-        cut = Cut(cut_at(augment.draw_geometry(rng, shape, centre, STRENGTH, rotation=ROTATION), shape), shape)
+        geometry = augment.draw_geometry(rng, shape, centre, STRENGTH, rotation=ROTATION)
+        geometry["matrix"] *= np.exp(rng.normal(0, ZOOM))
+        cut = Cut(cut_at(geometry, shape), shape)
         moved, taught = cut.image(image), cut.classes(volume(classes.astype(np.int32)))
         if style is not None:
             moved = restyled(StyleTransfer("ist"), moved, cut.image(style), moved, rng)

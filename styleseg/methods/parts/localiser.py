@@ -28,7 +28,7 @@ GOOD_ENOUGH = 0.68  # a quality with which a scan may train the next round witho
 
 
 class Localiser(PlacingNetwork):
-    rate, step_share, seconds_a_step = 0.03, 1.0, 0.035
+    rounds, step_share, rate, seconds_a_step = 3, 1.0, 0.03, 0.035
 
     def __init__(self, job: Job) -> None:
         super().__init__(job, UNet(len(job.run.table), WIDTHS, DEPTHS, block=2, norm=False, slice_axis=0, flat=1))

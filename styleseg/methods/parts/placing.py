@@ -24,7 +24,6 @@ from styleseg.run.folder import LOCALISER
 from styleseg.run.labelled import Labelled
 from styleseg.run.settings import SegmentationLoss
 
-ROUNDS = 3
 SECONDS_A_SCAN = 0.44  # a guess, for two CPU cores
 
 
@@ -34,8 +33,9 @@ class PlacingNetwork(ABC):
     `job` is the job for the method that follows: its cohort is placed by this network, whose labels it starts from.
     """
 
+    rounds: int
+    step_share: float  # of localiser_steps, in each round
     rate: float
-    step_share: float  # of localiser_steps
     seconds_a_step: float
 
     def __init__(self, job: Job, model: UNet) -> None:
@@ -67,7 +67,7 @@ class PlacingNetwork(ABC):
     def stages(self) -> Iterator[Stage]:
         is_trained = bool(self.run.record.ancestry)  # Then the last round is enough.
         yield from () if is_trained else self.first_round()
-        for round_ in range(ROUNDS if is_trained else 2, ROUNDS + 1):
+        for round_ in range(self.rounds if is_trained else 2, self.rounds + 1):
             name, selective = f"localising {round_ - 1}", not self.cohort.labelled
             yield (labels := self.job.labelling(name, self.label, SECONDS_A_SCAN, selective))
             yield self.fit(round_, labels)

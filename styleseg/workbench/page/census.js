@@ -18,7 +18,7 @@ export function census(voxels, shape) {
     }
   }
   const count = sizes.reduce((sum, size) => sum + size);
-  return { sizes, sums, count, centre: centre.map((sum, axis) => Math.round(count ? sum / count : shape[axis] / 2)) };
+  return { sizes, sums, count, centre: centre.map((sum, axis) => count ? Math.round(sum / count) : shape[axis] >> 1) };
 }
 
 /** A copy in which the slices along `axis` that are `unwanted` are blank. */

@@ -15,7 +15,7 @@ class Plain extends Niivue {
 export const nv = new Plain({
   backColor: [0, 0, 0, 1],
   crosshairColor: [0.36, 0.7, 1, 0.55],
-  crosshairWidth: 0.15,
+  crosshairWidth: 0.3,
   crosshairWidthUnit: "percent",
   fontColor: [0.87, 0.89, 0.92, 1],
   fontMinPx: 13,
