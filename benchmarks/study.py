@@ -11,6 +11,7 @@ import numpy as np
 
 from benchmarks.measure import machine, measure
 from data_util.datasets.case import Case
+from data_util.datasets.loading import together
 from data_util.files.atomic import write_text
 from data_util.formats.label_maps import read_labels
 from data_util.formats.reading import read_scan
@@ -82,8 +83,8 @@ def _placer(run: Run) -> Placer:
 
 def read_and_place(run: Run, *sources: Any) -> tuple[Volume, Placed]:
     """A scan as it is, and with any further channels in the working space."""
-    channels = [read_scan(source) for source in sources]
-    return channels[0], _placer(run)(channels)
+    scan = together([read_scan(source) for source in sources])
+    return scan, _placer(run)(scan)
 
 
 def scores(run: Run, folder: Path) -> list[Row]:

@@ -1,9 +1,11 @@
 """Progress for the user: a live bar in a terminal, and a line now and then in a log file."""
 
 import os
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TypeVar
 
 from rich.console import Console
@@ -73,3 +75,15 @@ def tracked(title: str, scans: Iterable[T], count: int, shown: bool = True) -> I
         for done, scan in enumerate(scans, start=1):
             yield scan
             show(done / count, f"scan {done} of {count}")
+
+
+def typed(command: str) -> list[str]:
+    """The words that start a command, in the form in which this process was started."""
+    script = Path(sys.argv[0])
+    if script.name in ("train.py", "predict.py", "eval.py"):
+        return ["python", str(script.with_name(f"{command}.py"))]
+    return (
+        ["python", "-m", "styleseg", command]
+        if script.parts[-2:] == ("styleseg", "__main__.py")
+        else ["styleseg", command]
+    )

@@ -1,8 +1,8 @@
-"""A checked 3D array with its geometry, and the way back to the order in which it was stored."""
+"""A checked array with its geometry, and the way back to the order in which it was stored."""
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import nibabel as nib
@@ -30,6 +30,9 @@ class Volume:
 
     Programs differ on doubtful headers. `itk` is the affine that ITK, and so 3D Slicer and ITK-SNAP, may
     give the same voxels, and `others` are any further ones. A label map may name its `segments`.
+
+    `data` is (x, y, z) or, in a time series, (x, y, z, frames). A scan may bring its patient's `further` contrasts,
+    each on its own grid, or None if it is missing. `lead` is its own place among them: 0, unless the first is missing.
     """
 
     data: np.ndarray
@@ -40,6 +43,8 @@ class Volume:
     itk: np.ndarray | None = None
     others: tuple[np.ndarray, ...] = ()
     segments: tuple[Segment, ...] = ()
+    further: tuple["Volume | None", ...] = ()
+    lead: int = 0
 
     @classmethod
     def from_stored(
@@ -55,10 +60,37 @@ class Volume:
         if header is None:
             header = nifti_header(data.shape, affine)
         order = orientations.io_orientation(affine)
-        ras = np.ascontiguousarray(orientations.apply_orientation(data, order))
+        ras = orientations.apply_orientation(data, order)
+        # Each frame of a series is one block of memory.
+        ras = (
+            np.moveaxis(np.ascontiguousarray(np.moveaxis(ras, 3, 0)), 0, 3)
+            if ras.ndim == 4
+            else np.ascontiguousarray(ras)
+        )
         to_stored = orientations.inv_ornt_aff(order, data.shape)
         itk = None if itk is None else itk @ to_stored
         return cls(ras, affine @ to_stored, header, order, source, itk, tuple(other @ to_stored for other in others))
+
+    @property
+    def contrasts(self) -> list["Volume | None"]:
+        return [*self.further[: self.lead], self, *self.further[self.lead :]]
+
+    @property
+    def is_series(self) -> bool:
+        return self.data.ndim == 4
+
+    @property
+    def frames(self) -> list["Volume"]:
+        """Views of one volume each. What is no series is its own only frame."""
+        return [self.frame(index) for index in range(self.data.shape[3] if self.is_series else 1)]
+
+    def frame(self, index: int) -> "Volume":
+        """A further contrast that is no series stands for every frame."""
+        if not self.is_series:
+            return self
+        return replace(
+            self, data=self.data[..., index], further=tuple(one and one.frame(index) for one in self.further)
+        )
 
     @property
     def itk_affine(self) -> np.ndarray:
@@ -88,9 +120,9 @@ class Volume:
 
     def same_grid(self, other: "Volume") -> bool:
         """Whether every voxel lies within a tenth of a voxel of its counterpart."""
-        if self.data.shape != other.data.shape:
+        if self.data.shape[:3] != other.data.shape[:3]:
             return False
-        corners = np.indices((2, 2, 2)).reshape(3, -1).T * self.data.shape
+        corners = np.indices((2, 2, 2)).reshape(3, -1).T * self.data.shape[:3]
         apart = nib.affines.apply_affine(self.affine, corners) - nib.affines.apply_affine(other.affine, corners)
         return bool(np.abs(apart).max() < 0.1 * self.spacing.min())
 
@@ -110,7 +142,9 @@ class Volume:
         header.set_data_dtype(array.dtype)
         for field in _GEOMETRY:
             header[field] = self.header[field]
-        header["pixdim"][:4] = self.header["pixdim"][:4]
+        axes = 1 + self.data.ndim
+        header["pixdim"][:axes] = self.header["pixdim"][:axes]
+        header["toffset"] = self.header["toffset"] if self.is_series else 0
         return kind(stored, header.get_best_affine(), header)
 
 
@@ -136,3 +170,13 @@ def nifti_header(shape: tuple[int, ...], affine: np.ndarray) -> nib.Nifti1Header
     header.set_sform(affine, "scanner")
     header.set_xyzt_units("mm")
     return header
+
+
+def joined(frames: Sequence[np.ndarray], like: Volume) -> np.ndarray:
+    """An array for each of a volume's `frames`, as one in the shape of its `data`."""
+    return np.moveaxis(np.stack(frames), 0, 3) if like.is_series else frames[0]
+
+
+def split(array: np.ndarray) -> list[np.ndarray]:
+    """The inverse of `joined`."""
+    return list(np.moveaxis(array, 3, 0)) if array.ndim == 4 else [array]

@@ -15,9 +15,9 @@ import tensorflow as tf
 class Encoder(keras.layers.Layer):
     """An image, and then its features at 1/2, 1/4, ... of its size, with the given widths."""
 
-    def __init__(self, widths: list[int], norm: bool, wide: bool = False, **kwargs: Any) -> None:
+    def __init__(self, widths: list[int], norm: bool, wide: bool = False, channels: int = 1, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.down = [Unit(a, b, "down", norm, wide=wide) for a, b in zip([1, *widths], widths, strict=False)]
+        self.down = [Unit(a, b, "down", norm, wide=wide) for a, b in zip([channels, *widths], widths, strict=False)]
         self.blocks = [Residual(width, 2, norm) for width in widths]
         self.built = True
 
@@ -80,20 +80,27 @@ class PCNet(Network):
         norm: bool = True,
         voxelmorph: bool = False,
         published: bool = False,
+        channels: int = 1,
     ) -> None:
         super().__init__(
-            width=width, levels=levels, finest=finest, norm=norm, voxelmorph=voxelmorph, published=published
+            width=width,
+            levels=levels,
+            finest=finest,
+            norm=norm,
+            voxelmorph=voxelmorph,
+            published=published,
+            channels=channels,
         )
         attention = "same" if published else "point"
         widths = [width * 2**level for level in range(levels)]
-        self.moving_encoder, self.fixed_encoder = Encoder(widths, norm, published), Encoder(widths, norm, published)
+        self.moving_encoder, self.fixed_encoder = (Encoder(widths, norm, published, channels) for _ in range(2))
         self.warp = Warp(voxelmorph)
         self.bottleneck = [Unit(2 * widths[-1], widths[-1], norm=norm), Unit(widths[-1], widths[-1], norm=norm)]
         self.heads = [Conv(widths[-1], 3, gain=0.01, plain=True)]
         ups, integrations, fusions, mixers = [], [], [], []
         self.decoded = range(levels - 1, finest - 1, -1)
         for count, level in enumerate(self.decoded, start=1):
-            skip, out = (widths[level - 1],) * 2 if level else (1, width)
+            skip, out = (widths[level - 1],) * 2 if level else (channels, width)
             ups.append(Unit(widths[level], out, "up", norm, wide=published))
             integrations.append(FieldIntegration(count, width, attention))
             fusions.append(FeatureFusion(2 * skip + out, attention))

@@ -1,4 +1,4 @@
-"""Fourier style transfer between aligned volumes of one channel."""
+"""Fourier style transfer between aligned volumes, contrast by contrast."""
 
 from typing import Any
 
@@ -18,6 +18,10 @@ def _mixed_spectrum(content: tf.Tensor, style: tf.Tensor, beta: tf.Tensor) -> tf
     return tf.complex(real * gain, imaginary * gain)
 
 
+def _pairs(content: tf.Tensor, style: tf.Tensor) -> list[tuple[tf.Tensor, tf.Tensor]]:
+    return list(zip(tf.unstack(content, axis=-1), tf.unstack(style, axis=-1), strict=True))
+
+
 class _Float32Layer(keras.layers.Layer):
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**{**kwargs, "dtype": "float32"})
@@ -29,8 +33,8 @@ class IST(_Float32Layer):
     """Keep the content's phase, and move its amplitude towards the style's by `beta`, (batch,) (V2, eq. 5)."""
 
     def call(self, content: tf.Tensor, style: tf.Tensor, beta: tf.Tensor) -> tf.Tensor:
-        spectrum = _mixed_spectrum(content[..., 0], style[..., 0], beta)
-        return tf.signal.irfft3d(spectrum, content.shape[1:4])[..., None]
+        spectra = (_mixed_spectrum(*pair, beta) for pair in _pairs(content, style))
+        return tf.stack([tf.signal.irfft3d(spectrum, content.shape[1:4]) for spectrum in spectra], -1)
 
 
 @keras.saving.register_keras_serializable("styleseg")
@@ -49,8 +53,9 @@ class WIST(_Float32Layer):
         index, draws = tf.range(first, bins, dtype=tf.float32), draws[:, first:]
         own_bin = tf.clip_by_value(tf.floor(confidence[:, None, ..., 0] * bins), first, bins - 1)
         masks = tf.cast(own_bin == index[:, None, None, None], tf.float32)
-        spectra = _mixed_spectrum(
-            masks * content[:, None, ..., 0], masks * style[:, None, ..., 0], (index + draws) / bins
+        spectra = (
+            _mixed_spectrum(masks * ours[:, None], masks * theirs[:, None], (index + draws) / bins)
+            for ours, theirs in _pairs(content, style)
         )
         # The transform is linear, so one inverse serves every bin.
-        return tf.signal.irfft3d(tf.reduce_sum(spectra, axis=1), content.shape[1:4])[..., None]
+        return tf.stack([tf.signal.irfft3d(tf.reduce_sum(one, axis=1), content.shape[1:4]) for one in spectra], -1)

@@ -12,12 +12,12 @@ import tensorflow as tf
 class VoxelMorphNet(Network):
     """From [moving, fixed] images, with sides that are multiples of 2^`levels`, to a field."""
 
-    def __init__(self, width: int = 16, levels: int = 4) -> None:
-        super().__init__(width=width, levels=levels)
+    def __init__(self, width: int = 16, levels: int = 4, channels: int = 1) -> None:
+        super().__init__(width=width, levels=levels, channels=channels)
         wide = 2 * width
-        skips = [2, width, *[wide] * (levels - 1)]
+        skips = [2 * channels, width, *[wide] * (levels - 1)]
         self.down = [Unit(a, b, "down") for a, b in zip(skips, skips[1:], strict=False)]
-        self.encode = [Unit(channels, channels) for channels in skips[1:]]
+        self.encode = [Unit(count, count) for count in skips[1:]]
         self.decode = [Unit(wide + skip, wide if level else width) for level, skip in enumerate(skips[:-1])]
         self.last = Unit(width, width)
         self.head = Conv(width, 3, gain=0.001, plain=True)

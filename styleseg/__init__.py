@@ -7,13 +7,19 @@ from data_util.errors import InputError
 
 if TYPE_CHECKING:
     from styleseg.evaluation import evaluate
-    from styleseg.prediction import Model, load
+    from styleseg.prediction import Model, load, predict
     from styleseg.training import train
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Model", "evaluate", "load", "train"]
+__all__ = ["InputError", "Model", "evaluate", "load", "predict", "train"]
 
-_HOMES = {"train": "training", "evaluate": "evaluation", "load": "prediction", "Model": "prediction"}
+_HOMES = {
+    "train": "training",
+    "evaluate": "evaluation",
+    "load": "prediction",
+    "predict": "prediction",
+    "Model": "prediction",
+}
 
 
 def __getattr__(name: str) -> Any:

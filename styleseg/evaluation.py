@@ -1,5 +1,6 @@
 """Evaluate runs on their test scans, or any folder of predictions against true labels."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from data_util.console import say
+from data_util.console import counted, say
 from data_util.datasets.case import Case, file_hash
+from data_util.datasets.loading import read_case
 from data_util.errors import InputError, some, warn
 from data_util.formats.header import check_orientation
 from data_util.formats.label_maps import read_labels, read_names
-from data_util.formats.reading import read_scan
 from data_util.labels.merge import Merge
 from data_util.labels.names import read_merge
 from data_util.labels.table import LabelTable
@@ -21,15 +22,19 @@ from styleseg.results.batch import Batch, default_folder
 from styleseg.results.corrections import Corrections
 from styleseg.results.outputs import Outputs
 from styleseg.results.report import write_report
-from styleseg.run.folder import RUNS, Run
+from styleseg.run.folder import RUNS, Run, is_run
 from styleseg.runtime.threads import one_blas_thread
 from styleseg.scoring import published, tables
+from styleseg.scoring.agreement import agreements
+from styleseg.scoring.bootstrap import FEWEST_SUBJECTS
+from styleseg.scoring.metrics import TOLERANCE
 from styleseg.scoring.pairs import Pair, pair_folders, score_pairs
 from styleseg.scoring.scored import Scored, save_tables
 from styleseg.scoring.summary import Row, by_scan, by_structure, grouped, mean, overall
 
 PathLike = str | Path
 NOT_ONE_SHOT = " (not one-shot)"
+STEADY_SUBJECTS = 20
 
 
 @one_blas_thread()
@@ -43,6 +48,7 @@ def evaluate(
     label_names: PathLike | None = None,
     merge: PathLike | None = None,
     orientation: str | None = None,
+    tolerance: float = TOLERANCE,
 ) -> list[Row]:
     """Score one run or several (by default the latest), or else `predictions` against `labels`.
 
@@ -50,25 +56,30 @@ def evaluate(
     The arguments are eval.py's options. Bad input raises `InputError`.
     """
     check_orientation(orientation)
+    if not 0 <= tolerance < math.inf:
+        raise InputError(f"--tolerance is {tolerance}. Give a distance in millimetres, such as 2.")
     folders = [run] if isinstance(run, str | Path) else list(run or [])
     names = read_names(Path(label_names)) if label_names else {}
     if predictions or labels:
         if not (predictions and labels) or len(folders) > 1:
             raise InputError("--predictions and --labels go together, with one --run at most. Give both, or neither.")
         own = Run.open(folders[0]) if folders else None
-        return _evaluate_folder(Path(predictions), Path(labels), own, out, names, merge, orientation)
+        return _evaluate_folder(Path(predictions), Path(labels), own, out, names, merge, orientation, tolerance)
     if merge:
         raise InputError("--merge goes with --predictions and --labels; a run applies its own. Leave it out.")
     runs = [Run.open(folder) for folder in folders] or [Run.open(None)]
     runs = _held_out(runs)
     _require_same_tests(runs)
     if len(runs) == 1:
-        scored = _score_run(runs[0], runs[0].folder.resolve().name, using, names, orientation)
+        scored = _score_run(runs[0], runs[0].folder.resolve().name, using, names, orientation, tolerance)
         return _write(scored, Path(out) if out else runs[0].folder / "evaluation", runs[0])
     from styleseg.scoring.comparison import compare  # Its plotting and statistics are slow to load.
 
     root = Path(os.path.commonpath([one.folder.resolve().parent for one in runs]))
-    each = [_score_run(one, str(one.folder.resolve().relative_to(root)), using, names, orientation) for one in runs]
+    each = [
+        _score_run(one, str(one.folder.resolve().relative_to(root)), using, names, orientation, tolerance)
+        for one in runs
+    ]
     return compare([one for scored in each for one in scored], Path(out) if out else RUNS / "comparison")
 
 
@@ -117,7 +128,7 @@ def _maker(outputs: Outputs) -> Run | None:
     """The run that made a folder's predictions, if it is still there. Of a run and its successor, the later."""
     runs = []
     for folder, id_ in dict.fromkeys((record.run, record.origin.run) for record in outputs.records()):
-        if (Path(folder) / "run.json").exists() and (run := Run(Path(folder))).finished and run.outcome.id == id_:
+        if is_run(Path(folder)) and (run := Run(Path(folder))).finished and run.outcome.id == id_:
             runs.append(run)
     return max(runs, key=lambda run: len(run.record.ancestry), default=None)
 
@@ -148,12 +159,12 @@ def _require_same_tests(runs: Sequence[Run]) -> None:
 
 def _pairs(run: Run, route: str) -> list[Pair]:
     outputs = Outputs(default_folder(run, route))
-    pairs = [Pair(case.name, outputs.path(case.name), case.labels) for case in _tests(run) if case.labels]
+    pairs = [Pair(case.name, outputs.path(case.name), case.labels, case.image) for case in _tests(run) if case.labels]
     return _as_predicted(pairs, outputs, run)
 
 
 def _score_run(
-    run: Run, name: str, using: str | None, names: Mapping[int, str], orientation: str | None
+    run: Run, name: str, using: str | None, names: Mapping[int, str], orientation: str | None, tolerance: float
 ) -> list[Scored]:
     """Predicts whatever is not predicted yet."""
     name += "" if run.record.one_shot else NOT_ONE_SHOT
@@ -162,7 +173,9 @@ def _score_run(
     for route in [run.route(using)] if using else run.routes:
         batch = Batch(run, default_folder(run, route), route, orientation=orientation)
         batch(_tests(run))
-        rows = score_pairs(_pairs(run, route), run.table.names_by_id | dict(names), run.table, orientation)
+        rows = score_pairs(
+            _pairs(run, route), run.table.names_by_id | dict(names), run.table, orientation, tolerance=tolerance
+        )
         scored.append(Scored(name, route, rows, _add_to_report(batch.outputs, rows, run)))
     return scored
 
@@ -175,18 +188,20 @@ def _evaluate_folder(
     names: dict[int, str],
     merge: PathLike | None,
     orientation: str | None,
+    tolerance: float,
 ) -> list[Row]:
     pairs = pair_folders(predictions, labels)
     outputs = Outputs(predictions if predictions.is_dir() else predictions.parent)
     run = run or (_maker(outputs) if outputs.record(pairs[0].name) else None)
     pairs = _as_predicted(_uncorrected(pairs, outputs, run), outputs, run)
+    pairs = [replace(pair, scan=Path(one.source)) if (one := outputs.record(pair.name)) else pair for pair in pairs]
     record = outputs.record(pairs[0].name)
     table = run.table if run else LabelTable.of(set(), {}, Merge())
     known = table.names_by_id
     if merge:
         mapping, known = read_merge(merge)
         table = replace(table, merge=mapping)
-    rows = score_pairs(pairs, known | names, table, orientation)
+    rows = score_pairs(pairs, known | names, table, orientation, tolerance=tolerance)
     scored = Scored(
         predictions.resolve().name + (NOT_ONE_SHOT if run and run.split.corrected else ""),
         record.origin.route if record else "–",
@@ -212,11 +227,24 @@ def _write(scored: Sequence[Scored], folder: Path, run: Run | None) -> list[Row]
     save_tables(scored, summary, folder)
     for one in scored:
         tables.show(f"By structure, using {one.route}", by_structure(one.rows))
-        tables.show(f"By scan, using {one.route}", by_scan(one.rows))
+        tables.show(
+            f"By scan, using {one.route}",
+            [{k: v for k, v in row.items() if k != "subject"} for row in by_scan(one.rows)],
+        )
+        if volumes := agreements(one.rows):
+            tables.show(f"Predicted less true volumes, using {one.route}, with their 95% limits of agreement", volumes)
     tables.show(
-        f"{scored[0].name}: mean ± deviation over scans",
+        f"{scored[0].name}: mean ± deviation over scans (95% interval); "
+        f"surface Dice at {scored[0].rows[0]['tolerance_mm']:g} mm",
         [{k: v for k, v in row.items() if k != "run"} for row in summary],
     )
+    if (subjects := summary[0]["subjects"]) < FEWEST_SUBJECTS:
+        say(
+            f"The true labels are of {counted(subjects, 'subject')}: too few for intervals, limits of agreement "
+            f"or an ICC, which need {FEWEST_SUBJECTS}."
+        )
+    elif subjects < STEADY_SUBJECTS:
+        say(f"With {subjects} subjects the intervals tend to be too narrow, and the limits of agreement are rough.")
     if any(row["missed"] or row["extra"] for row in summary):
         say(
             "A missed structure scores Dice 0 and has no distance. An extra one is absent from the truth, "
@@ -253,9 +281,11 @@ def _overlay(run: Run, scored: Scored, path: Path) -> None:
     scans = sorted((scan for scan in by_scan(scored.rows) if not np.isnan(scan["dice"])), key=lambda scan: scan["dice"])
     case = next(case for case in _tests(run) if case.name == scans[len(scans) // 2]["scan"])
     orientation, table = run.record.orientation, run.table
-    scan = read_scan(case.image, orientation)
-    true = table.classes_of(read_labels(case.labels, orientation, scan))
+    series = read_case(case, orientation)
     predicted = next(pair.predicted for pair in _pairs(run, scored.route) if pair.name == case.name)
-    ours = table.unmerged().to_classes(read_labels(predicted, orientation).data)
-    zoomed, maps = Zoomed(scan, true), {"Predicted: ": ours, "True: ": true}
+    labels = read_labels(case.labels, orientation, series)
+    frame = next(index for index, one in enumerate(labels.frames) if one.data.any())
+    true = table.classes_of(labels.frame(frame))
+    ours = table.unmerged().to_classes(read_labels(predicted, orientation).frame(frame).data)
+    zoomed, maps = Zoomed(series.frame(frame), true), {"Predicted: ": ours, "True: ": true}
     save_picture(stacked([zoomed.three_planes(one, table.colours(), title) for title, one in maps.items()]), path)

@@ -1,45 +1,99 @@
 """Predict with a trained run: many scans into a folder, or one from Python."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
+import numpy as np
+import SimpleITK as sitk
 
 from data_util.console import say
-from data_util.errors import warn
+from data_util.datasets.discover import find_scans
+from data_util.datasets.loading import along_the_fourth_axis, together
+from data_util.errors import InputError, warn
+from data_util.formats import itk_image
 from data_util.formats.header import check_orientation
-from data_util.formats.reading import read_scan
+from data_util.formats.reading import one_volume, read_series, read_whole
+from data_util.volume import Volume
+from styleseg.inference.series import anchor_of, label_series
 from styleseg.methods import hooks_of
 from styleseg.results.batch import Batch, default_folder
 from styleseg.results.extras import chosen_extras
+from styleseg.results.quality import rated
+from styleseg.results.tables import quality_rows
 from styleseg.run.folder import Run
 from styleseg.runtime.threads import one_blas_thread
+from styleseg.scoring.summary import Row
+
+PathLike = str | Path
+Image = nib.spatialimages.SpatialImage | sitk.Image | PathLike
 
 
+def _paths(given: PathLike | Sequence[PathLike]) -> list[Path]:
+    paths = [given] if isinstance(given, PathLike) else given
+    if not isinstance(paths, Sequence) or not all(isinstance(path, PathLike) for path in paths):
+        raise InputError("predict takes paths of files and folders. For an image in memory, use load(run).predict.")
+    return [Path(path) for path in paths]
+
+
+def _share(shard: str) -> slice:
+    match = re.fullmatch(r"(\d+)/(\d+)", shard)
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise InputError(f"--shard {shard} is not valid. Give I/N with I from 1 to N, as in 1/4.")
+    return slice(int(match[1]) - 1, None, int(match[2]))
+
+
+@one_blas_thread()
 def predict(
-    scans: Sequence[str] = (),
+    scans: PathLike | Sequence[PathLike] = (),
     *,
-    run: str | None = None,
-    out: str | None = None,
+    run: PathLike | None = None,
+    out: PathLike | None = None,
     using: str | None = None,
-    save: Sequence[str] = (),
-    share: slice = slice(None),
+    save: str | Sequence[str] = (),
+    maps: PathLike | Sequence[PathLike] = (),
+    bids: PathLike | None = None,
+    shard: str = "1/1",
     orientation: str | None = None,
     overwrite: bool = False,
-) -> None:
-    """The work of predict.py. `share` picks this process's part of the scans."""
+) -> list[Row]:
+    """Segment files and folders into `out`, with the tables and the report. Gives the rows of qc.csv as dictionaries.
+
+    The arguments are predict.py's options. Bad input raises `InputError`, once every good scan is finished.
+    """
+    share, paths = _share(shard), _paths(scans)
     check_orientation(orientation)
     trained = Run.open(run)
-    route, extras = trained.route(using), chosen_extras(trained, save)
-    found = hooks_of(trained.settings.method).find(trained, [Path(scan) for scan in scans])
-    if not scans:
+    words = [word for listed in ([save] if isinstance(save, str) else save) for word in listed.split(",")]
+    route, extras = trained.route(using), chosen_extras(trained, words)
+    found = hooks_of(trained.settings.method).find(trained, paths)
+    if not paths:
         orientation = orientation or trained.record.orientation
     folder = Path(out) if out else default_folder(trained, route)
     batch = Batch(trained, folder, route, extras, orientation)
     batch.problems += found.problems
-    batch.inputs = [Path(scan) for scan in scans]
+    batch.inputs, batch.maps, batch.bids = paths, find_scans(_paths(maps)), Path(bids) if bids else None
     batch(found.cases, overwrite, share)
-    say(f"The label maps are in {folder}, with volumes.csv, qc.csv and report.html.")
+    say(f"The label maps are in {folder}, with measurements.csv, volumes.csv, qc.csv and report.html.")
+    return quality_rows(batch.outputs)
+
+
+@dataclass(frozen=True)
+class Examined:
+    """`probabilities` has the background and then each label, along a fourth axis. `quality` is a row of qc.csv."""
+
+    labels: Any
+    probabilities: Any
+    quality: dict[str, Any]
+
+
+def _as_given(image: nib.Nifti1Image, given: Image | None, is_vector: bool = False) -> Any:
+    if not isinstance(given, sitk.Image):
+        return image
+    return itk_image.like(given, np.asanyarray(image.dataobj), is_vector)
 
 
 class Model:
@@ -56,27 +110,54 @@ class Model:
         """The name of each id that the model writes, besides 0."""
         return self._run.table.names_by_id
 
+    def _read(self, image: Any, flair: Image | None, orientation: str | None) -> tuple[Volume, Image | None]:
+        """The scan, and the one of the given images on whose grid it lies."""
+        check_orientation(orientation)
+        given = [*(image if isinstance(image, list | tuple) else [image]), *([] if flair is None else [flair])]
+        sources = [itk_image.as_nibabel(one) if isinstance(one, sitk.Image) else one for one in given]
+        if all(one is None for one in sources):
+            raise InputError("no image was given. Give a path, a nibabel image or a SimpleITK one.")
+        if len(sources) == 1 and self._run.space.channels > 1 and not self._run.record.contrasts.endings:
+            whole = read_whole(sources[0], orientation)
+            if whole.is_series:
+                return along_the_fourth_axis(whole, self._run.space.channels), given[0]
+        scan = together([None if one is None else read_series(one, orientation) for one in sources])
+        return scan, given[scan.lead]
+
     @one_blas_thread()
     def predict(
         self,
-        image: nib.spatialimages.SpatialImage | str | Path,
+        image: Image | Sequence[Image | None],
         *,
-        flair: nib.spatialimages.SpatialImage | str | Path | None = None,
+        flair: Image | None = None,
         using: str | None = None,
         orientation: str | None = None,
-    ) -> nib.Nifti1Image:
-        """The label map of a nibabel image or a file, on its own grid.
+    ) -> Any:
+        """The label map of a file or an image, on its own grid: in SimpleITK if the image was, or else in nibabel.
 
+        Several contrasts come as a list, with None for one that is missing. A time series gets a 4D label map.
         `using` is "segmentation" or "registration". An anatomy-lesion run finds a lesion only if given the `flair`.
         """
-        check_orientation(orientation)
-        route = self._run.route(using)
-        channels = [read_scan(source, orientation) for source in ([image] if flair is None else [image, flair])]
-        scan, placed = channels[0], self._place(channels)
-        classes, _ = self._predictor.own_grid(scan, placed, self._predictor.infer(placed, route), route)
-        return scan.as_image(self._run.table.to_ids(classes))
+        route, (scan, given) = self._run.route(using), self._read(image, flair, orientation)
+        classes, _ = label_series(self._predictor, scan, anchor_of(scan, self._place), route)
+        return _as_given(scan.as_image(self._run.table.to_ids(classes)), given)
+
+    @one_blas_thread()
+    def examine(
+        self, image: Image | Sequence[Image | None], *, flair: Image | None = None, orientation: str | None = None
+    ) -> Examined:
+        """As `predict` on one volume, with its quality and, if the run has a single U-Net, its probabilities."""
+        route, (scan, given) = self._run.route(None), self._read(image, flair, orientation)
+        placed = self._place(one_volume(scan))
+        result = self._predictor.infer(placed, route, ["probabilities"])
+        classes, images = self._predictor.own_grid(scan, placed, result, route, ["probabilities"])
+        labels, probabilities = scan.as_image(self._run.table.to_ids(classes)), None
+        if "probabilities" in images:
+            shares = np.asanyarray(images["probabilities"].dataobj) / np.float32(255)
+            probabilities = _as_given(scan.as_image(scan.in_ras(shares)), given, is_vector=True)
+        return Examined(_as_given(labels, given), probabilities, rated(result.signals, self._run))
 
 
 def load(run: str | Path | None = None) -> Model:
-    """Open a run folder, or else the latest run."""
+    """Open a run folder or a packed model, or else the latest run."""
     return Model(Run.open(run))

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from data_util.console import say
+from data_util.datasets.contrasts import Contrasts
 from data_util.datasets.layouts import NAMED
 from data_util.errors import InputError, noted
+from data_util.files.atomic import write_text
 from data_util.formats.header import check_orientation
 from styleseg.methods import METHODS, hooks_of
 from styleseg.methods.hooks import Found
@@ -23,12 +25,15 @@ from styleseg.planning.presets import resolve
 from styleseg.planning.resuming import resumed
 from styleseg.planning.setting_checks import checked
 from styleseg.results.labeller import labelled_by
+from styleseg.results.outputs import Outputs
+from styleseg.results.paragraph import about_training
 from styleseg.results.teaching import gather_corrections, left_out
 from styleseg.run.folder import RUNS, Run, exclusive, successor
 from styleseg.run.labelled import Corrected
 from styleseg.run.plan import BetterAligned
 from styleseg.run.record import Record
 from styleseg.run.settings import Settings
+from styleseg.run.unpacking import METHODS_TEXT
 from styleseg.runtime.threads import one_blas_thread
 
 PathLike = str | Path
@@ -50,6 +55,9 @@ class _Inputs:
     lesions: PathLike | None
     lesion_id: int | None
     anatomy_from: PathLike | None
+    frames: list[int]
+    contrasts: list[str]
+    register_contrasts: bool
 
 
 @dataclass(frozen=True)
@@ -81,6 +89,9 @@ def train(
     corrected: PathLike | None = None,
     overwrite: bool = False,
     check: bool = False,
+    contrasts: str | Sequence[str] = (),
+    register_contrasts: bool = False,
+    atlas_frame: int | Sequence[int] = (),
     **settings: Any,
 ) -> Path:
     """Train on `dataset`, a name or a folder, and give the run folder. The same call resumes an unfinished run.
@@ -94,12 +105,31 @@ def train(
     if strategy not in STRATEGIES:
         raise InputError(f"--strategy {strategy} is not known. Choose from {', '.join(STRATEGIES)}.")
     named = _listed(atlas), _listed(atlas_labels)
-    inputs = _Inputs(dataset, data_dir, *named, label_names, merge, orientation, lesions, lesion_id, anatomy_from)
+    frames = [atlas_frame] if isinstance(atlas_frame, int) else list(atlas_frame)
+    endings = [word for listed in _listed(contrasts) for word in listed.split(",")]
+    inputs = _Inputs(
+        dataset,
+        data_dir,
+        *named,
+        label_names,
+        merge,
+        orientation,
+        lesions,
+        lesion_id,
+        anatomy_from,
+        frames,
+        endings,
+        register_contrasts,
+    )
     if corrected and not from_run:
         raise InputError("--corrected needs --from, the run that made the predictions. Give both.")
     parent = Run.open(from_run) if from_run else None
     with noted() as warnings:
-        prepared = _from_parent(parent, inputs, given, corrected, check) if parent else _from_nothing(inputs, given)
+        prepared = (
+            _from_parent(parent, inputs, given, corrected, check)
+            if parent
+            else _from_nothing(inputs, given, out, overwrite)
+        )
         folder = Path(out) if out else prepared.folder
         if parent and folder.resolve().is_relative_to(parent.folder.resolve()):
             raise InputError(f"--out {folder} would change {parent.folder}, which --from leaves alone. Give another.")
@@ -142,6 +172,8 @@ def train(
                 Run.create(folder, replace(record, settings=record.settings.changed(batch_size=batch_size)), arrays)
             cluster.mean()
             fit(Run(folder), cluster, started)
+        if cluster.chief:
+            write_text(folder / METHODS_TEXT, about_training(Run(folder)) + "\n")
     return folder
 
 
@@ -149,7 +181,18 @@ def _listed(paths: PathLike | Sequence[PathLike]) -> list[str]:
     return [str(paths)] if isinstance(paths, str | Path) else [str(path) for path in paths]
 
 
-def _from_nothing(inputs: _Inputs, given: Given) -> _Prepared:
+def _contrasts(words: Sequence[str], resumed: Path | None) -> Contrasts | None:
+    """None leaves it to the dataset's layout. A run that was begun on the first channel alone goes on so."""
+    if words:
+        return Contrasts.named(words)
+    return (
+        Contrasts()
+        if resumed and (resumed / "run.json").is_file() and not Run(resumed).record.contrasts.names
+        else None
+    )
+
+
+def _from_nothing(inputs: _Inputs, given: Given, out: PathLike | None, overwrite: bool) -> _Prepared:
     method, orientation, lesions = resolve(given).method, inputs.orientation, inputs.lesions
     hooks = hooks_of(method)
     has_lesion_options = inputs.anatomy_from or inputs.lesion_id is not None
@@ -162,16 +205,26 @@ def _from_nothing(inputs: _Inputs, given: Given) -> _Prepared:
     if not (source := inputs.dataset or labeller):
         raise InputError(f"--dataset is missing. Give a folder, or one of {', '.join(NAMED)}.")
     name = (source.folder if isinstance(source, Run) else Path(source)).resolve().name
-    data = sources.open_source(source, inputs.data_dir, inputs.atlases, inputs.label_names, inputs.merge)
-    chosen = sources.named_atlases(data, inputs.atlases, inputs.labels)
+    folder = Path(out) if out else RUNS / (name if method == Settings.method else f"{name}-{method}")
+    contrasts = _contrasts(inputs.contrasts, None if overwrite else folder)
+    if hooks.takes_extra_set:
+        if contrasts and contrasts.names:
+            raise InputError(f"{method} learns anatomy from one contrast. Leave --contrasts out.")
+        contrasts = Contrasts()
+    data = sources.open_source(source, inputs.data_dir, inputs.atlases, inputs.label_names, inputs.merge, contrasts)
+    if inputs.register_contrasts and not data.contrasts.names:
+        raise InputError("--register-contrasts needs several contrasts. Name them, as in --contrasts t2,adc.")
+    chosen = sources.named_atlases(data, inputs.atlases, inputs.labels, inputs.frames)
     if labeller:
         data, own = labelled_by(labeller, data, orientation)
         chosen = chosen or own
     extra = hooks.extra_set(Path(lesions), orientation) if lesions else Found()
     split = checks.check(data, chosen, extra, METHODS[method].one_shot, orientation)
     return _Prepared(
-        folder=RUNS / (name if method == Settings.method else f"{name}-{method}"),
-        design=lambda settings, gain=None: design(data, split, settings, orientation, inputs.lesion_id, gain),
+        folder=folder,
+        design=lambda settings, gain=None: design(
+            data, split, settings, orientation, inputs.lesion_id, gain, inputs.register_contrasts
+        ),
         is_published=bool(data.published),
     )
 
@@ -180,12 +233,31 @@ def _from_parent(parent: Run, inputs: _Inputs, given: Given, corrected: PathLike
     method, orientation = continuing.continued_plan(parent, given, False)[0].method, parent.record.orientation
     if hooks_of(method).takes_extra_set:
         raise InputError(f"--from cannot go on from {parent.folder}, a run of {method}. Train it from nothing.")
-    kept = [inputs.label_names, inputs.merge, inputs.lesions, inputs.lesion_id, inputs.anatomy_from]
+    kept = [
+        inputs.label_names,
+        inputs.merge,
+        inputs.lesions,
+        inputs.lesion_id,
+        inputs.anatomy_from,
+        inputs.contrasts,
+        inputs.register_contrasts,
+    ]
     if any(kept) or inputs.orientation not in (None, orientation):
-        raise InputError(f"--from keeps the labels and the orientation of {parent.folder}. Leave their options out.")
+        raise InputError(
+            f"--from keeps the labels, contrasts and orientation of {parent.folder}. Leave their options out."
+        )
     atlases = [case for case in parent.split.atlases if case.labels]
-    data = sources.open_source(inputs.dataset or parent, inputs.data_dir, [atlases[0].name], None, None)
-    atlases += [case for case in sources.named_atlases(data, inputs.atlases, inputs.labels) if case not in atlases]
+    like, contrasts = [atlases[0].name], parent.record.contrasts
+    data = sources.open_source(inputs.dataset or parent, inputs.data_dir, like, None, None, contrasts)
+    if parent.is_packed and not inputs.dataset:
+        if not corrected:
+            raise InputError(f"{parent.folder} is a packed model, and brings no scans. Give yours as --dataset.")
+        data = replace(data, train=[record.case for record in Outputs.at(Path(corrected)).records()])
+    atlases += [
+        case
+        for case in sources.named_atlases(data, inputs.atlases, inputs.labels, inputs.frames)
+        if case not in atlases
+    ]
     if corrected:
         scans = [*parent.split.everyone, *data.train, *data.test]
         corrections = gather_corrections(Path(corrected), parent, scans, atlases, may_predict=not check)
@@ -194,6 +266,8 @@ def _from_parent(parent: Run, inputs: _Inputs, given: Given, corrected: PathLike
     else:
         corrections = Corrected.all_of(parent)
     # A corrected scan that has since become an atlas has labels of its own.
-    corrections = {case: one for case, one in corrections.items() if case.image not in {a.image for a in atlases}}
-    split = checks.check(continuing.without(data, corrections), atlases, Found(), METHODS[method].one_shot, orientation)
+    drawn = {atlas.key for atlas in atlases}
+    corrections = {case: one for case, one in corrections.items() if case.key not in drawn}
+    data, held_by = continuing.without(data, corrections), None if parent.has_atlas_files else parent
+    split = checks.check(data, atlases, Found(), METHODS[method].one_shot, orientation, held_by)
     return _Prepared(successor(parent.folder), functools.partial(continuing.continued, parent, split, corrections))

@@ -1,6 +1,7 @@
 """Choose, in a BIDS tree, the images of the atlas's kind."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from data_util.datasets.walk import Entry, PassedOver, volumes_in
@@ -30,19 +31,8 @@ def _wanted_suffix(like: str, present: list[str]) -> str | None:
     return next((_SPOKEN[word] for word in re.split(r"[\W_]+", like.lower())[::-1] if word in _SPOKEN), None)
 
 
-def bids_scans(folder: Path, like: str, passed: PassedOver) -> list[Entry]:
-    """The raw anatomical images that have the contrast of the scan named `like`, or else the usual one."""
-    passed.add_links(folder)
-    subjects = [subject for subject in sorted(folder.glob("sub-*")) if subject.is_dir()]
-    anatomical = [one for subject in subjects for one in volumes_in(subject, passed) if one.path.parent.name == "anat"]
-    present = sorted({_suffix(entry.name) for entry in anatomical})
-    suffix = _wanted_suffix(like, present) or next((one for one in SUFFIXES if one in present), None)
-    if present and suffix not in present:
-        raise InputError(
-            f"{folder} has no {suffix or 'T1w'} images to go with the atlas, only {some(present)}. "
-            "Give an atlas whose name ends in the suffix of its kind, or name the scans one by one."
-        )
-    chosen, own = [entry for entry in anatomical if _suffix(entry.name) == suffix], _entities(like)
+def _of_one_kind(chosen: list[Entry], own: dict[str, str]) -> list[Entry]:
+    """Among images of one suffix, those with the atlas's `own` entities."""
     for key in _CONTRASTS:
         values = sorted({_entities(entry.name).get(key, "") for entry in chosen})
         if key in ("part", "ce") or own.get(key) in values:
@@ -50,7 +40,28 @@ def bids_scans(folder: Path, like: str, passed: PassedOver) -> list[Entry]:
         else:  # Of several echoes, the first.
             firsts = ("", *[value for value in values if value][:1])
             chosen = [entry for entry in chosen if _entities(entry.name).get(key, "") in firsts]
+    return chosen
+
+
+def bids_scans(folder: Path, like: str, passed: PassedOver, suffixes: Sequence[str] = ()) -> list[Entry]:
+    """The raw anatomical images with these `suffixes`, or the contrast of the scan named `like`, or the usual one."""
+    passed.add_links(folder)
+    subjects = [subject for subject in sorted(folder.glob("sub-*")) if subject.is_dir()]
+    anatomical = [one for subject in subjects for one in volumes_in(subject, passed) if one.path.parent.name == "anat"]
+    present = sorted({_suffix(entry.name) for entry in anatomical})
+    if not suffixes:
+        suffix = _wanted_suffix(like, present) or next((one for one in SUFFIXES if one in present), None)
+        if present and suffix not in present:
+            raise InputError(
+                f"{folder} has no {suffix or 'T1w'} images to go with the atlas, only {some(present)}. "
+                "Give an atlas whose name ends in the suffix of its kind, or name the scans one by one."
+            )
+        suffixes = [suffix or ""]
+    chosen: list[Entry] = []
+    for wanted in suffixes:
+        named = [entry for entry in anatomical if _suffix(entry.name).casefold() == wanted.casefold()]
+        chosen += _of_one_kind(named, _entities(like))
     for entry in anatomical:
         if entry not in chosen:
-            passed.add(f"images of another kind than the {suffix} that we use", entry.path)
+            passed.add(f"images of another kind than the {' and '.join(suffixes)} that we use", entry.path)
     return chosen

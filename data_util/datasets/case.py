@@ -17,16 +17,27 @@ from data_util.formats.table import split_name
 
 @dataclass(frozen=True)
 class Case:
-    """A scan, with its labels if it has any. `channels` are further scans of the same subject, in other contrasts."""
+    """A scan, with its labels if it has any. In a time series, it may stand for one `frame`, from 0.
+
+    `channels` are the same patient's further contrasts: each a file, None if it is missing, or `image` again if it
+    lies along that file's fourth axis. `lead` is the place of `image` among them: 0, unless the first is missing.
+    """
 
     name: str
     image: Path
     labels: Path | None = None
-    channels: tuple[Path, ...] = ()
+    channels: tuple[Path | None, ...] = ()
+    lead: int = 0
+    frame: int | None = None
+
+    @property
+    def key(self) -> str:
+        """Tells the frames of one file apart."""
+        return str(self.image) if self.frame is None else f"{self.image}, frame {self.frame + 1}"
 
     @property
     def scans(self) -> list[Path]:
-        return [self.image, *self.channels]
+        return list(dict.fromkeys(filter(None, [self.image, *self.channels])))
 
     @property
     def files(self) -> list[Path]:

@@ -5,6 +5,8 @@ import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from data_util.datasets.bids import bids_scans, is_bids
 from data_util.datasets.case import Case, unique_names
 from data_util.datasets.walk import OUR_FOLDER, Entry, PassedOver, folders_below, volumes_in
@@ -13,7 +15,7 @@ from data_util.files.links import absence
 from data_util.formats.contents import companion
 from data_util.formats.dicom.series import files_with, read_folder
 from data_util.formats.label_maps import image_files
-from data_util.formats.reading import in_dicom, read_volume
+from data_util.formats.reading import in_dicom, read_whole
 from data_util.formats.table import NAMES, split_name
 from data_util.labels.faults import looks_like_labels
 
@@ -26,6 +28,7 @@ EXTRAS = {
     "slicer": "seg.nrrd",
     "dicom-seg": "dcm",
     "rtstruct": "dcm",
+    "meshes": "csv",
 }
 SMALL_FILE = 500_000  # bytes. A label map packs into less, and a scan of this size is quickly read
 _OF_LABELS = re.compile(r"seg|label|mask|truth|annot|parc|(^|[\W_])(gt|roi)s?([\W_]|$)", re.IGNORECASE)
@@ -72,15 +75,15 @@ def _is_label_map(path: Path, root: Path) -> bool:
         return False
     try:
         with noted(quiet=True):
-            data = read_volume(path).data
+            data = next((one.data for one in read_whole(path).frames if one.data.any()), np.zeros((1, 1, 1)))
     except InputError:  # It is reported when it is read as a scan.
         return False
     return looks_like_labels(data) or bool(named and not data.any())
 
 
-def _scans_in(folder: Path, like: str) -> list[Entry]:
+def _scans_in(folder: Path, like: str, suffixes: Sequence[str]) -> list[Entry]:
     passed, scans = PassedOver(), []
-    for entry in bids_scans(folder, like, passed) if is_bids(folder) else volumes_in(folder, passed):
+    for entry in bids_scans(folder, like, passed, suffixes) if is_bids(folder) else volumes_in(folder, passed):
         if is_our_output(entry.path):
             continue
         if _is_label_map(entry.path, folder):
@@ -104,8 +107,8 @@ def scan_at(file: Path) -> Entry:
     return Entry((split_name(file)[1] == "img" and companion(file, "hdr")) or file, split_name(file)[0])
 
 
-def find_scans(paths: Sequence[Path], like: str = "") -> list[Case]:
-    """The scans at or below `paths`. A BIDS tree gives the contrast of the scan named `like`."""
+def find_scans(paths: Sequence[Path], like: str = "", suffixes: Sequence[str] = ()) -> list[Case]:
+    """The scans at or below `paths`. A BIDS tree gives these `suffixes`, or the contrast of the scan named `like`."""
     found: dict[Path, Entry] = {}
     covered: set[Path] = set()  # A shell may have listed every slice of a series.
     for given in paths:
@@ -114,7 +117,7 @@ def find_scans(paths: Sequence[Path], like: str = "") -> list[Case]:
         path = Path(os.path.abspath(given))
         if path in covered:
             continue
-        scans = _scans_in(path, like) if path.is_dir() else [scan_at(path)]
+        scans = _scans_in(path, like, suffixes) if path.is_dir() else [scan_at(path)]
         if not scans:
             raise InputError(f"{given} holds no scans. We read 3D scans in {NAMES}.")
         found |= {entry.path: entry for entry in scans}

@@ -9,9 +9,12 @@ from pathlib import Path
 import filelock
 
 from data_util.datasets.case import Case
-from data_util.datasets.discover import find_label_maps, find_scans
+from data_util.datasets.contrasts import Contrasts
+from data_util.datasets.discover import find_label_maps
 from data_util.errors import InputError, suggestion, warn
 from data_util.files.text import read_json
+from data_util.formats.reading import listed_contrasts
+from data_util.formats.table import split_name
 from data_util.labels.merge import Merge
 from data_util.labels.names import read_label_names
 from data_util.labels.standard import CANDI, HEART, OASIS
@@ -32,6 +35,7 @@ class Dataset:
     spare_atlas: bool = False
     published: str | None = None
     drawn: dict[int, str] = field(default_factory=dict)
+    contrasts: Contrasts = Contrasts()
 
 
 def _split(cases: list[Case], share: float) -> tuple[list[Case], list[Case]]:
@@ -78,17 +82,27 @@ def _mmwhs(root: Path) -> Dataset | None:
     return Dataset(cases("ct_test"), cases("ct_train"), HEART, used, spare_atlas=True, published="mmwhs")
 
 
-def _decathlon(root: Path) -> Dataset | None:
-    """Also nnU-Net's folders, where an image's name ends in its channel. Only the first channel is read."""
+def task_contrasts(root: Path) -> Contrasts:
+    """Those that its description lists or, failing that, that its files are numbered for."""
+    numbers = {match[1] for path in root.glob("imagesTr/*") if (match := re.search(r"_(000\d)$", split_name(path)[0]))}
+    names = listed_contrasts(root / "dataset.json")
+    if not names and "0000" in numbers and len(numbers) < len(_visible(root, "imagesTr/*")):
+        names = [f"channel {index}" for index in range(int(max(numbers)) + 1)]
+    return Contrasts(tuple(names)) if len(names) > 1 else Contrasts()
+
+
+def _decathlon(root: Path, contrasts: Contrasts | None = None) -> Dataset | None:
+    """Also nnU-Net's folders, where an image's name ends in its channel. By default, all its `contrasts` are taken."""
     if not (root / "imagesTr").is_dir():
         return None
+    taken = task_contrasts(root) if contrasts is None else contrasts
 
     def filled(folder: Path) -> bool:
         return folder.is_dir() and bool(_visible(folder, "*"))
 
     def cases(part: str) -> list[Case]:
         scans, drawn = root / f"images{part}", root / f"labels{part}"
-        images = find_scans([scans]) if filled(scans) else []
+        images = taken.find([scans]) if filled(scans) else []
         found = find_label_maps(drawn, [case.name for case in images]) if filled(drawn) else []
         labels = {case.name: case.image for case in found}
         if all(re.search(r"_000\d$", case.name) and case.name not in labels for case in images):
@@ -100,7 +114,7 @@ def _decathlon(root: Path) -> Dataset | None:
     train, test = cases("Tr"), cases("Ts")
     if not any(case.labels for case in test) and sum(bool(case.labels) for case in train) >= 5:
         train, test = _split(train, 0.2 * sum(bool(case.labels) for case in train) / len(train))
-    return Dataset(train, test, names)
+    return Dataset(train, test, names, contrasts=taken)
 
 
 _LAYOUTS: list[Callable[[Path], Dataset | None]] = [_decathlon, _oasis, _candi, _mmwhs]
@@ -117,13 +131,20 @@ def recognise(root: Path) -> Dataset | None:
     return next(filter(None, (layout(root) for layout in _LAYOUTS)), None)
 
 
-def open_dataset(dataset: str, data_dir: Path | None, like: str = "") -> Dataset:
-    """A named dataset, fetched if need be, or a folder. `like` is the atlas's name, for `find_scans`."""
+def open_dataset(dataset: str, data_dir: Path | None, like: str = "", contrasts: Contrasts | None = None) -> Dataset:
+    """A named dataset, fetched if need be, or a folder. `like` is the atlas's name, for `find_scans`.
+
+    A folder gives these `contrasts`, or else those that its layout names.
+    """
     if dataset not in NAMED:
         root = Path(dataset).absolute()
         if not root.is_dir():
             raise InputError(f"--dataset {dataset} is neither a folder nor a known name. {suggestion(dataset, NAMED)}")
-        return recognise(root) or Dataset(find_scans([root], like))
+        taken = contrasts or Contrasts()
+        known = _decathlon(root, contrasts) or (None if taken.names else recognise(root))
+        return known or Dataset(taken.find([root], like), contrasts=taken)
+    if contrasts and contrasts.names:
+        raise InputError(f"{dataset} has one contrast. Leave --contrasts out.")
     base = (data_dir or Path("data")).absolute()
     found = _find_named(dataset, base, given=data_dir is not None)
     if found is None:

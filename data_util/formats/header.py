@@ -46,15 +46,13 @@ def check_count(count: int, limit: int, things: str, source: str) -> None:
         )
 
 
-def spatial_shape(shape: Sequence[int], source: str) -> tuple[int, ...]:
-    """The three sides of the one volume that a header describes."""
+def checked_shape(shape: Sequence[int], source: str) -> tuple[int, ...]:
+    """The three sides that a header describes, and the number of volumes if there are several."""
     shape = [int(side) for side in shape]
     check_size(shape, source)
-    if math.prod(shape[3:]) > 1:
-        raise InputError(
-            f"{source} is a time series or has several channels ({sides(shape)}). Save one 3D volume from it."
-        )
-    return tuple([*shape, 1, 1][:3])
+    if math.prod(shape[4:]) > 1:
+        raise InputError(f"{source} has several channels a voxel ({sides(shape)}). Save each as a file of its own.")
+    return (*[*shape, 1, 1][:3], *(count for count in shape[3:4] if count > 1))
 
 
 def usable(affine: np.ndarray) -> bool:

@@ -7,12 +7,13 @@ import numpy as np
 import SimpleITK as sitk
 
 from data_util.errors import InputError
-from data_util.formats.header import LPS, assume_orientation, spatial_shape, usable
+from data_util.formats.header import LPS, assume_orientation, checked_shape, usable
 from data_util.volume import Volume
 
 LONGEST_HEADER = 4_000_000  # bytes. 3D Slicer writes about 600 for each segment
 _MILLIMETRES = {b"m": 1000.0, b"cm": 10.0, b"um": 0.001, b"micron": 0.001, b"microns": 0.001}
 _ORIENTED = rb"(?mi)^(space *: *(left|right|RAS|LAS|LPS)|(TransformMatrix|Orientation|Rotation) *=)"
+_LISTED = rb"(?mi)^kinds:.* (list|time|vector)\b"
 
 sitk.ProcessObject.SetGlobalWarningDisplay(False)
 
@@ -28,7 +29,7 @@ def describe(path: Path, driver: str) -> sitk.ImageFileReader:
     return reader
 
 
-def affine_of(reader: sitk.ImageFileReader) -> np.ndarray:
+def affine_of(reader: sitk.ImageFileReader | sitk.Image) -> np.ndarray:
     """From stored voxels to RAS millimetres."""
     axes = reader.GetDimension()
     affine, kept = np.eye(4), min(axes, 3)
@@ -43,7 +44,7 @@ def header_text(path: Path) -> bytes:
 
 
 def placed(data: np.ndarray, reader: sitk.ImageFileReader, path: Path, orientation: str | None) -> Volume:
-    """`data`, (x, y, z) as stored, under the geometry of the file that `reader` has opened."""
+    """`data`, (x, y, z, ...) as stored, under the geometry of the file that `reader` has opened."""
     text, affine = header_text(path), affine_of(reader)
     if not usable(affine):
         raise ValueError("its header has no usable voxel size")
@@ -57,8 +58,12 @@ def placed(data: np.ndarray, reader: sitk.ImageFileReader, path: Path, orientati
 def _read(path: Path, driver: str, orientation: str | None) -> Volume:
     reader = describe(path, driver)
     size = [*reader.GetSize(), *[1] * (3 - reader.GetDimension())]
-    shape = spatial_shape([*size, reader.GetNumberOfComponents()], str(path))
-    return placed(sitk.GetArrayFromImage(reader.Execute()).T.reshape(shape), reader, path, orientation)
+    components = reader.GetNumberOfComponents()  # To ITK, the list axis of an NRRD is a voxel's components.
+    shape = checked_shape([*size, components], str(path))
+    if components > 1 and not re.search(_LISTED, header_text(path)):
+        raise InputError(f"{path} has several channels a voxel, such as colours. Save it with one number a voxel.")
+    stored = sitk.GetArrayFromImage(reader.Execute()).T
+    return placed((np.moveaxis(stored, 0, -1) if components > 1 else stored).reshape(shape), reader, path, orientation)
 
 
 def read_nrrd(path: Path, orientation: str | None) -> Volume:

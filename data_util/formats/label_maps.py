@@ -14,13 +14,13 @@ from data_util.formats.dicom import rtstruct, seg
 from data_util.formats.dicom.instance import RTSTRUCT, SEG, Instance, read_instance
 from data_util.formats.dicom.series import read_folder, refers_to, series_at
 from data_util.formats.header import MAX_LABELS, check_count
-from data_util.formats.reading import in_dicom, opening, read_scan, read_volume
+from data_util.formats.reading import in_dicom, opening, read_scan, read_volume, read_whole
 from data_util.formats.table import DICOM, split_name
 from data_util.geometry.fitting import fitted, widened
 from data_util.labels.canvas import Canvas
 from data_util.labels.faults import check_interpolation, whole_ids
 from data_util.labels.names import read_label_names
-from data_util.volume import Segment, Volume
+from data_util.volume import Segment, Volume, joined
 
 
 def image_files(folder: Path) -> list[Path]:
@@ -108,22 +108,63 @@ def _as_saved(path: Path, orientation: str | None, on: Volume | None) -> Volume 
     return None
 
 
-def read_labels(source: Any, orientation: str | None = None, on: Volume | None = None) -> Volume:
-    """Int32 ids from a path or a nibabel image: on the grid of `on`, or else on their own."""
+def _ids(source: Any, orientation: str | None, on: Volume | None) -> Volume:
     labels = _as_saved(Path(source), orientation, on) if isinstance(source, str | Path) else None
     if labels is None:
-        labels = whole_ids(read_volume(source, orientation), MAX_LABELS)
-    return labels if on is None else fitted(labels, on)
+        labels = read_whole(source, orientation)
+        return replace(labels, data=joined([whole_ids(one, MAX_LABELS).data for one in labels.frames], labels))
+    return labels
+
+
+def _frames(volume: Volume) -> str:
+    return f"{len(volume.frames)} frames" if volume.is_series else "one volume"
+
+
+def _fitted(labels: Volume, on: Volume) -> Volume:
+    if len(labels.frames) != len(on.frames):
+        raise InputError(
+            f"{labels.source} has {_frames(labels)}, and {on.source} has {_frames(on)}. "
+            "Give labels with a volume for each frame, blank where a frame is not labelled."
+        )
+    ids = joined([fitted(*pair).data for pair in zip(labels.frames, on.frames, strict=True)], on)
+    return replace(on, data=ids, source=labels.source, segments=labels.segments, further=(), lead=0)
+
+
+def read_labels(source: Any, orientation: str | None = None, on: Volume | None = None) -> Volume:
+    """Int32 ids from a path or a nibabel image: on the grid and in the frames of `on`, or else on their own."""
+    labels = _ids(source, orientation, on and on.frame(0))
+    return labels if on is None else _fitted(labels, on)
+
+
+def drawn_on(scan: Volume, path: Path, orientation: str | None, frame: int | None = None) -> Volume:
+    """The labels that a person gave a scan. If that is one `frame` of a series, they may be those of the whole."""
+    labels = _ids(path, orientation, scan)
+    if frame is not None and labels.is_series and frame < len(labels.frames):
+        labels = labels.frame(frame)
+    labels = _fitted(labels, scan)
+    if not labels.data.any():
+        where = "" if frame is None else f" in frame {frame + 1}"
+        raise InputError(f"{path} is empty{where}: every voxel is 0. Give the finished label map.")
+    check_interpolation(labels)
+    return labels
+
+
+def labelled_frames(path: Path, series: Volume, orientation: str | None) -> list[int]:
+    labels = _ids(path, orientation, series.frame(0))
+    if not labels.is_series:
+        raise InputError(
+            f"{series.source} is a time series of {_frames(series)}, and {path} has one volume. Say which frame it "
+            "labels, counting from 1, as in --atlas-frame 1. Or give a 4D label map that is blank in the other frames."
+        )
+    if not labels.data.any():
+        raise InputError(f"{path} is empty: every voxel is 0. Give the finished label map.")
+    return [index for index, one in enumerate(_fitted(labels, series).frames) if one.data.any()]
 
 
 def read_labelled(scan: Path, labels: Path, orientation: str | None = None) -> tuple[Volume, Volume]:
-    """A scan, and on its grid the labels that a person gave it."""
+    """One volume, and on its grid the labels that a person gave it."""
     image = read_scan(scan, orientation)
-    ids = read_labels(labels, orientation, image)
-    if not ids.data.any():
-        raise InputError(f"{labels} is empty: every voxel is 0. Give the finished label map.")
-    check_interpolation(ids)
-    return image, ids
+    return image, drawn_on(image, labels, orientation)
 
 
 def read_both(predicted: Path, true: Path, orientation: str | None) -> tuple[Volume, Volume]:

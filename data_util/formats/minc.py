@@ -7,8 +7,9 @@ from pathlib import Path
 import nibabel as nib
 from nibabel.minc1 import MincError
 
+from data_util.errors import InputError
 from data_util.formats.contents import content
-from data_util.formats.header import spatial_shape
+from data_util.formats.header import checked_shape
 from data_util.formats.nibabel_image import from_image
 from data_util.volume import Volume
 
@@ -29,7 +30,8 @@ def read(path: Path, orientation: str | None) -> Volume:
             image = nib.Minc1Image.from_file_map({"image": nib.FileHolder(fileobj=io.BytesIO(whole))})
         else:  # nibabel hands the name to h5py, which takes a file as well.
             image = nib.Minc2Image.from_file_map({"image": nib.FileHolder(io.BytesIO(whole))})  # type: ignore[arg-type]
-        spatial_shape(image.shape, str(path))
+        if len(checked_shape(image.shape, str(path))) > 3:  # Its time comes first.
+            raise InputError(f"{path} is a time series in MINC. Convert it to NIfTI, as mnc2nii does.")
         return from_image(image, str(path), orientation)
     except (MincError, AttributeError, IndexError) as error:
         raise ValueError("it is no MINC volume") from error

@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 
 from data_util.errors import InputError
-from data_util.formats.header import assume_orientation, spatial_shape, usable
+from data_util.formats.header import assume_orientation, checked_shape, usable
 from data_util.formats.nifti_forms import forms_of, nifti_affine
 from data_util.volume import Volume
 
@@ -28,7 +28,7 @@ def from_image(
     image: Any, source: str, orientation: str | None, oriented: bool = True, itk: np.ndarray | None = None
 ) -> Volume:
     """Unless it is `oriented`, the image's affine is only nibabel's default. `itk` is as for `Volume`."""
-    shape = spatial_shape(image.shape, source)
+    shape = checked_shape(image.shape, source)
     header, others = None, []
     if isinstance(image.header, nib.Nifti1Header):
         # In memory, `image.affine` may have been changed since the header was last written.

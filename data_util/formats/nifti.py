@@ -8,11 +8,10 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from data_util.errors import InputError, warn
-from data_util.files.text import read_json
+from data_util.errors import InputError
 from data_util.formats import itk
 from data_util.formats.contents import companion, content
-from data_util.formats.header import check_size, spatial_shape
+from data_util.formats.header import checked_shape
 from data_util.formats.nibabel_image import from_bytes, from_image
 from data_util.formats.nifti_forms import forms_of
 from data_util.volume import Volume
@@ -35,31 +34,13 @@ def _as_itk_reads(header: Any) -> np.ndarray | None:
             return None
 
 
-def _has_channels(path: Path, shape: tuple[int, ...]) -> bool:
-    """Whether a Decathlon task says that the fourth axis lists contrasts, where it could as well be time."""
-    description = path.absolute().parent.parent / "dataset.json"
-    if len(shape) != 4 or shape[3] == 1 or not description.is_file():
-        return False
-    task = read_json(description)
-    channels = task.get("modality") or task.get("channel_names")
-    if not isinstance(channels, dict) or len(channels) != shape[3]:
-        return False
-    warn(f"{description} lists {len(channels)} channels a scan. Only the first, {channels.get('0', 0)}, is read.")
-    return True
-
-
 def read(path: Path, orientation: str | None) -> Volume:
     start = content(path, 1024)
     kind: Any = nib.Nifti2Image if nib.Nifti2Header.may_contain_header(start) else nib.Nifti1Image
     if not kind.header_class.may_contain_header(start):
         raise ValueError("it has no NIfTI header")
-    shape = kind.header_class(start[: kind.header_class.sizeof_hdr]).get_data_shape()
-    check_size(shape, str(path))
-    channels = _has_channels(path, shape)
-    spatial_shape(shape[:3] if channels else shape, str(path))
+    checked_shape(kind.header_class(start[: kind.header_class.sizeof_hdr]).get_data_shape(), str(path))
     image = from_bytes(kind, content(path))
-    if channels:
-        image = kind(image.dataobj[..., 0], image.affine, image.header)
     return from_image(image, str(path), orientation, itk=_as_itk_reads(image.header))
 
 
@@ -72,7 +53,7 @@ def read_pair(path: Path, orientation: str | None) -> Volume:
     kind = next((kind for kind in kinds if kind.header_class.may_contain_header(start)), None)
     if kind is None:
         raise ValueError("it has no NIfTI or Analyze header")
-    spatial_shape(kind.header_class.from_fileobj(io.BytesIO(start)).get_data_shape(), str(header))
+    checked_shape(kind.header_class.from_fileobj(io.BytesIO(start)).get_data_shape(), str(header))
     files = kind.make_file_map({"header": io.BytesIO(start), "image": io.BytesIO(content(voxels))})
     if "mat" in files:  # SPM keeps an Analyze file's orientation beside it.
         files["mat"].filename = str(header.with_suffix(".mat"))

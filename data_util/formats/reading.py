@@ -13,8 +13,9 @@ from nibabel.freesurfer.mghformat import MGHError
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 from nibabel.wrapstruct import WrapStructError
 
-from data_util.errors import InputError, within_memory
+from data_util.errors import InputError, warn, within_memory
 from data_util.files.links import absence
+from data_util.files.text import read_json
 from data_util.formats.dicom.instance import is_dicom
 from data_util.formats.header import MIN_SLICES, sides
 from data_util.formats.nibabel_image import from_image
@@ -60,27 +61,76 @@ def _read(path: Path, orientation: str | None) -> Volume:
     return READERS[ending](path, orientation)
 
 
-def read_volume(source: Any, orientation: str | None = None) -> Volume:
-    """Read a path or a nibabel image. `orientation` is the user's answer to a doubtful header."""
+def listed_contrasts(description: Path) -> list[str]:
+    """Those that the dataset.json of a Decathlon or nnU-Net task names, if there is such a file."""
+    task = read_json(description) if description.is_file() else {}
+    channels = task.get("modality") or task.get("channel_names")
+    return (
+        [str(channels[key]) for key in sorted(channels, key=lambda key: (len(key), key))]
+        if isinstance(channels, dict)
+        else []
+    )
+
+
+def read_whole(source: Any, orientation: str | None = None) -> Volume:
+    """A path or a nibabel image, with any fourth axis. `orientation` is the user's answer to a doubtful header."""
     if isinstance(source, str | os.PathLike):
         with opening(source):
             return _read(Path(source), orientation)
     if not isinstance(source, SpatialImage):
         raise InputError(
-            f"a scan must be a path or a nibabel image, and this is of type {type(source).__name__}. An array has "
-            "no voxel size or orientation: give nibabel.Nifti1Image(array, affine)."
+            f"a scan must be a path, a nibabel image or a SimpleITK one, and this is of type {type(source).__name__}. "
+            "An array has no voxel size or orientation: give nibabel.Nifti1Image(array, affine)."
         )
     with opening("the image"):
         return from_image(source, source.get_filename() or "the image", orientation)
 
 
-def read_scan(source: Any, orientation: str | None = None) -> Volume:
-    scan = read_volume(source, orientation)
-    if min(scan.data.shape) < MIN_SLICES:
+def _in_one_contrast(volume: Volume) -> Volume:
+    """A fourth axis is time, unless a Decathlon task says that it lists contrasts."""
+    description = Path(volume.source).absolute().parent.parent / "dataset.json"
+    if not volume.is_series or len(names := listed_contrasts(description)) != volume.data.shape[3]:
+        return volume
+    warn(f"{description} lists {len(names)} channels a scan. Only the first, {names[0]}, is read.")
+    return volume.frame(0)
+
+
+def one_volume(volume: Volume) -> Volume:
+    if volume.is_series:
+        raise InputError(
+            f"{volume.source} is a time series or has several channels ({sides(volume.stored(volume.data).shape)}), "
+            "where one volume is needed. Save one 3D volume from it."
+        )
+    return volume
+
+
+def read_volume(source: Any, orientation: str | None = None) -> Volume:
+    return one_volume(_in_one_contrast(read_whole(source, orientation)))
+
+
+def is_blank(volume: Volume) -> bool:
+    with within_memory(volume.source):
+        finite = volume.data[np.isfinite(volume.data)] if volume.data.dtype.kind == "f" else volume.data
+    return not finite.size or bool(finite.min() == finite.max())
+
+
+def as_a_scan(scan: Volume) -> Volume:
+    if min(scan.data.shape[:3]) < MIN_SLICES:
         shape = sides(scan.stored(scan.data).shape)
         raise InputError(f"{scan.source} is a single slice or a thin slab ({shape}). Give a whole 3D scan.")
-    with within_memory(scan.source):
-        finite = scan.data[np.isfinite(scan.data)] if scan.data.dtype.kind == "f" else scan.data
-    if not finite.size or finite.min() == finite.max():
-        raise InputError(f"{scan.source} is blank: every voxel has the same value. Export it again, or leave it out.")
+    for number, frame in enumerate(scan.frames, start=1):
+        if is_blank(frame):
+            where = f" in frame {number}" * scan.is_series
+            raise InputError(
+                f"{scan.source} is blank{where}: every voxel has the same value. Export it again, or leave it out."
+            )
     return scan
+
+
+def read_series(source: Any, orientation: str | None = None) -> Volume:
+    """A scan in one contrast: one volume, or a time series."""
+    return as_a_scan(_in_one_contrast(read_whole(source, orientation)))
+
+
+def read_scan(source: Any, orientation: str | None = None) -> Volume:
+    return one_volume(read_series(source, orientation))

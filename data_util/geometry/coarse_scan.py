@@ -1,12 +1,12 @@
 """A whole scan on a coarse grid, in which an organ is looked for; and the pose that its labels give."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
-from data_util.geometry.intensity import Scaled, evenly_lit
+from data_util.geometry.intensity import Scaled, Window, evenly_lit
 from data_util.geometry.resample import resample, resample_classes, shrink, translation
 from data_util.geometry.slices import LIKE_THICKNESS, matching_axes, slice_axis_of
 
@@ -36,9 +36,18 @@ def coarse_spacing(atlas: Scaled, classes: np.ndarray) -> tuple[float, ...]:
     return tuple(steps.tolist())
 
 
+def averaged(data: np.ndarray, matrix: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """On a coarser grid along the same axes, in any order."""
+    small, to_voxels = shrink(data, np.abs(matrix[:3, :3]).sum(axis=1))
+    return resample(small, np.linalg.inv(to_voxels) @ matrix, shape, extend=True)
+
+
 @dataclass(frozen=True)
 class CoarseScan:
-    """`image` is (slices, rows, columns), with voxels of `spacing` mm. `matrix` leads from them to the scan's own."""
+    """`image` is (slices, rows, columns), and then any contrasts, with voxels of `spacing` mm.
+
+    `matrix` leads from them to the scan's own.
+    """
 
     image: np.ndarray
     matrix: np.ndarray
@@ -62,17 +71,26 @@ class CoarseScan:
         matrix = np.eye(4)
         matrix[:3, :3] = rotation * strides
         matrix = translation((np.array(filled.shape) - 1) / 2) @ matrix @ translation(-(shape - 1) / 2)
-        data, to_voxels = shrink(filled, np.abs(rotation) @ strides)
-        image = resample(data, np.linalg.inv(to_voxels) @ matrix, shape, extend=True)
+        image = scan.stacked(lambda one, _: averaged(one.data[box], matrix, tuple(shape)))
         return cls(image, translation([side.start for side in box]) @ matrix, strides * own_spacing)
 
-    def lit(self) -> "CoarseScan":
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.image.shape[:3]
+
+    def changed(self, change: Callable[[np.ndarray], np.ndarray], windows: Sequence[Window | None]) -> "CoarseScan":
+        """In each contrast that is MR, and so has no window, and that the scan has."""
+        contrasts = zip(np.moveaxis(self.image.reshape(*self.shape, -1), -1, 0), windows, strict=True)
+        images = [image if window or not image.any() else change(image) for image, window in contrasts]
+        return replace(self, image=np.stack(images, -1).reshape(self.image.shape))
+
+    def lit(self, windows: Sequence[Window | None] = (None,)) -> "CoarseScan":
         """With each slice of an MR scan evenly lit."""
-        return replace(self, image=evenly_lit(self.image, np.array([0, LIT_OVER, LIT_OVER])))
+        return self.changed(lambda image: evenly_lit(image, np.array([0, LIT_OVER, LIT_OVER])), windows)
 
     def classes(self, own: np.ndarray) -> np.ndarray:
         """Bring classes from the scan's grid into this one."""
-        return resample_classes(own, self.matrix, self.image.shape).astype(own.dtype)
+        return resample_classes(own, self.matrix, self.shape).astype(own.dtype)
 
     def rotated(self, quarters: int) -> "CoarseScan":
         """The same, rotated by right angles in the plane."""
@@ -126,5 +144,5 @@ def pose(atlas: Layout, found: Layout, in_plane: bool) -> np.ndarray:
         linear[free, free] = left @ right * np.clip(np.cbrt(ratio) ** SCALED, 1 / MOST_SCALE, MOST_SCALE)
     else:
         start = np.average(atlas.centres, axis=0, weights=atlas.volumes + 1e-9)
-        end = (np.array(found.coarse.image.shape) - 1) / 2 * found.coarse.spacing
+        end = (np.array(found.coarse.shape) - 1) / 2 * found.coarse.spacing
     return found.to_scan @ translation(end) @ linear @ translation(-start) @ np.linalg.inv(atlas.to_scan)

@@ -1,6 +1,7 @@
 """Bring any scan's intensities to one scale: 0 for empty background, about 1 for the brightest tissue."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import SimpleITK as sitk
@@ -23,11 +24,27 @@ Window = tuple[float, float]
 
 @dataclass(frozen=True)
 class Scaled:
-    """Scaled intensities in RAS order. `masked` says that empty background surrounds the anatomy."""
+    """Scaled intensities in RAS order. `masked` says that empty background surrounds the anatomy.
+
+    `further` and `lead` are as in a `Volume`, but all contrasts lie on this grid.
+    """
 
     data: np.ndarray
     affine: np.ndarray
     masked: bool
+    further: tuple["Scaled | None", ...] = ()
+    lead: int = 0
+
+    @property
+    def contrasts(self) -> list["Scaled | None"]:
+        return [*self.further[: self.lead], replace(self, further=(), lead=0), *self.further[self.lead :]]
+
+    def stacked(self, made_of: Callable[["Scaled", int], np.ndarray]) -> np.ndarray:
+        """What is made of each contrast and its index, along a last axis if there are several. A missing one is 0."""
+        arrays = [made_of(one, index) if one else None for index, one in enumerate(self.contrasts)]
+        own = arrays[self.lead]
+        assert own is not None
+        return np.stack([np.zeros_like(own) if one is None else one for one in arrays], -1) if self.further else own
 
     @property
     def spacing(self) -> np.ndarray:

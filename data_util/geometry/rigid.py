@@ -6,6 +6,8 @@ import SimpleITK as sitk
 from data_util.geometry.intensity import Scaled
 from data_util.geometry.resample import shrink
 
+FEW_SLICES = 32  # under which shrinking would leave too few
+
 
 def _itk(scan: Scaled) -> sitk.Image:
     """At about 2 mm. Both images use RAS for ITK's world, which is harmless while they stay in memory."""
@@ -19,8 +21,11 @@ def _itk(scan: Scaled) -> sitk.Image:
     return image
 
 
-def coregister(first: Scaled, second: Scaled) -> np.ndarray:
-    """The rigid matrix from the voxels of `first` to those of `second`, by mutual information."""
+def coregister(first: Scaled, second: Scaled, from_headers: bool = False) -> np.ndarray:
+    """The rigid matrix from the voxels of `first` to those of `second`, by mutual information.
+
+    It starts by joining their centres of mass or, as suits a slab, `from_headers`. Raises RuntimeError if they part.
+    """
     fixed, moving = _itk(first), _itk(second)
     method = sitk.ImageRegistrationMethod()
     method.SetMetricAsMattesMutualInformation(32)
@@ -32,6 +37,10 @@ def coregister(first: Scaled, second: Scaled) -> np.ndarray:
     method.SetNumberOfWorkUnits(1)  # The order of sums, and so the result, would vary between threads.
     moments = sitk.CenteredTransformInitializerFilter.MOMENTS
     rigid = sitk.Euler3DTransform(sitk.CenteredTransformInitializer(fixed, moving, sitk.Euler3DTransform(), moments))
+    if from_headers:
+        rigid.SetTranslation((0.0, 0.0, 0.0))
+        if min(*fixed.GetSize(), *moving.GetSize()) < FEW_SLICES:
+            method.SetShrinkFactorsPerLevel([1, 1])
     method.SetInitialTransform(rigid, inPlace=True)
     method.Execute(fixed, moving)
     world = np.eye(4)

@@ -21,7 +21,7 @@ class Size:
     @classmethod
     def of(cls, scan: Volume | Scaled) -> "Size":
         voxel = float(np.cbrt(np.prod(scan.spacing)))
-        return cls(voxel, voxel * float(np.cbrt(scan.data.size)))
+        return cls(voxel, voxel * float(np.cbrt(np.prod(scan.data.shape[:3]))))
 
     def check(self, atlas: "Size", source: object) -> None:
         ratios = np.array([self.voxel / atlas.voxel, self.extent / atlas.extent])

@@ -10,7 +10,8 @@ from scipy import ndimage
 
 from data_util.errors import noted
 from data_util.geometry.align import Aligner, Alignment
-from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled, Window, correct_bias, evenly_lit, scale
+from data_util.geometry.contrasts import scale_all
+from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled, Window, correct_bias, evenly_lit
 from data_util.geometry.resample import Detail, resample, resample_classes, shrink, translation
 from data_util.geometry.size import Size
 from data_util.geometry.slices import on_own_slices
@@ -61,6 +62,7 @@ class Handling:
     `slice_axis` lies across thick slices, which are then kept whole. `window` is for CT. With `search`,
     alignment tries right angles too, and with `by_mass` the centres of mass. `coarse_spacing` is the localiser's voxel
     in mm, if one places the scans. Organs `in_a_body` get more room, a coarser grid and even light.
+    Each further contrast has its entry in `further_windows`, and is moved onto the first if it `registers_contrasts`.
     """
 
     slice_axis: int | None = None
@@ -69,6 +71,18 @@ class Handling:
     coarse_spacing: tuple[float, ...] | None = None
     in_a_body: bool = False
     by_mass: bool = False
+    further_windows: tuple[Window | None, ...] = ()
+    registers_contrasts: bool = False
+
+    @property
+    def windows(self) -> tuple[Window | None, ...]:
+        """One for each contrast."""
+        return self.window, *self.further_windows
+
+
+def contrast_of(image: np.ndarray, contrast: int) -> np.ndarray:
+    """(x, y, z), from an image of one contrast or several."""
+    return image.reshape(*image.shape[:3], -1)[..., contrast]
 
 
 def _thinnest(classes: np.ndarray, spacing: np.ndarray) -> float:
@@ -151,32 +165,46 @@ class Space:
     def slice_axis(self) -> int | None:
         return self.handling.slice_axis
 
-    @functools.cached_property
-    def _aligner(self) -> Aligner:
-        corners = self.matrix @ np.array([[-0.5, -0.5, -0.5, 1], [*np.subtract(self.shape, 0.5), 1]]).T
-        return Aligner(self._for_alignment(self.atlas), corners[:3].T, self.handling.search, self.handling.by_mass)
-
     @property
-    def _is_unevenly_lit(self) -> bool:
-        return self.handling.in_a_body and not self.handling.window
+    def channels(self) -> int:
+        return len(self.handling.windows)
+
+    @functools.cached_property
+    def _aligner(self) -> Callable[[int], Aligner]:
+        """For each contrast, as a scan that lacks the first is aligned by another."""
+        corners = self.matrix @ np.array([[-0.5, -0.5, -0.5, 1], [*np.subtract(self.shape, 0.5), 1]]).T
+
+        def made(contrast: int) -> Aligner:
+            atlas = self.atlas.contrasts[contrast]
+            assert atlas is not None
+            return Aligner(
+                self._for_alignment(atlas, contrast), corners[:3].T, self.handling.search, self.handling.by_mass
+            )
+
+        return functools.cache(made)
+
+    def _is_unevenly_lit(self, contrast: int) -> bool:
+        return self.handling.in_a_body and not self.handling.windows[contrast]
 
     @property
     def _light_mm(self) -> float:
         return LIT_OVER * max(self.shape) * self.spacing.min()
 
-    def _for_alignment(self, scan: Scaled) -> Scaled:
+    def _for_alignment(self, scan: Scaled, contrast: int) -> Scaled:
         """In a body, the glow of the coils would otherwise be aligned, and not the anatomy."""
-        if not self._is_unevenly_lit:
+        if not self._is_unevenly_lit(contrast):
             return scan
         return replace(scan, data=evenly_lit(scan.data, self._light_mm / scan.spacing))
 
     def scale(self, scan: Volume) -> Scaled:
         """A scan's intensities on the atlas's scale."""
         Size.of(scan).check(Size.of(self.atlas), scan.source)
-        return scale(scan, self.handling.window)
+        return scale_all(scan, self.handling.windows, self.handling.registers_contrasts)
 
     def align(self, scan: Scaled) -> Alignment:
-        return Alignment(np.eye(4), 1.0) if scan is self.atlas else self._aligner(self._for_alignment(scan))
+        if scan is self.atlas:
+            return Alignment(np.eye(4), 1.0)
+        return self._aligner(scan.lead)(self._for_alignment(scan, scan.lead))
 
     def place(self, scan: Scaled) -> Placed:
         """Align a scan to the atlas by its intensities, and resample it."""
@@ -188,7 +216,7 @@ class Space:
         """Resample a scan at a pose, which leads from the atlas's voxels to its own."""
         matrix = self._matrix(scan, to_scan)
         image = self.image(scan, matrix)
-        ours, theirs = self._gist(image), self._atlas_gist
+        ours, theirs = self._gist(contrast_of(image, scan.lead)), self._atlas_gists[scan.lead]
         correlation = float(np.mean(ours * theirs))
         return Placed(image, matrix, correlation, scan.data.shape)
 
@@ -209,8 +237,9 @@ class Space:
         return (blurred - blurred.mean()) / max(blurred.std(), 1e-6)
 
     @functools.cached_property
-    def _atlas_gist(self) -> np.ndarray:
-        return self._gist(self.image(self.atlas, self.matrix))
+    def _atlas_gists(self) -> list[np.ndarray]:
+        image = self.image(self.atlas, self.matrix)
+        return [self._gist(contrast_of(image, contrast)) for contrast in range(self.channels)]
 
     def _resampled(self, scan: Scaled, matrix: np.ndarray) -> np.ndarray:
         """A finer scan is averaged first, or its noise would alias."""
@@ -223,20 +252,24 @@ class Space:
         """What bringing a scan here has blurred."""
         with noted(quiet=True):  # Placing it has given these warnings.
             scaled = self.scale(scan)
-        is_only_resampled = not self._corrections and placed.image.ndim == 3
+        is_only_resampled = not self._corrections(0) and placed.image.ndim == 3
         return Detail(placed.image if is_only_resampled else self._resampled(scaled, placed.matrix), scaled.data)
 
     def image(self, scan: Scaled, matrix: np.ndarray) -> np.ndarray:
-        """Resample a scan whose place is known."""
-        image = self._resampled(scan, matrix)
-        for correct in self._corrections:
-            image = correct(image)
-        return image
+        """Resample a scan whose place is known: (x, y, z), or (x, y, z, contrasts)."""
 
-    @property
-    def _corrections(self) -> list[Callable[[np.ndarray], np.ndarray]]:
+        def resampled(one: Scaled, contrast: int) -> np.ndarray:
+            image = self._resampled(one, matrix)
+            for correct in self._corrections(contrast):
+                image = correct(image)
+            return image
+
+        return scan.stacked(resampled)
+
+    def _corrections(self, contrast: int) -> list[Callable[[np.ndarray], np.ndarray]]:
         """What is done to a scan's intensities once it is resampled."""
-        steps = (self._lit_by_the_organ, self._is_unevenly_lit), (_without_bias, self.n4)
+        n4 = self.n4 and not self.handling.windows[contrast]
+        steps = (self._lit_by_the_organ, self._is_unevenly_lit(contrast)), (_without_bias, n4)
         return [step for step, is_wanted in steps if is_wanted]
 
     def _lit_by_the_organ(self, image: np.ndarray) -> np.ndarray:

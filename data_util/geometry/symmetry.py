@@ -17,7 +17,13 @@ LEAST_CORRELATION, LEAST_OVERLAP, LEAST_OUTLINE = 0.75, 0.55, 0.93
 
 def mirrored(scan: Scaled) -> Scaled:
     """The scan's mirror image, left for right, in its own RAS-ordered grid."""
-    return Scaled(np.ascontiguousarray(scan.data[::-1]), scan.affine, scan.masked)
+    return Scaled(
+        np.ascontiguousarray(scan.data[::-1]),
+        scan.affine,
+        scan.masked,
+        tuple(one and mirrored(one) for one in scan.further),
+        scan.lead,
+    )
 
 
 @dataclass(frozen=True)

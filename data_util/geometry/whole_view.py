@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
-from data_util.geometry.coarse_scan import CoarseScan
+from data_util.geometry.coarse_scan import CoarseScan, averaged
 from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled
-from data_util.geometry.resample import resample, shrink, translation
+from data_util.geometry.resample import translation
 from data_util.geometry.slices import matching_axes
 from data_util.geometry.space import Space
 
@@ -42,7 +42,6 @@ def whole_view(scan: Scaled, space: Space, aligned: np.ndarray) -> CoarseScan:
     rotation, linear = matching_axes(scan.affine @ aligned, scan.affine)[:, order], np.eye(4)
     linear[:3, :3] = rotation * (filled.shape @ np.abs(rotation)) / shape
     matrix = translation((np.array(filled.shape) - 1) / 2) @ linear @ translation(-(shape - 1) / 2)
-    data, to_voxels = shrink(filled, np.abs(linear[:3, :3]).sum(axis=1))
-    image = resample(data, np.linalg.inv(to_voxels) @ matrix, tuple(shape), extend=True)
-    image = image if space.handling.window else _in_even_contrast(image)
-    return CoarseScan(image, translation([side.start for side in box]) @ matrix, scan.spacing @ np.abs(linear[:3, :3]))
+    image = scan.stacked(lambda one, _: averaged(one.data[box], matrix, tuple(shape)))
+    view = CoarseScan(image, translation([side.start for side in box]) @ matrix, scan.spacing @ np.abs(linear[:3, :3]))
+    return view.changed(_in_even_contrast, space.handling.windows)

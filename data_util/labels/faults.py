@@ -57,6 +57,10 @@ def whole_ids(volume: Volume, most: int) -> Volume:
 
 def check_interpolation(labels: Volume) -> None:
     """Linear interpolation makes ids that occur only on the way from a lower id to a higher one."""
+    if labels.is_series:
+        for frame in labels.frames:
+            check_interpolation(frame)
+        return
     boxes = ndimage.find_objects((labels.data > 0).view(np.uint8))
     if labels.segments or not boxes:
         return

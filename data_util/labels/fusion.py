@@ -1,5 +1,6 @@
 """Improve a scan's pseudo-labels: fuse several votes, and move the borders onto its edges."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,21 +22,30 @@ def fuse(votes: Sequence[tuple[np.ndarray, np.ndarray | float]]) -> np.ndarray:
     return winner
 
 
+def _usual(classes: np.ndarray, bins: np.ndarray, count: int) -> np.ndarray:
+    """A weight for each bin of intensity and each class, (bins, count), from voxels' classes and bins."""
+    counts = np.bincount(classes.astype(np.intp) * _BINS + bins, minlength=count * _BINS)
+    usual = ndimage.gaussian_filter1d(counts.reshape(count, _BINS).astype(np.float32), 1)
+    return (usual / np.maximum(usual.sum(axis=1, keepdims=True), 1) + 1e-3).T ** 0.35
+
+
 def snap_to_edges(classes: np.ndarray, image: np.ndarray, slice_axis: int | None = None) -> np.ndarray:
     """Move borders onto the image's edges. This undoes part of the slips that every copy of one atlas shares.
 
     A border voxel takes the vote of the neighbours that look like it, weighted by how usual its
     intensity is for each class. Where there is no edge, the vote only smooths. Thick slices vote apart.
+    Of several contrasts, (x, y, z, contrasts), each has its say.
     """
     inner = (slice(_RADIUS, -_RADIUS),) * 3
-    classes, image = np.pad(classes, _RADIUS, mode="edge"), np.pad(image.astype(np.float32), _RADIUS, mode="edge")
+    contrasts = np.moveaxis(image.reshape(*classes.shape, -1), -1, 0)
+    images = [np.pad(np.array(one, np.float32, order="C"), _RADIUS, mode="edge") for one in contrasts if one.any()]
+    classes = np.pad(classes, _RADIUS, mode="edge")
     border = np.zeros(classes.shape, bool)
     border[inner] = (ndimage.maximum_filter(classes, 3) != ndimage.minimum_filter(classes, 3))[inner]
-    count, bins = int(classes.max()) + 1, np.clip(image * _BINS / 1.5, 0, _BINS - 1).astype(np.uint8)
+    count = int(classes.max()) + 1
     sampled = border | (classes > 0)  # Of the background, only what touches a structure competes with it.
-    counts = np.bincount(classes[sampled].astype(np.intp) * _BINS + bins[sampled], minlength=count * _BINS)
-    usual = ndimage.gaussian_filter1d(counts.reshape(count, _BINS).astype(np.float32), 1)
-    usual = (usual / np.maximum(usual.sum(axis=1, keepdims=True), 1) + 1e-3).T ** 0.35
+    bins = [np.clip(one * _BINS / 1.5, 0, _BINS - 1).astype(np.uint8) for one in images]
+    usual = [_usual(classes[sampled], one[sampled], count) for one in bins]
     offsets = np.array(
         [o for o in np.subtract(list(np.ndindex(*[2 * _RADIUS + 1] * 3)), _RADIUS) if o @ o <= _RADIUS**2]
     )
@@ -45,10 +55,11 @@ def snap_to_edges(classes: np.ndarray, image: np.ndarray, slice_axis: int | None
     result, voxels = classes.copy(), np.flatnonzero(border)
     for at in np.array_split(voxels, 1 + voxels.size // 10_000):
         around = at[:, None] + steps
-        weights = np.exp(
-            -0.5 * (distances / _RADIUS**2 + ((image.take(around) - image.take(at)[:, None]) / _EDGE) ** 2)
-        )
+        unlike = sum(((one.take(around) - one.take(at)[:, None]) / _EDGE) ** 2 for one in images)
+        weights = np.exp(-0.5 * (distances / _RADIUS**2 + unlike))
         cells = np.arange(at.size)[:, None] * count + classes.take(around)
         scores = np.bincount(cells.ravel(), weights.ravel(), at.size * count).reshape(-1, count)
-        result.put(at, (scores * usual[bins.take(at)]).argmax(axis=1))
+        result.put(
+            at, (scores * math.prod(table[one.take(at)] for table, one in zip(usual, bins, strict=True))).argmax(axis=1)
+        )
     return result[inner]

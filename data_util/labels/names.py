@@ -1,7 +1,9 @@
 """Read the tables in which users name their labels, or merge them."""
 
 import re
+import unicodedata
 from pathlib import Path
+from xml.etree import ElementTree
 
 from data_util.errors import InputError
 from data_util.files.text import read_json
@@ -40,6 +42,32 @@ def _json_names(path: Path) -> dict[int, str]:
     return names
 
 
+def _fsl_names(path: Path) -> dict[int, str]:
+    """A probabilistic atlas counts its volumes from 0, and its label map from 1. A label atlas lists its ids."""
+    try:
+        atlas = ElementTree.fromstring(path.read_bytes().strip())
+    except (ElementTree.ParseError, ValueError, LookupError) as error:
+        raise InputError(
+            f"{path} is not valid XML ({error}). Copy it again, or give a CSV of ids and names."
+        ) from error
+    kind = (atlas.findtext("header/type") or "").strip().casefold()
+    labels = [
+        (integer(one.get("index", "")), " ".join((one.text or "").split())) for one in atlas.iterfind("data/label")
+    ]
+    if (
+        not kind.startswith(("label", "prob", "stat"))
+        or not labels
+        or any(id_ is None or not name for id_, name in labels)
+    ):
+        raise InputError(
+            f"{path} is not an FSL atlas, with a type, and an index and a name for each label. Give one that is."
+        )
+    names: dict[int, str] = {}
+    for index, name in labels:
+        _put(names, (index or 0) + (kind != "label"), unicodedata.normalize("NFC", name), str(path))
+    return names
+
+
 def _ambiguous(path: Path, what: str, titles: str) -> InputError:
     return InputError(
         f"{path} does not say which of its columns {what}. Give it a first row of titles, as in: {titles}"
@@ -65,7 +93,9 @@ def _id_column(sheet: Sheet, path: Path) -> int:
 
 
 def read_label_names(path: Path) -> dict[int, str]:
-    """From a FreeSurfer, ITK-SNAP or Slicer table, a BIDS dseg.tsv, a CSV or a dataset.json."""
+    """From a FreeSurfer, ITK-SNAP or Slicer table, a BIDS dseg.tsv, a CSV, a dataset.json or FSL's XML."""
+    if path.suffix.lower() == ".xml":
+        return _fsl_names(path)
     if path.suffix.lower() == ".json":
         return _json_names(path)
     sheet = read_sheet(path)

@@ -18,6 +18,7 @@ COMMANDS = {
     "train": "learn from one labelled scan",
     "predict": "segment scans",
     "eval": "score label maps",
+    "pack": "make one file of a run, to share",
     "workbench": "label, train, review and correct in the browser",
 }
 

@@ -1,4 +1,4 @@
-"""Give Dice, HD and HD95 for runs on their test scans, or for any predictions against true labels."""
+"""Give Dice, distances and the agreement of volumes: for runs on their test scans, or for any predictions."""
 
 import argparse
 from typing import Any
@@ -12,6 +12,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--using", choices=("segmentation", "registration"), help="score only this route")
     add("--label-names", metavar="FILE", help="a table of ids and names")
     add("--merge", metavar="FILE", help="renumber the true labels: a table of old and new ids, or the word tissues")
+    add("--tolerance", type=float, metavar="MM", help="for surface Dice (default: 2)")
     add("--out", metavar="DIR", help="where the tables go")
 
 

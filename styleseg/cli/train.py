@@ -15,6 +15,23 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--data-dir", metavar="DIR", help="where a named dataset lies, or is to be downloaded (default: data)")
     add("--atlas", action="append", metavar="FILE", help="a labelled scan, or a case's name; may be repeated")
     add("--atlas-labels", action="append", metavar="FILE", help="each atlas's label map")
+    add(
+        "--atlas-frame",
+        action="append",
+        type=int,
+        metavar="N",
+        help="of a time series: the frame, from 1, that 3D labels are for",
+    )
+    add(
+        "--contrasts",
+        metavar="A,B",
+        help="the endings of each patient's files, as in t2,adc; or first, for the first channel alone",
+    )
+    add(
+        "--register-contrasts",
+        action="store_true",
+        help="move each further contrast onto the first, for patients who moved",
+    )
     add("--from", dest="from_run", metavar="RUN", help="go on from this finished run, which stays as it is")
     add("--corrected", metavar="DIR", help="with --from: learn from the label maps that you have corrected there")
     add("--label-names", metavar="FILE", help="a table of ids and names")
@@ -47,7 +64,7 @@ def run(suggest_atlas: bool, **options: Any) -> None:
     from styleseg.training import train
 
     if suggest_atlas:
-        _suggest(options.get("dataset"), options.get("data_dir"), options.get("orientation"))
+        _suggest(options.get("dataset"), options.get("data_dir"), options.get("orientation"), options.get("contrasts"))
         return
     folder = train(**options)
     if not options["check"]:
@@ -55,8 +72,9 @@ def run(suggest_atlas: bool, **options: Any) -> None:
             remember(folder)
 
 
-def _suggest(dataset: str | None, data_dir: str | None, orientation: str | None) -> None:
+def _suggest(dataset: str | None, data_dir: str | None, orientation: str | None, contrasts: str | None) -> None:
     from data_util.console import counted, say
+    from data_util.datasets.contrasts import Contrasts
     from data_util.datasets.layouts import open_dataset
     from data_util.formats.header import check_orientation
     from styleseg.planning.atlas_choice import TELLING, rank
@@ -66,7 +84,8 @@ def _suggest(dataset: str | None, data_dir: str | None, orientation: str | None)
     check_orientation(orientation)
     if dataset is None:
         raise InputError("--dataset is missing. Give the folder of scans to rank.")
-    cases = open_dataset(dataset, Path(data_dir) if data_dir else None).train
+    wanted = Contrasts.named(contrasts.split(",")) if contrasts else None
+    cases = open_dataset(dataset, Path(data_dir) if data_dir else None, contrasts=wanted).train
     if len(cases) < 3:
         raise InputError(f"{dataset} has {counted(len(cases), 'scan')}, too few to rank. Give at least 3.")
     check_scans(cases, orientation)

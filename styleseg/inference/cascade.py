@@ -17,12 +17,11 @@ from styleseg.run.folder import Run
 
 import tensorflow as tf
 
-CHANNELS = 4  # the image, and the position along each axis
 POSE_MUST_GAIN = 0.03  # in Dice with what the network has seen, over alignment
 
 
 def with_position(image: tf.Tensor) -> tf.Tensor:
-    """From (1, slices, rows, columns, 1) to the coarse network's input. Positions run from 0 to 1."""
+    """From (1, slices, rows, columns, contrasts) to the coarse network's input. Positions run from 0 to 1."""
     shape = image.shape[1:4]
     return tf.concat([image, grid(shape) / np.float32(shape)], -1)
 

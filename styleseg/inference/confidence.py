@@ -53,14 +53,17 @@ class Confidence:
         return blur(resize(volume(borders.astype(np.float32)), grid), self._sigma(BAND_BLUR, grid))
 
     def _confidence(self, field: tf.Tensor, other: tf.Tensor, moving: tf.Tensor, fixed: tf.Tensor) -> tf.Tensor:
-        """`moving` has two channels: the atlas, and its nearness to a border."""
+        """`moving` has the atlas's contrasts, and last its nearness to a border."""
         grid = tuple(field.shape[1:4])
         cell = np.float32(self._extent / grid)
         error = mirror_error(field * cell, other * cell)
-        warped, border = tf.split(warp(moving, field), 2, axis=-1)
+        warped, border = tf.split(warp(moving, field), [fixed.shape[-1], 1], axis=-1)
         difference = warped - fixed
         difference -= blur(difference, self._sigma(SHADING_BLUR, grid))
-        mismatch = blur(tf.abs(difference), self._sigma(MISMATCH_BLUR, grid))
+        present = tf.cast(tf.reduce_max(fixed, (1, 2, 3), keepdims=True) > 0, tf.float32)
+        mismatch = blur(
+            tf.reduce_sum(present * tf.abs(difference), -1, keepdims=True), self._sigma(MISMATCH_BLUR, grid)
+        )
         usual = tf.reduce_sum(mismatch * border) / (tf.reduce_sum(border) + 1e-6)
         return label_confidence(error, border, mismatch / (usual + 1e-6))
 

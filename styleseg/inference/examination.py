@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from styleseg.inference.predictor import Predictor
+from styleseg.inference.predictor import FEWEST_TYPICAL, Predictor
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.signals import agreement, summarise
 from styleseg.inference.verdict import displacement, stability, verdict_on
@@ -19,6 +19,9 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
     run, segment, fit, signals = predictor.run, predictor.segmentation, None, []
     atlas, handling = np.asarray(run.array("classes")[0]), run.space.handling
     shift = displacement(atlas, run.space.spacing, run.space.slice_axis)
+    patients = len({cohort.cases[scan].image for scan in among})
+    among = cohort.by_patient(np.random.default_rng(0).permutation(among).tolist()) if patients < len(among) else among
+    among = among[: max(patients, FEWEST_TYPICAL)]  # A patient counts once, unless there are too few.
     for at in np.linspace(0, len(among) - 1, min(len(among), predictor.typical_scans)):
         placed = cohort.placed(among[round(at)])
         signals.append((result := predictor.infer(placed, "segmentation")).signals)

@@ -43,14 +43,15 @@ class Localisation:
         self._atlas = CoarseAtlas(run, self.coarse_scan(run.space.atlas))
 
     def coarse_scan(self, scan: Scaled) -> CoarseScan:
-        coarse = CoarseScan.of(scan, self.space.atlas, self._steps)
-        return coarse if self.space.handling.window else coarse.lit()
+        return CoarseScan.of(scan, self.space.atlas, self._steps).lit(self.space.handling.windows)
 
     def look(self, coarse: CoarseScan, quarters: int = 0) -> Location:
         """Eager, as each scan has its own size."""
         rotated, multiple = coarse.rotated(quarters), self.model.block[1] * 2 ** len(self.model.down)
-        _, rows, columns = rotated.image.shape
-        padded = np.pad(rotated.image, [(0, 0), (0, -rows % multiple), (0, -columns % multiple)])
+        _, rows, columns = rotated.shape
+        padded = np.pad(
+            rotated.image.reshape(*rotated.shape, -1), [(0, 0), (0, -rows % multiple), (0, -columns % multiple), (0, 0)]
+        )
         probabilities = probabilities_of(self.model, tensors.image(padded))[:, :rows, :columns]
         return self._atlas.location(rotated, probabilities, quarters)
 

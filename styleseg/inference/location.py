@@ -56,7 +56,7 @@ class CoarseAtlas:
     def laid(self, coarse: CoarseScan, to_scan: np.ndarray) -> np.ndarray:
         """The atlas's classes in a coarse scan, at a pose."""
         to_atlas = np.linalg.inv(to_scan @ self.layout.coarse.matrix) @ coarse.matrix
-        return resample_classes(self._classes, to_atlas, coarse.image.shape)
+        return resample_classes(self._classes, to_atlas, coarse.shape)
 
     def fit(self, coarse: CoarseScan, classes: np.ndarray, to_scan: np.ndarray) -> float:
         """Their mean Dice with `classes`."""

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import nibabel as nib
@@ -96,9 +96,11 @@ class Predictor:
     def _small_atlas(self) -> tf.Tensor:
         return self.registration.shrink(self.atlases.images[0])
 
-    def infer(self, placed: Placed, using: str, extras: Collection[str] = ()) -> Result:
+    def infer(self, placed: Placed, using: str, extras: Collection[str] = (), checked: bool = True) -> Result:
+        """Unless it is to be `checked`, a segmentation goes without the registration network's signals."""
+        registers = "registrar" in self.model_names and (checked or using == "registration")
         with ThreadPoolExecutor(1) as aside:  # Neither network keeps two cores busy, least of all while it is traced.
-            perceived = aside.submit(self._perceive, placed) if "registrar" in self.model_names else None
+            perceived = aside.submit(self._perceive, placed) if registers else None
             result = self._segment(placed, extras)
         if perceived is not None:
             refine = using == "registration" or "warp" in extras or "warped-atlas" in extras
@@ -170,7 +172,9 @@ class Predictor:
         if result.confidence is not None:
             images["confidence"] = scan.as_image(resample(result.confidence, to_working, scan.data.shape))
         if using != "registration" or result.probabilities is not None:
-            detail = space.detail(scan, placed) if self.run.settings.inference.own_detail else None
+            # Among several contrasts, the first need not be the one that shows a border.
+            has_detail = self.run.settings.inference.own_detail and space.channels == 1
+            detail = space.detail(replace(scan, further=()), placed) if has_detail else None
             classes = resample_classes(result.classes, to_working, scan.data.shape, result.margin, detail)
         if result.probabilities is not None:
             images["probabilities"] = writing.probability_image(scan, result.probabilities, to_working, classes)

@@ -115,7 +115,7 @@ class Segmentation:
     def _chunks(self, image: np.ndarray, mirrored: bool, area: Box = ()) -> Iterator[Chunk]:
         """The blocks that may hold anatomy, a few at a time."""
         block = self.model.block
-        first = image.reshape(*image.shape[:3], -1)[..., 0] != 0
+        first = (image.reshape(*image.shape[:3], -1)[..., : self._atlases.channels] != 0).any(axis=-1)
         filled = np.logical_or.reduce(
             [first[i :: block[0], j :: block[1], k :: block[2]] for i, j, k in np.ndindex(*block)]
         )

@@ -19,18 +19,23 @@ class Inspector:
     def __init__(self, run: Run, extra_classes: Sequence[str] = ()) -> None:
         self.count, self._extra_classes = len(run.table), extra_classes
         self._anatomy = slice(self.count - 1 - len(extra_classes))
-        classes, image = (run.array(name)[0, ::2, ::2, ::2] for name in ("classes", "images"))
+        self._channels = run.space.channels
+        classes, image = run.array("classes")[0, ::2, ::2, ::2], self._brightest(run.array("images")[0])
         self._labelled = classes > 0
         self._points = np.vstack([2 * np.argwhere(self._labelled).T, np.ones(self._labelled.sum())])
         self._filled = image[self._labelled] > 0
         self._empty = image == 0 if run.space.atlas.masked else np.zeros_like(self._labelled)
         self._sizes = self._log_sizes(run.array("classes")[0])
 
+    def _brightest(self, image: np.ndarray) -> np.ndarray:
+        """Tissue is where any contrast has some."""
+        return image.reshape(*image.shape[:3], -1)[::2, ::2, ::2, : self._channels].max(axis=-1)
+
     def _log_sizes(self, classes: np.ndarray) -> np.ndarray:
         return np.log(np.bincount(classes[classes > 0], minlength=self.count)[1:][self._anatomy] + 8.0)
 
     def signals(self, placed: Placed, classes: np.ndarray, margin: np.ndarray | None) -> dict[str, float]:
-        image = placed.image.reshape(*classes.shape, -1)[::2, ::2, ::2, 0]
+        image = self._brightest(placed.image)
         at = (placed.matrix @ self._points)[:3]
         inside = ((at > -1) & (at < np.array(placed.own_shape)[:, None])).all(axis=0)
         signals = {

@@ -7,10 +7,10 @@ import numpy as np
 from data_util.geometry.components import component_counts
 from network.filters import blur
 from styleseg.run.folder import Run
+from styleseg.run.prior import PRIOR_CELL, class_shares
 
 import tensorflow as tf
 
-PRIOR_CELL = 4  # working voxels to one of the prior's
 PRIOR_BLUR, BODY_PRIOR_BLUR = 0.75, 2.0  # cells. Organs in a body vary more in shape.
 POOL = 2**28  # floats
 
@@ -49,7 +49,7 @@ class Atlases:
     """
 
     def __init__(self, run: Run, count: int | None = None) -> None:
-        self._run = run
+        self._run, self.channels = run, run.space.channels
         self.images = [volume(array) for array in run.array("images")[:count]]
         self.classes = [volume(array) for array in run.array("classes")[:count]]
         self.known = [volume(array) for array in run.array("known")[:count]] if run.has_array("known") else []
@@ -73,15 +73,9 @@ class Atlases:
     @functools.cached_property
     def prior(self) -> tf.Tensor:
         """Each class's probability by position, on a coarse grid: the atlases' labels, blurred."""
-        stack, count = self._run.array("classes"), len(self._run.table)
         space = self._run.space
         across = np.arange(3) == space.slice_axis
-        cells = -(-np.array(space.shape) // np.where(across, 1, PRIOR_CELL))
         sigma = np.where(across, PRIOR_BLUR, BODY_PRIOR_BLUR if space.handling.in_a_body else PRIOR_BLUR)
         if space.handling.in_a_body and not space.handling.coarse_spacing:  # Only a localiser centres it.
             sigma = np.maximum(sigma, across * BODY_PRIOR_BLUR * PRIOR_CELL * space.spacing.min() / space.spacing)
-        x, y, z = (np.arange(side) * n // side for side, n in zip(stack.shape[1:], cells, strict=True))
-        cell = ((x[:, None, None] * cells[1] + y[:, None]) * cells[2] + z) * count
-        counts = sum(np.bincount((cell + classes).ravel(), minlength=np.prod(cells) * count) for classes in stack)
-        shares = np.float32(counts).reshape(1, *cells, count)
-        return blur(tf.constant(shares / shares.sum(-1, keepdims=True)), sigma)
+        return blur(volume(class_shares(self._run)), sigma)

@@ -23,7 +23,10 @@ def stability(
     Labels that are only the prior, drawn over whatever lies there, stay behind.
     """
     widths = [(step, 0) for step in shift]
-    moved, expected = (np.pad(one, widths, mode="edge")[tuple(map(slice, classes.shape))] for one in (image, classes))
+    moved, expected = (
+        np.pad(one, [*widths, (0, 0)][: one.ndim], mode="edge")[tuple(map(slice, classes.shape))]
+        for one in (image, classes)
+    )
     found = segment(moved)[0]
     count = int(max(classes.max(), found.max())) + 1
     staying = agreement(classes, expected, count)

@@ -13,10 +13,11 @@ class Method:
     """`both` holds the method's changes to both presets, and `paper` those to that one alone.
 
     A method that is not `one_shot` reads every training label map. `hooks` is the module whose
-    `HOOKS` say how it finds, places and predicts scans.
+    `HOOKS` say how it finds, places and predicts scans. `title` names it in a paper.
     """
 
     module: str
+    title: str
     both: dict[str, Any] = field(default_factory=dict)
     paper: dict[str, Any] = field(default_factory=dict)
     one_shot: bool = True
@@ -40,15 +41,23 @@ _LESION_PAPER = {
 }  # fmt: skip
 
 METHODS = {
-    "styleseg-v2": Method("styleseg_v2"),
-    "styleseg": Method("styleseg_v1", {"style": "ist", "cgd_weight": 0.0, "fcc_weight": 1.0}, paper={"ncc_window": 8}),
-    "brainstorm": Method("brainstorm", _ONE_PASS | {"warps_a_scan": 0}, paper=_BRAINSTORM_PAPER),
-    "rand-aug": Method("rand_aug", _ONE_PASS),
-    "sas": Method("sas", _ONE_PASS),
-    "sas-aug": Method("sas_aug", _ONE_PASS),
-    "supervised": Method("supervised", _ALL_LABELS, one_shot=False),
+    "styleseg-v2": Method("styleseg_v2", "StyleSeg V2 (Wang et al. 2024)"),
+    "styleseg": Method(
+        "styleseg_v1",
+        "StyleSeg (Lv et al. 2023)",
+        {"style": "ist", "cgd_weight": 0.0, "fcc_weight": 1.0},
+        paper={"ncc_window": 8},
+    ),
+    "brainstorm": Method(
+        "brainstorm", "Brainstorm (Zhao et al. 2019)", _ONE_PASS | {"warps_a_scan": 0}, paper=_BRAINSTORM_PAPER
+    ),
+    "rand-aug": Method("rand_aug", "the rand-aug baseline of Zhao et al. (2019)", _ONE_PASS),
+    "sas": Method("sas", "single-atlas segmentation (SAS; Zhao et al. 2019)", _ONE_PASS),
+    "sas-aug": Method("sas_aug", "the SAS-aug baseline of Zhao et al. (2019)", _ONE_PASS),
+    "supervised": Method("supervised", "a supervised U-Net", _ALL_LABELS, one_shot=False),
     "anatomy-lesion": Method(
         "lesions.schedule",
+        "the anatomy and lesion model of Himmetoglu, Ciernik and Konukoglu",
         _ALL_LABELS | _ALIGNED_BRAINS | _LESION_FAST,
         _LESION_PAPER,
         one_shot=False,

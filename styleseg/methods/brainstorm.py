@@ -36,15 +36,25 @@ class Appearance:
 
     def __init__(self, job: Job, patches: Patches, warps: Each, inverses: Each) -> None:
         self.job, self.patches, self.warps, self.inverses = job, patches, warps, inverses
+        contrasts = job.run.space.channels
         self.model = UNet(
-            1, (24, 32), (1, 1), channels=2, block=2, norm=False, supervised=0, slice_axis=job.run.space.slice_axis
+            contrasts,
+            (24, 32),
+            (1, 1),
+            channels=2 * contrasts,
+            block=2,
+            norm=False,
+            supervised=0,
+            slice_axis=job.run.space.slice_axis,
         )
         self._score = fused_loss(appearance_loss)
         self._whole = tf.function(self.change, autograph=False)
 
     def change(self, atlas: tf.Tensor, aligned: tf.Tensor) -> tf.Tensor:
         blocks = self.model([tf.concat([atlas, aligned], -1)])
-        return unfold(tf.reshape(blocks, [*blocks.shape[:3], -1, self.model.voxels]), self.model.block)
+        return unfold(
+            tf.reshape(blocks, [*blocks.shape[:3], -1, self.model.voxels * self.model.classes]), self.model.block
+        )
 
     def _inputs(self, cut: Cut, scan: int, atlas: int) -> tuple[tf.Tensor, tf.Tensor]:
         aligned = cut.through(self.inverses.read(scan, f"field{atlas}")).image(self.job.cohort.image(scan))

@@ -1,14 +1,14 @@
 """What a method may do in its own way, besides its schedule. Nothing here loads TensorFlow until it must."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from data_util.console import counted
 from data_util.datasets.case import Case
-from data_util.datasets.discover import find_scans
 from data_util.errors import InputError, warn
 from data_util.geometry.intensity import Scaled, is_ct
 from data_util.geometry.space import Placed
@@ -21,7 +21,7 @@ from styleseg.run.settings import Settings
 if TYPE_CHECKING:
     from styleseg.inference.predictor import Predictor
 
-Placer = Callable[[Sequence[Volume]], Placed]  # from a scan's channels
+Placer = Callable[[Volume], Placed]
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Found:
 
 
 class Hooks:
-    """The ways of a method with one channel a scan, one labelled set and one U-Net."""
+    """The ways of a method with one labelled set and one U-Net."""
 
     takes_extra_set = False
 
@@ -56,8 +56,10 @@ class Hooks:
     def find(self, run: Run, paths: Sequence[Path]) -> Found:
         """The cases to predict: those below `paths` or, with none, the run's own."""
         if not paths:
-            return Found(run.split.test or run.split.train)
-        return Found(find_scans(paths, like=run.split.atlases[0].name))
+            if run.is_packed:
+                raise InputError(f"{run.folder} is a packed model, and brings no scans. Name those to segment.")
+            return Found(run.split.test or list(dict.fromkeys(replace(case, frame=None) for case in run.split.train)))
+        return Found(run.record.contrasts.find(paths, like=run.split.atlases[0].name))
 
     def placer(self, run: Run) -> Placer:
         """What brings scans into the working space. It loads TensorFlow only if a network places them."""
@@ -72,12 +74,16 @@ class Hooks:
 
             align = Cascade(run, run.load_model(LOCALISER)).place
 
-        def place(channels: Sequence[Volume]) -> Placed:
-            if len(channels) > 1:
-                raise InputError(f"{run.folder} was trained on one contrast. Leave {channels[1].source} out.")
-            if run.record.fingerprint and run.record.fingerprint.modality == "MR" and is_ct(channels[0]):
-                warn(f"{channels[0].source} is in Hounsfield units, and the run's atlas is not. Check its result.")
-            return align(run.space.scale(channels[0]))
+        def place(scan: Volume) -> Placed:
+            if len(scan.contrasts) != run.space.channels:
+                names = run.record.contrasts.names
+                raise InputError(
+                    f"{run.folder} was trained on {', '.join(names) or 'one contrast'}, and {scan.source} comes with "
+                    f"{counted(len(scan.contrasts), 'contrast')}. Give {'them all, in that order' if names else 'one'}."
+                )
+            if run.record.fingerprint and run.record.fingerprint.modality == "MR" and not scan.lead and is_ct(scan):
+                warn(f"{scan.source} is in Hounsfield units, and the run's atlas is not. Check its result.")
+            return align(run.space.scale(scan))
 
         return place
 

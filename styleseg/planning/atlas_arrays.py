@@ -65,9 +65,11 @@ def atlas_arrays(space: Space, table: LabelTable, atlases: Sequence[Labelled]) -
         classes[count:][lone] = classes[:count][lone]
         known[count:] &= [~ndimage.binary_dilation(one, iterations=AROUND_LONE) for one in lone]
     arrays = {
-        "reference": space.atlas.data.astype(np.float16),
+        "reference": space.atlas.stacked(lambda one, _: one.data).astype(np.float16),
         "reference_classes": atlases[0].classes,
         "images": np.stack([one.image for one in placed]).astype(np.float16),
         "classes": classes.astype(table.dtype),
     }
+    if atlases[0].known is not None:
+        arrays["reference_known"] = atlases[0].known
     return arrays if known.all() else arrays | {"known": known.astype(np.uint8)}

@@ -6,7 +6,7 @@ import numpy as np
 
 from data_util.console import tracked
 from data_util.datasets.case import Case
-from data_util.formats.reading import read_scan
+from data_util.datasets.loading import read_case
 from data_util.geometry.intensity import Scaled, scale
 from data_util.geometry.space import Space
 from styleseg.runtime.ahead import ahead
@@ -19,7 +19,7 @@ def rank(cases: Sequence[Case], orientation: str | None) -> list[tuple[Case, flo
     """Each scan's mean correlation with the others after affine alignment, highest first."""
 
     def read(case: Case) -> Scaled:
-        return scale(read_scan(case.image, orientation))
+        return scale(read_case(case, orientation).frame(0))
 
     if len(cases) < 3:
         return [(case, float("nan")) for case in cases]

@@ -12,6 +12,7 @@ from data_util.datasets.layouts import Dataset
 from data_util.errors import InputError
 from styleseg.methods import METHODS
 from styleseg.planning.atlas_arrays import atlas_arrays
+from styleseg.planning.decisions import inputs
 from styleseg.planning.design import input_hashes, versions
 from styleseg.planning.presets import as_applied
 from styleseg.planning.setting_checks import check_together
@@ -72,10 +73,9 @@ def continued_plan(parent: Run, given: Mapping[str, Any], knows_the_scans: bool)
 
 def without(dataset: Dataset, corrected: Mapping[Case, Corrected]) -> Dataset:
     """A corrected scan is no test scan any more. It stays a training scan only if there is no other."""
-    files = {case.image.resolve() for case in corrected}
-    train, test = (
-        [case for case in cases if case.image.resolve() not in files] for cases in (dataset.train, dataset.test)
-    )
+    frames = {(case.image.resolve(), case.frame) for case in corrected}
+    train = [case for case in dataset.train if (case.image.resolve(), case.frame) not in frames]
+    test = [case for case in dataset.test if case.image.resolve() not in {file for file, _ in frames}]
     return replace(dataset, train=train or dataset.train, test=test)
 
 
@@ -84,23 +84,29 @@ def continued(
 ) -> tuple[Record, dict[str, np.ndarray]]:
     """As `design`. The `corrected` scans join the atlases of `split`."""
     before = parent.record
-    drawn = [Labelled.read(case, before.table, before.orientation) for case in split.atlases]
+    drawn = [Labelled.atlas(parent, 0)]
+    drawn += [Labelled.read(case, before.table, before.orientation) for case in split.atlases[1:]]
     if drawn[0].classes.shape != parent.space.atlas.data.shape:
         raise InputError(f"{split.atlases[0].image} has changed since {parent.folder} was trained. Put it back.")
     arrays = atlas_arrays(parent.space, before.table, [*drawn, *(one.labelled for one in corrected.values())])
     split = replace(split, atlases=[*split.atlases, *corrected])
-    hashes = input_hashes(split, before.settings.method)
+    held = {} if parent.has_atlas_files else {str(path): before.hashes[str(path)] for path in split.atlases[0].files}
+    hashes = input_hashes(split, before.settings.method, held)
     for index, (case, one) in enumerate(corrected.items(), start=len(drawn)):
         arrays |= one.arrays(index)
         kept = arrays[f"corrected-{index}"]
-        hashes[f"the correction of {case.name}"] = hashlib.sha256(kept.tobytes()).hexdigest()[:24]
+        frame = "" if case.frame is None else f", frame {case.frame + 1}"
+        hashes[f"the correction of {case.name}{frame}"] = hashlib.sha256(kept.tobytes()).hexdigest()[:24]
     known = {case.image.resolve() for case in before.split.train}
     knows_the_scans = all(case.image.resolve() in known for case in split.train)
     settings, plan = continued_plan(parent, given, knows_the_scans)
     record = replace(
         before,
         settings=settings,
-        plan=as_applied(plan, settings),
+        plan=(
+            *inputs(before.contrasts.names, split.train, before.geometry.handling.registers_contrasts),
+            *as_applied(plan, settings),
+        ),
         one_shot=before.one_shot and len(split.atlases) == len(before.split.atlases),
         published=None,
         split=split,
@@ -108,7 +114,7 @@ def continued(
         hashes=hashes,
         given=present_names(given),
         ancestry=(*before.ancestry, Ancestor(parent.outcome.id, str(parent.folder.absolute()))),
-        corrections={str(case.image): one.source for case, one in corrected.items()},
+        corrections={case.key: one.source for case, one in corrected.items()},
         outcome=None,
         format=FORMAT,
     )

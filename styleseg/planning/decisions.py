@@ -4,10 +4,12 @@ A number is a blend of its values for four kinds of cohort, so a small change of
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from data_util.datasets.case import Case
 from styleseg.run.plan import LEAST_LOCALISER_GAIN, Decision, Fingerprint
 
 # Each measurement moves a cohort from one kind to another between these two values.
@@ -52,6 +54,25 @@ def _mainly(data: Fingerprint, **values: Any) -> Any:
     return ByKind(**values)[int(np.argmax(kinds(data)))]
 
 
+def inputs(contrasts: Sequence[str], scans: Sequence[Case], registers: bool) -> list[Decision]:
+    """What is made of several contrasts, and of time series. The data and the options settle it, and no setting."""
+    made = []
+    if contrasts:
+        placed = "registered to it" if registers else "placed by their headers"
+        made.append(
+            Decision(
+                "Contrasts",
+                f"{', '.join(contrasts)} are used. The labels lie on the first, and the others are {placed}",
+                {},
+            )
+        )
+    if frames := [case.image for case in scans if case.frame is not None]:
+        made.append(
+            Decision("Time series", f"training learns from {len(frames)} frames of {len(set(frames))} series", {})
+        )
+    return made
+
+
 def placing(data: Fingerprint) -> Decision:
     """Organs that fill much of a body are aligned with it. A small one may lie anywhere, so a localiser is tried."""
     how = _mainly(data, alike="affine", crop="affine", large="cascade", small="localiser")
@@ -60,7 +81,10 @@ def placing(data: Fingerprint) -> Decision:
         f"and its labels span {data.labelled_mm:.0f} of its {data.tissue_mm:.0f} mm"
     )
     if _cannot_be_localised(data):
-        how, reason = "cascade", f"a localiser's placings changed the correlation with the atlas by {data.localiser_gain:.2f}"
+        how, reason = (
+            "cascade",
+            f"a localiser's placings changed the correlation with the atlas by {data.localiser_gain:.2f}",
+        )
     return Decision("Placing", reason, {"placing": how})
 
 

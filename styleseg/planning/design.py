@@ -1,6 +1,6 @@
 """Settle everything about a run before any of it is written: its settings, working space and labels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import metadata
 from typing import Any
@@ -9,10 +9,12 @@ import numpy as np
 
 from data_util.datasets.case import Case, file_hash
 from data_util.datasets.layouts import Dataset
+from data_util.datasets.loading import read_labelled_case
 from data_util.errors import some, warn
-from data_util.formats.label_maps import read_labelled
 from data_util.geometry.coarse_scan import coarse_spacing
-from data_util.geometry.intensity import ct_window, is_ct, scale
+from data_util.geometry.contrasts import scale_all
+from data_util.geometry.intensity import Scaled, Window, ct_window, is_ct
+from data_util.geometry.resample import resample
 from data_util.geometry.slices import slice_axis_of
 from data_util.geometry.space import Handling, Space
 from data_util.geometry.symmetry import left_right_pairs
@@ -31,19 +33,36 @@ from styleseg.run.record import Geometry, Record, Split
 from styleseg.run.settings import Settings
 
 
-def input_hashes(split: Split, method: str) -> dict[str, str]:
-    """For every file that training reads."""
+def input_hashes(split: Split, method: str, held: Mapping[str, str] | None = None) -> dict[str, str]:
+    """For every file that training reads. `held` has those of an atlas whose files are not here."""
     files = [path for case in [*split.atlases, *split.extra] for path in case.files]
     files += [path for case in split.train for path in (case.scans if METHODS[method].one_shot else case.files)]
-    return {str(path): file_hash(path) for path in files}
+    hashes = {str(path): (held or {}).get(str(path)) or file_hash(path) for path in dict.fromkeys(files)}
+    frames = [case.frame for case in split.atlases if case.frame is not None]
+    return hashes | ({"the atlases' frames": str(frames)} if frames else {})
 
 
-def _space(atlas: Volume, classes: np.ndarray, settings: Settings) -> Space:
+def _as_stored(scan: Scaled) -> Scaled:
+    """Rounded, so that training and prediction align a scan alike. All contrasts are masked if the first is."""
+    further = tuple(one and _as_stored(replace(one, masked=scan.masked)) for one in scan.further)
+    return replace(scan, data=scan.data.astype(np.float16).astype(np.float32), further=further)
+
+
+def _windows(atlas: Volume, classes: np.ndarray) -> list[Window | None]:
+    """A further contrast is CT only beyond doubt, as a phase or an ADC map may have any values."""
+    windows = [ct_window(atlas, classes > 0)]
+    for other in filter(None, atlas.further):
+        labelled = resample(
+            (classes > 0).view(np.uint8), np.linalg.inv(atlas.affine) @ other.affine, other.data.shape, nearest=True
+        )
+        windows.append(ct_window(other, labelled > 0) if is_ct(other) and labelled.any() else None)
+    return windows
+
+
+def _space(atlas: Volume, classes: np.ndarray, settings: Settings, registers: bool) -> Space:
     wanted = settings.space
-    window = ct_window(atlas, classes > 0) if wanted.hounsfield else None
-    scaled = scale(atlas, window)
-    # Rounded as it will be stored, so that training and prediction align a scan alike.
-    scaled = replace(scaled, data=scaled.data.astype(np.float16).astype(np.float32))
+    window, *further = _windows(atlas, classes) if wanted.hounsfield else [None] * len(atlas.contrasts)
+    scaled = _as_stored(scale_all(atlas, [window, *further], registers))
     n4 = wanted.bias_correction and not (window or is_ct(atlas))
     # Each of these asks for a grid whose sides can all be halved.
     must_halve = wanted.grid or settings.networks.planar or not settings.registration.reg_voxels
@@ -54,6 +73,8 @@ def _space(atlas: Volume, classes: np.ndarray, settings: Settings) -> Space:
         in_a_body=wanted.placing != "affine",
         coarse_spacing=coarse_spacing(scaled, classes) if settings.has_localiser else None,
         by_mass=True,
+        further_windows=tuple(further),
+        registers_contrasts=registers,
     )
     return Space.around(scaled, classes, wanted.grid, wanted.max_voxels, settings.side_multiple, n4, handling)
 
@@ -75,10 +96,12 @@ def planned(
     given: dict[str, Any],
     orientation: str | None,
     localiser_gain: float | None = None,
+    registers: bool = False,
 ) -> Planned:
-    aligned = _space(atlas.scan, atlas.classes, resolve(given).changed(placing="affine"))
+    """With `registers`, further contrasts are registered to the first."""
+    aligned = _space(atlas.scan, atlas.classes, resolve(given).changed(placing="affine"), registers)
     fingerprint = replace(take_fingerprint(aligned, atlas, scans, orientation), localiser_gain=localiser_gain)
-    space = _space(atlas.scan, atlas.classes, resolve(given, [decisions.placing(fingerprint)]))
+    space = _space(atlas.scan, atlas.classes, resolve(given, [decisions.placing(fingerprint)]), registers)
     plan = decisions.plan(fingerprint, space.shape, space.slice_axis is not None)
     if given.get("preset") == "paper":
         plan = [Decision("Everything", "the published values are wanted", {"preset": "paper"})]
@@ -93,13 +116,14 @@ def design(
     orientation: str | None,
     extra_id: int | None,
     localiser_gain: float | None = None,
+    registers: bool = False,
 ) -> tuple[Record, dict[str, np.ndarray]]:
     """The run's record, and the atlas's arrays."""
-    pairs = [read_labelled(case.image, case.labels, orientation) for case in split.atlases if case.labels]
+    pairs = [read_labelled_case(case, orientation) for case in split.atlases if case.labels]
     table = label_table(dataset, [labels for _, labels in pairs])
     atlases = [Labelled.of(scan, labels, table) for scan, labels in pairs]
     first = atlases[0]
-    chosen = planned(first, split.train, given, orientation, localiser_gain)
+    chosen = planned(first, split.train, given, orientation, localiser_gain, registers)
     settings, space, upright = chosen.settings, chosen.space, chosen.upright
     named = named_pairs(table.names)
     if settings.space.symmetry and (sides := left_right_pairs(upright, first.classes, len(table), named)):
@@ -122,7 +146,8 @@ def design(
         versions=versions(),
         hashes=input_hashes(split, settings.method),
         fingerprint=chosen.fingerprint,
-        plan=chosen.plan,
+        plan=(*decisions.inputs(dataset.contrasts.names, split.train, registers), *chosen.plan),
+        contrasts=dataset.contrasts,
         given=present_names(given),
     )
     return record, arrays

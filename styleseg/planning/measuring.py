@@ -7,8 +7,8 @@ from scipy import ndimage
 
 from data_util.console import tracked
 from data_util.datasets.case import Case
+from data_util.datasets.loading import read_case
 from data_util.errors import within_memory
-from data_util.formats.reading import read_scan
 from data_util.geometry.intensity import in_hounsfield
 from data_util.geometry.space import Space
 from styleseg.run.labelled import Labelled
@@ -22,7 +22,7 @@ AIR = 0.05  # on the scale of 0 to 1
 def correlations(space: Space, cases: Sequence[Case], orientation: str | None, shown: bool = False) -> np.ndarray:
     def correlation(case: Case) -> float:
         with within_memory(case.image):
-            return space.align(space.scale(read_scan(case.image, orientation))).correlation
+            return space.align(space.scale(read_case(case, orientation).frame(0))).correlation
 
     aligned = tracked("aligning scans", ahead(correlation, cases, 2), len(cases), shown)
     return np.array([done.result() for done in aligned])

@@ -5,9 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from data_util.datasets.case import Case
+from data_util.datasets.contrasts import Contrasts
 from data_util.datasets.discover import scan_at
 from data_util.datasets.layouts import Dataset, open_dataset
-from data_util.errors import InputError, suggestion
+from data_util.errors import InputError, noted, suggestion
 from data_util.formats.label_maps import read_names
 from data_util.formats.table import split_name
 from data_util.labels.names import read_merge
@@ -23,16 +24,20 @@ def open_source(
     atlases: Sequence[str],
     label_names: PathLike | None,
     merge: PathLike | None,
+    contrasts: Contrasts | None = None,
 ) -> Dataset:
     """The dataset, or a run's own scans, with the user's label names and merge in place of its own."""
     # Read first, so that a fault in either is reported before any download.
     merged, names = read_merge(merge) if merge else None, read_names(Path(label_names)) if label_names else None
     if isinstance(dataset, Run):
-        data = Dataset(dataset.split.train, dataset.split.test)
+        data = Dataset(dataset.split.train, dataset.split.test, contrasts=dataset.record.contrasts)
     else:
         like = split_name(Path(atlases[0]))[0] if atlases else ""
         data = open_dataset(
-            dataset if isinstance(dataset, str) else str(dataset.absolute()), Path(data_dir) if data_dir else None, like
+            dataset if isinstance(dataset, str) else str(dataset.absolute()),
+            Path(data_dir) if data_dir else None,
+            like,
+            contrasts,
         )
     if merged:
         joined = {new for old, new in merged[0].ids.items() if old != new}  # Any other id keeps its name.
@@ -45,10 +50,22 @@ def open_source(
     return replace(data, names=ignored | names, drawn=data.drawn | ignored)
 
 
-def named_atlases(dataset: Dataset, atlases: Sequence[str], labels: Sequence[str]) -> list[Case]:
-    """The cases that --atlas and --atlas-labels mean."""
-    if labels and len(labels) != len(atlases):
-        raise InputError(f"there are {len(atlases)} --atlas and {len(labels)} --atlas-labels. Give them in pairs.")
+def _with_its_contrasts(scan: Case, contrasts: Contrasts) -> Case:
+    """An atlas from outside the dataset has its further contrasts beside it."""
+    if not contrasts.names or not scan.image.exists():
+        return scan
+    with noted(quiet=True):
+        beside = contrasts.find([scan.image.parent])
+    return next((case for case in beside if scan.image in case.scans), None) or contrasts.grouped([scan])[0]
+
+
+def named_atlases(
+    dataset: Dataset, atlases: Sequence[str], labels: Sequence[str], frames: Sequence[int] = ()
+) -> list[Case]:
+    """The cases that --atlas, --atlas-labels and --atlas-frame mean."""
+    for option, given in (("--atlas-labels", labels), ("--atlas-frame", frames)):
+        if given and len(given) != len(atlases):
+            raise InputError(f"there are {len(atlases)} --atlas and {len(given)} {option}. Give them in pairs.")
     known = [*dataset.train, *dataset.test]
     cases = []
     for index, atlas in enumerate(atlases):
@@ -57,8 +74,11 @@ def named_atlases(dataset: Dataset, atlases: Sequence[str], labels: Sequence[str
         if path.is_file():
             entry = scan_at(path)
             path, name = entry.path, entry.name
-        same = (c for c in known if (c.image.resolve() == path.resolve() if path.exists() else c.name == atlas))
-        case = next(same, Case(name, path))
+        same = (
+            c for c in known if (path.resolve() in map(Path.resolve, c.scans) if path.exists() else c.name == atlas)
+        )
+        case = next(same, None) or _with_its_contrasts(Case(name, path), dataset.contrasts)
+        case = replace(case, frame=frames[index] - 1 if frames else None)
         if not case.image.exists():
             hint = "Check the path." if split_name(path)[1] else suggestion(atlas, (c.name for c in known))
             raise InputError(f"--atlas {atlas} is neither a file nor a case of the dataset. {hint}")

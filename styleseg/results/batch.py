@@ -15,22 +15,26 @@ import numpy as np
 
 from data_util.console import progress, say
 from data_util.datasets.case import Case, file_hash
+from data_util.datasets.loading import read_case
 from data_util.errors import InputError, noted, some, warn, within_memory
-from data_util.files.atomic import StorageError
-from data_util.formats.reading import read_scan
-from data_util.geometry.space import Placed
+from data_util.files.atomic import StorageError, write_text
 from data_util.volume import Volume
+from styleseg.inference.series import Anchor, anchor_of, label_series
 from styleseg.methods import hooks_of
 from styleseg.methods.hooks import Placer
 from styleseg.results.corrections import Corrections
+from styleseg.results.derivatives import check_derivatives, write_derivatives
 from styleseg.results.extras import extras_for
 from styleseg.results.filing import Filing, UnusableCorrection
+from styleseg.results.maps import add_maps
 from styleseg.results.outputs import Origin, Outputs, ScanRecord
-from styleseg.results.quality import quality_of
+from styleseg.results.paragraph import about_results
+from styleseg.results.quality import rated, worst
 from styleseg.results.report import write_report
 from styleseg.results.review import look_of
 from styleseg.results.tables import write_tables
 from styleseg.run.folder import Run
+from styleseg.run.unpacking import METHODS_TEXT
 from styleseg.runtime.ahead import ahead
 from styleseg.runtime.memory import give_back_gaps
 from styleseg.runtime.threads import usable_cores
@@ -44,25 +48,29 @@ LARGE = 40_000_000  # voxels, above which only one scan is held in memory at a t
 @dataclass(frozen=True)
 class _Read:
     scan: Volume
-    placed: Placed
+    anchor: Anchor
     warnings: list[str]
 
 
 @dataclass(frozen=True)
 class _Labelled:
-    """What is left of a scan's work once its `classes` are on its own grid. The working space's arrays are freed."""
+    """What is left of a scan's work once its `classes` are on its own grid. The working space's arrays are freed.
+
+    `signals` are by frame.
+    """
 
     scan: Volume
     classes: np.ndarray
     images: dict[str, nib.Nifti1Image]
-    signals: dict[str, float]
+    signals: list[dict[str, float]]
     folded: float | None
     look: list[float]
     warnings: list[str]
 
 
 def default_folder(run: Run, route: str) -> Path:
-    return run.folder / ("predictions" if route == run.routes[0] else f"predictions-{route}")
+    name = "predictions" if route == run.routes[0] else f"predictions-{route}"
+    return Path(f"{run.folder.stem}-{name}").absolute() if run.is_packed else run.folder / name
 
 
 class Batch:
@@ -73,6 +81,8 @@ class Batch:
         self.extras, self.orientation = list(extras), orientation
         self.problems: list[str] = []
         self.inputs: list[Path] = []  # as the user gave them
+        self.maps: list[Case] = []  # other images of the same patients, to be measured
+        self.bids: Path | None = None  # where the label maps also go, as derivatives
         self._hooks = hooks_of(run.settings.method)
         # On two cores, reading and writing at once would be no quicker, and their memory would add up.
         self._spare_core = threading.Semaphore(max(usable_cores() - 1, 1))
@@ -85,6 +95,8 @@ class Batch:
                 raise InputError(f"{target} is an input, and a result would replace it. Give another --out.")
         if (lost := set(self.extras).difference(*(extras_for(case, self.extras) for case in cases))) and cases:
             raise InputError(f"--save {min(lost)} is for DICOM scans, and none of these is one. Give --save slicer.")
+        if self.bids:
+            check_derivatives(self.bids, self.outputs.folder, cases)
         corrections = Corrections(self.outputs.folder, self.run.table, [case.name for case in cases], inputs)
         filing, cases, waiting, skipped = Filing(self.run, corrections, overwrite), cases[share], [], 0
         for case in cases:
@@ -98,12 +110,15 @@ class Batch:
             say(f"{skipped} of {len(cases)} scans were already done by {self.route}.")
         if waiting:
             self._predict(filing, waiting)
+        self.problems += add_maps(self.maps, self.outputs, self.run.table.unmerged(), [case.name for case in cases])
         if any(self.outputs.records()) or self.outputs.failures():
             self.run.table.write_colour_tables(self.outputs.folder / "colours")
             with self.outputs.lock():
                 self.outputs.remember_inputs(self.inputs)
                 write_tables(self.outputs)
+                write_text(self.outputs.folder / METHODS_TEXT, about_results(self.run, self.outputs) + "\n")
                 write_report(self.outputs, self.run)
+                self.problems += write_derivatives(self.bids, self.run, self.outputs) if self.bids else []
         if self.run.warning:
             warn(self.run.warning)
         if len(runs := sorted({record.run_name for record in self.outputs.records()})) > 1:
@@ -125,10 +140,10 @@ class Batch:
                 self.outputs.fail(case, error, "not counted")
 
     def _predict(self, filing: Filing, waiting: list[tuple[Case, Origin]]) -> None:
-        predictor, read_case = None, functools.partial(self._read, self._hooks.placer(self.run))
+        predictor, read_one = None, functools.partial(self._read, self._hooks.placer(self.run))
         writes: deque[Future[None]] = deque()
         with (
-            closing(ahead(read_case, [case for case, _ in waiting])) as reads,
+            closing(ahead(read_one, [case for case, _ in waiting])) as reads,
             ThreadPoolExecutor(1) as writer,
             progress(f"predicting by {self.route}") as show,
         ):
@@ -143,10 +158,9 @@ class Batch:
                     self.problems.extend(error.problems)
                     self.outputs.fail(case, error)
                     continue
-                result = predictor.infer(got.placed, self.route, self.extras)
-                labelled = writer.submit(self._on_own_grid, predictor, case, got, result)
-                writes.append(writer.submit(self._write, filing, case, origin, labelled))
-                del result, labelled  # Or they would last through the next scan's turn.
+                writes.append(
+                    writer.submit(self._write, filing, case, origin, self._label(predictor, case, got, writer))
+                )
                 give_back_gaps()
                 may_wait = 1 if got.scan.data.size < LARGE else 0
                 while len(writes) > may_wait:
@@ -163,28 +177,65 @@ class Batch:
 
     def _read(self, place: Placer, case: Case) -> _Read:
         with self._spare_core, within_memory(case.image), noted() as warnings:
-            channels = [read_scan(path, self.orientation) for path in case.scans]
+            scan = read_case(case, self.orientation)
             for extra in set(self.extras) - set(extras_for(case, self.extras)):
                 warn(f"{case.image} is not DICOM, so it gets no {extra}.")
-            return _Read(channels[0], place(channels), warnings)
+            if missing := self._missing(scan):
+                warn(f"{case.name} has no {missing}, and is segmented without.")
+            return _Read(scan, anchor_of(scan, place), warnings)
+
+    def _missing(self, scan: Volume) -> str:
+        return ", ".join(
+            name for name, one in zip(self.run.record.contrasts.names, scan.contrasts, strict=False) if not one
+        )
+
+    def _label(self, predictor: "Predictor", case: Case, got: _Read, writer: ThreadPoolExecutor) -> Future[_Labelled]:
+        if not got.scan.is_series:
+            result = predictor.infer(got.anchor.placed, self.route, self.extras)
+            return writer.submit(self._on_own_grid, predictor, case, got, result)
+        labelled: Future[_Labelled] = Future()
+        try:
+            with within_memory(case.image), noted() as warnings:
+                classes, signals = label_series(predictor, got.scan, got.anchor, self.route)
+        except InputError as error:
+            labelled.set_exception(error)
+            self.outputs.fail(case, error)
+        else:
+            look = look_of(got.anchor.placed.image)
+            labelled.set_result(_Labelled(got.scan, classes, {}, signals, None, look, got.warnings + warnings))
+        return labelled
 
     def _on_own_grid(self, predictor: "Predictor", case: Case, got: _Read, result: "Result") -> _Labelled:
-        extras = extras_for(case, self.extras)
+        extras, placed = extras_for(case, self.extras), got.anchor.placed
         with self._spare_core, noted() as warnings:
-            classes, images = predictor.own_grid(got.scan, got.placed, result, self.route, extras)
-        look = look_of(got.placed.image)
-        return _Labelled(got.scan, classes, images, result.signals, result.folded, look, got.warnings + warnings)
+            classes, images = predictor.own_grid(got.scan, placed, result, self.route, extras)
+        look = look_of(placed.image)
+        return _Labelled(got.scan, classes, images, [result.signals], result.folded, look, got.warnings + warnings)
 
     def _write(self, filing: Filing, case: Case, origin: Origin, labelled: Future[_Labelled]) -> None:
         with self._noting_problems(case):
-            done = labelled.result()
-            outcome = self.run.outcome
-            qc = quality_of(done.signals, outcome.typical, bool(outcome.verdict and outcome.verdict.is_general))
+            done, names = labelled.result(), self.run.record.contrasts.names
+            rows = [
+                rated(signals, self.run) | {"missing_contrasts": self._missing(done.scan)} for signals in done.signals
+            ]
+            qc = worst(rows)
             if qc["flag"]:
                 warn(f"check the result for {case.image}: {qc['reason']}.")
-            run, extras = str(self.run.folder.absolute()), extras_for(case, self.extras)
             record = ScanRecord(
-                case.name, str(case.image), run, origin, qc, done.folded, warnings=done.warnings, look=done.look
+                name=case.name,
+                source=str(case.image),
+                run=str(self.run.folder.absolute()),
+                origin=origin,
+                qc=qc,
+                folded=done.folded,
+                warnings=done.warnings,
+                look=done.look,
+                channels=[str(path) if path else None for path in case.channels],
+                lead=case.lead,
+                contrast=names[done.scan.lead] if names else "",
+                frames=rows if done.scan.is_series else [],
             )
             with self.outputs.scan_lock(case.name):
-                self.problems += filing.write(case, record, done.scan, done.classes, done.images, extras)
+                self.problems += filing.write(
+                    case, record, done.scan, done.classes, done.images, extras_for(case, self.extras)
+                )

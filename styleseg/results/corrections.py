@@ -18,7 +18,7 @@ from data_util.labels.faults import check_interpolation
 from data_util.labels.matching import matched
 from data_util.labels.sparse import known_voxels
 from data_util.labels.table import LabelTable
-from data_util.volume import Volume
+from data_util.volume import Volume, joined, split
 from styleseg.results.outputs import Outputs
 from styleseg.results.stamp import is_stamped
 from styleseg.results.vouched import UNVOUCHED, Correction, Seen
@@ -161,6 +161,10 @@ class Corrections:
 
     def _vouched(self, labels: Volume, ids: np.ndarray, base: np.ndarray | None, slack: float) -> np.ndarray:
         """The voxels that count, in a file that was made from the label map `base`."""
+        if labels.is_series:  # A frame that is blank has not been labelled.
+            bases = [None] * len(labels.frames) if base is None else split(base)
+            frames = zip(labels.frames, split(ids), bases, strict=True)
+            return joined([self._vouched(*frame, slack) & frame[1].any() for frame in frames], labels)
         if base is not None and np.count_nonzero(ids != base) <= slack * np.count_nonzero(base):
             return np.zeros(ids.shape, bool)
         if base is not None and (moved := exchanged_ids(base, ids)):

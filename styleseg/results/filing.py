@@ -1,6 +1,7 @@
 """Put one scan's result into its folder, with whatever a person has vouched for in its place."""
 
 import functools
+import hashlib
 import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
@@ -11,16 +12,18 @@ import nibabel as nib
 import numpy as np
 
 from data_util.datasets.case import Case, file_hash
+from data_util.datasets.loading import read_case
 from data_util.errors import InputError, noted, some, warn
 from data_util.files.atomic import replacing
 from data_util.formats.label_maps import read_labels
-from data_util.formats.reading import read_scan
 from data_util.pictures import Zoomed, save_picture
-from data_util.volume import Volume
+from data_util.volume import Volume, split
 from styleseg.inference.signals import agreement
 from styleseg.results.corrections import Corrections, Reading
 from styleseg.results.extras import label_writer
-from styleseg.results.outputs import LABEL_MAP, RIGHT, WAY_OUT, Origin, ScanRecord, Writer
+from styleseg.results.maps import measured_on
+from styleseg.results.measurements import measured
+from styleseg.results.outputs import LABEL_MAP, MESHES, RIGHT, WAY_OUT, Origin, ScanRecord, Writer
 from styleseg.results.stamp import stamped
 from styleseg.results.vouched import Correction
 from styleseg.run.folder import Run
@@ -28,6 +31,10 @@ from styleseg.run.folder import Run
 
 class UnusableCorrection(InputError):
     """A file of the user's cannot be read as a correction, so its scan has no volumes that could be believed."""
+
+
+def _digest(ids: np.ndarray) -> str:
+    return hashlib.sha256(ids.astype(np.int32, order="C").data).hexdigest()[:24]
 
 
 class Filing:
@@ -46,7 +53,7 @@ class Filing:
         if not is_alike and record.origin != origin:
             raise InputError(f"{self.outputs.path(case.name)} was edited, on another scan or other labels. {WAY_OUT}")
         orientation = record.origin.orientation
-        scan = read_scan(case.image, orientation)
+        scan = read_case(case, orientation)
         try:
             reading = self.corrections.read(case.name, scan, orientation, predict, passing_over=record.others)
         except InputError as error:
@@ -75,14 +82,16 @@ class Filing:
                     raise InputError(f"{path} was edited throughout, and came from another run. {WAY_OUT}")
                 warn(f"{path} came from another run, route or version of its scan, and is made again.")
             return False
-        if correction is not None or record.corrected:
-            scan = read_scan(case.image, origin.orientation)
+        if correction is not None or record.corrected or not record.measurements:
+            scan = read_case(case, origin.orientation)
             with noted(quiet=True):
                 held = read_labels(path, origin.orientation, scan).data
                 original = self.outputs.original(case.name)
                 ids = read_labels(original, origin.orientation, scan).data if original.exists() else held
             ids = ids if correction is None else correction.over(ids)
             if not np.array_equal(held, ids):  # The correction lies in another file.
+                return False
+            if MESHES in extras and record.meshed != _digest(ids):
                 return False
             record = replace(record, warnings=list(dict.fromkeys([*record.warnings, *warnings])))
             self.outputs.update(self._described(record, scan, self._table.to_classes(ids), correction))
@@ -93,18 +102,28 @@ class Filing:
     def _described(
         self, record: ScanRecord, scan: Volume, classes: np.ndarray, correction: Correction | None
     ) -> ScanRecord:
-        """With the volumes of `classes`, whose pictures for the report are drawn."""
+        """With the measurements of `classes`, whose pictures for the report are drawn: of a series, at its largest."""
         table, corrected = self._table, correction.extent if correction else ""
         if correction and correction.seen:
             files = some([self.outputs.folder / file for file in correction.seen])
             warn(f"{files} was edited after we wrote it, and is kept as the correction of {record.name}: {corrected}.")
-        counts = sum((np.bincount(plane.ravel(), minlength=len(table)) for plane in classes), np.zeros(len(table)))
-        zoomed, colours = Zoomed(scan, classes), table.colours()
+        rows, largest = (
+            measured(scan, classes, table),
+            int(np.argmax([np.count_nonzero(one) for one in split(classes)])),
+        )
+        volumes = {row["structure"]: row["volume_mm3"] for row in rows if row["frame"] in (None, largest + 1)}
+        shown = split(classes)[largest]
+        zoomed, colours = Zoomed(scan.frame(largest), shown), table.colours()
         shades, lines, numbers = zoomed.stack(colours)
-        for kind, picture in (("jpg", zoomed.three_planes(classes, colours)), ("stack.jpg", shades), ("png", lines)):
+        for kind, picture in (("jpg", zoomed.three_planes(shown, colours)), ("stack.jpg", shades), ("png", lines)):
             save_picture(picture, self.outputs.picture(record.name, kind))
-        volumes = dict(zip(table.names[1:], (counts[1:] * scan.voxel_mm3).tolist(), strict=True))
-        return replace(record, volumes=volumes, slices=numbers, corrected=corrected)
+        maps = {}
+        for path in record.maps:
+            try:
+                maps[path] = measured_on(path, scan, classes, table, record.origin.orientation)
+            except InputError as error:
+                warn(f"a map of {record.name} is no longer measured: {error}")
+        return replace(record, volumes=volumes, measurements=rows, maps=maps, slices=numbers, corrected=corrected)
 
     def _kept(self, earlier: ScanRecord | None, origin: Origin, scan: Volume, predicted: np.ndarray) -> float | None:
         """How far a run keeps the prediction of the one that it went on from, of which a copy is put by."""
@@ -157,6 +176,11 @@ class Filing:
             warnings=[*record.warnings, *warnings],
             others=others,
             kept=self._kept(earlier, origin, scan, predicted),
+        )
+        is_the_same_scan = earlier is not None and earlier.source == record.source
+        is_meshed = MESHES in extras or bool(earlier and earlier.meshed and earlier.meshed == _digest(ids))
+        record = replace(
+            record, maps=earlier.maps if earlier and is_the_same_scan else {}, meshed=_digest(ids) if is_meshed else ""
         )
         record = self._described(record, scan, classes, correction)
         writers: dict[str, Writer] = {

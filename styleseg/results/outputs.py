@@ -21,6 +21,7 @@ from styleseg.run.migrations import upgraded_scan
 from styleseg.scoring.summary import Row
 
 LABEL_MAP = ""  # among a scan's outputs; the others are named for their subfolders
+MESHES = "meshes"  # That output is a list, and each mesh is one more, such as meshes/1_Liver.ply
 EDITABLE = (LABEL_MAP, "slicer", "dicom-seg", "rtstruct")
 RIGHT, LEFT_OUT = "right", "left out"  # a reviewer's marks
 WAY_OUT = "Give another --out, or --overwrite to replace it."
@@ -46,6 +47,10 @@ class ScanRecord:
     got its `scores`. `others` are the hashes of files of its name that were there before its first prediction.
     `look` is a thumbnail of the scan in the working space. `slices` numbers those that the report can show.
     `kept` is the Dice of the prediction with the `previous` run's, if it has replaced one.
+
+    `channels` and `lead` are its case's, and `contrast` names the one that was measured. `maps` has the
+    `measurements` of other files, by their paths. A series has a row of qc.csv for each of its `frames`, and the worst
+    as `qc`. `meshed` names the labels that its meshes were made from.
     """
 
     name: str
@@ -64,6 +69,19 @@ class ScanRecord:
     slices: list[int] = field(default_factory=list)
     others: list[str] = field(default_factory=list)
     kept: float | None = None
+    channels: list[str | None] = field(default_factory=list)
+    lead: int = 0
+    contrast: str = ""
+    measurements: list[Row] = field(default_factory=list)
+    maps: dict[str, list[Row]] = field(default_factory=dict)
+    frames: list[dict[str, Any]] = field(default_factory=list)
+    meshed: str = ""
+
+    @property
+    def case(self) -> Case:
+        return Case(
+            self.name, Path(self.source), None, tuple(Path(one) if one else None for one in self.channels), self.lead
+        )
 
     @property
     def run_name(self) -> str:
@@ -89,6 +107,8 @@ class Outputs:
         return cls(place.parent if place.is_file() else place)
 
     def path(self, name: str, output: str = LABEL_MAP) -> Path:
+        if output.startswith(f"{MESHES}/"):
+            return self.folder / MESHES / name / Path(output).name
         return self.folder / output / f"{name}.{EXTRAS.get(output, 'nii.gz')}"
 
     def original(self, name: str) -> Path:
@@ -235,6 +255,8 @@ class Outputs:
             original(copy) if original else shutil.copyfile(label_map, copy)
             if self.original(name).exists() and file_hash(self.original(name)) != file_hash(copy):
                 self._keep_version(name, self.original(name))
+            if MESHES in images or record.meshed == "":  # Those of other labels go.
+                kept = {output: hashed for output, hashed in kept.items() if not output.startswith(MESHES)}
             stale = (earlier.files.keys() if earlier else set()) - kept.keys()
             paths = [path for output in {*images, *stale} if (path := self.path(name, output)).exists()]
             theirs = {path: hashed for path in paths if (hashed := file_hash(path)) != ours.get(path)}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from styleseg.inference.verdict import LEAST_CERTAINTY
+from styleseg.run.folder import Run
 
 LIMIT = 4.0  # deviations, on the bad side, at which a signal raises the flag
 FLOORS = {"coverage": 0.55, "certainty": LEAST_CERTAINTY}  # under which a scan is flagged, whatever is typical
@@ -57,3 +58,12 @@ def quality_of(
     quality = 1 / (1 + 0.25 * np.exp(min(0.5 * (penalty - mean), 50)))
     reason = "; ".join([*["its run has probably failed"] * has_failed, *(SIGNALS[name].reason for name in alarms)])
     return {"quality": float(quality), "flag": int(bool(reason)), "reason": reason, **signals}
+
+
+def rated(signals: Mapping[str, float], run: Run) -> dict[str, Any]:
+    return quality_of(signals, run.outcome.typical, bool(run.outcome.verdict and run.outcome.verdict.is_general))
+
+
+def worst(frames: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """A series is as good as its worst frame."""
+    return min(frames, key=lambda row: (-row["flag"], row["quality"]))

@@ -11,7 +11,7 @@ from data_util.console import counted
 from data_util.errors import InputError
 from data_util.files.atomic import replacing
 from data_util.labels.changes import in_slices
-from data_util.volume import Volume
+from data_util.volume import Volume, split
 
 UNVOUCHED = -1
 
@@ -43,6 +43,9 @@ class Correction:
     def extent(self) -> str:
         if self.known.all():
             return "the whole scan"
+        if self.ids.ndim == 4:
+            frames = [(number, Correction(ids)) for number, ids in enumerate(split(self.ids), start=1)]
+            return "; ".join(f"in frame {number}, {one.extent}" for number, one in frames if one.known.any())
         whole = [
             (axis, int(at)) for axis in range(3) for at in np.flatnonzero(np.moveaxis(self.known, axis, 0).all((1, 2)))
         ]

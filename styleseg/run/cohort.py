@@ -3,16 +3,17 @@
 import json
 import math
 import shutil
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from data_util.console import tracked
 from data_util.datasets.case import Case
+from data_util.datasets.loading import read_case
 from data_util.errors import InputError, within_memory
 from data_util.files.atomic import write_array, write_json
-from data_util.formats.reading import read_scan
 from data_util.geometry.space import Placed
 from styleseg.run.folder import Run
 from styleseg.run.labelled import Labelled
@@ -28,7 +29,7 @@ PlaceCase = Callable[[Run, Case, bool], tuple[Placed, np.ndarray | None]]
 
 
 def place_case(run: Run, case: Case, labelled: bool) -> tuple[Placed, np.ndarray | None]:
-    placed = run.space.place(run.space.scale(read_scan(case.image, run.record.orientation)))
+    placed = run.space.place(run.space.scale(read_case(case, run.record.orientation)))
     return placed, true_classes(run, case, placed) if labelled else None
 
 
@@ -53,6 +54,14 @@ class Cohort:
 
     def __len__(self) -> int:
         return len(self.cases)
+
+    def by_patient(self, scans: Iterable[int]) -> list[int]:
+        """In the same order, but that no patient has a second frame before each has had one."""
+        counts, turns = Counter[Path](), {}
+        for scan in scans:
+            turns[scan] = counts[self.cases[scan].image]
+            counts[self.cases[scan].image] += 1
+        return sorted(turns, key=turns.__getitem__)
 
     def _path(self, scan: int, part: str) -> Path:
         folder = self.run.checkpoints / "placed" if self.by_a_network else self.run.cache
@@ -96,7 +105,7 @@ class Cohort:
         field_bytes = REFINED_FIELD_BYTES if self.run.settings.registration.refine_steps else DENSE_FIELD_BYTES
         rounds = max(*schedule.self_training_rounds, 1)
         pooled_bytes = CLASS_BYTES * rounds + field_bytes * len(self.run.array("images"))
-        cached_bytes = IMAGE_BYTES + CLASS_BYTES if self.labelled else IMAGE_BYTES
+        cached_bytes = IMAGE_BYTES * self.run.space.channels + CLASS_BYTES * self.labelled
         needed = voxels * (scans * cached_bytes + min(schedule.pool, len(self)) * schedule.iterations * pooled_bytes)
         needed -= sum(path.stat().st_size for path in self.run.checkpoints.rglob("*.npy"))
         free = shutil.disk_usage(self.run.folder).free

@@ -22,11 +22,12 @@ from data_util.geometry.space import Space
 from data_util.labels.table import LabelTable
 from styleseg.run.record import Outcome, Record, Split, read_record, write_record
 from styleseg.run.settings import Settings
+from styleseg.run.unpacking import METHODS_TEXT, check_record, unpacked
 
 RUNS = Path("runs")
 LOCALISER = "finder"  # the name of its file, as released
 _LATEST = RUNS / "latest.txt"
-_TRAINED = ("atlas", "stages", "checkpoints", "history.csv", "examples.png", "*.keras")
+_TRAINED = ("atlas", "stages", "checkpoints", "history.csv", "examples.png", METHODS_TEXT, "*.keras")
 
 
 def stage_model(stage: str) -> str:
@@ -39,15 +40,30 @@ def inherited_model(name: str) -> str:
     return f"checkpoints/inherited/{name}"
 
 
+def is_run(path: Path) -> bool:
+    """A run's folder, or a packed model."""
+    return (path / "run.json").is_file() or path.is_file()
+
+
 class Run:
+    """`folder` may be a packed model. Its `files` then lie in a temporary folder."""
+
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.checkpoints, self.cache = folder / "checkpoints", folder / "cache"
-        path = folder / "run.json"
+        self.folder, self.is_packed = folder, folder.is_file()
+        self.files = unpacked(folder) if self.is_packed else folder
+        self.checkpoints, self.cache = self.files / "checkpoints", self.files / "cache"
+        path = self.files / "run.json"
         if not path.is_file():
             raise InputError(f"{folder} is not a run: it has no run.json. Give a folder that train wrote.")
         with self._reading(path):
             self.record = read_record(path)
+        if self.is_packed:
+            check_record(self.record, folder)
+
+    @property
+    def has_atlas_files(self) -> bool:
+        """Whether the first atlas is still where training read it."""
+        return all(path.is_absolute() and path.exists() for path in self.split.atlases[0].files)
 
     @property
     def settings(self) -> Settings:
@@ -98,7 +114,7 @@ class Run:
             write_array(folder / "atlas" / f"{name}.npy", array)
         for name in parent.outcome.models if parent else ():
             assert parent is not None
-            with parent._reading(model := parent.folder / f"{name}.keras"):
+            with parent._reading(model := parent.files / f"{name}.keras"):
                 content = model.read_bytes()
             with replacing(folder / f"{inherited_model(name)}.keras") as temporary:
                 temporary.write_bytes(content)
@@ -117,15 +133,17 @@ class Run:
         try:
             yield
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            if self.is_packed:
+                raise InputError(f"{self.folder} has a missing or damaged {path.name}. Ask for it again.") from error
             raise InputError(f"{path} is missing or damaged. Copy the whole run folder again.") from error
 
     def array(self, name: str) -> np.ndarray:
-        path = self.folder / "atlas" / f"{name}.npy"
+        path = self.files / "atlas" / f"{name}.npy"
         with self._reading(path):
             return np.load(path, mmap_mode="r")
 
     def has_array(self, name: str) -> bool:
-        return (self.folder / "atlas" / f"{name}.npy").exists()
+        return (self.files / "atlas" / f"{name}.npy").exists()
 
     @functools.cached_property
     def space(self) -> Space:
@@ -157,7 +175,7 @@ class Run:
         """In the precision that suits this machine, whatever the one that trained it."""
         from network.saved import load
 
-        path = self.folder / f"{name}.keras"
+        path = self.files / f"{name}.keras"
         with self._reading(path):
             return load(path, "float32" if self.settings.engine.precision == "float32" else "auto")
 
@@ -204,6 +222,8 @@ def exclusive(folder: Path) -> Iterator[None]:
 
 def successor(folder: Path) -> Path:
     """Where a run goes on by default: runs/mine-2 after runs/mine, and runs/mine-3 after that."""
+    if folder.is_file():
+        return (RUNS / f"{folder.stem}-2").resolve()
     numbered = re.fullmatch(r"(.+)-(\d{1,2})", name := folder.resolve().name)
     return folder.resolve().with_name(f"{numbered[1]}-{int(numbered[2]) + 1}" if numbered else f"{name}-2")
 

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from data_util.datasets.case import Case
+from data_util.datasets.loading import read_case, read_labelled_case
 from data_util.errors import InputError
-from data_util.formats.label_maps import read_labelled
-from data_util.formats.reading import read_scan
 from data_util.geometry.resample import resample, resample_classes
 from data_util.labels.sparse import filled_in, known_voxels
 from data_util.labels.table import LabelTable
@@ -37,13 +36,16 @@ class Labelled:
 
     @classmethod
     def read(cls, case: Case, table: LabelTable, orientation: str | None) -> "Labelled":
-        assert case.labels is not None
-        return cls.of(*read_labelled(case.image, case.labels, orientation), table)
+        return cls.of(*read_labelled_case(case, orientation), table)
 
     @classmethod
     def atlas(cls, run: Run, index: int) -> "Labelled":
-        """One of a run's atlases, or of its corrected scans."""
+        """One of a run's atlases, or of its corrected scans. Without its files, the first is the run's scaled copy."""
         case = run.split.atlases[index]
+        if index == 0 and not run.has_atlas_files:
+            scan = Volume.from_stored(run.space.atlas.data, run.space.atlas.affine, case.name)
+            known = np.array(run.array("reference_known")) if run.has_array("reference_known") else None
+            return cls(scan, np.array(run.array("reference_classes")), known)
         return cls.read(case, run.table, run.record.orientation) if case.labels else Corrected.of(run, index).labelled
 
     def known_on(self, matrix: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -70,8 +72,8 @@ class Corrected:
     def of(cls, run: Run, index: int) -> "Corrected":
         """That of the run's atlas `index`."""
         case = run.split.atlases[index]
-        source = run.record.corrections.get(str(case.image), CorrectionSource(run.record.orientation, {}))
-        scan, (classes, known) = read_scan(case.image, source.orientation), np.array(run.array(f"corrected-{index}"))
+        source = run.record.corrections.get(case.key, CorrectionSource(run.record.orientation, {}))
+        scan, (classes, known) = read_case(case, source.orientation), np.array(run.array(f"corrected-{index}"))
         if classes.shape != scan.data.shape:
             raise InputError(f"{case.image} has changed since {run.folder} learned its correction. Put it back.")
         files = {

@@ -51,7 +51,7 @@ class Decision:
         def listed(values: Mapping[str, Any]) -> str:
             return ", ".join(f"{name} = {json.dumps(value)}" for name, value in values.items())
 
-        line = f"{self.topic}: {self.reason}, so {listed(self.settings)}."
+        line = f"{self.topic}: {self.reason}" + (f", so {listed(self.settings)}." if self.settings else ".")
         return f"{line} Overruled by {listed(self.overruled)}." if self.overruled else line
 
 

@@ -2,19 +2,20 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from data_util.datasets.case import Case
+from data_util.datasets.contrasts import Contrasts
 from data_util.files.atomic import write_json
 from data_util.geometry.intensity import Scaled
 from data_util.geometry.space import Handling, Space
 from data_util.labels.merge import Merge
 from data_util.labels.table import LabelTable
-from data_util.volume import Volume
+from data_util.volume import Volume, split
 from styleseg.run.migrations import FORMAT, upgraded
 from styleseg.run.plan import Decision, Fingerprint
 from styleseg.run.settings import Settings
@@ -65,7 +66,9 @@ class Geometry:
         return cls(space.shape, space.matrix, space.n4, atlas.affine, bool(space.atlas.masked), space.handling, in_itk)
 
     def around(self, atlas: np.ndarray) -> Space:
-        scaled = Scaled(atlas.astype(np.float32), self.atlas_affine, self.atlas_masked)
+        """`atlas` is (x, y, z), or (x, y, z, contrasts)."""
+        first, *further = (Scaled(one.astype(np.float32), self.atlas_affine, self.atlas_masked) for one in split(atlas))
+        scaled = replace(first, further=tuple(further))
         return Space(scaled, self.shape, self.matrix, self.n4, self.handling)
 
 
@@ -129,15 +132,17 @@ class Record:
     plan: tuple[Decision, ...]
     given: tuple[str, ...] = ()
     ancestry: tuple[Ancestor, ...] = ()
-    corrections: dict[str, CorrectionSource] = field(default_factory=dict)  # by the scan's path
+    corrections: dict[str, CorrectionSource] = field(default_factory=dict)  # by the case's key
     outcome: Outcome | None = None
     format: int = FORMAT
+    contrasts: Contrasts = Contrasts()
+    labels_left_behind: int = 0  # labelled scans that it has learned from, and that were not packed with it
 
     @property
     def labels_seen(self) -> int:
         """How many scans' labels training has read, whole or in part."""
         read = [case for case in self.split.train if case.labels and str(case.labels) in self.hashes]
-        return len(self.split.atlases) + len(read) + len(self.split.extra)
+        return len(self.split.atlases) + len(read) + len(self.split.extra) + self.labels_left_behind
 
     def run_id(self, weights: list[np.ndarray]) -> str:
         """Changes with anything that could change a prediction."""
@@ -151,12 +156,13 @@ class Record:
         space = [_geometry_json(self.geometry), _table_json(self.table), self.orientation]
         atlas = self.hashes[str(self.split.atlases[0].image)]
         own = [self.hashes.get(str(path)) for path in case.files]
+        own += [] if case.frame is None and not case.lead else [f"frame {case.frame}, contrast {case.lead}"]
         return hashlib.sha256(json.dumps([[space, atlas], own]).encode()).hexdigest()[:24]
 
 
 def write_record(path: Path, record: Record) -> None:
-    split = record.split
-    parts = {"atlases": split.atlases, "train": split.train, "test": split.test, "patients": split.extra}
+    scans = record.split
+    parts = {"atlases": scans.atlases, "train": scans.train, "test": scans.test, "patients": scans.extra}
     content = {
         "format": FORMAT,
         "finished": record.outcome is not None,
@@ -176,6 +182,8 @@ def write_record(path: Path, record: Record) -> None:
         "split": {part: [_case_json(case) for case in cases] for part, cases in parts.items()},
         "versions": record.versions,
         "hashes": record.hashes,
+        "contrasts": asdict(record.contrasts),
+        "labels_left_behind": record.labels_left_behind,
     }
     write_json(path, content | (asdict(record.outcome) if record.outcome else {}))
 
@@ -202,6 +210,8 @@ def read_record(path: Path) -> Record:
         outcome=_outcome(saved) if saved["finished"] else None,
         corrections={path: CorrectionSource(**source) for path, source in saved["corrections"].items()},
         format=saved["format"],
+        contrasts=Contrasts(**_tupled(saved.get("contrasts", {}))),
+        labels_left_behind=saved.get("labels_left_behind", 0),
     )
 
 
@@ -211,15 +221,20 @@ def _outcome(saved: Json) -> Outcome:
 
 
 def _case_json(case: Case) -> Json:
-    labels = str(case.labels) if case.labels else None
-    second_channel = str(case.channels[0]) if case.channels else None
-    return {"name": case.name, "image": str(case.image), "labels": labels, "flair": second_channel}
+    channels = [path and str(path) for path in case.channels]
+    saved = {"name": case.name, "image": str(case.image), "labels": case.labels and str(case.labels)}
+    saved |= {"flair": channels[0] if channels else None}
+    return (
+        saved
+        | ({"channels": channels, "lead": case.lead} if channels else {})
+        | ({} if case.frame is None else {"frame": case.frame})
+    )
 
 
 def _case(saved: Json) -> Case:
     labels = Path(saved["labels"]) if saved["labels"] else None
-    channels = (Path(saved["flair"]),) if saved["flair"] else ()
-    return Case(saved["name"], Path(saved["image"]), labels, channels)
+    channels = tuple(Path(path) if path else None for path in saved.get("channels", filter(None, [saved["flair"]])))
+    return Case(saved["name"], Path(saved["image"]), labels, channels, saved.get("lead", 0), saved.get("frame"))
 
 
 def _table_json(table: LabelTable) -> Json:
@@ -267,4 +282,8 @@ def _geometry(saved: Json) -> Geometry:
 
 def _tupled(saved: Json) -> Json:
     """JSON has lists where the records have tuples."""
-    return {name: tuple(value) if isinstance(value, list) else value for name, value in saved.items()}
+    return {name: _as_tuple(value) for name, value in saved.items()}
+
+
+def _as_tuple(value: Any) -> Any:
+    return tuple(map(_as_tuple, value)) if isinstance(value, list) else value

@@ -22,10 +22,8 @@ def compare(scored: Sequence[Scored], folder: Path) -> list[Row]:
     for route in ("segmentation", "registration"):
         if not (group := [one for one in scored if one.route == route]):
             continue
-        rows = [
-            one.summary() | {"p": paired_p(one.rows, group[0].rows) if one is not group[0] else None} for one in group
-        ]
-        hidden = ("using", "scans", "extra", "folded_percent" if route == "segmentation" else "")
+        rows = [one.summary(p=paired_p(one.rows, group[0].rows) if one is not group[0] else None) for one in group]
+        hidden = ("using", "scans", "subjects", "extra", "folded_percent" if route == "segmentation" else "")
         shown = [{key: value for key, value in row.items() if key not in hidden} for row in rows]
         title = f"{route.capitalize()}: mean ± deviation over {counted(len(by_scan(group[0].rows)), 'scan')}"
         title += "; p is Wilcoxon's on Dice, uncorrected"

@@ -10,12 +10,16 @@ from surface_distance import lookup_tables
 
 from data_util.labels.merge import Merge
 
+TOLERANCE = 2.0  # millimetres
+ROUNDING = 1e-6  # by which a whole number of voxels may exceed a tolerance that it equals
+
 
 @dataclass(frozen=True)
 class Score:
     """One structure in one scan. Distances are NaN unless it is in both maps.
 
     `status` is "ok", "missed" (only in the truth; Dice 0) or "extra" (only in the prediction; Dice NaN).
+    `surface_dice` is the share of both surfaces that lies within the tolerance of the other. The last two count voxels.
     """
 
     id: int
@@ -23,6 +27,9 @@ class Score:
     dice: float
     hd: float
     hd95: float
+    surface_dice: float
+    predicted: int
+    true: int
 
 
 def _surface(mask: np.ndarray, spacing: Sequence[float], areas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -35,10 +42,12 @@ def _surface(mask: np.ndarray, spacing: Sequence[float], areas: np.ndarray) -> t
     return np.argwhere(border) * spacing, areas[codes[border]]
 
 
-def _distances(a: np.ndarray, b: np.ndarray, spacing: Sequence[float], areas: np.ndarray) -> tuple[float, float]:
-    """HD and HD95: each the larger of the two directions, with the percentile weighted by area."""
+def _distances(
+    a: np.ndarray, b: np.ndarray, spacing: Sequence[float], areas: np.ndarray, tolerance: float
+) -> tuple[float, float, float]:
+    """HD, HD95 and surface Dice. The first two are the larger of the two directions, with the percentile by area."""
     surfaces = [_surface(mask, spacing, areas) for mask in (a, b)]
-    largest, percentile = [], []
+    largest, percentile, near = [], [], 0.0
     for (points, weights), (others, _) in (surfaces, surfaces[::-1]):
         # A tree of the surface is several times faster than the package's transform of the whole box.
         apart = spatial.KDTree(others, balanced_tree=False, compact_nodes=False).query(points, workers=-1)[0]
@@ -46,10 +55,13 @@ def _distances(a: np.ndarray, b: np.ndarray, spacing: Sequence[float], areas: np
         at = int(np.searchsorted(np.cumsum(weights[order]) / weights.sum(), 0.95))
         largest.append(apart.max())
         percentile.append(apart[order[min(at, order.size - 1)]])
-    return float(max(largest)), float(max(percentile))
+        near += weights[apart <= tolerance * (1 + ROUNDING)].sum()
+    return float(max(largest)), float(max(percentile)), float(near / sum(weights.sum() for _, weights in surfaces))
 
 
-def score(predicted: np.ndarray, true: np.ndarray, spacing: Sequence[float]) -> list[Score]:
+def score(
+    predicted: np.ndarray, true: np.ndarray, spacing: Sequence[float], tolerance: float = TOLERANCE
+) -> list[Score]:
     """A score for every non-zero id in either map. Distances are in the unit of `spacing`."""
     ids = sorted({*np.unique(predicted).tolist(), *np.unique(true).tolist()} - {0})
     dense = Merge({0: 0} | {id_: index for index, id_ in enumerate(ids, start=1)})
@@ -60,11 +72,11 @@ def score(predicted: np.ndarray, true: np.ndarray, spacing: Sequence[float]) -> 
     for index, (id_, (ours, theirs)) in enumerate(zip(ids, boxes, strict=True), start=1):
         if ours is None or theirs is None:
             status, dice = ("missed", 0.0) if ours is None else ("extra", math.nan)
-            scores.append(Score(id_, status, dice, math.nan, math.nan))
+            sizes = (int(np.count_nonzero(labels[ours or theirs] == index)) for labels in (predicted, true))
+            scores.append(Score(id_, status, dice, math.nan, math.nan, dice, *sizes))
             continue
         box = tuple(slice(min(p.start, t.start), max(p.stop, t.stop)) for p, t in zip(ours, theirs, strict=True))
         a, b = predicted[box] == index, true[box] == index
-        scores.append(
-            Score(id_, "ok", float(2 * (a & b).sum() / (a.sum() + b.sum())), *_distances(a, b, spacing, areas))
-        )
+        dice = float(2 * (a & b).sum() / (a.sum() + b.sum()))
+        scores.append(Score(id_, "ok", dice, *_distances(a, b, spacing, areas, tolerance), int(a.sum()), int(b.sum())))
     return scores

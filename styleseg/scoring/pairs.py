@@ -1,5 +1,6 @@
 """Pair predicted label maps with true ones, and score each pair."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -8,6 +9,7 @@ import numpy as np
 
 from data_util.console import tracked
 from data_util.datasets.discover import bare_name, find_label_maps, is_one_set
+from data_util.datasets.subjects import subject_and_session
 from data_util.errors import InputError, some, warn
 from data_util.formats.label_maps import read_both
 from data_util.formats.table import split_name
@@ -15,8 +17,9 @@ from data_util.labels.faults import check_interpolation
 from data_util.labels.matching import matched
 from data_util.labels.sparse import ignore_id, known_voxels
 from data_util.labels.table import LabelTable
+from data_util.volume import split
 from styleseg.runtime.ahead import ahead
-from styleseg.scoring.metrics import score
+from styleseg.scoring.metrics import TOLERANCE, score
 from styleseg.scoring.summary import Row
 
 
@@ -25,6 +28,12 @@ class Pair:
     name: str
     predicted: Path
     true: Path
+    scan: Path | None = None
+
+    @property
+    def subject(self) -> str:
+        """Where no layout names one, each scan is taken for a person of its own."""
+        return subject_and_session(self.scan or self.true)[0] or self.name
 
 
 def pair_folders(predictions: Path, labels: Path) -> list[Pair]:
@@ -58,7 +67,12 @@ def pair_folders(predictions: Path, labels: Path) -> list[Pair]:
 
 
 def _score_pair(
-    pair: Pair, names: Mapping[int, str], table: LabelTable, orientation: str | None, voxel_mm: np.ndarray | None
+    pair: Pair,
+    names: Mapping[int, str],
+    table: LabelTable,
+    orientation: str | None,
+    voxel_mm: np.ndarray | None,
+    tolerance: float,
 ) -> list[Row]:
     predicted, true = read_both(pair.predicted, pair.true, orientation)
     check_interpolation(true)
@@ -68,13 +82,26 @@ def _score_pair(
     if not table.merge.ids:
         names = {segment.id: segment.name for segment in their_segments} | names
     ignore = table.ignore or ignore_id(names)
-    theirs = table.merge(drawn)
-    if (known := known_voxels(drawn, ignore, true.source)) is not None:
-        ours, theirs = ours * known, theirs * known
-    if not theirs.any():
+    spacing, rows = (true.spacing / (1 if voxel_mm is None else voxel_mm)).tolist(), []
+    if not drawn.any():
         warn(f"{pair.true} has no labelled voxel. Whatever was predicted there counts as extra, and in no mean.")
-    scores = score(ours, theirs, (true.spacing / (1 if voxel_mm is None else voxel_mm)).tolist())
-    return [{"scan": pair.name, "structure": names.get(one.id) or f"label {one.id}", **asdict(one)} for one in scores]
+    for frame, (found, labels) in enumerate(zip(split(ours), split(drawn), strict=True), start=1):
+        if true.is_series and drawn.any() and not labels.any():  # Nobody has labelled this frame.
+            continue
+        theirs = table.merge(labels)
+        if (known := known_voxels(labels, ignore, true.source)) is not None:
+            found, theirs = found * known, theirs * known
+        for one in score(found, theirs, spacing, tolerance):
+            row = {"scan": pair.name, "structure": names.get(one.id) or f"label {one.id}", **asdict(one)}
+            # Part of a scan says nothing of a structure's volume.
+            mm3 = true.voxel_mm3 if known is None else math.nan
+            row |= {"volume_mm3": row.pop("predicted") * mm3, "true_volume_mm3": row.pop("true") * mm3}
+            rows.append(
+                row
+                | {"tolerance_mm": tolerance, "subject": pair.subject}
+                | ({"frame": frame} if true.is_series else {})
+            )
+    return rows
 
 
 def score_pairs(
@@ -83,6 +110,7 @@ def score_pairs(
     table: LabelTable,
     orientation: str | None,
     voxel_mm: np.ndarray | None = None,
+    tolerance: float = TOLERANCE,
 ) -> list[Row]:
     """`names` are those of the predictions' ids, and `table` says how the truth is numbered.
 
@@ -90,7 +118,7 @@ def score_pairs(
     """
 
     def rows(pair: Pair) -> list[Row]:
-        return _score_pair(pair, names, table, orientation, voxel_mm)
+        return _score_pair(pair, names, table, orientation, voxel_mm, tolerance)
 
     result: list[Row] = []
     problems: list[str] = []

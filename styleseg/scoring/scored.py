@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from styleseg.scoring import tables
+from styleseg.scoring.agreement import agreements
 from styleseg.scoring.summary import Row, by_scan, by_structure, overall
 
 
@@ -15,12 +16,17 @@ class Scored:
     rows: list[Row]
     folded: float
 
-    def summary(self) -> Row:
-        return {"run": self.name, "using": self.route, **overall(self.rows), "folded_percent": 100 * self.folded}
+    def summary(self, **more: object) -> Row:
+        return {"run": self.name, "using": self.route, **overall(self.rows, folded_percent=100 * self.folded, **more)}
 
 
 def save_tables(scored: Sequence[Scored], summary: Sequence[Row], folder: Path) -> None:
-    for name, table in (("scores", list), ("by_scan", by_scan), ("by_structure", by_structure)):
+    for name, table in (
+        ("scores", list),
+        ("by_scan", by_scan),
+        ("by_structure", by_structure),
+        ("agreement", agreements),
+    ):
         tables.save_csv(
             folder / f"{name}.csv",
             [{"run": one.name, "using": one.route, **row} for one in scored for row in table(one.rows)],

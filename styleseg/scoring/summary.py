@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from styleseg.scoring.bootstrap import interval
+
 Row = dict[str, Any]
-MEASURES = ("dice", "hd", "hd95")
+MEASURES, SURFACE_DICE = ("dice", "hd", "hd95"), "surface_dice"
 
 
 def _known(values: Iterable[float | None]) -> list[float]:
@@ -19,11 +21,11 @@ def mean(values: Iterable[float | None]) -> float:
     return float(np.mean(known)) if known else math.nan
 
 
-def _spread(rows: Sequence[Row]) -> Row:
+def _spread(rows: Sequence[Row], measures: Sequence[str] = MEASURES) -> Row:
     """The mean and the sample deviation of each measure, where it is defined."""
     result: Row = {}
-    for measure in MEASURES:
-        known = _known(row[measure] for row in rows)
+    for measure in measures:
+        known = _known(row.get(measure) for row in rows)
         result |= {measure: mean(known), f"{measure}_sd": float(np.std(known, ddof=1)) if len(known) > 1 else math.nan}
     return result
 
@@ -39,27 +41,42 @@ def grouped(rows: Sequence[Row], key: str) -> dict[Any, list[Row]]:
     return groups
 
 
+def _further(rows: Sequence[Row]) -> Row:
+    """Surface Dice, and each mean's interval. Programs may count on the places of the other columns."""
+    result = _spread(rows, [SURFACE_DICE])
+    for measure in (*MEASURES, SURFACE_DICE):
+        subjects = grouped([{"subject": row["scan"]} | row for row in rows], "subject").values()
+        low, high = interval([values for own in subjects if (values := _known(row.get(measure) for row in own))])
+        result |= {f"{measure}_low": low, f"{measure}_high": high}
+    return result
+
+
 def by_structure(rows: Sequence[Row]) -> list[Row]:
     groups = sorted(grouped(rows, "id").items())
     return [
-        {"structure": group[0]["structure"], "id": id_, **_spread(group), **_counts(group)} for id_, group in groups
+        {"structure": group[0]["structure"], "id": id_, **_spread(group), **_counts(group), **_further(group)}
+        for id_, group in groups
     ]
 
 
 def by_scan(rows: Sequence[Row]) -> list[Row]:
-    groups = grouped(rows, "scan").items()
+    """The frames of a series count as one scan."""
     return [
         {"scan": scan, **{m: mean(row[m] for row in group) for m in MEASURES}, **_counts(group)}
-        for scan, group in groups
+        | {SURFACE_DICE: mean(row.get(SURFACE_DICE) for row in group), "subject": group[0].get("subject", scan)}
+        for scan, group in grouped(rows, "scan").items()
     ]
 
 
-def overall(rows: Sequence[Row]) -> Row:
-    """Structures are averaged within each scan, and the deviation is that between scans."""
+def overall(rows: Sequence[Row], **more: Any) -> Row:
+    """Structures are averaged within each scan, and the deviation is that between scans. `more` are older columns."""
     scans = by_scan(rows)
     return {
         "scans": len(_known(scan["dice"] for scan in scans)),
         **_spread(scans),
         "worst_dice": min(_known(s["dice"] for s in scans), default=math.nan),
         **_counts(rows),
+        **more,
+        **_further(scans),
+        "subjects": len({scan["subject"] for scan in scans if not math.isnan(scan["dice"])}),
     }

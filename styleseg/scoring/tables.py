@@ -15,8 +15,11 @@ from styleseg.scoring.summary import Row
 _TITLES = {
     "dice": "Dice", "hd": "HD (mm)", "hd95": "HD95 (mm)", "worst_dice": "worst scan", "folded_percent": "folded (%)",
     "p": "p, against the first", "hd95_voxels": "HD95 (voxels of a 128³ grid)",
+    "surface_dice": "surface Dice", "true_mm3": "true (mm³)", "bias_mm3": "bias (mm³)", "bias_percent": "bias (%)",
+    "lower_limit_mm3": "lower limit", "upper_limit_mm3": "upper limit", "icc": "ICC",
 }  # fmt: skip
-_FORMATS = {"hd": ".2f", "hd95": ".2f", "hd95_voxels": ".2f", "p": ".2g"}
+_FORMATS = {"hd": ".2f", "hd95": ".2f", "hd95_voxels": ".2f", "p": ".2g", "bias_percent": ".1f"}
+_FORMATS |= dict.fromkeys(["true_mm3", "bias_mm3", "lower_limit_mm3", "upper_limit_mm3"], ".0f")
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$", "–": "--", "[": "{[}", "³": r"$^3$",
@@ -24,8 +27,10 @@ _LATEX = {
 
 
 def cells(rows: Sequence[Row]) -> list[list[str]]:
-    """A header and the rows as text. A column x_sd joins the column x."""
-    columns = [key for key in dict.fromkeys(key for row in rows for key in row) if not key.endswith("_sd")]
+    """A header and the rows as text. A column x_sd joins the column x, and so do x_low and x_high."""
+    columns = [
+        key for key in dict.fromkeys(key for row in rows for key in row) if not key.endswith(("_sd", "_low", "_high"))
+    ]
 
     def cell(row: Row, key: str) -> str:
         value = row.get(key)
@@ -34,7 +39,9 @@ def cells(rows: Sequence[Row]) -> list[list[str]]:
         if not isinstance(value, float):
             return re.sub(r"[\x00-\x1f]", " ", str(value))
         form, deviation = _FORMATS.get(key, ".3f"), row.get(f"{key}_sd", float("nan"))
-        return f"{value:{form}}" + (f" ± {deviation:{form}}" if deviation == deviation else "")
+        low, high = (row.get(f"{key}_{end}", float("nan")) for end in ("low", "high"))
+        spread = f" ± {deviation:{form}}" if deviation == deviation else ""
+        return f"{value:{form}}{spread}" + (f" ({low:{form}} to {high:{form}})" if low == low else "")
 
     return [[_TITLES.get(key, key) for key in columns], *([cell(row, key) for key in columns] for row in rows)]
 

@@ -8,7 +8,7 @@ from data_util.errors import InputError
 from styleseg.results.outputs import LEFT_OUT, Outputs
 from styleseg.workbench.study import shown
 
-FILES = ("volumes.csv", "qc.csv", "report.html")
+FILES = ("measurements.csv", "volumes.csv", "qc.csv", "changes.csv", "maps.csv", "methods.txt", "report.html")
 EVERYTHING = "results.zip"
 
 

@@ -2,11 +2,13 @@
 
 import gzip
 import io
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
 
 from data_util.geometry.intensity import is_ct
+from data_util.geometry.resample import resample
 from data_util.geometry.slices import slice_axis_of
 from data_util.pictures import panel
 from data_util.volume import Volume
@@ -19,6 +21,15 @@ def _window(scan: Volume) -> tuple[float, float]:
     sample = sample[np.isfinite(sample)]
     low, high = SOFT_TISSUE if is_ct(scan) else np.percentile(sample, [0.5, 99.7])
     return (float(low), float(high)) if high > low else (float(sample.min()), float(sample.max()) + 1)
+
+
+def in_contrast(scan: Volume, index: int) -> Volume:
+    """On the scan's own grid, by their headers. For one that is missing, the scan itself."""
+    other = scan.contrasts[index] or scan
+    if other.same_grid(scan):
+        return replace(scan, data=other.data)
+    to_other = np.linalg.inv(other.affine) @ scan.affine
+    return replace(scan, data=resample(other.data.astype(np.float32), to_other, scan.data.shape))
 
 
 def for_the_viewer(scan: Volume) -> bytes:

@@ -14,7 +14,7 @@ def of_study(study: Study) -> Json:
     return {
         "title": shown(study.folder.resolve().name),
         "scans": list(study.cases),
-        "drawn": [shown(case.name) for case in study.drawn()],
+        "drawn": [{"name": shown(case.name), "frame": case.frame or 0} for case in study.drawn()],
         "runs": [shown(str(run.folder)) for run in lineage.runs],
         "trained": lineage.finished is not None,
         "unfinished": lineage.unfinished is not None,

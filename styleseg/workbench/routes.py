@@ -43,6 +43,11 @@ def _sent() -> Json:
     return sent if isinstance(sent, dict) else flask.abort(400, "Reload the page.")
 
 
+def _chosen(argument: str, count: int) -> int:
+    index = flask.request.args.get(argument, 0, int)
+    return index if 0 <= index < count else flask.abort(404, f"There is no such {argument}. Reload the page.")
+
+
 def _problem(error: Exception) -> tuple[Any, int]:
     if isinstance(error, saving.Conflict):
         return {"error": "these labels were saved elsewhere meanwhile."}, 409
@@ -56,8 +61,8 @@ def _problem(error: Exception) -> tuple[Any, int]:
 class Workbench:
     """`app` serves one study. It runs one `job` at a time."""
 
-    def __init__(self, study: Study, config: Path | None, token: str) -> None:
-        self.study, self._commands, self._starting = study, Commands(study, config), threading.Lock()
+    def __init__(self, study: Study, config: Path | None, token: str, registers: bool = False) -> None:
+        self.study, self._commands, self._starting = study, Commands(study, config, registers), threading.Lock()
         self.job: Job | None = None
         self.app = app = flask.Flask(__name__, static_folder=PAGE, static_url_path="/page")
         app.config["MAX_CONTENT_LENGTH"] = MOST_MEGABYTES * 2**20
@@ -88,8 +93,13 @@ class Workbench:
         for (method, rule), view in routes.items():
             app.add_url_rule(rule, f"{method} {rule}", view, methods=[method])
 
-    def _case(self, name: str) -> Case:
+    def _listed(self, name: str) -> Case:
         return self.study.cases.get(name) or flask.abort(404, "There is no scan of that name. Reload the page.")
+
+    def _case(self, name: str) -> Case:
+        """In a series, the frame that the request names, or else the first."""
+        scan = self.study.scan(case := self._listed(name))
+        return replace(case, frame=_chosen("frame", len(scan.frames))) if scan.is_series else case
 
     def _place(self, name: str, kind: str) -> saving.Place:
         case = self._case(name)
@@ -102,15 +112,16 @@ class Workbench:
         return {"name": shown(best.name), "telling": bool(likeness >= TELLING)}
 
     def _image(self, name: str) -> flask.Response:
-        packed = images.for_the_viewer(self.study.scan(self._case(name)))
+        scan = self.study.scan(self._case(name))
+        packed = images.for_the_viewer(images.in_contrast(scan, _chosen("contrast", len(scan.contrasts))))
         return flask.Response(packed, headers={"Content-Encoding": "gzip"}, mimetype="application/octet-stream")
 
     def _thumbnail(self, name: str) -> flask.Response:
-        return flask.Response(images.thumbnail(self.study.glance(self._case(name))), mimetype="image/jpeg")
+        return flask.Response(images.thumbnail(self.study.glance(self._listed(name))), mimetype="image/jpeg")
 
     def _picture(self, name: str) -> flask.Response:
         return flask.send_file(
-            io.BytesIO(self.study.outputs().picture(self._case(name).name).read_bytes()), "image/jpeg"
+            io.BytesIO(self.study.outputs().picture(self._listed(name).name).read_bytes()), "image/jpeg"
         )
 
     def _download(self, name: str) -> flask.Response:
@@ -118,7 +129,13 @@ class Workbench:
 
     def _load(self, name: str, kind: str) -> Json:
         drawing, version = saving.load(self._place(name, kind))
-        return drawing.to_json() | {"version": version, "voxel_mm3": self.study.scan(self._case(name)).voxel_mm3}
+        scan = self.study.scan(self._listed(name))
+        contrasts = [
+            {"name": name, "missing": not one}
+            for name, one in zip(self.study.contrasts.names, scan.contrasts, strict=False)
+        ]
+        about = {"voxel_mm3": scan.voxel_mm3, "frames": len(scan.frames), "contrasts": contrasts}
+        return drawing.to_json() | about | {"version": version}
 
     def _save(self, name: str, kind: str) -> Json:
         sent = _sent()

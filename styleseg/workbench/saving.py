@@ -1,7 +1,7 @@
 """Where a drawing is kept: as an atlas's labels, or as the correction of a prediction."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import filelock
@@ -13,6 +13,7 @@ from data_util.errors import InputError, noted
 from data_util.files.atomic import replacing
 from data_util.formats import slicer
 from data_util.formats.label_maps import read_labels
+from data_util.volume import joined, split
 from styleseg.results.editing import Editing
 from styleseg.workbench.drawing import Drawing
 from styleseg.workbench.study import Study
@@ -65,12 +66,13 @@ class AtlasLabels:
 
 
 class Prediction:
-    """The label map in the folder of predictions. Its structures are the run's."""
+    """The label map in the folder of predictions, or one frame of it. Its structures are the run's."""
 
     def __init__(self, study: Study, case: Case) -> None:
         if (run := study.lineage().finished) is None:
             raise InputError(f"{study.first_run} has not finished training. Train it first.")
-        self.editing = Editing(run, study.outputs().folder, case, study.scan(case))
+        whole, self._frame = replace(case, frame=None), case.frame or 0
+        self.editing = Editing(run, study.outputs().folder, whole, study.scan(whole))
         self._structures = run.table.segments
         if list(self.editing.record.volumes) != [one.name for one in self._structures]:
             raise InputError(f"{self.editing.path} has other structures than {run.folder}. Segment the scans again.")
@@ -82,15 +84,19 @@ class Prediction:
         return self.editing.version()
 
     def read(self) -> Drawing:
-        return Drawing.of(self.editing.ids(), self._structures)
+        return Drawing.of(split(self.editing.ids())[self._frame], self._structures)
 
     def previous(self) -> Drawing:
-        return Drawing.of(self.editing.previous_ids(), self._structures)
+        return Drawing.of(split(self.editing.previous_ids())[self._frame], self._structures)
 
     def write(self, drawing: Drawing, over_others: bool) -> None:
         if [one.id for one in drawing.structures] != [one.id for one in self._structures]:
             raise InputError("a correction must have the run's own structures. Reload the page.")
-        self.editing.save(drawing.ids, over_others)
+        ids = drawing.ids
+        if self.editing.scan.is_series:
+            frames = split(self.editing.ids().astype(ids.dtype))
+            ids = joined([*frames[: self._frame], ids, *frames[self._frame + 1 :]], self.editing.scan)
+        self.editing.save(ids, over_others)
 
 
 def load(place: Place) -> tuple[Drawing, str]:

@@ -11,6 +11,7 @@ from pathlib import Path
 import waitress
 
 from data_util.console import counted, say
+from data_util.datasets.contrasts import Contrasts
 from data_util.errors import InputError
 from data_util.formats.header import check_orientation
 from styleseg.planning.config_file import read_config
@@ -33,13 +34,16 @@ def serve(
     port: int = 0,
     no_browser: bool = False,
     orientation: str | None = None,
+    contrasts: str | None = None,
+    register_contrasts: bool = False,
 ) -> None:
     check_orientation(orientation)
     if config:
         read_config(Path(config))
-    study = Study(Path(scans), Path(run) if run else None, Path(out) if out else None, orientation)
+    named = Contrasts.named(contrasts.split(",")) if contrasts else None
+    study = Study(Path(scans), Path(run) if run else None, Path(out) if out else None, orientation, named)
     token = secrets.token_urlsafe(24)
-    workbench = Workbench(study, Path(config).absolute() if config else None, token)
+    workbench = Workbench(study, Path(config).absolute() if config else None, token, register_contrasts)
     try:
         listener = socket.create_server((HOST, port))
     except (OSError, OverflowError) as error:

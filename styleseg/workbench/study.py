@@ -1,17 +1,18 @@
 """A folder of scans, with the drawings, runs and predictions that belong to it. All of it is read from the disk."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from data_util.datasets.case import Case
-from data_util.datasets.discover import find_scans
+from data_util.datasets.contrasts import Contrasts
+from data_util.datasets.layouts import task_contrasts
+from data_util.datasets.loading import read_case
 from data_util.errors import InputError, noted
-from data_util.formats.reading import read_scan
 from data_util.volume import Volume
 from styleseg.results.batch import default_folder
 from styleseg.results.outputs import Outputs
-from styleseg.run.folder import RUNS, Run, successor
+from styleseg.run.folder import RUNS, Run, is_run, successor
 
 DRAWING = ".seg.nrrd"
 
@@ -44,44 +45,64 @@ def _goes_on_from(run: Run, parent: Run) -> bool:
 class Study:
     """`run` and `out` are as for predict. By default they are the folders that train and predict would take."""
 
-    def __init__(self, folder: Path, run: Path | None, out: Path | None, orientation: str | None) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        run: Path | None,
+        out: Path | None,
+        orientation: str | None,
+        contrasts: Contrasts | None = None,
+    ) -> None:
         if folder.is_file():
             raise InputError(f"{folder} is one file. Give the folder that holds all the scans.")
         self.folder, self.orientation, self._out = folder.absolute(), orientation, out and out.absolute()
         self.first_run = (run or RUNS / folder.resolve().name).absolute()
         self.drawings = self.first_run.with_name(f"{self.first_run.name}-labels")
         runs = self.lineage().runs
-        self.cases = {
-            shown(case.name): case for case in find_scans([folder], runs[0].split.atlases[0].name if runs else "")
-        }
+        like = runs[0].split.atlases[0].name if runs else ""
+        self.contrasts = runs[0].record.contrasts if runs else contrasts or task_contrasts(folder)
+        if contrasts and contrasts != self.contrasts:
+            raise InputError(
+                f"{self.first_run} has other contrasts. Leave --contrasts out, or give a new folder as --run."
+            )
+        self.cases = {shown(case.name): case for case in self.contrasts.find([folder], like)}
         names = {case.image.name for one in runs for case in one.split.everyone}
         if runs and not run and names.isdisjoint(case.image.name for case in self.cases.values()):
             raise InputError(f"{self.first_run} was trained on other scans. Give it, or a new folder, as --run.")
-        self._read = functools.lru_cache(maxsize=2)(read_scan)
+        self._read = functools.lru_cache(maxsize=2)(read_case)
 
     def scan(self, case: Case) -> Volume:
-        """Under the axes with which it was predicted, if it was."""
+        """The case's frame, if it names one. Under the axes with which it was predicted, if it was."""
         record = self.outputs().record(case.name)
         with noted(quiet=True):
-            return self._read(case.image, record.origin.orientation if record else self.orientation)
+            whole = self._read(replace(case, frame=None), record.origin.orientation if record else self.orientation)
+        return whole if case.frame is None else whole.frame(case.frame)
 
     def glance(self, case: Case) -> Volume:
         """As `scan`, without displacing the one that is being drawn on."""
         with noted(quiet=True):
-            return read_scan(case.image, self.orientation)
+            return read_case(case, self.orientation).frame(0)
 
     def drawing(self, case: Case) -> Path:
-        return self.drawings / f"{case.name}{DRAWING}"
+        frame = "" if case.frame is None else f".frame-{case.frame + 1}"
+        return self.drawings / f"{case.name}{frame}{DRAWING}"
 
     def drawn(self) -> list[Case]:
-        """The scans that have a drawing, the latest first."""
-        cases = [case for case in self.cases.values() if self.drawing(case).exists()]
-        return sorted(cases, key=lambda case: -self.drawing(case).stat().st_mtime)
+        """The scans, or the frames, that have a drawing. The latest comes first."""
+        found = []
+        for path in sorted(self.drawings.glob(f"[!.]*{DRAWING}"), key=lambda path: -path.stat().st_mtime):
+            name = shown(path.name.removesuffix(DRAWING))
+            series, _, number = name.rpartition(".frame-")
+            if name in self.cases:
+                found.append(self.cases[name])
+            elif series in self.cases and number.isdecimal():
+                found.append(replace(self.cases[series], frame=int(number) - 1))
+        return found
 
     def lineage(self) -> Lineage:
         runs: list[Run] = []
         folder = self.first_run
-        while (folder / "run.json").is_file():
+        while is_run(folder):
             if not runs or _goes_on_from(Run(folder), runs[-1]):
                 runs.append(Run(folder))
             folder = successor(folder)
@@ -92,4 +113,5 @@ class Study:
         if self._out:
             return Outputs(self._out)
         folders = [default_folder(run, run.routes[0]) for run in self.lineage().runs if run.finished]
-        return Outputs(next((one for one in reversed(folders) if one.is_dir()), self.first_run / "predictions"))
+        usual = folders[0] if folders else self.first_run / "predictions"
+        return Outputs(next((one for one in reversed(folders) if one.is_dir()), usual))

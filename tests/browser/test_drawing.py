@@ -82,7 +82,7 @@ def test_a_dab_on_what_is_seen_lands_on_that_voxel_in_each_plane(tmp_path, serve
         tab.stroke((0, 0))
     labels = drawn(tmp_path)
     for id_, spot in enumerate(SPOTS.values(), start=300):
-        (index,) = np.argwhere(sitk.GetArrayFromImage(labels).T == id_).tolist()
+        (index,) = np.argwhere(id_ == sitk.GetArrayFromImage(labels).T).tolist()
         in_ras = np.multiply(labels.TransformIndexToPhysicalPoint(index), (-1, -1, 1))
         np.testing.assert_allclose(in_ras, nib.affines.apply_affine(image.affine, spot), atol=0.01)
         if "name" not in storage:
@@ -141,7 +141,7 @@ def test_slices_between_are_filled_and_filled_anew(tab, tmp_path):
     assert (np.diff(first) > 0).all()
     tab.square(170)
     tab.saved()
-    with tab.page.expect_response("**/atlas"):
+    with tab.page.expect_response("**/atlas?*"):
         tab.click("Fill between slices")
     assert (areas()[2:] > first[2:]).all()
 
@@ -165,10 +165,10 @@ def test_two_tabs_make_a_conflict_that_the_user_settles(tab, visit, tmp_path, an
 
 
 def test_a_stroke_is_saved_once_the_server_answers_again(tab, tmp_path):
-    tab.page.route("**/atlas", lambda route: route.abort())
+    tab.page.route("**/atlas?*", lambda route: route.abort())
     tab.square(60)
     expect(tab.page.locator("#saved")).to_contain_text("Not saved")
-    tab.page.unroute("**/atlas")
+    tab.page.unroute("**/atlas?*")
     tab.saved()
     assert ids(tmp_path).any()
 

@@ -94,7 +94,9 @@ def _review_and_improve(tab, runs):
     with zipfile.ZipFile(download.value.path()) as archive:
         archive.extractall(taken := runs / "taken")
     kept = {"demo_00", mended, right}
-    assert {row["scan"] for row in table(taken / "volumes.csv")} == {path.name[:7] for path in taken.glob("*.gz")} == kept
+    assert (
+        {row["scan"] for row in table(taken / "volumes.csv")} == {path.name[:7] for path in taken.glob("*.gz")} == kept
+    )
     marks = {row["scan"]: (row["review"], row["corrected"]) for row in table(taken / "qc.csv")}
     assert marks[right] == ("right", "the whole scan") and marks[odd] == ("left out", "")
     assert marks[mended] == ("", "the 1 slice that you changed")

@@ -24,6 +24,24 @@ _KINDS = {"66.4": SEG, "66.7": SEG, "481.3": RTSTRUCT}  # by the end of the stor
 _STORAGE, _SCREEN_CAPTURE = "1.2.840.10008.5.1.4.1.1.", "1.2.840.10008.5.1.4.1.1.7"
 _NO_SCANS = {SEG, "RTDOSE", "RTIMAGE"}  # modalities that have pixels
 _STEPS = ("SpacingBetweenSlices", "SliceThickness")
+# Where an enhanced file keeps each field, and the field. A plain file has it at the top.
+_CLOCKS = (
+    ("CardiacSynchronizationSequence", "NominalCardiacTriggerDelayTime"),
+    ("CardiacSynchronizationSequence", "NominalPercentageOfCardiacPhase"),
+    ("FrameContentSequence", "TriggerTime"),
+    ("FrameContentSequence", "TemporalPositionIndex"),
+    ("FrameContentSequence", "TemporalPositionIdentifier"),
+)
+_WEIGHTINGS = {
+    "echoes": [("MREchoSequence", name) for name in ("EffectiveEchoTime", "EchoTime", "EchoNumbers")],
+    "diffusion weightings or directions": [
+        ("MRDiffusionSequence", name)
+        for name in ("DiffusionBValue", "DiffusionGradientDirectionSequence", "DiffusionGradientOrientation")
+    ],
+    "kinds of image, such as magnitude and phase": [
+        ("MRImageFrameTypeSequence", name) for name in ("ImageType", "FrameType", "ComplexImageComponent")
+    ],
+}
 _DAMAGE = (
     InvalidDicomError, BytesLengthException, struct.error, EOFError, ValueError, TypeError, KeyError, IndexError,
     AttributeError, NotImplementedError, OverflowError, OSError,
@@ -40,6 +58,7 @@ class Frame:
 
     `axes`, (2, 3), are the directions along a row and down a column, and `spacing` the steps along them.
     `step` is the distance that the file states from slice to slice, and `segment` is set in a segmentation.
+    Of frames at one position, `weighting` tells echoes and the like apart, and `times` has each clock's reading.
     """
 
     path: Path
@@ -52,6 +71,8 @@ class Frame:
     slope: float
     intercept: float
     segment: int | None
+    weighting: dict[str, str]
+    times: tuple[float | None, ...]
 
 
 @dataclass(frozen=True)
@@ -153,6 +174,8 @@ def _frame(path: Path, dataset: pydicom.Dataset, index: int) -> Frame:
         slope=float(look_up("PixelValueTransformationSequence", "RescaleSlope") or 1),
         intercept=float(look_up("PixelValueTransformationSequence", "RescaleIntercept") or 0),
         segment=look_up("SegmentIdentificationSequence", "ReferencedSegmentNumber"),
+        weighting={kind: str([look_up(*field, optional) for field in fields]) for kind, fields in _WEIGHTINGS.items()},
+        times=tuple(None if (time := _numbers(look_up(*clock, optional), 1)) is None else time[0] for clock in _CLOCKS),
     )
 
 

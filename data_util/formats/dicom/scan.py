@@ -10,6 +10,7 @@ import numpy as np
 from data_util.errors import InputError, warn
 from data_util.formats.dicom.instance import Frame, load, parsing, stored_pixels
 from data_util.formats.dicom.series import Series, series_at
+from data_util.formats.dicom.timing import volumes_in_time
 from data_util.formats.header import LPS, MIN_SLICES, assume_orientation, check_size, sides, usable
 from data_util.volume import Volume, squared
 
@@ -18,10 +19,14 @@ EVEN = 0.1  # of a step, by which any other may differ
 
 @dataclass(frozen=True)
 class Stack:
-    """`frames` in order along the third axis. `affine` leads from (column, row, slice) to RAS millimetres."""
+    """`frames` in order along the third axis. `affine` leads from (column, row, slice) to RAS millimetres.
+
+    A time series has its `later` volumes' frames in the same order.
+    """
 
     frames: list[Frame]
     affine: np.ndarray
+    later: Sequence[list[Frame]] = ()
 
 
 def frame_affine(frame: Frame, step: np.ndarray) -> np.ndarray:
@@ -73,16 +78,11 @@ def stack_of(series: Series, source: str, orientation: str | None) -> Stack:
     first = frames[0]
     if first.axes is None or any(frame.position is None for frame in frames):
         return _without_positions(frames, source, orientation)
-    if series.volumes > 1:
-        count = "two" if series.volumes == 2 else series.volumes
-        raise InputError(
-            f"{source} holds {count} volumes, with several slices at one position, as echoes or a time series have. "
-            "Keep one volume of it."
-        )
+    volumes = volumes_in_time(frames, source) if series.volumes > 1 else [frames]
     if first.spacing is None:
         warn(f"{source} gives no pixel spacing, so 1 mm was assumed, and its volumes may be wrong.")
     normal = np.cross(*first.axes)
-    frames = sorted(frames, key=lambda frame: normal @ frame.position)
+    frames, *later = (sorted(volume, key=lambda frame: normal @ frame.position) for volume in volumes)
     steps = np.diff(np.array([frame.position for frame in frames]), axis=0) if len(frames) > 1 else normal[None]
     step = steps.mean(axis=0)  # Under a tilted gantry it is not along the normal.
     if np.abs(steps - step).max() > EVEN * np.linalg.norm(step):
@@ -90,20 +90,22 @@ def stack_of(series: Series, source: str, orientation: str | None) -> Stack:
     affine = frame_affine(frames[0], step)
     if not usable(affine):
         raise ValueError("its header has no usable voxel size")
-    return Stack(frames, affine)
+    return Stack(frames, affine, later)
 
 
 def read(path: Path, orientation: str | None) -> Volume:
     """From a folder with one scan, or any file of a scan."""
     stack = stack_of(series_at(path), str(path), orientation)
-    slices: dict[Path, list[int]] = {}
-    for at, frame in enumerate(stack.frames):
-        slices.setdefault(frame.path, []).append(at)
-    data = np.empty((*stack.frames[0].size, len(stack.frames)), np.float32, order="F")
-    for file, places in slices.items():
+    volumes = [stack.frames, *stack.later]
+    places: dict[Path, list[tuple[int, int]]] = {}
+    for time, frames in enumerate(volumes):
+        for at, frame in enumerate(frames):
+            places.setdefault(frame.path, []).append((at, time))
+    data = np.empty((*stack.frames[0].size, len(stack.frames), len(volumes)), np.float32, order="F")
+    for file, own in places.items():
         with parsing(file):
             pixels = stored_pixels(load(file, pixels=True))
-            for at in places:
-                frame = stack.frames[at]
-                data[..., at] = pixels[frame.index] * frame.slope + frame.intercept
-    return Volume.from_stored(data, stack.affine, str(path), itk=squared(stack.affine))
+            for at, time in own:
+                frame = volumes[time][at]
+                data[..., at, time] = pixels[frame.index] * frame.slope + frame.intercept
+    return Volume.from_stored(data if stack.later else data[..., 0], stack.affine, str(path), itk=squared(stack.affine))

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -70,11 +71,10 @@ class LesionHooks(Hooks):
     def placer(self, run: Run) -> Placer:
         alone = super().placer(run)
 
-        def place(channels: Sequence[Volume]) -> Placed:
-            if len(channels) == 1:
-                return alone(channels)
-            t1, flair = channels
-            return place_patient(run.space, t1, flair, mirror=bool(run.table.opposite))[0]
+        def place(scan: Volume) -> Placed:
+            if len(scan.further) != 1 or scan.further[0] is None or scan.lead:
+                return alone(scan)
+            return place_patient(run.space, replace(scan, further=()), scan.further[0], bool(run.table.opposite))[0]
 
         return place
 

@@ -11,7 +11,7 @@ from data_util.geometry.space import Placed
 from network import augment
 from network.unet import UNet
 from styleseg.engine.stages import Example, Examples, Stage
-from styleseg.inference.cascade import CHANNELS, Cascade, with_position
+from styleseg.inference.cascade import Cascade, with_position
 from styleseg.inference.location import Location
 from styleseg.inference.tensors import volume
 from styleseg.methods.parts.examples import restyled
@@ -32,13 +32,13 @@ class CoarseNetwork(PlacingNetwork):
     rounds, step_share, rate, seconds_a_step = 6, 0.4, 0.02, 0.06
 
     def __init__(self, job: Job) -> None:
-        super().__init__(job, UNet(len(job.run.table), WIDTHS, DEPTHS, CHANNELS, block=2))
+        super().__init__(job, UNet(len(job.run.table), WIDTHS, DEPTHS, job.run.space.channels + 3, block=2))
         self.cascade, self._cached = Cascade(job.run, self.model), job.cohort
 
     def _aligned(self, case: Case, scan: Scaled) -> Placed:
         if case in self._cached.cases:
             return self._cached.placed(self._cached.cases.index(case))
-        return self.run.space.place(self.run.space.atlas if case == self.run.split.atlases[0] else scan)
+        return self.run.space.place(scan)
 
     def coarse_scan(self, case: Case, scan: Scaled) -> CoarseScan:
         return self.cascade.view(scan, self._aligned(case, scan))
@@ -77,7 +77,7 @@ class CoarseNetwork(PlacingNetwork):
         self, rng: np.random.Generator, image: np.ndarray, classes: np.ndarray, style: np.ndarray | None
     ) -> Example:
         """An atlas comes with the scan in whose `style` it is shown."""
-        shape = image.shape
+        shape = classes.shape
         centre = (np.array(shape) - 1) / 2 + rng.normal(0, SHIFT * np.array(shape))
         geometry = augment.draw_geometry(rng, shape, centre, STRENGTH, rotation=ROTATION)
         geometry["matrix"] *= np.exp(rng.normal(0, ZOOM))

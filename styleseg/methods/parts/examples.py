@@ -27,13 +27,15 @@ def _in_style(
     else:
         raised = LEAST_VARIED + (1 - LEAST_VARIED) * confidence
         image = warped + share * (_wist(warped, style, raised, draws, LEAST_VARIED) - warped)
+    if warped.shape[-1] > 1:  # A contrast that the scan lacks lends no style.
+        image = tf.where(tf.reduce_max(style, (1, 2, 3), keepdims=True) > 0, image, warped)
     return tf.where(warped > 0, tf.maximum(image, 1e-3), 0.0)  # The transform rings into empty background.
 
 
 def restyled(
     settings: StyleTransfer, warped: tf.Tensor, style: tf.Tensor, confidence: tf.Tensor, rng: np.random.Generator
 ) -> tf.Tensor:
-    """`warped` in the look of `style`, given the `confidence`. All are (1, x, y, z, 1)."""
+    """`warped` in the look of `style`, given the `confidence`. All are (1, x, y, z, channels)."""
     draws = rng.random((1, settings.bins), np.float32)
     if settings.style == "none":
         return warped
@@ -60,14 +62,14 @@ def styled(job: Job, patches: Patches, warps: Each, labels: PseudoLabels | None,
     def real(rng: np.random.Generator) -> Example:
         if settings.labelled_share and rng.random() < settings.labelled_share:
             patch = labelled(rng)
-            return patch | {"confidence": tf.ones_like(patch["image"])}
+            return patch | {"confidence": tf.ones_like(patch["classes"], tf.float32)}
         # Another place in another scan, so that one step sees twice as many structures.
         scan, cut = (labels if labels is not None and settings.select_scans else warps).pick(rng), patches.draw(rng)
         if not warps.has(scan) and not settings.self_training:  # A time limit left it out.
             scan = warps.pick(rng)
         image = cut.image(job.cohort.image(scan))
         if settings.self_training and labels is not None and scan in labels.selected:
-            classes, confidence = cut.classes(labels.read(scan, "classes")), tf.ones_like(image)
+            classes, confidence = cut.classes(labels.read(scan, "classes")), tf.ones_like(image[..., :1])
             if job.settings.registration.whole_confidence and warps.has(scan):  # They err where warps do, but less.
                 confidence = (1 + cut.image(warps.read(scan, f"confidence{job.pick_atlas(scan, rng)}"))) / 2
         else:

@@ -1,5 +1,6 @@
 """What a method is given to work with."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -36,11 +37,11 @@ class Job:
     def voxels(self) -> int:
         return math.prod(self.run.space.shape)
 
-    @property
+    @functools.cached_property
     def pool(self) -> list[int]:
         """The scans that are warped to and labelled between phases. Their number is bounded, whatever the cohort's."""
         shuffled = np.random.default_rng(self.settings.seed).permutation(len(self.cohort))
-        return shuffled[: self.settings.schedule.pool].tolist()
+        return self.cohort.by_patient(shuffled.tolist())[: self.settings.schedule.pool]
 
     def atlases_for(self, scan: int) -> list[int]:
         """Those that are warped to a scan of the pool. Among many atlases, the scans take turns."""

@@ -31,7 +31,10 @@ class Localiser(PlacingNetwork):
     rounds, step_share, rate, seconds_a_step = 3, 1.0, 0.03, 0.035
 
     def __init__(self, job: Job) -> None:
-        super().__init__(job, UNet(len(job.run.table), WIDTHS, DEPTHS, block=2, norm=False, slice_axis=0, flat=1))
+        super().__init__(
+            job,
+            UNet(len(job.run.table), WIDTHS, DEPTHS, job.run.space.channels, block=2, norm=False, slice_axis=0, flat=1),
+        )
         self.localisation = Localisation(job.run, self.model)
 
     def coarse_scan(self, case: Case, scan: Scaled) -> CoarseScan:

@@ -24,11 +24,11 @@ def _centre(rng: np.random.Generator, classes: np.ndarray) -> np.ndarray:
 
 def _around(array: np.ndarray, centre: np.ndarray) -> np.ndarray:
     """The surroundings of a voxel, with 0 outside the array."""
-    start = np.clip(centre, 0, np.subtract(array.shape, 1)) - np.array(SURROUNDINGS) // 2
+    start = np.clip(centre, 0, np.subtract(array.shape[:3], 1)) - np.array(SURROUNDINGS) // 2
     start[0] = np.clip(start[0], 0, max(len(array) - SURROUNDINGS[0], 0))
-    low, high = np.maximum(start, 0), np.minimum(start + SURROUNDINGS, array.shape)
+    low, high = np.maximum(start, 0), np.minimum(start + SURROUNDINGS, array.shape[:3])
     inside = array[tuple(slice(first, last) for first, last in zip(low, high, strict=True))]
-    return np.pad(inside, np.stack([low - start, start + SURROUNDINGS - high], axis=1))
+    return np.pad(inside, [*zip(low - start, start + SURROUNDINGS - high, strict=True), (0, 0)][: array.ndim])
 
 
 def labelled_patch(rng: np.random.Generator, image: np.ndarray, classes: np.ndarray, run: Run, exact: bool) -> Example:
@@ -38,6 +38,6 @@ def labelled_patch(rng: np.random.Generator, image: np.ndarray, classes: np.ndar
     cut = Cut(cut_at(geometry, SHAPE), SURROUNDINGS)
     labels = cut.classes(volume(_around(classes, centre).astype(np.int32)))
     patch = cut.image(_around(image, centre))
-    if not run.space.handling.window:
-        patch *= np.exp(rng.normal(0, 0.2))  # A whole scan's percentiles leave the organ at any brightness.
+    # A whole MR scan's percentiles leave the organ at any brightness.
+    patch *= [1.0 if window else np.exp(rng.normal(0, 0.2)) for window in run.space.handling.windows]
     return {"image": varied(rng, patch, labels, run, exact), "classes": labels}

@@ -17,6 +17,7 @@ import tensorflow as tf
 cut_at = compiled(augment.place)
 _vary_intensity, _vary_contrast = compiled(augment.vary_intensity), compiled(augment.vary_contrast)
 CT_SHARE = 0.3  # of the changes in look. A Hounsfield unit is nearly the same in every scan
+MISSING_SHARE = 0.2  # of the patches, that lack a contrast
 
 
 @compiled
@@ -38,14 +39,33 @@ def _tensor(source: np.ndarray | tf.Tensor) -> tf.Tensor:
     return volume(source) if isinstance(source, np.ndarray) else source
 
 
-def varied(rng: np.random.Generator, image: tf.Tensor, classes: tf.Tensor, run: Run, exact: bool) -> tf.Tensor:
-    """A patch in another look. Only `exact` classes change their brightness, as that draws their borders in."""
-    settings, share = run.settings.patches, CT_SHARE if run.space.handling.window else 1.0
+def _in_another_look(
+    rng: np.random.Generator, image: tf.Tensor, classes: tf.Tensor, run: Run, exact: bool, share: float
+) -> tf.Tensor:
+    settings = run.settings.patches
     if strength := share * settings.contrast_augmentation:
         image = _vary_contrast(image, classes, augment.draw_contrast(rng, len(run.table), strength, exact))
     if strength := share * settings.intensity_augmentation:
         image = _vary_intensity(image, augment.draw_intensity(rng, image.shape[1:4], strength))
     return image
+
+
+def varied(rng: np.random.Generator, image: tf.Tensor, classes: tf.Tensor, run: Run, exact: bool) -> tf.Tensor:
+    """A patch in another look. Only `exact` classes change their brightness, as that draws their borders in.
+
+    Each of several contrasts varies on its own, and now and then some are missing, as they may be in a patient.
+    """
+    shares = [CT_SHARE if window else 1.0 for window in run.space.handling.windows]
+    if len(shares) == 1:
+        return _in_another_look(rng, image, classes, run, exact, shares[0])
+    contrasts = tf.split(image, len(shares), -1)
+    looks = [
+        _in_another_look(rng, one, classes, run, exact, share) for one, share in zip(contrasts, shares, strict=True)
+    ]
+    is_kept = np.ones(len(shares), np.float32)
+    if rng.random() < MISSING_SHARE and tf.reduce_all(tf.reduce_max(image, (0, 1, 2, 3)) > 0):
+        is_kept[rng.permutation(len(shares))[: rng.integers(1, len(shares))]] = 0
+    return tf.concat(looks, -1) * is_kept
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from data_util.datasets.case import Case
-from data_util.formats.reading import read_scan
+from data_util.datasets.loading import read_case
 from data_util.geometry.coarse_scan import CoarseScan
 from data_util.geometry.intensity import Scaled
 from data_util.geometry.resample import resample_classes
@@ -79,12 +79,15 @@ class PlacingNetwork(ABC):
         return Fit(f"localiser {round_}", self.learner, self.examples(labels), steps, rate, cost)
 
     def scaled(self, case: Case) -> Scaled:
-        return self.run.space.scale(read_scan(case.image, self.run.record.orientation))
+        return self.run.space.scale(read_case(case, self.run.record.orientation))
 
     def _taught(self, case: Case, labelled: Labelled) -> tuple[np.ndarray, np.ndarray]:
         """A labelled scan's coarse image, and its true classes there."""
-        coarse = self.coarse_scan(case, self.run.space.scale(labelled.scan))
-        return coarse.image, labelled.taught_on(coarse.matrix, coarse.image.shape)
+        space = self.run.space
+        coarse = self.coarse_scan(
+            case, space.atlas if case == self.run.split.atlases[0] else space.scale(labelled.scan)
+        )
+        return coarse.image, labelled.taught_on(coarse.matrix, coarse.shape)
 
     @functools.cached_property
     def atlases(self) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -31,10 +31,12 @@ PERCEIVING_SHARE = 0.6  # of a training step
 UNGUIDED_SHARE = 0.6  # of the time that refinement takes with pseudo-labels
 
 
-def make_network(of: Networks, spatial_transformer: bool) -> keras.Model:
+def make_network(of: Networks, spatial_transformer: bool, channels: int = 1) -> keras.Model:
     if of.reg_network == "voxelmorph":
-        return VoxelMorphNet(of.reg_width, of.reg_levels)
-    return PCNet(of.reg_width, of.reg_levels, of.reg_finest, of.norm, spatial_transformer, of.published_networks)
+        return VoxelMorphNet(of.reg_width, of.reg_levels, channels)
+    return PCNet(
+        of.reg_width, of.reg_levels, of.reg_finest, of.norm, spatial_transformer, of.published_networks, channels
+    )
 
 
 @compiled
@@ -54,7 +56,7 @@ class Registrar:
     def __init__(self, job: Job, prefix: str = "", inverse: bool = False) -> None:
         self.job, self.schedule, self.inverse, self._prefix = job, job.settings.schedule, inverse, prefix
         networks = job.settings.networks
-        self.model = make_network(networks, job.settings.registration.spatial_transformer)
+        self.model = make_network(networks, job.settings.registration.spatial_transformer, job.run.space.channels)
         self.learner = job.learner(f"{self._prefix}registrar", self.model, self.loss)
         self.registration = Registration(job.run, job.atlases, self.model)
         self._score = fused_loss(self.registration.loss)

@@ -90,7 +90,9 @@ class Segmenter:
     def __init__(self, job: Job) -> None:
         run, settings = job.run, job.settings
         self.job, self.patches = job, Patches(run, job.atlases)
-        self.model = UNet(**unet_arguments(settings.networks, len(run.table), run.space.slice_axis))
+        self.model = UNet(
+            channels=run.space.channels, **unet_arguments(settings.networks, len(run.table), run.space.slice_axis)
+        )
         self.learner = job.learner("segmenter", self.model, PatchLoss(self.model, settings.loss))
         self._pace = seconds_a_voxel(settings.networks, run.space.slice_axis is not None)
         self._plain = self._biased = Segmentation(self.model, job.atlases, run.table.swap)

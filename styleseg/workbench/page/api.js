@@ -1,7 +1,8 @@
 // Talking to the server.
 
 export const CONFLICT = 409;
-export const scanAddress = (name, part) => `/api/scans/${encodeURIComponent(name)}/${part}`;
+export const scanAddress = (name, part, query) =>
+  `/api/scans/${encodeURIComponent(name)}/${part}${query ? `?${new URLSearchParams(query)}` : ""}`;
 
 export async function request(address, method = "GET", body = undefined) {
   const isJson = body !== undefined && !(body instanceof Blob);

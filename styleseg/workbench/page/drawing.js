@@ -14,8 +14,8 @@ export class Drawing extends EventTarget {
   #saving = null;
   status = "";
 
-  static async load(name, kind) {
-    const drawing = Object.assign(new Drawing(), { name, kind, address: scanAddress(name, kind) });
+  static async load(name, kind, frame) {
+    const drawing = Object.assign(new Drawing(), { name, kind, frame, address: scanAddress(name, kind, { frame }) });
     await drawing.#fetch();
     return drawing;
   }

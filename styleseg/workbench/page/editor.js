@@ -11,7 +11,7 @@ const ZOOM = 1.15; // for a notch of the wheel
 
 /** `filled` has, for each axis, the sum of each slice as it was filled in. One that is then mended counts as drawn. */
 export const open = { drawing: null, counts: null, earlier: null, filled: [] };
-let tool = "cursor", chosen = 1, latest = 0, onChange = () => {};
+let tool = "cursor", chosen = 1, latest = 0, onChange = () => {}, toFrame = () => {};
 
 export const largeAxis = () => Number($("#plane").value);
 const isShowingEarlier = () => $("#before").checked;
@@ -83,17 +83,36 @@ export async function closeScan() {
   return true;
 }
 
-export async function openScan(name, kind, hasEarlier) {
+const imageOf = async (name, frame, contrast) =>
+  (await request(scanAddress(name, "image", { frame, contrast }))).arrayBuffer();
+
+function showAxes({ frame, frames, contrasts }, contrast) {
+  $("#frames").hidden = frames < 2;
+  $("#frames output").value = `Frame ${frame + 1} of ${frames}`;
+  Object.assign($("#frame"), { max: frames - 1, value: frame });
+  $("#contrasts").hidden = !contrasts.length;
+  $("#contrast").replaceChildren(
+    ...contrasts.map(({ name, missing }) =>
+      element("option", { disabled: missing }, missing ? `${name} (missing)` : name)
+    ),
+  );
+  $("#contrast").selectedIndex = contrasts[contrast]?.missing ? contrasts.findIndex((one) => !one.missing) : contrast;
+}
+
+/** In another frame of the `sameScan`, the view stays as it is. */
+export async function openScan(name, kind, hasEarlier, frame = 0, sameScan = false) {
   if (!await closeScan()) return;
-  const turn = latest;
-  veil(`Loading ${name}…`);
+  const turn = latest, contrast = Math.max($("#contrast").selectedIndex, 0);
+  if (!sameScan) veil(`Loading ${name}…`);
+  viewer.setTool("cursor", 0, 1); // A stroke would have no drawing to go to.
+  toFrame = (next) => openScan(name, kind, hasEarlier, next, true);
   try {
     const [image, drawing, earlier] = await Promise.all([
-      request(scanAddress(name, "image")).then((response) => response.arrayBuffer()),
-      Drawing.load(name, kind),
-      hasEarlier && json(scanAddress(name, "previous")).then(({ voxels }) => unpacked(voxels)),
+      imageOf(name, frame, contrast),
+      Drawing.load(name, kind, frame),
+      hasEarlier && json(scanAddress(name, "previous", { frame })).then(({ voxels }) => unpacked(voxels)),
     ]);
-    if (turn === latest) await viewer.showImage(image);
+    if (turn === latest) await viewer.showImage(image, sameScan);
     if (turn !== latest) return;
     Object.assign(open, { drawing, earlier: earlier ? { voxels: earlier, ...census(earlier, viewer.shape()) } : null });
     drawing.addEventListener("change", refresh);
@@ -101,15 +120,31 @@ export async function openScan(name, kind, hasEarlier) {
       $("#saved").value = drawing.status;
       $("#saved").className = drawing.status.startsWith("Not") ? "bad" : "good";
     });
-    $("#plane").value = viewer.sliceAxis();
-    [$("#window").value, $("#level").value] = viewer.contrast();
-    viewer.showLarge(largeAxis());
+    showAxes(drawing, contrast);
+    if (sameScan) $("#level").oninput();
+    else {
+      $("#plane").value = viewer.sliceAxis();
+      [$("#window").value, $("#level").value] = viewer.contrast();
+      viewer.showLarge(largeAxis());
+    }
     refresh();
-    viewer.moveTo(open.counts.centre);
+    if (!sameScan) viewer.moveTo(open.counts.centre);
     veil("");
   } catch (error) {
     if (turn === latest) veil(`${name} cannot be shown`, error.message);
   }
+}
+
+/** The drawing and its history stay. */
+async function showContrast() {
+  const { drawing } = open, contrast = $("#contrast").selectedIndex;
+  $("#contrast").blur();
+  const image = await imageOf(drawing.name, drawing.frame, contrast);
+  if (drawing !== open.drawing || contrast !== $("#contrast").selectedIndex) return;
+  endStroke();
+  await viewer.showImage(image, true);
+  [$("#window").value, $("#level").value] = viewer.contrast();
+  refresh();
 }
 
 async function fill() {
@@ -130,7 +165,7 @@ async function fill() {
 
 async function takeFile() {
   const { drawing } = open, [file] = $("#file").files;
-  const sending = json(scanAddress(drawing.name, `upload?file=${encodeURIComponent(file.name)}`), "POST", file);
+  const sending = json(scanAddress(drawing.name, "upload", { file: file.name }), "POST", file);
   $("#file").value = "";
   const { structures, voxels, warnings } = await sending, unzipped = await unpacked(voxels);
   if (drawing !== open.drawing) return;
@@ -182,6 +217,8 @@ export async function startEditor(changed) {
   $("#undo").onclick = () => open.drawing.undo();
   $("#redo").onclick = () => open.drawing.redo();
   $("#before").onchange = refresh;
+  $("#frame").oninput = () => toFrame($("#frame").valueAsNumber);
+  $("#contrast").onchange = showContrast;
   $("#fill").onclick = fill;
   $("#add").onclick = add;
   $("#take").onclick = () => $("#file").click();

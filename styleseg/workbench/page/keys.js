@@ -23,6 +23,13 @@ function nextPlane() {
   $("#plane").onchange();
 }
 
+function nextContrast(step) {
+  const options = [...$("#contrast").options].filter((option) => !option.disabled);
+  if (options.length < 2) return;
+  options.at((options.findIndex((option) => option.selected) + step) % options.length).selected = true;
+  $("#contrast").onchange();
+}
+
 const press = (selector) => $(selector).checkVisibility() && $(selector).click();
 const inPlane = () => [0, 1, 2].filter((axis) => axis !== largeAxis());
 const sign = (at) => at % 2 ? 1 : -1;
@@ -41,6 +48,13 @@ const bindings = (nextScan) => [
     "Move the cursor",
     (at) => viewer.step(inPlane()[at >> 1], sign(at)),
   ],
+  [
+    ["j", "k"],
+    "J K",
+    "Previous and next frame",
+    (at) => $("#frames").hidden || slide("#frame", $("#frame").valueAsNumber + sign(at)),
+  ],
+  [["[", "]"], "[ ]", "Previous and next contrast", (at) => nextContrast(sign(at))],
   [["v"], "V", "The next plane is the large one", nextPlane],
   [["ctrl+z"], "Ctrl+Z", "Undo", () => press("#undo")],
   [["ctrl+y", "ctrl+shift+z"], "Ctrl+Y", "Redo", () => press("#redo")],
@@ -62,7 +76,7 @@ export function startKeys(nextScan) {
     const isTyping = event.target.matches("[type=text], [type=number], [type=search], select");
     const isSliding = event.target.matches("[type=range]") && key.startsWith("arrow");
     const isBusy = event.altKey || isTyping || isSliding || $("dialog[open]") || viewer.nv.uiData.mousedown;
-    if (!binding || isBusy || !$("main").checkVisibility() || !(open.drawing || "pn?".includes(key))) return;
+    if (!binding || isBusy || !$("main").checkVisibility() || !(open.drawing || "pnjk?".includes(key))) return;
     event.preventDefault();
     binding[3](binding[0].indexOf(key));
   });

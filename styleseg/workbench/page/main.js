@@ -31,6 +31,7 @@ function onDrawing() {
   if (current?.name === drawing.name) {
     if (step === "label") current.note = counts.count ? "Labelled" : current.note;
     else current.edited ||= drawing.canUndo;
+    current.frame = drawing.frame;
     describe(current);
   }
   showButtons();
@@ -54,7 +55,7 @@ async function show(row) {
       ? [study.warning, row.reason && `${row.reason}.`, ...row.warnings].filter(Boolean).map(sentence).join(" ")
       : "",
   );
-  if (row && !row.failed) await openScan(row.name, step === "label" ? "atlas" : "prediction", hasEarlier);
+  if (row && !row.failed) await openScan(row.name, step === "label" ? "atlas" : "prediction", hasEarlier, row.frame);
   else if (await closeScan()) {
     if (row) veil(`${row.name} has no result`, row.reason);
     else if (step === "review") veil("No scan has a result yet", "Go to Train, and segment the scans.");
@@ -72,7 +73,10 @@ async function go(next, name = undefined) {
   step = next;
   tell("");
   if (step === "label") {
-    rows = study.scans.map((name) => ({ name, note: study.drawn.includes(name) ? "Labelled" : "" }));
+    rows = study.scans.map((name) => {
+      const drawn = study.drawn.find((one) => one.name === name);
+      return { name, note: drawn ? "Labelled" : "", frame: drawn?.frame };
+    });
   } else rows = step === "review" ? await json("/api/results") : [];
   document.body.dataset.step = step;
   const flagged = rows.filter((row) => row.reason).length;
@@ -81,7 +85,7 @@ async function go(next, name = undefined) {
   listScans(rows, show);
   showButtons();
   const wanted = name ??
-    (step === "label" ? study.drawn[0] : rows.find((row) => !row.failed && !row.mark)?.name ?? rows[0]?.name);
+    (step === "label" ? study.drawn[0]?.name : rows.find((row) => !row.failed && !row.mark)?.name ?? rows[0]?.name);
   if (step === "results" && !isRunning(job)) job = await json("/api/job", "POST", { kind: "predict" });
   await show(rows.find((row) => row.name === wanted) ?? null);
 }
@@ -91,9 +95,9 @@ function nextScan(direction) {
   if (next) show(next);
 }
 
-async function start(kind, details = {}) {
+async function start(kind, details = {}, query = "") {
   await open.drawing?.saved();
-  await json("/api/job", "POST", { kind, ...details });
+  await json(`/api/job${query}`, "POST", { kind, ...details });
   await go("train");
 }
 
@@ -108,7 +112,7 @@ async function train() {
   ) return;
   const text = `That replaces the run in ${study.runs[0]}. To build on it, correct its results instead.`;
   if (study.runs.length && await ask("Train from nothing?", text, ["Go back", "Replace it"]) !== 1) return;
-  await start("train", { atlas: current.name });
+  await start("train", { atlas: current.name }, `?frame=${open.drawing.frame}`);
 }
 
 async function advise() {

@@ -1,0 +1,52 @@
+"""Read a case: all its contrasts, and all its frames or one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from data_util.datasets.case import Case
+from data_util.errors import InputError
+from data_util.formats.label_maps import drawn_on
+from data_util.formats.reading import as_a_scan, is_blank, read_series, read_whole
+from data_util.volume import Volume
+
+
+def together(contrasts: Sequence[Volume | None]) -> Volume:
+    """The first that is there, with the others."""
+    lead, scan = next((at, one) for at, one in enumerate(contrasts) if one)
+    for other in filter(None, contrasts):
+        if other.is_series and len(other.frames) != len(scan.frames):
+            raise InputError(
+                f"{other.source} has {len(other.frames)} frames, and {scan.source} has {len(scan.frames)}. "
+                "Give a further contrast as one volume, or with the frames of the first."
+            )
+    return replace(scan, further=(*contrasts[:lead], *contrasts[lead + 1 :]), lead=lead)
+
+
+def along_the_fourth_axis(whole: Volume, count: int) -> Volume:
+    """A contrast that is blank is missing, and so are all but the first in a file of one volume."""
+    if whole.is_series and len(whole.frames) != count:
+        raise InputError(
+            f"{whole.source} has {len(whole.frames)} volumes, where there should be {count} contrasts. "
+            "Save it with all of them, and leave a missing one blank."
+        )
+    present = [None if is_blank(one) else one for one in whole.frames]
+    return as_a_scan(together([*present, *[None] * (count - len(present))]) if any(present) else whole.frame(0))
+
+
+def read_case(case: Case, orientation: str | None = None) -> Volume:
+    if case.image in case.channels:
+        return along_the_fourth_axis(read_whole(case.image, orientation), 1 + len(case.channels))
+    paths = [*case.channels[: case.lead], case.image, *case.channels[case.lead :]]
+    scan = together([read_series(path, orientation) if path else None for path in paths])
+    if case.frame is None:
+        return scan
+    if not 0 <= case.frame < len(scan.frames):
+        raise InputError(f"{case.image} has no frame {case.frame + 1}. Give one from 1 to {len(scan.frames)}.")
+    return scan.frame(case.frame)
+
+
+def read_labelled_case(case: Case, orientation: str | None = None) -> tuple[Volume, Volume]:
+    """A scan, and on its grid the labels that a person gave it."""
+    assert case.labels is not None
+    scan = read_case(case, orientation)
+    return scan, drawn_on(scan, case.labels, orientation, case.frame)

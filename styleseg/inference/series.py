@@ -1,0 +1,48 @@
+"""Segment a time series. It is placed once, so that its labels do not jump from frame to frame."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from data_util.formats.reading import one_volume
+from data_util.geometry.space import Placed
+from data_util.volume import Volume
+
+if TYPE_CHECKING:
+    from styleseg.inference.predictor import Predictor
+
+TRIED_FRAMES = 3  # at even steps, of which the one that is most like the atlas places them all
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """The `frame` that places a scan."""
+
+    frame: int
+    placed: Placed
+
+
+def anchor_of(scan: Volume, place: Callable[[Volume], Placed]) -> Anchor:
+    frames = range(0, len(scan.frames), -(-len(scan.frames) // TRIED_FRAMES))
+    tried = (Anchor(frame, place(scan.frame(frame))) for frame in frames)
+    return max(tried, key=lambda one: one.placed.correlation if one.placed.found is None else one.placed.found)
+
+
+def label_series(
+    predictor: "Predictor", scan: Volume, anchor: Anchor, using: str
+) -> tuple[np.ndarray, list[dict[str, float]]]:
+    """The classes, in the scan's shape, and each frame's signals. Only one frame is in the working space at a time."""
+    space, signals = predictor.run.space, []
+    if predictor.extra_classes:  # It adapts itself to one volume.
+        one_volume(scan)
+    classes = np.empty((len(scan.frames), *scan.data.shape[:3]), predictor.run.table.dtype)
+    for index, frame in enumerate(scan.frames):
+        placed, is_anchor = anchor.placed, index == anchor.frame
+        if not is_anchor:
+            placed = replace(placed, image=space.image(space.scale(frame), placed.matrix))
+        result = predictor.infer(placed, using, checked=is_anchor)
+        classes[index] = predictor.own_grid(frame, placed, result, using)[0]
+        signals.append(result.signals)
+    return np.moveaxis(classes, 0, 3) if scan.is_series else classes[0], signals
