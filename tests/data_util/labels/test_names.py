@@ -118,3 +118,16 @@ def test_colour_tables_read_back(tmp_path):
         == read_label_names(tmp_path / "labels.ctbl")[17]
         == "Left_hippocampus"
     )
+
+
+@pytest.mark.parametrize(("kind", "first"), [("Probabilistic", 1), ("Probabalistic", 1), ("Label", 0)])
+def test_fsl_counts_a_probabilistic_atlas_from_0_and_its_label_map_from_1(tmp_path, kind, first):
+    labels = '<label index="0" x="1" y="2" z="3">Left Thalamus </label><label index="4">Heschl&apos;s Gyrüs</label>'
+    text = (
+        f'<?xml version="1.0" encoding="ISO-8859-1"?><atlas><header><type>{kind}</type></header><data>{labels}</data>'
+    )
+    (tmp_path / "a.xml").write_text(f"{text}</atlas>", "latin-1")
+    assert read_label_names(tmp_path / "a.xml") == {first: "Left Thalamus", first + 4: "Heschl's Gyrüs"}
+    (tmp_path / "a.xml").write_text(text, "latin-1")
+    with pytest.raises(InputError, match="a.xml is not valid XML"):
+        read_label_names(tmp_path / "a.xml")
