@@ -1,9 +1,13 @@
-"""Dice by iteration, time budget, number of atlases, choice of atlas, method, or with the `paper` preset."""
+"""Dice by iteration, time budget, number of atlases, choice of atlas, a sparse one, method, or with the `paper` preset."""
 
+import nibabel as nib
 import numpy as np
 
 from benchmarks.study import Study, options, scores, stage_dice
 from data_util.datasets.layouts import open_dataset
+from data_util.formats.label_maps import read_labels
+from data_util.geometry.slices import slice_axis_of
+from data_util.labels.between import interpolated
 from styleseg.methods import METHODS, hooks_of
 from styleseg.planning.atlas_choice import rank
 from styleseg.run.folder import Run, stage_model
@@ -65,6 +69,21 @@ def candidates(study: Study) -> list[Row]:
     return rows
 
 
+def sparse(study: Study) -> list[Row]:
+    """The atlas labelled on its first and last slice and one in `--every`, and filled as in the workbench."""
+    run = study.train("default")[0]
+    labels = read_labels(run.split.atlases[0].labels)
+    axis = slice_axis_of(labels.spacing)
+    axis = 2 if axis is None else axis
+    planes = np.moveaxis(labels.data.copy(), axis, 0)
+    drawn = np.flatnonzero(planes.any(axis=(1, 2)))
+    planes[np.setdiff1d(drawn[:-1], drawn[:: study.args.every])] = 0
+    filled, path = interpolated(np.moveaxis(planes, 0, axis), axis, labels.spacing), study.out / "filled.nii.gz"
+    nib.save(labels.as_image(filled), path)
+    thinned = study.train("sparse", "--atlas-labels", path)[0]
+    return [{"atlas": name, "dice": study.dice(one)} for name, one in (("whole", run), ("filled", thinned))]
+
+
 def methods(study: Study) -> list[Row]:
     """Each by its better route. p is Wilcoxon's on Dice, against the first method."""
     trained = {
@@ -91,10 +110,11 @@ def paper(study: Study) -> list[Row]:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (iterations, budgets, atlases, candidates, methods, paper)}
+    studies = {study.__name__: study for study in (iterations, budgets, atlases, candidates, sparse, methods, paper)}
     parser = options(__doc__)
     parser.add_argument("--study", choices=studies, required=True)
     parser.add_argument("--shares", type=float, nargs="+", default=[0.25, 1, 3], help="of the default run's time")
+    parser.add_argument("--every", type=int, default=3, help="one slice in so many is labelled")
     parser.add_argument("--candidates", type=int, default=4, help="how many single atlases to try")
     parser.add_argument(
         "--methods", nargs="+", default=[name for name in METHODS if not hooks_of(name).takes_extra_set]

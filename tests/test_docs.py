@@ -40,7 +40,7 @@ def test_every_example_runs(cohort, run, monkeypatch):
     names = {}
     for code in [
         *examples.pop("python.md"),
-        *(code for codes in examples.values() for code in codes if "styleseg." in code),
+        *(code for codes in examples.values() for code in codes),
     ]:
         exec(code, names)
     predicted = voxels(Path("segmented/demo_04.nii.gz"))
@@ -51,3 +51,4 @@ def test_every_example_runs(cohort, run, monkeypatch):
     assert np.array_equal(ids[result.probabilities.get_fdata().argmax(-1)], predicted)
     assert result.quality["quality"] == pytest.approx(names["scans"][0]["quality"])
     assert names["summary"][0]["scans"] == 2
+    assert np.mean(voxels(Path("out/new.nii.gz")) == sitk.GetArrayFromImage(names["carried"]).T) > 0.99

@@ -1,0 +1,90 @@
+"""How soon the workbench shows a scan, and a list of 500 results, in Chromium without a graphics card."""
+
+import argparse
+import shutil
+import statistics
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import waitress
+from playwright.sync_api import Page, sync_playwright
+
+import styleseg
+from benchmarks.measure import machine
+from styleseg.results.outputs import Outputs
+from styleseg.scoring import tables
+from styleseg.workbench.routes import Workbench
+from styleseg.workbench.study import Study
+
+SCANS, TIMES = 500, 5
+
+
+def served(study: Study) -> str:
+    server = waitress.create_server(Workbench(study, None, "token").app, host="127.0.0.1", port=0, threads=6)
+    threading.Thread(target=server.run, daemon=True).start()
+    return f"http://127.0.0.1:{server.effective_port}/?token=token"
+
+
+def many_results(scan: Path, run: Path, out: Path) -> Study:
+    """One scan's result, under many names."""
+    styleseg.predict(scan, run=run, out=out / "one")
+    one, many = Outputs(out / "one"), Outputs(out / "many")
+    (record,) = one.records()
+    for index in range(SCANS):
+        name, source = f"scan {index}", out / "scans" / f"scan {index}{''.join(scan.suffixes)}"
+        copies = {scan: source} | {
+            path(one, record.name): path(many, name) for path in (Outputs.path, Outputs.picture, Outputs.original)
+        }
+        for original, copy in copies.items():
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(original, copy)
+        many.update(replace(record, name=name, source=str(source)))
+    return Study(out / "scans", run, many.folder, None)
+
+
+def seconds(action: Callable[[int], object]) -> float:
+    times = []
+    for index in range(TIMES):
+        start = time.perf_counter()
+        action(index)
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def show_scan(page: Page, index: int) -> None:
+    """Another scan each time, and until its pixels are on the screen."""
+    page.locator("#scans button").nth(index).click()
+    page.wait_for_selector("#veil", state="hidden")
+    page.screenshot(clip={"x": 400, "y": 300, "width": 8, "height": 8})
+
+
+def show_list(page: Page, address: str) -> None:
+    page.goto(address)
+    page.wait_for_selector(f"#scans li:nth-child({SCANS})", state="attached")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("large", type=Path, help=f"a folder of at least {TIMES} large scans, such as brains at 1 mm")
+    parser.add_argument("scan", type=Path, help="any scan that --run can segment")
+    parser.add_argument("--run", type=Path, required=True)
+    parser.add_argument("--out", type=Path, required=True)
+    args = parser.parse_args()
+    large, many = Study(args.large, args.out / "untrained", None, None), many_results(args.scan, args.run, args.out)
+    with sync_playwright() as playwright:
+        flags = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
+        page, address = browser.new_page(viewport={"width": 1280, "height": 720}), served(many)
+        page.goto(served(large))
+        page.wait_for_selector("#scans button")
+        page.wait_for_load_state("networkidle")
+        rows = [{"what": "a large scan", "seconds": seconds(lambda index: show_scan(page, index))}]
+        rows.append({"what": f"the page with {SCANS} results", "seconds": seconds(lambda _: show_list(page, address))})
+    print(f"{tables.markdown(rows)}\nMeasured on: {machine()}")
+
+
+if __name__ == "__main__":
+    main()
