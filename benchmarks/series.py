@@ -2,6 +2,7 @@
 
 import csv
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -14,6 +15,10 @@ from styleseg.scoring.summary import Row
 ENDING, FRAMES = "_es", 30
 
 
+def _load(path: object) -> Any:
+    return nib.load(str(path))
+
+
 def _save(frames: list[np.ndarray], like: nib.Nifti1Image, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     nib.save(nib.Nifti1Image(np.stack(frames, -1).squeeze(), like.affine), path)
@@ -24,11 +29,11 @@ def stack(diastoles: Path, systoles: Path, atlas: str, out: Path) -> None:
     for part in ("imagesTr", "imagesTs", "labelsTs"):
         for path in sorted((systoles / part).glob(f"*{ENDING}.nii.gz")):
             name = path.name.replace(ENDING, "")
-            images = [nib.Nifti1Image.load(one) for one in (diastoles / part / name, path)]
+            images = [_load(one) for one in (diastoles / part / name, path)]
             if name != f"{atlas}.nii.gz":
                 _save([np.asarray(one.dataobj) for one in images], images[0], out / part / name)
     for part in ("imagesTr", "labelsTr"):
-        image = nib.Nifti1Image.load(diastoles / part / f"{atlas}.nii.gz")
+        image = _load(diastoles / part / f"{atlas}.nii.gz")
         _save([np.asarray(image.dataobj)], image, out / part / f"{atlas}.nii.gz")
 
 
@@ -40,7 +45,7 @@ def fractions(run: Run, folder: Path, id_: int) -> list[Row]:
     rows = []
     for case in run.split.test:
         paths = folder / f"{case.name}.nii.gz", case.labels
-        found, true = (np.asarray(nib.Nifti1Image.load(str(path)).dataobj).astype(int) for path in paths)
+        found, true = (np.asarray(_load(path).dataobj).astype(int) for path in paths)
         fraction = 100 * (1 - np.sum(true[..., 1] == id_) / np.sum(true[..., 0] == id_))
         dice = {f"Dice in frame {at + 1}": mean_dice(found[..., at], true[..., at]) for at in range(2)}
         rows.append(
@@ -52,7 +57,7 @@ def fractions(run: Run, folder: Path, id_: int) -> list[Row]:
 
 def costs(study: Study, run: Run) -> list[Row]:
     """The frames are blends of one patient's two."""
-    image = nib.Nifti1Image.load(run.split.test[0].image)
+    image = _load(run.split.test[0].image)
     ends = np.asarray(image.dataobj)
     for count in (FRAMES, 4 * FRAMES):
         frames = [(ends @ [1 - share, share]).astype(np.int16) for share in np.sin(np.linspace(0, np.pi, count))]

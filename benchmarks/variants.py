@@ -1,4 +1,4 @@
-"""Dice by iteration, time budget, number of atlases, choice of atlas, a sparse one, method, or with the `paper` preset."""
+"""Dice by iteration, time budget, number, choice or sparseness of atlases, method, or with the `paper` preset."""
 
 import nibabel as nib
 import numpy as np

@@ -16,6 +16,7 @@ from styleseg.run.plan import LEAST_LOCALISER_GAIN, Decision, Fingerprint
 ALIKE = 0.82, 0.90  # correlation
 BODY_MM, SURROUNDED = (60, 100), (0.3, 0.6)  # the atlas's size, and its labelled share
 LARGE_MM = 120, 150  # the labels' size
+RESOLVED = 0.001  # of the field of view: a smaller structure has under 50 voxels for a coarse network, which loses it
 
 LARGE_GRID = 4e6  # working voxels, from which on a grid gets all the steps
 MOST_STEPS_IN_3D = 2200  # over all iterations. Without thick slices, a patch takes twice as long
@@ -74,17 +75,18 @@ def inputs(contrasts: Sequence[str], scans: Sequence[Case], registers: bool) -> 
 
 
 def placing(data: Fingerprint) -> Decision:
-    """Organs that fill much of a body are aligned with it. A small one may lie anywhere, so a localiser is tried."""
-    how = _mainly(data, alike="affine", crop="affine", large="cascade", small="localiser")
+    """Organs that fill much of a body are aligned with it. A small one may lie anywhere, so a localiser is tried.
+
+    If it is found by its position and not by its look, a coarse network corrects the alignment.
+    """
+    how = _mainly(data, alike="affine", crop="affine", large="body", small="localiser")
     reason = (
         f"the scans correlate {data.correlation:.2f} with the atlas once aligned, "
         f"and its labels span {data.labelled_mm:.0f} of its {data.tissue_mm:.0f} mm"
     )
     if _cannot_be_localised(data):
-        how, reason = (
-            "cascade",
-            f"a localiser's placings changed the correlation with the atlas by {data.localiser_gain:.2f}",
-        )
+        how = "cascade" if data.smallest_share >= RESOLVED else "body"
+        reason = f"a localiser's placings changed the correlation with the atlas by {data.localiser_gain:.2f}"
     return Decision("Placing", reason, {"placing": how})
 
 

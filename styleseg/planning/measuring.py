@@ -45,4 +45,8 @@ def take_fingerprint(space: Space, atlas: Labelled, cases: Sequence[Case], orien
         labelled_share=float(tissue[box].sum() / tissue.sum()),
         labelled_mm=float(np.cbrt(tissue[labelled].size * scan.voxel_mm3)),
         tissue_mm=float(np.cbrt(tissue.sum() * scan.voxel_mm3)),
+        smallest_share=float(
+            np.unique(atlas.classes[atlas.classes > 0], return_counts=True)[1].min()
+            / np.count_nonzero(space.atlas.data)
+        ),
     )

@@ -50,7 +50,7 @@ class Run:
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.is_packed = folder, folder.is_file()
-        self.files = unpacked(folder) if self.is_packed else folder
+        self.files = unpacked(folder) if self.is_packed else folder.absolute()  # A program may change directory.
         self.checkpoints, self.cache = self.files / "checkpoints", self.files / "cache"
         path = self.files / "run.json"
         if not path.is_file():

@@ -15,6 +15,7 @@ class Fingerprint:
     `correlation` is the lower quartile of the scans' correlations with the atlas, after affine alignment.
     `labelled_share` is the share of the atlas's tissue that lies in the box around its labels.
     `labelled_mm` and `tissue_mm` are the sides of cubes as large as that box and as all its tissue, without the air.
+    `smallest_share` is the share of the field of view that the smallest structure takes.
     `localiser_gain` is known once a localiser has been tried: its placings' correlation, less that of alignment.
     """
 
@@ -29,6 +30,7 @@ class Fingerprint:
     labelled_mm: float
     tissue_mm: float
     localiser_gain: float | None = None
+    smallest_share: float = 1.0
 
 
 class BetterAligned(Exception):

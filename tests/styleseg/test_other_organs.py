@@ -33,7 +33,7 @@ def test_a_localiser_that_has_learned_nothing_gives_way_to_alignment(tmp_path, m
         return Run(styleseg.train(data, atlas="0", out=tmp_path / "run", **settings))
 
     run = train()
-    assert run.settings.space.placing == "body" and list(run.outcome.models) == ["segmenter"]
+    assert run.settings.space.placing == "cascade" and list(run.outcome.models) == ["finder", "segmenter"]
     assert run.record.fingerprint.localiser_gain < -0.1 and "a localiser's placings" in str(run.record.plan[0])
     assert train().outcome == run.outcome
 

@@ -43,11 +43,9 @@ def test_a_short_training_beats_affine_alignment(trained, model, cohort, scan, c
         assert dice(voxels(model.predict(scan)), truth) < affine - 0.1
 
 
-@pytest.mark.parametrize(
-    "image", [np.ones((9, 9, 9)), None, sitk.Image(9, 9, 9, sitk.sitkInt16)], ids=lambda x: type(x).__name__
-)
+@pytest.mark.parametrize("image", [np.ones((9, 9, 9)), None], ids=lambda x: type(x).__name__)
 def test_what_is_no_scan_is_refused_with_what_is_taken(image, model):
-    with pytest.raises(styleseg.InputError, match="must be a path or a nibabel image"):
+    with pytest.raises(styleseg.InputError, match="must be a path, a nibabel image or a SimpleITK one"):
         model.predict(image)
 
 

@@ -20,7 +20,7 @@ KINDS = HEADS, CROPS, LARGE_ORGANS, SMALL_ORGAN
 @pytest.mark.parametrize(
     "decide, name, values",
     [
-        (decisions.placing, "placing", ["affine", "affine", "cascade", "localiser"]),
+        (decisions.placing, "placing", ["affine", "affine", "body", "localiser"]),
         (decisions.augmentation, "augment", [1, 1.5, 2, 2]),
         (decisions.registration, "refine_steps", [20, 30, 30, 30]),
         (decisions.position, "fusion_weight", [0.3, 0.2, 0.3, 0.7]),
@@ -56,7 +56,7 @@ def test_a_small_change_of_the_fingerprint_moves_no_strength_far(data, name, low
 def test_a_localiser_that_does_worse_than_alignment_gives_way_to_it():
     fair, poor = (replace(SMALL_ORGAN, localiser_gain=gain) for gain in (-0.03, -0.2))
     assert [decisions.placing(one).settings["placing"] for one in (fair, poor)] == ["localiser", "cascade"]
-    assert decisions.position(poor) == decisions.position(LARGE_ORGANS)
+    assert decisions.placing(replace(poor, smallest_share=1e-4)).settings["placing"] == "body"
 
 
 def test_thick_slices_get_wider_patches():

@@ -39,10 +39,12 @@ def labels_by(run):
 
 
 class StandIn:
-    def __init__(self, run):
-        self.classes = labels_by(run.folder)
+    extra_classes = ()
 
-    def infer(self, *_):
+    def __init__(self, run):
+        self.run, self.classes = run, labels_by(run.folder)
+
+    def infer(self, *_, **__):
         return Result(self.classes, signals={"certainty": 0.14})
 
     def own_grid(self, *_):
