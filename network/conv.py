@@ -3,12 +3,15 @@
 import math
 import os
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 from network.gpu import has_gpu
 
 import keras
 import tensorflow as tf
+
+IS_LOADING = ContextVar("is_loading", default=False)  # Drawing weights that a file replaces takes half of its loading.
 
 
 def convolve(x: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
@@ -132,7 +135,9 @@ class Conv(keras.layers.Layer):
         shape = (inputs, outputs * taps) if kind == "up" else (inputs * taps, outputs)
         self.kernel = self.add_weight(
             shape=shape,
-            initializer=keras.initializers.RandomNormal(stddev=gain * math.sqrt(2 / shape[0])),
+            initializer="zeros"
+            if IS_LOADING.get()
+            else keras.initializers.RandomNormal(stddev=gain * math.sqrt(2 / shape[0])),
             name="plain_kernel" if plain else "kernel",
         )
         self.bias = self.add_weight(shape=(outputs,), initializer="zeros", name="bias")

@@ -112,7 +112,7 @@ class Localisation:
 def rating_by_segmenter(run: Run) -> Callable[[np.ndarray], float]:
     """In a well placed scan the U-Net is sure of its labels, and they lie where the atlas's do."""
     atlases, count = tensors.Atlases(run, 1), len(run.table)
-    segment, atlas = Segmentation(run.load_model("segmenter"), atlases), run.array("classes")[0]
+    segment, atlas = Segmentation(run.model("segmenter"), atlases), run.array("classes")[0]
 
     def rate(image: np.ndarray) -> float:
         classes, margin = segment.one_way(image)

@@ -79,7 +79,7 @@ class Predictor:
     def __init__(self, run: Run, models: Mapping[str, Any] | None = None) -> None:
         self.run, self.atlases = run, Atlases(run, self.atlas_count)
         self.inspector = Inspector(run, self.extra_classes)
-        self.model = run.load_model if models is None else models.__getitem__
+        self.model = run.model if models is None else models.__getitem__
         self.model_names = list(run.outcome.models if models is None else models)
 
     @functools.cached_property

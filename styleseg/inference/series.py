@@ -1,6 +1,8 @@
 """Segment a time series. It is placed once, so that its labels do not jump from frame to frame."""
 
+import contextvars
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
     from styleseg.inference.predictor import Predictor
 
 TRIED_FRAMES = 3  # at even steps, of which the one that is most like the atlas places them all
+AT_ONCE = 2  # frames in the working space. One leaves a core idle much of the time
 
 
 @dataclass(frozen=True)
@@ -33,16 +36,25 @@ def anchor_of(scan: Volume, place: Callable[[Volume], Placed]) -> Anchor:
 def label_series(
     predictor: "Predictor", scan: Volume, anchor: Anchor, using: str
 ) -> tuple[np.ndarray, list[dict[str, float]]]:
-    """The classes, in the scan's shape, and each frame's signals. Only one frame is in the working space at a time."""
-    space, signals = predictor.run.space, []
+    """The classes, in the scan's shape, and each frame's signals."""
     if predictor.extra_classes:  # It adapts itself to one volume.
         one_volume(scan)
-    classes = np.empty((len(scan.frames), *scan.data.shape[:3]), predictor.run.table.dtype)
-    for index, frame in enumerate(scan.frames):
-        placed, is_anchor = anchor.placed, index == anchor.frame
+    space, classes = predictor.run.space, np.empty((len(scan.frames), *scan.data.shape[:3]), predictor.run.table.dtype)
+    _ = predictor.segmentation  # Made once, before the threads ask for it.
+
+    def label(index: int) -> dict[str, float]:
+        frame, placed, is_anchor = scan.frame(index), anchor.placed, index == anchor.frame
         if not is_anchor:
             placed = replace(placed, image=space.image(space.scale(frame), placed.matrix))
         result = predictor.infer(placed, using, checked=is_anchor)
         classes[index] = predictor.own_grid(frame, placed, result, using)[0]
-        signals.append(result.signals)
+        return result.signals
+
+    order = sorted(range(len(classes)), key=lambda index: index != anchor.frame)  # It takes longest.
+    pool = ThreadPoolExecutor(AT_ONCE)
+    try:
+        started = {index: pool.submit(contextvars.copy_context().run, label, index) for index in order}
+        signals = [started[index].result() for index in range(len(classes))]
+    finally:
+        pool.shutdown(cancel_futures=True)
     return np.moveaxis(classes, 0, 3) if scan.is_series else classes[0], signals

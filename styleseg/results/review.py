@@ -1,4 +1,4 @@
-"""Choose the scans that a person should look at: those worth correcting, and those with odd volumes."""
+"""Choose the scans that a person should look at: those most likely to be wrong, and those with odd volumes."""
 
 from collections.abc import Mapping, Sequence
 

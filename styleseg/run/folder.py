@@ -52,6 +52,7 @@ class Run:
         self.folder, self.is_packed = folder, folder.is_file()
         self.files = unpacked(folder) if self.is_packed else folder.absolute()  # A program may change directory.
         self.checkpoints, self.cache = self.files / "checkpoints", self.files / "cache"
+        self.model = functools.cache(self.load_model)  # for all that only apply it
         path = self.files / "run.json"
         if not path.is_file():
             raise InputError(f"{folder} is not a run: it has no run.json. Give a folder that train wrote.")

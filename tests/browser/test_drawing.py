@@ -186,3 +186,30 @@ def test_names_stay_text_and_a_bad_scan_says_why(tmp_path, serve, visit):
     assert tab.page.locator("img[src=x]").count() == 0
     tab.click("broken")
     expect(tab.page.locator("#veil")).to_contain_text("broken.nii is truncated or damaged")
+
+
+def test_frames_and_contrasts_are_stepped_through_and_each_frame_has_its_own_drawing(tmp_path, serve, visit):
+    (tmp_path / "scans/imagesTr").mkdir(parents=True)
+    for channel, across in enumerate((4, 16)):
+        data = np.repeat(np.int16(np.indices(SHAPE).sum(0))[..., None], 2, -1)
+        data[across, 20, 8, 0] = data[across, 5, 8, 1] = 3000
+        for name in "ab":
+            nib.save(nib.Nifti1Image(data, np.eye(4)), tmp_path / f"scans/imagesTr/{name}_000{channel}.nii")
+    tab = visit(serve(tmp_path / "scans"))
+    tab.open("a")
+
+    def spot_after(key):
+        tab.page.keyboard.press(key)
+        expect(tab.page.locator("#stage")).to_have_attribute("aria-busy", "false")
+        tab.slide("#level", 1.5)
+        tab.slide("#window", 0.5)
+        return tuple(np.sign(tab.white_spot()))
+
+    assert [spot_after(key) for key in "]k["] == [(1, -1), (1, 1), (-1, 1)]
+    expect(tab.page.locator("#frames")).to_contain_text("Frame 2 of 2")
+    tab.add("Liver")
+    tab.square(40)
+    tab.saved()
+    assert [path.name for path in (tmp_path / "runs/scans-labels").glob("*.nrrd")] == ["a.frame-2.seg.nrrd"]
+    tab.page.reload()
+    expect(tab.page.locator("#slices .drawn")).to_have_count(1)

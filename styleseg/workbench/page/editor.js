@@ -101,6 +101,7 @@ function showAxes({ frame, frames, contrasts }, contrast) {
 
 /** In another frame of the `sameScan`, the view stays as it is. */
 export async function openScan(name, kind, hasEarlier, frame = 0, sameScan = false) {
+  $("#stage").ariaBusy = true;
   if (!await closeScan()) return;
   const turn = latest, contrast = Math.max($("#contrast").selectedIndex, 0);
   if (!sameScan) veil(`Loading ${name}…`);
@@ -130,6 +131,7 @@ export async function openScan(name, kind, hasEarlier, frame = 0, sameScan = fal
     refresh();
     if (!sameScan) viewer.moveTo(open.counts.centre);
     veil("");
+    $("#stage").ariaBusy = false;
   } catch (error) {
     if (turn === latest) veil(`${name} cannot be shown`, error.message);
   }
@@ -139,12 +141,14 @@ export async function openScan(name, kind, hasEarlier, frame = 0, sameScan = fal
 async function showContrast() {
   const { drawing } = open, contrast = $("#contrast").selectedIndex;
   $("#contrast").blur();
+  $("#stage").ariaBusy = true;
   const image = await imageOf(drawing.name, drawing.frame, contrast);
   if (drawing !== open.drawing || contrast !== $("#contrast").selectedIndex) return;
   endStroke();
   await viewer.showImage(image, true);
   [$("#window").value, $("#level").value] = viewer.contrast();
   refresh();
+  $("#stage").ariaBusy = false;
 }
 
 async function fill() {

@@ -39,7 +39,7 @@ def labels_by(run):
 
 
 class StandIn:
-    extra_classes = ()
+    extra_classes, segmentation = (), None
 
     def __init__(self, run):
         self.run, self.classes = run, labels_by(run.folder)
