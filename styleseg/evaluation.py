@@ -30,7 +30,7 @@ from styleseg.scoring.bootstrap import FEWEST_SUBJECTS
 from styleseg.scoring.metrics import TOLERANCE
 from styleseg.scoring.pairs import Pair, pair_folders, score_pairs
 from styleseg.scoring.scored import Scored, save_tables
-from styleseg.scoring.summary import Row, by_scan, by_structure, grouped, mean, overall
+from styleseg.scoring.summary import MEASURES, SURFACE_DICE, Row, by_scan, by_structure, grouped, mean, overall
 
 PathLike = str | Path
 NOT_ONE_SHOT = " (not one-shot)"
@@ -222,22 +222,29 @@ def _add_to_report(outputs: Outputs, rows: list[Row], run: Run | None) -> float:
     return mean(record.folded for record, _ in records)
 
 
+def _brief(rows: Sequence[Row]) -> list[Row]:
+    """As much as a terminal has room for. The CSV files have all."""
+    hidden = ("run", "subject", "subjects", "_low", "_high")
+    return [{key: value for key, value in row.items() if not key.endswith(hidden)} for row in rows]
+
+
 def _write(scored: Sequence[Scored], folder: Path, run: Run | None) -> list[Row]:
     summary = [one.summary() for one in scored]
     save_tables(scored, summary, folder)
-    for one in scored:
-        tables.show(f"By structure, using {one.route}", by_structure(one.rows))
-        tables.show(
-            f"By scan, using {one.route}",
-            [{k: v for k, v in row.items() if k != "subject"} for row in by_scan(one.rows)],
-        )
+    for one, row in zip(scored, summary, strict=True):
+        tables.show(f"By structure, using {one.route}", _brief(by_structure(one.rows)))
+        tables.show(f"By scan, using {one.route}", _brief(by_scan(one.rows)))
         if volumes := agreements(one.rows):
             tables.show(f"Predicted less true volumes, using {one.route}, with their 95% limits of agreement", volumes)
-    tables.show(
-        f"{scored[0].name}: mean ± deviation over scans (95% interval); "
-        f"surface Dice at {scored[0].rows[0]['tolerance_mm']:g} mm",
-        [{k: v for k, v in row.items() if k != "run"} for row in summary],
-    )
+        if row["subjects"] >= FEWEST_SUBJECTS:
+            means = {
+                key: value
+                for key, value in row.items()
+                if key.startswith((*MEASURES, SURFACE_DICE)) and not key.endswith("_sd")
+            }
+            tables.show(f"Means with their 95% intervals, using {one.route}", [means])
+    tolerance = scored[0].rows[0]["tolerance_mm"]
+    tables.show(f"{scored[0].name}: mean ± deviation over scans; surface Dice at {tolerance:g} mm", _brief(summary))
     if (subjects := summary[0]["subjects"]) < FEWEST_SUBJECTS:
         say(
             f"The true labels are of {counted(subjects, 'subject')}: too few for intervals, limits of agreement "

@@ -88,7 +88,7 @@ def task_contrasts(root: Path) -> Contrasts:
     names = listed_contrasts(root / "dataset.json")
     if not names and "0000" in numbers and len(numbers) < len(_visible(root, "imagesTr/*")):
         names = [f"channel {index}" for index in range(int(max(numbers)) + 1)]
-    return Contrasts(tuple(names)) if len(names) > 1 else Contrasts()
+    return Contrasts(tuple(names)) if len(names) > 1 and numbers != {"0000"} else Contrasts()
 
 
 def _decathlon(root: Path, contrasts: Contrasts | None = None) -> Dataset | None:

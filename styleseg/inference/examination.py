@@ -19,12 +19,14 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
     run, segment, fit, signals = predictor.run, predictor.segmentation, None, []
     atlas, handling = np.asarray(run.array("classes")[0]), run.space.handling
     shift = displacement(atlas, run.space.spacing, run.space.slice_axis)
+    sizes, own = [], np.bincount(atlas.ravel(), minlength=len(run.table))
     patients = len({cohort.cases[scan].image for scan in among})
     among = cohort.by_patient(np.random.default_rng(0).permutation(among).tolist()) if patients < len(among) else among
     among = among[: max(patients, FEWEST_TYPICAL)]  # A patient counts once, unless there are too few.
     for at in np.linspace(0, len(among) - 1, min(len(among), predictor.typical_scans)):
         placed = cohort.placed(among[round(at)])
         signals.append((result := predictor.infer(placed, "segmentation")).signals)
+        sizes.append(np.bincount(result.classes.ravel(), minlength=len(run.table)))
         if isinstance(segment, Segmentation):
             signals[-1]["stability"] = stability(segment.one_way, placed.image, result.classes, shift)
     if isinstance(segment, Segmentation):
@@ -35,4 +37,6 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
         del typical["coverage"]
     elif handling.in_a_body:
         typical["coverage"][1] = max(typical["coverage"][1], COVERAGE_IN_A_BODY)
-    return typical, verdict_on(fit, signals)
+    usual = np.median(sizes, axis=0)
+    ratios = {name: usual[index] / own[index] for index, name in enumerate(run.table.names) if index and own[index]}
+    return typical, verdict_on(fit, signals, ratios)

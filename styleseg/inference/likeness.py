@@ -15,7 +15,7 @@ MOST_MISFIT, LEAST_GAP = 2.2, 0.1  # So is one with this many times a good scan'
 def warn_of_odd_scans(cases: Sequence[Case], correlations: np.ndarray) -> None:
     good = np.percentile(correlations, 75)  # Half of the scans may be odd.
     least = max(UNLIKE, min(good - LEAST_GAP, 1 - MOST_MISFIT * (1 - good)))
-    odd = [f"{case.image} ({value:.2f})" for case, value in zip(cases, correlations, strict=True) if value < least]
+    odd = [f"{case.key} ({value:.2f})" for case, value in zip(cases, correlations, strict=True) if value < least]
     if odd:
         warn(
             f"{len(odd)} of the {counted(len(cases), 'scan')} do not resemble the atlas, going by their correlation "

@@ -9,6 +9,7 @@ from styleseg.run.record import Verdict
 
 LEAST_FIT, LEAST_STABILITY, LEAST_CERTAINTY = 0.6, 0.5, 0.65
 MANY = 0.3  # of the scans
+ODD_RATIO, MANY_ODD = 3.0, 0.25  # of a structure's usual volume to the atlas's, either way; and of the structures
 DISPLACEMENT = 0.35  # of the side of a cube as large as the median structure
 
 
@@ -41,8 +42,21 @@ def displacement(atlas: np.ndarray, spacing: np.ndarray, slice_axis: int | None)
     return np.maximum(np.round(millimetres / spacing), 1).astype(int) * in_plane
 
 
-def verdict_on(fit: float | None, scans: Sequence[Mapping[str, float]]) -> Verdict:
-    """From the U-Net's Dice on its own atlas, and the signals of some training scans."""
+def odd_structures(names: Sequence[str]) -> str:
+    return (
+        f"in most scans, these are missed or are over {ODD_RATIO:g} times smaller or larger than in the atlas: "
+        f"{', '.join(names)}. Check that the atlas's are typical, and add a second atlas or correct a few scans."
+    )
+
+
+def verdict_on(
+    fit: float | None, scans: Sequence[Mapping[str, float]], ratios: Mapping[str, float] | None = None
+) -> Verdict:
+    """From the U-Net's Dice on its own atlas, and the signals of some training scans.
+
+    `ratios` has each structure's median volume in those scans, over its volume in the atlas.
+    """
+    odd = tuple(name for name, ratio in (ratios or {}).items() if not 1 / ODD_RATIO <= ratio <= ODD_RATIO)
     evidence, fault = {} if fit is None else {"fit": fit}, ""
     for name in ("stability", "certainty"):
         if values := [signals[name] for signals in scans if name in signals]:
@@ -65,4 +79,6 @@ def verdict_on(fit: float | None, scans: Sequence[Mapping[str, float]]) -> Verdi
             f"its labels are doubtful in {sum(doubtful)} of the {len(scans)} scans that were tried. Label one of those "
             "that predict flags as a second atlas, correct a few, or move any that do not belong out of the dataset."
         )
-    return Verdict(evidence, fault, is_general)
+    if not fault and ratios and len(odd) >= MANY_ODD * len(ratios):
+        fault = odd_structures(odd)
+    return Verdict(evidence, fault, is_general, odd)

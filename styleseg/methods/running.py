@@ -14,6 +14,7 @@ from styleseg.engine.loop import Loop
 from styleseg.inference.examination import examine
 from styleseg.inference.likeness import warn_of_odd_scans
 from styleseg.inference.tensors import Atlases
+from styleseg.inference.verdict import odd_structures
 from styleseg.methods import METHODS, hooks_of
 from styleseg.methods.parts.coarse_network import CoarseNetwork
 from styleseg.methods.parts.job import Job
@@ -80,4 +81,6 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
         )
         if run.warning:
             warn(run.warning)
+        elif verdict.odd:
+            warn(odd_structures(verdict.odd))
     cluster.mean()

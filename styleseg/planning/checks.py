@@ -70,7 +70,10 @@ def _lacking(scans: dict[Case, Seen], atlas: Case, contrasts: Sequence[str]) -> 
     """Names each patient who lacks a contrast. Only the first atlas may not."""
     for index, contrast in enumerate(contrasts):
         if index in scans[atlas].missing:
-            yield f"the atlas {atlas.image} has no {contrast}. Add it, or label a patient who has every contrast."
+            yield (
+                f"the atlas {atlas.image} has no {contrast}. Add it, label a patient who has every contrast, "
+                "or leave that one out of --contrasts. --contrasts first takes a task's first channel alone."
+            )
         elif names := list(dict.fromkeys(case.name for case, seen in scans.items() if index in seen.missing)):
             warn(f"{', '.join(names)}: there is no {contrast}. The other contrasts will have to do.")
 

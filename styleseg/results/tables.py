@@ -103,6 +103,11 @@ def _about(record: ScanRecord, row: Row) -> Row:
     return row | about | {"flag": qc["flag"], "corrected": record.corrected, "run": record.run_name}
 
 
+def _volumes_alone(record: ScanRecord) -> list[Row]:
+    """All that an earlier release measured. Predict adds the rest when it is given the scan again."""
+    return [{"structure": name, "volume_mm3": volume} for name, volume in record.volumes.items()]
+
+
 def write_tables(outputs: Outputs) -> None:
     """A scan that is left out has rows in qc.csv alone. The caller holds the folder's lock."""
     records, folder = [one for one in outputs.records() if outputs.mark(one.name) != LEFT_OUT], outputs.folder
@@ -110,7 +115,7 @@ def write_tables(outputs: Outputs) -> None:
     _write(
         folder / "qc.csv", [*QC_COLUMNS, *(name for name in SIGNALS if name not in QC_COLUMNS)], quality_rows(outputs)
     )
-    rows = (_about(one, row) for one in records for row in one.measurements)
+    rows = (_about(one, row) for one in records for row in one.measurements or _volumes_alone(one))
     _write(folder / "measurements.csv", [*_WHOSE, "frame", *_MEASURED, "contrast", *_HOW_GOOD], rows)
     maps = [_about(one, row) | {"map": path} for one in records for path, own in one.maps.items() for row in own]
     if maps or (folder / "maps.csv").exists():

@@ -74,11 +74,15 @@ class Geometry:
 
 @dataclass(frozen=True)
 class Verdict:
-    """`fault` says why a run has probably failed, if so, and what to try. It `is_general` if it spoils all scans."""
+    """`fault` says why a run has probably failed, if so, and what to try. It `is_general` if it spoils all scans.
+
+    The `odd` structures have usual volumes far from the atlas's.
+    """
 
     evidence: dict[str, float]
     fault: str
     is_general: bool
+    odd: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -216,7 +220,7 @@ def read_record(path: Path) -> Record:
 
 
 def _outcome(saved: Json) -> Outcome:
-    verdict = saved["verdict"] and Verdict(**saved["verdict"])
+    verdict = saved["verdict"] and Verdict(**_tupled(saved["verdict"]))
     return Outcome(saved["id"], saved["models"], saved["typical"], saved["seconds"], verdict)
 
 

@@ -18,6 +18,11 @@ const isShowingEarlier = () => $("#before").checked;
 
 export function veil(title, text = "") {
   $("#veil").hidden = !title;
+  if (title) {
+    $("#frames").hidden = $("#contrasts").hidden = true;
+    $("#slices").replaceChildren();
+    $("#slice-number").value = "";
+  }
   $("#veil h2").textContent = title;
   $("#veil p").textContent = sentence(text);
   for (const part of $$("main .bar, #panel .scrolls")) part.inert = Boolean(title);

@@ -14,9 +14,7 @@ function showButtons() {
   const teaching = rows.filter((row) => row.mark !== "left out" && !row.atlas && (row.edited || row.mark)).length;
   $("#train").disabled = isRunning(job) || !open.drawing || !open.counts.count;
   $("#improve").disabled = isRunning(job) || !teaching;
-  $("#improve").textContent = teaching
-    ? `Improve with ${counted(teaching, "scan")}`
-    : "Correct or mark a scan to improve";
+  $("#improve").textContent = teaching ? `Improve with ${counted(teaching, "scan")}` : "Correct a scan to improve";
   for (const button of $$("[data-mark]")) button.ariaPressed = button.dataset.mark === current?.mark;
   for (const button of $$("nav button")) {
     button.ariaCurrent = button.dataset.go === step;

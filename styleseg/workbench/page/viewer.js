@@ -2,6 +2,7 @@
 
 const { Niivue, NVImage, DRAG_MODE } = globalThis.niivue;
 const LARGE = 0.7; // of the width, for the plane that is drawn in
+const CROSSHAIR = 0.3; // per cent of the scan
 const PENS = ["outline", "brush", "eraser"];
 
 /** The page has its own keys and its own history, and a double click of the brush is two dabs. */
@@ -10,12 +11,17 @@ class Plain extends Niivue {
   keyUpListener() {}
   drawAddUndoBitmap() {}
   resetBriCon() {}
+
+  drawScene() {
+    this.opts.crosshairWidth = CROSSHAIR / this.scene.pan2Dxyzmm[3]; // It would grow with the zoom.
+    return super.drawScene();
+  }
 }
 
 export const nv = new Plain({
   backColor: [0, 0, 0, 1],
   crosshairColor: [0.36, 0.7, 1, 0.55],
-  crosshairWidth: 0.3,
+  crosshairWidth: CROSSHAIR,
   crosshairWidthUnit: "percent",
   fontColor: [0.87, 0.89, 0.92, 1],
   fontMinPx: 13,

@@ -33,6 +33,13 @@ def test_a_verdict_says_what_to_try(fit, scans, words, is_general):
     assert words in verdict.fault and (bool(verdict.fault), verdict.is_general) == (bool(words), is_general)
 
 
+def test_structures_far_from_the_atlass_volume_are_named_and_many_fail_the_run():
+    usual = dict.fromkeys("abcdef", 1.6)
+    one, two = (verdict_on(0.9, [GOOD], usual | odd) for odd in ({"Kidney": 0.0}, {"Kidney": 0.2, "Gland": 4}))
+    assert (one.odd, one.fault) == (("Kidney",), "")
+    assert "Kidney, Gland" in two.fault and not two.is_general
+
+
 def test_a_good_run_has_no_fault(trained):
     verdict = json.loads((trained / "run.json").read_text())["verdict"]
     assert not verdict["fault"] and set(verdict["evidence"]) == {"fit", "stability", "certainty", "doubtful_share"}
