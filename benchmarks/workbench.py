@@ -5,7 +5,6 @@ import shutil
 import statistics
 import threading
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,6 +19,11 @@ from styleseg.workbench.routes import Workbench
 from styleseg.workbench.study import Study
 
 SCANS, TIMES = 500, 5
+WATCH = f"""
+    const watch = () => document.querySelector("#scans li:nth-child({SCANS})")
+        ? setTimeout(() => window.listed = performance.now()) : requestAnimationFrame(watch);
+    watch();
+"""
 
 
 def served(study: Study) -> str:
@@ -45,25 +49,20 @@ def many_results(scan: Path, run: Path, out: Path) -> Study:
     return Study(out / "scans", run, many.folder, None)
 
 
-def seconds(action: Callable[[int], object]) -> float:
-    times = []
-    for index in range(TIMES):
-        start = time.perf_counter()
-        action(index)
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
-
-
-def show_scan(page: Page, index: int) -> None:
-    """Another scan each time, and until its pixels are on the screen."""
+def seconds_to_a_scan(page: Page, index: int) -> float:
+    """From the click until its pixels are on the screen."""
+    start = time.perf_counter()
     page.locator("#scans button").nth(index).click()
     page.wait_for_selector("#veil", state="hidden")
     page.screenshot(clip={"x": 400, "y": 300, "width": 8, "height": 8})
+    return time.perf_counter() - start
 
 
-def show_list(page: Page, address: str) -> None:
+def seconds_to_the_list(page: Page, address: str) -> float:
+    """From opening the address until the list is painted. The page keeps the time, as it goes on to a scan."""
     page.goto(address)
-    page.wait_for_selector(f"#scans li:nth-child({SCANS})", state="attached")
+    page.wait_for_selector("#veil", state="hidden")
+    return float(page.evaluate("listed")) / 1000
 
 
 def main() -> None:
@@ -81,8 +80,12 @@ def main() -> None:
         page.goto(served(large))
         page.wait_for_selector("#scans button")
         page.wait_for_load_state("networkidle")
-        rows = [{"what": "a large scan", "seconds": seconds(lambda index: show_scan(page, index))}]
-        rows.append({"what": f"the page with {SCANS} results", "seconds": seconds(lambda _: show_list(page, address))})
+        times = {"a large scan": [seconds_to_a_scan(page, index) for index in range(TIMES)]}
+        page.add_init_script(WATCH)
+        times[f"the list of {SCANS} results"] = [seconds_to_the_list(page, address) for _ in range(TIMES)]
+    rows = [
+        {"what": what, "median seconds": statistics.median(own), "longest": max(own)} for what, own in times.items()
+    ]
     print(f"{tables.markdown(rows)}\nMeasured on: {machine()}")
 
 

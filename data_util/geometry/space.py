@@ -31,6 +31,7 @@ class Placed:
 
     `correlation` is that with the atlas, and `own_shape` the scan's own shape. If a localiser
     placed the scan, `found` is the quality of its location, from 0 to 1. `is_rotated` is as for `Alignment`.
+    Whoever still has the `scaled` scan may hand it on, which spares making it again.
     """
 
     image: np.ndarray
@@ -39,6 +40,7 @@ class Placed:
     own_shape: tuple[int, ...]
     found: float | None = None
     is_rotated: bool = False
+    scaled: Scaled | None = None
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -251,7 +253,7 @@ class Space:
     def detail(self, scan: Volume, placed: Placed) -> Detail:
         """What bringing a scan here has blurred."""
         with noted(quiet=True):  # Placing it has given these warnings.
-            scaled = self.scale(scan)
+            scaled = placed.scaled or self.scale(scan)
         is_only_resampled = not self._corrections(0) and placed.image.ndim == 3
         return Detail(placed.image if is_only_resampled else self._resampled(scaled, placed.matrix), scaled.data)
 

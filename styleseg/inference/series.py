@@ -36,25 +36,25 @@ def anchor_of(scan: Volume, place: Callable[[Volume], Placed]) -> Anchor:
 def label_series(
     predictor: "Predictor", scan: Volume, anchor: Anchor, using: str
 ) -> tuple[np.ndarray, list[dict[str, float]]]:
-    """The classes, in the scan's shape, and each frame's signals."""
+    """The classes, in the scan's shape, and each frame's signals, without the registration network's."""
     if predictor.extra_classes:  # It adapts itself to one volume.
         one_volume(scan)
     space, classes = predictor.run.space, np.empty((len(scan.frames), *scan.data.shape[:3]), predictor.run.table.dtype)
     _ = predictor.segmentation  # Made once, before the threads ask for it.
 
     def label(index: int) -> dict[str, float]:
-        frame, placed, is_anchor = scan.frame(index), anchor.placed, index == anchor.frame
-        if not is_anchor:
-            placed = replace(placed, image=space.image(space.scale(frame), placed.matrix))
-        result = predictor.infer(placed, using, checked=is_anchor)
-        classes[index] = predictor.own_grid(frame, placed, result, using)[0]
+        frame, placed = scan.frame(index), anchor.placed
+        scaled = space.scale(frame) if scan.is_series else None
+        if scaled and index != anchor.frame:
+            placed = replace(placed, image=space.image(scaled, placed.matrix))
+        result = predictor.infer(placed, using, checked=False)
+        classes[index] = predictor.own_grid(frame, replace(placed, scaled=scaled), result, using)[0]
         return result.signals
 
-    order = sorted(range(len(classes)), key=lambda index: index != anchor.frame)  # It takes longest.
     pool = ThreadPoolExecutor(AT_ONCE)
     try:
-        started = {index: pool.submit(contextvars.copy_context().run, label, index) for index in order}
-        signals = [started[index].result() for index in range(len(classes))]
+        started = [pool.submit(contextvars.copy_context().run, label, index) for index in range(len(classes))]
+        signals = [one.result() for one in started]
     finally:
         pool.shutdown(cancel_futures=True)
     return np.moveaxis(classes, 0, 3) if scan.is_series else classes[0], signals

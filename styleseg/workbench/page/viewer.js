@@ -12,6 +12,13 @@ class Plain extends Niivue {
   drawAddUndoBitmap() {}
   resetBriCon() {}
 
+  /** NiiVue would shade the whole scan again for this, which takes seconds without a graphics card. */
+  setDrawColormap(colours) {
+    this.refreshLayers = () => {};
+    super.setDrawColormap(colours);
+    delete this.refreshLayers;
+  }
+
   drawScene() {
     this.opts.crosshairWidth = CROSSHAIR / this.scene.pan2Dxyzmm[3]; // It would grow with the zoom.
     return super.drawScene();
