@@ -91,7 +91,7 @@ class Filing:
             ids = ids if correction is None else correction.over(ids)
             if not np.array_equal(held, ids):  # The correction lies in another file.
                 return False
-            if MESHES in extras and record.meshed != _digest(ids):
+            if record.meshed not in ("", _digest(ids)):
                 return False
             record = replace(record, warnings=list(dict.fromkeys([*record.warnings, *warnings])))
             self.outputs.update(self._described(record, scan, self._table.to_classes(ids), correction))
@@ -178,7 +178,9 @@ class Filing:
             kept=self._kept(earlier, origin, scan, predicted),
         )
         is_the_same_scan = earlier is not None and earlier.source == record.source
-        is_meshed = MESHES in extras or bool(earlier and earlier.meshed and earlier.meshed == _digest(ids))
+        if earlier and earlier.meshed and earlier.origin == origin:  # They follow a correction, asked for or not.
+            extras = list(dict.fromkeys([*extras, MESHES]))
+        is_meshed = MESHES in extras and not scan.is_series
         record = replace(
             record, maps=earlier.maps if earlier and is_the_same_scan else {}, meshed=_digest(ids) if is_meshed else ""
         )

@@ -255,7 +255,7 @@ class Outputs:
             original(copy) if original else shutil.copyfile(label_map, copy)
             if self.original(name).exists() and file_hash(self.original(name)) != file_hash(copy):
                 self._keep_version(name, self.original(name))
-            if MESHES in images or record.meshed == "":  # Those of other labels go.
+            if MESHES in images:  # A structure may have gone since.
                 kept = {output: hashed for output, hashed in kept.items() if not output.startswith(MESHES)}
             stale = (earlier.files.keys() if earlier else set()) - kept.keys()
             paths = [path for output in {*images, *stale} if (path := self.path(name, output)).exists()]

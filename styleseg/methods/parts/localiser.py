@@ -62,7 +62,7 @@ class Localiser(PlacingNetwork):
     def _try_against_alignment(self) -> None:
         """One that has learned to label the wrong organ is sure of itself, but the surroundings do not fit."""
         space, record = self.run.space, self.run.record
-        if "placing" in record.given or record.fingerprint is None or self.cohort.labelled:
+        if "placing" in record.given or record.fingerprint is None:
             return
 
         def gain(scan: int) -> float:

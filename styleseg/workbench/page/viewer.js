@@ -30,8 +30,8 @@ export const nv = new Plain({
   crosshairColor: [0.36, 0.7, 1, 0.55],
   crosshairWidth: CROSSHAIR,
   crosshairWidthUnit: "percent",
-  fontColor: [0.87, 0.89, 0.92, 1],
-  fontMinPx: 13,
+  fontColor: [0, 0.5, 1, 1], // It shows on bright tissue and on black.
+  fontMinPx: 19,
   fontSizeScaling: 0,
   showAllOrientationMarkers: true,
   isRadiologicalConvention: false,

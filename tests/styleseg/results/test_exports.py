@@ -39,7 +39,7 @@ def test_measurements_maps_meshes_and_derivatives_all_follow_a_correction(study,
     gone = table(out / "measurements.csv")[0]["id"]
     ids[ids == int(gone)] = 0
     nib.save(nib.Nifti1Image(ids, scan.affine), out / f"{NAME}.nii.gz")
-    assert cli(*command) == 0
+    assert cli(*command[:-2]) == 0
     meshes = {row["id"]: out / "meshes" / NAME / row["file"] for row in table(out / f"meshes/{NAME}.csv")}
     assert gone not in meshes and set(meshes.values()) == set((out / "meshes" / NAME).iterdir())
     for row, other in zip(table(out / "measurements.csv"), table(out / "maps.csv"), strict=True):
