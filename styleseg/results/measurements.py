@@ -42,6 +42,7 @@ def _of_a_volume(scan: Volume, classes: np.ndarray, count: int) -> list[Measures
         cropped, corner = classes[box].astype(np.uint16), [side.start for side in box]
         image, shapes = sitk.GetImageFromArray(cropped), sitk.LabelShapeStatisticsImageFilter()
         image.SetSpacing(scan.spacing[::-1].tolist())  # SimpleITK numbers the axes in the opposite order.
+        shapes.SetNumberOfWorkUnits(1)  # The networks have the cores.
         shapes.Execute(image)
         for index, own in enumerate(ndimage.find_objects(cropped), start=1):
             if own is not None:
