@@ -68,7 +68,7 @@ def check_together(settings: Settings) -> None:
         (len(networks.seg_depths) == levels > 1, "seg_widths and seg_depths must list as many levels, two or more"),
         *((values[name] < 1, f"{name} must be below 1") for name in _BELOW_ONE),
         (bool(values["self_training_rounds"]), "self_training_rounds must list a number, as in [0, 1]"),
-        (values["labelled_share"] <= 1, "labelled_share must be at most 1"),
+        *((values[name] <= 1, f"{name} must be at most 1") for name in ("labelled_share", "swelling")),
         (networks.reg_finest < networks.reg_levels, "reg_finest must be below reg_levels"),
         (networks.seg_block <= 2, "seg_block must be 1 or 2"),
         (not values["fcc_weight"] or networks.reg_network == "pcnet", 'fcc_weight needs reg_network = "pcnet"'),

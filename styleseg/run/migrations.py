@@ -58,6 +58,7 @@ _BEFORE_IT_EXISTED = {
     "kept_share": 0.0, "stagger": False, "own_detail": False, "border_smoothing": 0.0, "mass_effect": 0.0,
     "oedema": 0.0, "paste_steps": 0, "calibrate_border": False,
 }  # fmt: skip
+_ADDED_IN_THIS_FORMAT = {"swelling": 0.0}
 
 
 def _rounds(old: Values, base: Settings, continues: bool) -> tuple[int, ...]:
@@ -115,8 +116,8 @@ def upgraded(saved: dict[str, Any], folder: Path) -> dict[str, Any]:
     if version > FORMAT:
         raise InputError(f"{folder} is in format {version}, and this release reads up to {FORMAT}. Upgrade StyleSeg.")
     if version == FORMAT:
-        return saved
-    old = _BEFORE_IT_EXISTED | saved["settings"]
+        return saved | {"settings": _ADDED_IN_THIS_FORMAT | saved["settings"]}
+    old = _BEFORE_IT_EXISTED | _ADDED_IN_THIS_FORMAT | saved["settings"]
     if missing := Settings().by_name().keys() - set(present_names(old)):
         raise KeyError(missing)
     settings = with_given(Settings(), old, bool(saved.get("ancestry")))

@@ -78,6 +78,7 @@ class Patching:
     patch_slices: int = 6
     prior_dropout: float = 0.0
     augment: float = 1.0
+    swelling: float = 0.0
     intensity_augmentation: float = 1.0
     contrast_augmentation: float = 0.0
 

@@ -10,7 +10,7 @@ from data_util.geometry.intensity import Scaled
 from data_util.geometry.space import Placed
 from network import augment
 from network.unet import UNet
-from styleseg.engine.stages import Example, Examples, Stage
+from styleseg.engine.stages import Each, Example, Examples, Stage
 from styleseg.inference.cascade import Cascade, with_position
 from styleseg.inference.location import Location
 from styleseg.inference.tensors import volume
@@ -29,7 +29,7 @@ ZOOM = 0.18  # of the whole view. Or it would give each organ the size that alig
 
 
 class CoarseNetwork(PlacingNetwork):
-    rounds, step_share, rate, seconds_a_step = 6, 0.4, 0.02, 0.06
+    rounds, step_share, rate, seconds_a_step, slice_axis = 6, 0.4, 0.02, 0.06, None
 
     def __init__(self, job: Job) -> None:
         super().__init__(job, UNet(len(job.run.table), WIDTHS, DEPTHS, job.run.space.channels + 3, block=2))
@@ -68,8 +68,8 @@ class CoarseNetwork(PlacingNetwork):
             if rng.random() > ATLAS_SHARE:
                 scan = labels.pick(rng)
                 return self._varied(rng, labels.read(scan, "image"), labels.read(scan, "classes"), None)
-            style = labels.read(next(int(one) for one in rng.permutation(labels.scans) if labels.has(one)), "image")
-            return self._varied(rng, *self.atlases[rng.integers(len(self.atlases))], style)
+            style = labels.read(Each.pick(labels, rng), "image")  # of any scan, selected or not
+            return self._varied(rng, *self.an_atlas(rng), style)
 
         return example
 

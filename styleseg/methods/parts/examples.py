@@ -48,10 +48,14 @@ def styled(job: Job, patches: Patches, warps: Each, labels: PseudoLabels | None,
     """The warped atlas in a scan's style and, `with_real`, a real scan with the labels that we have for it."""
     settings = job.settings.pseudo_labels
 
-    def warped_onto(scan: int, cut: Cut, rng: np.random.Generator) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    def warped_onto(
+        scan: int, cut: Cut, rng: np.random.Generator, reshaped: bool = False
+    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """An atlas's image and classes, and the confidence in them."""
         atlas = job.pick_atlas(scan, rng)
         in_atlas = cut.through(warps.read(scan, f"field{atlas}"))
+        if reshaped:
+            in_atlas = patches.reshaped(in_atlas, atlas, rng)
         confidence = cut.image(warps.read(scan, f"confidence{atlas}"))
         return in_atlas.image(job.atlases.images[atlas]), in_atlas.taught(job.atlases, atlas), confidence
 
@@ -78,7 +82,8 @@ def styled(job: Job, patches: Patches, warps: Each, labels: PseudoLabels | None,
 
     def example(rng: np.random.Generator) -> Example:
         scan, cut = warps.pick(rng), patches.draw(rng)
-        style, (warped, classes, confidence) = cut.image(job.cohort.image(scan)), warped_onto(scan, cut, rng)
+        style = cut.image(job.cohort.image(scan))
+        warped, classes, confidence = warped_onto(scan, cut, rng, reshaped=True)
         image = restyled(job.settings.style_transfer, warped, style, confidence, rng)
         for_the_report = {"warped": warped, "style": style, "mirror_confidence": confidence}
         result = patches.example(rng, cut, image, classes) | for_the_report

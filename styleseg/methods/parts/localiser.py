@@ -28,7 +28,7 @@ GOOD_ENOUGH = 0.68  # a quality with which a scan may train the next round witho
 
 
 class Localiser(PlacingNetwork):
-    rounds, step_share, rate, seconds_a_step = 3, 1.0, 0.03, 0.035
+    rounds, step_share, rate, seconds_a_step, slice_axis = 3, 1.0, 0.03, 0.035, 0
 
     def __init__(self, job: Job) -> None:
         super().__init__(
@@ -50,7 +50,7 @@ class Localiser(PlacingNetwork):
     def examples(self, labels: PseudoLabels | None) -> Examples:
         def example(rng: np.random.Generator) -> Example:
             if labels is None or rng.random() < ATLAS_SHARE:
-                return labelled_patch(rng, *self.atlases[rng.integers(len(self.atlases))], self.run, exact=True)
+                return labelled_patch(rng, *self.an_atlas(rng), self.run, exact=True)
             scan = labels.pick(rng)
             return labelled_patch(rng, labels.read(scan, "image"), labels.read(scan, "classes"), self.run, exact=False)
 

@@ -9,6 +9,7 @@ from network.filters import resize
 from network.fused import compiled
 from network.warp import compiled_vote, grid, rescale, sample
 from styleseg.inference.tensors import Atlases, flat, volume
+from styleseg.methods.parts.shapes import Shapes
 from styleseg.run.folder import Run
 from styleseg.run.labelled import UNKNOWN
 
@@ -43,8 +44,10 @@ def _in_another_look(
     rng: np.random.Generator, image: tf.Tensor, classes: tf.Tensor, run: Run, exact: bool, share: float
 ) -> tf.Tensor:
     settings = run.settings.patches
-    if strength := share * settings.contrast_augmentation:
-        image = _vary_contrast(image, classes, augment.draw_contrast(rng, len(run.table), strength, exact))
+    if strength := settings.contrast_augmentation:
+        # Even in CT, a contrast agent gives each organ its own brightness.
+        contrast = augment.draw_contrast(rng, len(run.table), strength, exact)
+        image = _vary_contrast(image, classes, contrast | {"curve": np.float32(share) * contrast["curve"]})
     if strength := share * settings.intensity_augmentation:
         image = _vary_intensity(image, augment.draw_intensity(rng, image.shape[1:4], strength))
     return image
@@ -109,6 +112,7 @@ class Patches:
         slices, in_plane = 1.0 if in_a_body and not is_localised else 0.5, self.settings.augment if in_a_body else 1.0
         self._prior_slip = np.where(across, slices, in_plane)  # voxels
         self._prior = atlases.prior if run.settings.networks.prior else None
+        self._shapes = Shapes([*run.array("classes")], run.space.spacing, self._slice_axis, self.settings.swelling)
         classes = run.array("classes")[0]
         rng = np.random.default_rng(0)
         members = [np.flatnonzero(classes == index) for index in range(1, len(run.table))]
@@ -137,6 +141,11 @@ class Patches:
             rng, self.shape, centre + rng.uniform(-1, 1, 3), strength * self.settings.augment, flip, self._slice_axis
         )
         return Cut(cut_at(geometry, self.shape), self.space, opposite if flip else None)
+
+    def reshaped(self, in_atlas: Cut, atlas: int, rng: np.random.Generator) -> Cut:
+        """The same patch of an atlas, now and then with its structures swollen and shrunk."""
+        shape = self._shapes.pick(rng)
+        return in_atlas if shape is None else in_atlas.through(self._shapes.field(atlas, shape))
 
     def prior(self, cut: Cut, rng: np.random.Generator) -> dict[str, tf.Tensor]:
         """The patch's "prior", one value a block, if the network takes one."""

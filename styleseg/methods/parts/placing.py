@@ -14,11 +14,14 @@ from data_util.geometry.intensity import Scaled
 from data_util.geometry.resample import resample_classes
 from data_util.geometry.space import Placed
 from network.unet import UNet
+from network.warp import grid
 from styleseg.engine.stages import Examples, Fit, Stage
 from styleseg.inference.location import Location
 from styleseg.methods.parts.job import Job
+from styleseg.methods.parts.patches import Cut
 from styleseg.methods.parts.pseudo_labels import PseudoLabels
 from styleseg.methods.parts.segmenter import PatchLoss, precision_share
+from styleseg.methods.parts.shapes import Shapes
 from styleseg.run.cohort import Cohort, true_classes
 from styleseg.run.folder import LOCALISER
 from styleseg.run.labelled import Labelled
@@ -37,6 +40,7 @@ class PlacingNetwork(ABC):
     step_share: float  # of localiser_steps, in each round
     rate: float
     seconds_a_step: float
+    slice_axis: int | None  # of its coarse scans, if it keeps their slices apart
 
     def __init__(self, job: Job, model: UNet) -> None:
         self.run, self.model = job.run, model
@@ -46,6 +50,7 @@ class PlacingNetwork(ABC):
         selective = job.settings.pseudo_labels.select_scans
         self._placing = job.labelling("placing", self._place_and_label, SECONDS_A_SCAN, selective)
         self.job = replace(job, cohort=self.cohort, located=self._placing)
+        self._reshaped = functools.cache(self._in_shape)
 
     @abstractmethod
     def coarse_scan(self, case: Case, scan: Scaled) -> CoarseScan:
@@ -92,6 +97,22 @@ class PlacingNetwork(ABC):
     @functools.cached_property
     def atlases(self) -> list[tuple[np.ndarray, np.ndarray]]:
         return [self._taught(case, Labelled.atlas(self.run, at)) for at, case in enumerate(self.run.split.atlases)]
+
+    @functools.cached_property
+    def _shapes(self) -> Shapes:
+        classes, share = [classes for _, classes in self.atlases], self.run.settings.patches.swelling
+        return Shapes(classes, np.ones(3), self.slice_axis, share)
+
+    def _in_shape(self, atlas: int, shape: int) -> tuple[np.ndarray, np.ndarray]:
+        image, classes = self.atlases[atlas]
+        cut = Cut(grid(classes.shape), classes.shape).through(self._shapes.field(atlas, shape))
+        moved = cut.classes(classes.astype(np.int32))[0, ..., 0].numpy().astype(classes.dtype)
+        return cut.image(image).numpy().reshape(image.shape), moved
+
+    def an_atlas(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Its coarse image and classes, now and then with its structures swollen and shrunk."""
+        atlas, shape = int(rng.integers(len(self.atlases))), self._shapes.pick(rng)
+        return self.atlases[atlas] if shape is None else self._reshaped(atlas, shape)
 
     def label(self, scan: int) -> dict[str, np.ndarray]:
         case = self.cohort.cases[scan]
