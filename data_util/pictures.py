@@ -33,9 +33,12 @@ def _shades(grey: np.ndarray, size: tuple[int, int]) -> Image.Image:
 
 def _edges(classes: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     """Each pixel's class if it lies on a border, or else 0. Only the higher class draws one, which keeps it thin."""
-    large = np.array(Image.fromarray(classes.astype(np.int32).T[::-1]).resize(size, Image.Resampling.NEAREST))
+    narrow = classes.astype(np.uint8 if classes.max() < 256 else np.int32)  # Bytes take a third of the time.
+    large = np.array(Image.fromarray(narrow.T[::-1]).resize(size, Image.Resampling.NEAREST))
     around = np.pad(large, 1, mode="edge")
-    lowest = np.minimum.reduce([around[2:, 1:-1], around[:-2, 1:-1], around[1:-1, 2:], around[1:-1, :-2]])
+    lowest = np.minimum(
+        np.minimum(around[2:, 1:-1], around[:-2, 1:-1]), np.minimum(around[1:-1, 2:], around[1:-1, :-2])
+    )
     return large * (large > lowest)
 
 
@@ -120,7 +123,8 @@ class Zoomed:
         shades = np.vstack([np.array(_shades(self._grey(at, axis), size)) for at in chosen])
         edges = np.vstack([_edges(_plane(classes, at, axis), size) for at in chosen])
         # A palette holds 255 colours, so further classes share them.
-        lines = Image.fromarray(np.where(edges > 0, (edges - 1) % 255 + 1, 0).astype(np.uint8))
+        edges[edges > 255] = (edges[edges > 255] - 1) % 255 + 1
+        lines = Image.fromarray(edges.astype(np.uint8))
         lines.putpalette(colours[:256].tobytes())
         lines.info["transparency"] = 0
         to_file = self.scan.to_stored[np.abs(self.scan.to_stored[:3, axis]).argmax()]

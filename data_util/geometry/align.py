@@ -19,6 +19,8 @@ _TILTS = [Rotation.from_rotvec(axis * angle, degrees=True).as_matrix() for axis 
 _RIGHT_ANGLES = [
     Rotation.from_rotvec(axis * angle, degrees=True).as_matrix() for axis in np.eye(3) for angle in (90, 180, 270)
 ]
+_LINEAR = np.eye(12).reshape(3, 4, 12)[:, :3]
+_STRAIN = ((_LINEAR + _LINEAR.transpose(1, 0, 2)) / 2).reshape(9, 12)  # of a change of pose
 STEPS, TRIAL_STEPS = 30, 6
 WELL_ALIGNED = 0.92  # a correlation that no rotated start could beat
 ROTATION_MUST_LEAVE = 0.6  # of the upright pose's misfit, at most
@@ -94,7 +96,7 @@ class Aligner:
         points, values = (self._from_voxels @ voxels)[:, keep], values[keep]
         gradient = self._atlas.from_world[:3, :3].T @ np.array(slopes)[:, keep]
         columns = [*(gradient[:, None] * points).reshape(12, -1), *(values * points), np.ones_like(values)]
-        return _Level(cell, points, np.stack(columns, axis=1))
+        return _Level(cell, points, np.stack(columns).T)  # Each column lies in one piece.
 
     def __call__(self, scan: Scaled) -> Alignment:
         pyramid = _Pyramid(scan, self.size, self._levels[-1].cell)
@@ -117,21 +119,18 @@ class Aligner:
     def _promising(self, pyramid: _Pyramid) -> list[np.ndarray]:
         """The rotated poses that fit best after a few steps."""
         level = self._levels[0]
-        image = pyramid.blurred(level.cell)
-        scores = [_descend(level, pyramid, image, _pose(rotation), TRIAL_STEPS)[1] for rotation in _RIGHT_ANGLES]
+        scores = _descend(level, pyramid, pyramid.blurred(level.cell), [*map(_pose, _RIGHT_ANGLES)], TRIAL_STEPS)[1]
         return [_pose(_RIGHT_ANGLES[index]) for index in np.argsort(scores)[::-1][:2]]
 
 
 def _best(levels: list[_Level], pyramid: _Pyramid, poses: list[np.ndarray]) -> tuple[np.ndarray, float]:
     """Where the most promising of `poses` leads over `levels`, and its correlation."""
     for level in levels:
-        image = pyramid.blurred(level.cell)
-        fits = [_descend(level, pyramid, image, pose) for pose in poses]
-        best = max(score for _, score in fits)
+        fits, scores = _descend(level, pyramid, pyramid.blurred(level.cell), poses)
         # A tilted start must win clearly, since coarse levels cannot tell near-symmetric poses apart.
-        pose, score = next(fit for fit in fits if fit[1] >= best - 0.1 * (1 - best))
-        poses = [pose]
-    return pose, score
+        chosen = np.argmax(scores >= scores.max() - 0.1 * (1 - scores.max()))
+        poses = [fits[chosen]]
+    return poses[0], float(scores[chosen])
 
 
 def _pose(rotation: np.ndarray) -> np.ndarray:
@@ -148,31 +147,40 @@ def _rigid(linear: np.ndarray) -> np.ndarray:
 
 
 def _descend(
-    level: _Level, scan: _Pyramid, image: np.ndarray, pose: np.ndarray, steps: int = STEPS
-) -> tuple[np.ndarray, float]:
-    """Improve `pose`, from the atlas's world to the scan's. Also gives the correlation."""
-    identity = np.eye(12).reshape(3, 4, 12)[:, :3]
-    strain = ((identity + identity.transpose(1, 0, 2)) / 2).reshape(9, 12)
-    score = -1.0
+    level: _Level, scan: _Pyramid, image: np.ndarray, starts: list[np.ndarray], steps: int = STEPS
+) -> tuple[np.ndarray, np.ndarray]:
+    """Improve poses, from the atlas's world to the scan's, side by side: (poses, 4, 4), and their correlations."""
+    poses, scores, moving = np.array(starts), np.full(len(starts), -1.0), np.arange(len(starts))
     for _ in range(steps):
-        at = (scan.from_world @ pose @ level.points)[:3]
-        values = ndimage.map_coordinates(image, at, order=1, mode="nearest")
+        at = ((scan.from_world @ poses[moving])[:, :3] @ level.points).swapaxes(0, 1)
+        values = ndimage.map_coordinates(image, at, order=1, mode="nearest").astype(float)
         # Points fade out over the scan's last voxel; a hard edge would make the steps oscillate.
-        depth = np.minimum(at + 1, np.array(image.shape)[:, None] - at).min(axis=0)
-        weights = np.clip(depth, 0, 1)
-        if weights.mean() < 0.2 or values.std() < 1e-6:
-            return pose, -1.0
-        (variance, covariance), (_, spread) = np.cov(level.design[:, 15], values, aweights=weights)
-        score, gain = covariance / np.sqrt(variance * spread), np.sqrt(spread / variance)
-        weighted = level.design.T * (weights / (weights.sum() * variance))
-        normal, target = weighted @ level.design, weighted @ values / gain
-        stretch = _rigid(pose[:3, :3]).T @ pose[:3, :3] - np.eye(3)
-        stiffness = STIFFNESS * (1 - score**2)
-        normal[:12, :12] += stiffness * strain.T @ strain
-        target[:12] += stiffness * strain.T @ stretch.ravel()
-        step = np.linalg.solve(normal + 1e-6 * np.eye(17), target)[:12]
-        step /= max(1, np.abs(step).max() / 0.1)
-        pose = pose @ np.linalg.inv(np.eye(4) + np.vstack([step.reshape(3, 4), np.zeros(4)]))
-        if np.abs(step).max() < 3e-4:
+        weights = np.clip(np.minimum(at + 1, np.array(image.shape)[:, None, None] - at).min(axis=0), 0, 1)
+        sees = (weights.mean(axis=1) >= 0.2) & (values.std(axis=1) >= 1e-6)
+        scores[moving[~sees]], moving = -1.0, moving[sees]
+        if not moving.size:
             break
-    return pose, float(score)
+        change, scores[moving] = _step(level, poses[moving], values[sees], weights[sees])
+        poses[moving] = poses[moving] @ np.linalg.inv(np.eye(4) + np.pad(change, [(0, 0), (0, 1), (0, 0)]))
+        if not (moving := moving[np.abs(change).max(axis=(1, 2)) >= 3e-4]).size:
+            break
+    return poses, scores
+
+
+def _step(level: _Level, poses: np.ndarray, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each pose's change, (poses, 3, 4), and its correlation so far, from the scan's `values`, (poses, n)."""
+    shares = weights / weights.sum(axis=1, keepdims=True)
+    ours, theirs = (one - np.vecdot(shares, one)[:, None] for one in (level.design[:, 15], values))
+    variance, spread, covariance = (
+        np.vecdot(shares * a, b) / (1 - np.vecdot(shares, shares))
+        for a, b in ((ours, ours), (theirs, theirs), (ours, theirs))
+    )
+    scores, gains = covariance / np.sqrt(variance * spread), np.sqrt(spread / variance)
+    weighted = level.design.T * (shares / variance[:, None])[:, None]
+    normal, target = weighted @ level.design, weighted @ (values / gains[:, None])[..., None]
+    stretch = _rigid(poses[:, :3, :3]).mT @ poses[:, :3, :3] - np.eye(3)
+    stiffness = STIFFNESS * (1 - scores[:, None, None] ** 2)
+    normal[:, :12, :12] += stiffness * (_STRAIN.T @ _STRAIN)
+    target[:, :12] += stiffness * (_STRAIN.T @ stretch.reshape(-1, 9, 1))
+    change = np.linalg.solve(normal + 1e-6 * np.eye(17), target)[:, :12].reshape(-1, 3, 4)
+    return change / np.maximum(np.abs(change).max(axis=(1, 2), keepdims=True) / 0.1, 1), scores
