@@ -1,4 +1,4 @@
-"""Affine alignment, ANTs, Greedy, our registration and our segmentation, on one dataset's test scans."""
+"""Copied labels, affine alignment, ANTs, Greedy, our registration and our segmentation, on a dataset's test scans."""
 
 import json
 
@@ -19,15 +19,11 @@ def main() -> None:
     study = Study(args)
     run, training = study.train("default")
     (atlas, *_), tests = run.split.atlases, run.split.test
-    folder = study.out / "affine"
-    entries = [
-        (
-            "affine alignment",
-            folder,
-            measure(study.out / "affine.json", "benchmarks/affine_only.py", run.folder, folder),
-            0.0,
-        )
-    ]
+    entries = []
+    for name, script in (("copied labels", "copied_labels"), ("affine alignment", "affine_only")):
+        folder = study.out / name.split()[0]
+        cost = measure(folder.with_suffix(".json"), f"benchmarks/{script}.py", run.folder, folder)
+        entries.append((name, folder, cost, 0.0))
     scans = [f"{case.name}={case.image}" for case in tests]
     if not args.no_greedy:
         folder = study.out / "greedy"

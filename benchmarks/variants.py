@@ -69,6 +69,20 @@ def candidates(study: Study) -> list[Row]:
     return rows
 
 
+def others(study: Study) -> list[Row]:
+    """The first training scans by name as the atlas, in place of `--atlas`. None is chosen by any measure."""
+    names = sorted(case.name for case in open_dataset(study.args.dataset, None).train)
+    rows = []
+    for name in [name for name in names if name != study.args.atlas][: study.args.others]:
+        run = study.train(name, atlases=[name])[0]
+        summary = overall(scores(run, study.predict(run, run.routes[0])[0]))
+        rows.append(
+            {"atlas": name, "placing": run.settings.space.placing, "warned": bool(run.warning)}
+            | {key: value for key, value in summary.items() if key.startswith(("dice", "worst"))}
+        )
+    return rows
+
+
 def sparse(study: Study) -> list[Row]:
     """The atlas labelled on its first and last slice and one in `--every`, and filled as in the workbench."""
     run = study.train("default")[0]
@@ -110,11 +124,14 @@ def paper(study: Study) -> list[Row]:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (iterations, budgets, atlases, candidates, sparse, methods, paper)}
+    studies = {
+        study.__name__: study for study in (iterations, budgets, atlases, candidates, others, sparse, methods, paper)
+    }
     parser = options(__doc__)
     parser.add_argument("--study", choices=studies, required=True)
     parser.add_argument("--shares", type=float, nargs="+", default=[0.25, 1, 3], help="of the default run's time")
     parser.add_argument("--every", type=int, default=3, help="one slice in so many is labelled")
+    parser.add_argument("--others", type=int, default=3, help="how many other atlases to try")
     parser.add_argument("--candidates", type=int, default=4, help="how many single atlases to try")
     parser.add_argument(
         "--methods", nargs="+", default=[name for name in METHODS if not hooks_of(name).takes_extra_set]
