@@ -8,11 +8,14 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 from data_util.errors import InputError
 from data_util.formats.dicom.series import files_with
 from data_util.formats.reading import in_dicom
 from data_util.formats.table import split_name
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -90,3 +93,8 @@ def file_hash(path: Path) -> str:
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from error
     return digest.hexdigest()[:24]
+
+
+def at_even_steps(items: Sequence[T], most: int) -> Sequence[T]:
+    """At `most` so many scans or frames, from the first on."""
+    return items[:: -(-len(items) // most)]

@@ -8,7 +8,7 @@ from pathlib import Path
 from data_util.datasets.case import Case, unique_names
 from data_util.datasets.discover import find_scans
 from data_util.errors import InputError, some, warn
-from data_util.formats.table import split_name
+from data_util.formats.table import DICOM, split_name
 
 FIRST = "first"  # for --contrasts: only the first channel of a Decathlon or nnU-Net folder
 _SEPARATORS = "_-. "
@@ -76,7 +76,7 @@ class Contrasts:
 def _parted(scan: Case, endings: Sequence[str]) -> tuple[Path, int] | None:
     """Where a scan's patient would lie, under the patient's name; and the index of its ending."""
     stem, ending = split_name(scan.image)
-    stem = stem if ending not in ("", "dcm", "ima") or scan.image.is_dir() else scan.name
+    stem = stem if ending not in ("", *DICOM) or scan.image.is_dir() else scan.name
     for index in sorted(range(len(endings)), key=lambda index: -len(endings[index])):
         if match := re.search(rf"(^|[{re.escape(_SEPARATORS)}]+){re.escape(endings[index])}$", stem, re.IGNORECASE):
             rest = stem[: match.start()]

@@ -55,11 +55,8 @@ class CoarseScan:
 
     @classmethod
     def of(cls, scan: Scaled, atlas: Scaled, steps: Sequence[float]) -> "CoarseScan":
-        """Along the scan's own axes, in the order that is most like the atlas's coarse scan.
-
-        Blank margins are left out, so that padding a scan changes nothing that is seen.
-        """
-        (box,) = ndimage.find_objects((scan.data > 0).view(np.uint8))
+        """Along the scan's own axes, in the order that is most like the atlas's coarse scan."""
+        box = scan.filled
         filled = scan.data[box]
         order = np.roll(np.arange(3), -int(np.argmax(steps)))
         rotation = matching_axes(atlas.affine, scan.affine)[:, order]

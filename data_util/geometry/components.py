@@ -10,7 +10,7 @@ CONFIDENT = 0.5  # a mean margin in probability
 _TOUCHING = np.ones((3, 3, 3), bool)
 
 
-def _components(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def connected(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each voxel's component, from 1, and each component's size."""
     components = ndimage.label(mask, _TOUCHING)[0]
     return components, np.bincount(components.ravel())[1:]
@@ -21,7 +21,7 @@ def component_counts(classes: np.ndarray, count: int) -> np.ndarray:
     counts = np.zeros(count, int)
     for index, box in enumerate(ndimage.find_objects(classes, count - 1), start=1):
         if box is not None:
-            sizes = _components(classes[box] == index)[1]
+            sizes = connected(classes[box] == index)[1]
             counts[index] = np.sum(sizes > CRUMB * sizes.max())
     return np.where(counts > MANY, 0, counts)
 
@@ -31,7 +31,7 @@ def largest_components(classes: np.ndarray, counts: np.ndarray) -> np.ndarray:
     cleaned = classes.copy()
     for index, box in enumerate(ndimage.find_objects(classes, len(counts) - 1), start=1):
         if box is not None and counts[index]:
-            components, sizes = _components(classes[box] == index)
+            components, sizes = connected(classes[box] == index)
             further = sizes < LARGE * np.sort(sizes)[-counts[index] :].min()
             cleaned[box][np.append(False, further)[components]] = 0
     return cleaned
@@ -42,7 +42,7 @@ def notable_removals(classes: np.ndarray, cleaned: np.ndarray, margin: np.ndarra
     removed, shares = np.where(cleaned == 0, classes, 0), {}
     for index, box in enumerate(ndimage.find_objects(removed), start=1):
         if box is not None:
-            components, sizes = _components(removed[box] == index)
+            components, sizes = connected(removed[box] == index)
             margins = np.bincount(components.ravel(), margin[box].ravel())[1:] / sizes
             kept = np.count_nonzero(cleaned == index)
             if lost := sizes[(sizes > CRUMB * kept) & (margins > CONFIDENT)].sum():

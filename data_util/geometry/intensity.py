@@ -50,6 +50,11 @@ class Scaled:
     def spacing(self) -> np.ndarray:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
+    @property
+    def filled(self) -> tuple[slice, ...]:
+        """The box without its blank margins. What is made of it alone does not change when a scan is padded."""
+        return ndimage.find_objects((self.data > 0).view(np.uint8))[0]
+
 
 def _subsample(data: np.ndarray, voxels: int) -> np.ndarray:
     """Whole rows along z, so that neighbours stay neighbours."""

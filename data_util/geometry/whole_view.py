@@ -15,14 +15,9 @@ FLAT = 0.1  # a deviation of the logarithm, under which it is noise and is not r
 GREY, SPREAD = 0.5, 0.2  # the mean and the deviation that each neighbourhood is given
 
 
-def _filled(scan: Scaled) -> tuple[slice, ...]:
-    """Blank margins are left out, so that padding a scan changes nothing that is seen."""
-    return ndimage.find_objects((scan.data > 0).view(np.uint8))[0]
-
-
 def _shape(atlas: Scaled) -> np.ndarray:
     """With about even voxels in the atlas."""
-    extent = np.array(atlas.data[_filled(atlas)].shape) * atlas.spacing
+    extent = np.array(atlas.data[atlas.filled].shape) * atlas.spacing
     sides = extent * np.cbrt(VOXELS / extent.prod())
     return np.maximum(np.round(sides / MULTIPLE), 2).astype(int) * MULTIPLE
 
@@ -37,7 +32,7 @@ def _in_even_contrast(image: np.ndarray) -> np.ndarray:
 
 def whole_view(scan: Scaled, space: Space, aligned: np.ndarray) -> CoarseScan:
     """Of one shape for all scans. `aligned`, from working voxels to the scan's, only says which way round it lies."""
-    box, order = _filled(scan), np.roll(np.arange(3), -(2 if space.slice_axis is None else space.slice_axis))
+    box, order = scan.filled, np.roll(np.arange(3), -(2 if space.slice_axis is None else space.slice_axis))
     filled, shape = scan.data[box], _shape(space.atlas)[order]
     rotation, linear = matching_axes(scan.affine @ aligned, scan.affine)[:, order], np.eye(4)
     linear[:3, :3] = rotation * (filled.shape @ np.abs(rotation)) / shape

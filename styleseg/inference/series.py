@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from data_util.datasets.case import at_even_steps
 from data_util.formats.reading import one_volume
 from data_util.geometry.space import Placed
 from data_util.volume import Volume
@@ -28,7 +29,7 @@ class Anchor:
 
 
 def anchor_of(scan: Volume, place: Callable[[Volume], Placed]) -> Anchor:
-    frames = range(0, len(scan.frames), -(-len(scan.frames) // TRIED_FRAMES))
+    frames = at_even_steps(range(len(scan.frames)), TRIED_FRAMES)
     tried = (Anchor(frame, place(scan.frame(frame))) for frame in frames)
     return max(tried, key=lambda one: one.placed.correlation if one.placed.found is None else one.placed.found)
 

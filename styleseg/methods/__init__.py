@@ -4,6 +4,8 @@ import importlib
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from data_util.errors import InputError
+
 if TYPE_CHECKING:
     from styleseg.methods.hooks import Hooks
 
@@ -67,4 +69,6 @@ METHODS = {
 
 
 def hooks_of(method: str) -> "Hooks":
+    if method not in METHODS:  # Only a run's record can name one that was not checked.
+        raise InputError(f"the run was trained by {method!r}, which is no method of this release. Upgrade StyleSeg.")
     return importlib.import_module(f"{__name__}.{METHODS[method].hooks}").HOOKS

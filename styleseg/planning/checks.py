@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from data_util.console import counted, say, tracked
-from data_util.datasets.case import Case
+from data_util.datasets.case import Case, at_even_steps
 from data_util.datasets.layouts import Dataset
 from data_util.datasets.loading import read_case
 from data_util.errors import InputError, some, warn
@@ -84,7 +84,7 @@ def _thinned(cases: Sequence[Case]) -> list[Case]:
     for case in cases:
         series.setdefault(case.image, []).append(case)
     most = max(FRAMES_A_SERIES, FRAMES_IN_ALL // max(len(series), 1))
-    return [case for frames in series.values() for case in frames[:: -(-len(frames) // most)]]
+    return [case for frames in series.values() for case in at_even_steps(frames, most)]
 
 
 def check(

@@ -50,10 +50,12 @@ class Editing:
         original = self.outputs.original(self.case.name)
         return self._read(original if original.exists() else self.path)
 
+    def _with(self, correction: Correction | None) -> np.ndarray:
+        return self._predicted() if correction is None else correction.over(self._predicted())
+
     def ids(self) -> np.ndarray:
         """The prediction with every correction in its place, in RAS order."""
-        correction = self._correction()
-        return self._predicted() if correction is None else correction.over(self._predicted())
+        return self._with(self._correction())
 
     def previous_ids(self) -> np.ndarray:
         return self._read(self.outputs.previous(self.case.name))
@@ -79,9 +81,8 @@ class Editing:
         if mark == RIGHT and not was_right:
             if correction := self._correction():
                 correction.save(before, self.scan)
-            Correction(self.ids().astype(np.int32), correction.seen if correction else {}).save(
-                self._vouched, self.scan
-            )
+            ids, seen = self._with(correction), correction.seen if correction else {}
+            Correction(ids.astype(np.int32), seen).save(self._vouched, self.scan)
         elif was_right and mark != RIGHT:
             os.replace(before, self._vouched) if before.exists() else self._vouched.unlink(missing_ok=True)
         self.outputs.set_mark(name, mark)

@@ -91,7 +91,7 @@ class Filing:
             ids = ids if correction is None else correction.over(ids)
             if not np.array_equal(held, ids):  # The correction lies in another file.
                 return False
-            if record.meshed not in ("", _digest(ids)):
+            if record.meshed and record.meshed != _digest(ids):
                 return False
             record = replace(record, warnings=list(dict.fromkeys([*record.warnings, *warnings])))
             self.outputs.update(self._described(record, scan, self._table.to_classes(ids), correction))

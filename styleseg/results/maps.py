@@ -64,7 +64,7 @@ def measured_on(path: str, scan: Volume, classes: np.ndarray, table: LabelTable,
 
 def add_maps(maps: Sequence[Case], outputs: Outputs, table: LabelTable, names: Sequence[str]) -> list[str]:
     """Put each map's measurements into its scan's record, if that is among the `names`. Gives the problems."""
-    records, problems = list(outputs.records()), []
+    records, problems = list(outputs.records() if maps else ()), []
     for other in maps:
         owners = _owners(other, records)
         if len(owners) != 1:

@@ -183,6 +183,10 @@ class Outputs:
             if record and self.path(name).exists() and not self.failure(name):
                 yield record
 
+    def counted(self) -> list[ScanRecord]:
+        """The records of the scans that no reviewer has left out."""
+        return [record for record in self.records() if self.mark(record.name) != LEFT_OUT]
+
     def failures(self) -> list[Failure]:
         return [failure for name in self._names("failed") if (failure := self.failure(name))]
 

@@ -70,8 +70,7 @@ def about_training(run: Run) -> str:
 
 
 def about_results(run: Run, outputs: Outputs) -> str:
-    records = list(outputs.records())
-    kept = [one for one in records if outputs.mark(one.name) != LEFT_OUT]
+    kept = outputs.counted()
     counts = {
         "by another run": sum(one.origin.run != run.outcome.id for one in kept),
         "by warping the atlas's labels": sum(one.origin.route == "registration" for one in kept),
@@ -79,7 +78,7 @@ def about_results(run: Run, outputs: Outputs) -> str:
         "flagged by automatic quality control": sum(one.qc["flag"] for one in kept),
     }
     dropped = {
-        "left out by a reviewer": len(records) - len(kept),
+        "left out by a reviewer": sum(outputs.mark(name) == LEFT_OUT for name in outputs.names()),
         "not segmented or not counted": len(outputs.failures()),
     }
     return (

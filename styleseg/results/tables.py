@@ -7,7 +7,7 @@ from pathlib import Path
 from data_util.datasets.subjects import subject_and_session
 from data_util.files.text import write_csv
 from styleseg.results.measurements import Measures
-from styleseg.results.outputs import LEFT_OUT, Outputs, ScanRecord
+from styleseg.results.outputs import Outputs, ScanRecord
 from styleseg.results.quality import SIGNALS
 from styleseg.results.review import correct_first
 from styleseg.scoring.summary import Row, grouped
@@ -110,7 +110,7 @@ def _volumes_alone(record: ScanRecord) -> list[Row]:
 
 def write_tables(outputs: Outputs) -> None:
     """A scan that is left out has rows in qc.csv alone. The caller holds the folder's lock."""
-    records, folder = [one for one in outputs.records() if outputs.mark(one.name) != LEFT_OUT], outputs.folder
+    records, folder = outputs.counted(), outputs.folder
     _write_volumes(outputs, records)
     _write(
         folder / "qc.csv", [*QC_COLUMNS, *(name for name in SIGNALS if name not in QC_COLUMNS)], quality_rows(outputs)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from data_util.console import say
-from data_util.datasets.case import Case
+from data_util.datasets.case import Case, at_even_steps
 from data_util.datasets.loading import read_case
 from data_util.errors import InputError, some, warn
 from data_util.files.links import absence
@@ -40,10 +40,10 @@ def _completed(classes: np.ndarray, known: np.ndarray, predicted: np.ndarray | N
     return np.where(ndimage.maximum_filter(known, 3, axes=thin), nearest, predicted).astype(classes.dtype)
 
 
-def _teaching_frames(correction: Correction) -> list[int]:
+def _teaching_frames(correction: Correction) -> Sequence[int]:
     """Of a series that is right throughout, a few at even steps teach as much as all."""
     frames = np.flatnonzero(correction.known.any(axis=(0, 1, 2))).tolist()
-    return frames[:: -(-len(frames) // FRAMES_OF_A_WHOLE)] if correction.known.all() else frames
+    return at_even_steps(frames, FRAMES_OF_A_WHOLE) if correction.known.all() else frames
 
 
 class _Reader:

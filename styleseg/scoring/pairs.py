@@ -83,8 +83,6 @@ def _score_pair(
         names = {segment.id: segment.name for segment in their_segments} | names
     ignore = table.ignore or ignore_id(names)
     spacing, rows = (true.spacing / (1 if voxel_mm is None else voxel_mm)).tolist(), []
-    if not drawn.any():
-        warn(f"{pair.true} has no labelled voxel. Whatever was predicted there counts as extra, and in no mean.")
     for frame, (found, labels) in enumerate(zip(split(ours), split(drawn), strict=True), start=1):
         if true.is_series and drawn.any() and not labels.any():  # Nobody has labelled this frame.
             continue
@@ -101,6 +99,8 @@ def _score_pair(
                 | {"tolerance_mm": tolerance, "subject": pair.subject}
                 | ({"frame": frame} if true.is_series else {})
             )
+    if all(row["status"] == "extra" for row in rows):
+        warn(f"{pair.true} has no labelled voxel to score. Whatever was predicted there is extra, and in no mean.")
     return rows
 
 

@@ -5,7 +5,7 @@ import zipfile
 from typing import IO
 
 from data_util.errors import InputError
-from styleseg.results.outputs import LEFT_OUT, Outputs
+from styleseg.results.outputs import Outputs
 from styleseg.workbench.study import shown
 
 FILES = ("measurements.csv", "volumes.csv", "qc.csv", "changes.csv", "maps.csv", "methods.txt", "report.html")
@@ -18,7 +18,7 @@ def download(outputs: Outputs, name: str) -> IO[bytes]:
         if name not in FILES or not (outputs.folder / name).exists():
             raise InputError(f"{outputs.folder} has no such table. Segment the scans first.")
         return (outputs.folder / name).open("rb")
-    maps = [outputs.path(record.name) for record in outputs.records() if outputs.mark(record.name) != LEFT_OUT]
+    maps = [outputs.path(record.name) for record in outputs.counted()]
     file = tempfile.TemporaryFile()  # noqa: SIM115  The response closes it.
     with zipfile.ZipFile(file, "w", strict_timestamps=False) as archive:
         for path in [*(outputs.folder / one for one in FILES), *outputs.folder.glob("colours/[!.]*"), *maps]:

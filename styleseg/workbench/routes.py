@@ -12,7 +12,7 @@ import flask
 import numpy as np
 from werkzeug.exceptions import HTTPException
 
-from data_util.datasets.case import Case
+from data_util.datasets.case import Case, at_even_steps
 from data_util.datasets.walk import OUR_FOLDER
 from data_util.errors import InputError
 from data_util.labels.between import interpolated
@@ -108,7 +108,7 @@ class Workbench:
     @functools.cached_property
     def _advice(self) -> Json:
         cases = list(self.study.cases.values())
-        best, likeness = rank(cases[:: -(-len(cases) // COMPARED)], self.study.orientation)[0]
+        best, likeness = rank(at_even_steps(cases, COMPARED), self.study.orientation)[0]
         return {"name": shown(best.name), "telling": bool(likeness >= TELLING)}
 
     def _image(self, name: str) -> flask.Response:

@@ -7,6 +7,9 @@ import pytest
 
 import styleseg
 from data_util.files.atomic import write_json
+from data_util.labels.merge import Merge
+from data_util.labels.table import LabelTable
+from styleseg.scoring.pairs import Pair, score_pairs
 from tests.storage import turned
 from tests.support import cli, dice, table, voxels
 
@@ -40,6 +43,15 @@ def test_a_scan_that_lacks_the_organ_is_in_no_mean(tmp_path, caplog):
     assert (summary["scans"], summary["dice"], summary["extra"]) == (1, 1, 1) and "b.nii has no labelled" in caplog.text
     with pytest.raises(styleseg.InputError, match="no voxel is labelled"):
         styleseg.evaluate(predictions=tmp_path / "ours/b.nii", labels=tmp_path / "truth/b.nii")
+
+
+def test_a_truth_that_a_merge_empties_gets_the_same_warning(tmp_path, caplog):
+    block = np.pad(np.ones((4, 5, 6), np.uint8), 2)
+    for name, array in {"ours": block, "a": block, "b": 7 * block}.items():
+        nib.save(nib.Nifti1Image(array, np.eye(4)), tmp_path / f"{name}.nii")
+    pairs = [Pair(name, tmp_path / "ours.nii", tmp_path / f"{name}.nii") for name in "ab"]
+    score_pairs(pairs, {1: "organ"}, LabelTable((0, 1), ("Background", "organ"), merge=Merge({1: 1}, 0)), None)
+    assert "b.nii has no labelled" in caplog.text and "a.nii" not in caplog.text
 
 
 def test_the_latest_run_is_scored_and_runs_are_compared(run, cohort, capsys):

@@ -109,6 +109,7 @@ OTHER_SCANS = {
         (lambda files: {"atlas/large.npy": bytes(4_000_000)}, "unpacks to over"),
         (lambda files: {"run.json": with_json(split=OTHER_SCANS)(files["run.json"])}, "names files outside it"),
         (lambda files: {"run.json": with_json(models={"../a": 1})(files["run.json"])}, "names files outside it"),
+        (lambda files: {"run.json": files["run.json"].replace(b'"styleseg-v2"', b'"os"')}, "no method of this"),
         (lambda files: {"run.json": b"{"}, "damaged run.json"),
         (in_the_model("config.json", with_json(**LAYER)), "not one of our networks"),
         (in_the_model("config.json", with_json(config={"widths": [LAYER]})), "not one of our networks"),

@@ -32,7 +32,8 @@ def test_anatomy_from_one_label_and_lesions_from_two_patients(run, cohort, tmp_p
     first, second = (
         write_patient(cohort / f"imagesTs/demo_0{i}.nii.gz", tmp_path / f"new/n{i}", (13, 24, 19)) for i in (4, 5)
     )
-    model = styleseg.load(folder)
+    assert cli("pack", "--run", folder) == 0
+    model = styleseg.load("joint.styleseg")
     result = voxels(model.predict(first[0], flair=first[1]))
     lesion = voxels(first[2]) > 0
     assert dice(result == 99, lesion) > 0.7
