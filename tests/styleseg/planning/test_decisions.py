@@ -60,6 +60,10 @@ def test_a_localiser_that_does_worse_than_alignment_gives_way_to_it():
     assert decisions.placing(replace(poor, smallest_share=1e-4)).settings["placing"] == "body"
 
 
+def test_a_single_structure_has_no_neighbour_to_swell_against():
+    assert decisions.augmentation(replace(SMALL_ORGAN, structures=1)).settings["swelling"] == 0
+
+
 def test_thick_slices_get_wider_patches():
     thick = decisions.working_grid(SMALL_ORGAN, (96, 96, 12), keeps_slices=True)
     assert thick.settings["patch"] == 64 and "6.0 times as thick" in thick.reason
