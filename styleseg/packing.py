@@ -85,6 +85,6 @@ def pack(run: str | None = None, out: str | None = None, overwrite: bool = False
                 archive.write(file, file.relative_to(folder).as_posix())
             for model in trained.outcome.models:
                 archive.write(trained.files / f"{model}.keras", f"{model}.keras")
-    if trained.warning:
-        warn(trained.warning)
+    if trained.caution:
+        warn(trained.caution)
     say(f"The model is {path}, of {path.stat().st_size / 1e6:.1f} MB. {inside} Share it only where you may share that.")

@@ -100,8 +100,8 @@ class Model:
     """Made by `styleseg.load`."""
 
     def __init__(self, run: Run) -> None:
-        if run.warning:
-            warn(run.warning)
+        if run.caution:
+            warn(run.caution)
         hooks = hooks_of(run.settings.method)
         self._run, self._place, self._predictor = run, hooks.placer(run), hooks.predictor(run)
 

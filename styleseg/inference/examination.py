@@ -4,14 +4,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from styleseg.inference.predictor import FEWEST_TYPICAL, Predictor
+from styleseg.inference.predictor import FEWEST_TYPICAL, Predictor, Result
 from styleseg.inference.segment import Segmentation
-from styleseg.inference.signals import agreement, summarise
-from styleseg.inference.verdict import displacement, stability, verdict_on
+from styleseg.inference.signals import agreement, certainties, summarise
+from styleseg.inference.verdict import Usual, displacement, stability, verdict_on
 from styleseg.run.cohort import Cohort
 from styleseg.run.record import Verdict
 
 COVERAGE_IN_A_BODY = 0.06  # its least deviation there, as many a scan ends just where its organs do
+
+
+def _sizes(classes: np.ndarray, count: int) -> np.ndarray:
+    return np.bincount(classes.ravel(), minlength=count)[1:]
+
+
+def _by_structure(result: Result, atlas: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """The fields of `Usual` in one scan, (structures, 3). `own` are the sizes of the `atlas`'s structures."""
+    classes, count = result.classes, len(own) + 1
+    sizes, shared = _sizes(classes, count), _sizes(atlas[atlas == classes], count)
+    sure = np.ones(len(own)) if result.margin is None else certainties(classes, result.margin, count)
+    return np.stack([sizes / np.maximum(own, 1), sure, 2 * shared / np.maximum(sizes + own, 1)], axis=1)
 
 
 def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple[dict[str, list[float]], Verdict]:
@@ -19,14 +31,14 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
     run, segment, fit, signals = predictor.run, predictor.segmentation, None, []
     atlas, handling = np.asarray(run.array("classes")[0]), run.space.handling
     shift = displacement(atlas, run.space.spacing, run.space.slice_axis)
-    sizes, own = [], np.bincount(atlas.ravel(), minlength=len(run.table))
+    own, found = _sizes(atlas, len(run.table)), []
     patients = len({cohort.cases[scan].image for scan in among})
     among = cohort.by_patient(np.random.default_rng(0).permutation(among).tolist()) if patients < len(among) else among
     among = among[: max(patients, FEWEST_TYPICAL)]  # A patient counts once, unless there are too few.
     for at in np.linspace(0, len(among) - 1, min(len(among), predictor.typical_scans)):
         placed = cohort.placed(among[round(at)])
         signals.append((result := predictor.infer(placed, "segmentation")).signals)
-        sizes.append(np.bincount(result.classes.ravel(), minlength=len(run.table)))
+        found.append(_by_structure(result, atlas, own))
         if isinstance(segment, Segmentation):
             signals[-1]["stability"] = stability(segment.one_way, placed.image, result.classes, shift)
     if isinstance(segment, Segmentation):
@@ -37,6 +49,6 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
         del typical["coverage"]
     elif handling.in_a_body:
         typical["coverage"][1] = max(typical["coverage"][1], COVERAGE_IN_A_BODY)
-    usual = np.median(sizes, axis=0)
-    ratios = {name: usual[index] / own[index] for index, name in enumerate(run.table.names) if index and own[index]}
-    return typical, verdict_on(fit, signals, ratios)
+    medians = zip(run.table.names[1:], own, np.median(found, axis=0).tolist(), strict=True)
+    structures = {name: Usual(*usual) for name, size, usual in medians if size}
+    return typical, verdict_on(fit, signals, structures)

@@ -1,6 +1,7 @@
 """Judge a finished run without true labels. Its own scans are no yardstick, as they may all share one fault."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from styleseg.inference.signals import agreement
 from styleseg.run.record import Verdict
 
 LEAST_FIT, LEAST_STABILITY, LEAST_CERTAINTY = 0.6, 0.5, 0.65
+SURE_STRUCTURE, IN_PLACE = 0.8, 0.35  # a certainty, and a Dice
 MANY = 0.3  # of the scans
 ODD_RATIO, MANY_ODD = 3.0, 0.25  # of a structure's usual volume to the atlas's, either way; and of the structures
 DISPLACEMENT = 0.35  # of the side of a cube as large as the median structure
@@ -42,21 +44,40 @@ def displacement(atlas: np.ndarray, spacing: np.ndarray, slice_axis: int | None)
     return np.maximum(np.round(millimetres / spacing), 1).astype(int) * in_plane
 
 
-def odd_structures(names: Sequence[str]) -> str:
-    return (
-        f"in most scans, these are missed or are over {ODD_RATIO:g} times smaller or larger than in the atlas: "
-        f"{', '.join(names)}. Check that the atlas's are typical, and add a second atlas or correct a few scans."
-    )
+class Usual(NamedTuple):
+    """A structure's medians over some training scans.
+
+    They are its volume over the atlas's, the U-Net's certainty, and its Dice with the atlas's as the scan is placed.
+    """
+
+    ratio: float
+    certainty: float = 1.0
+    overlap: float = 1.0
+
+    @property
+    def is_unsure(self) -> bool:
+        """Neither its look nor its place vouches for it. Certainty alone is low wherever borders are faint."""
+        return self.certainty < SURE_STRUCTURE and self.overlap < IN_PLACE
+
+
+def _about_structures(odd: Sequence[str], unsure: Sequence[str]) -> str:
+    faults = {
+        f"are missed or are over {ODD_RATIO:g} times smaller or larger than in the atlas": odd,
+        "are labelled without certainty, and are probably wrong": [name for name in unsure if name not in odd],
+    }
+    found = [f"these {fault}: {', '.join(names)}" for fault, names in faults.items() if names]
+    advice = "Check that the atlas's are typical, and add a second atlas or correct a few scans."
+    return f"in most scans, {'; and '.join(found)}. {advice}" if found else ""
 
 
 def verdict_on(
-    fit: float | None, scans: Sequence[Mapping[str, float]], ratios: Mapping[str, float] | None = None
+    fit: float | None, scans: Sequence[Mapping[str, float]], structures: Mapping[str, Usual] | None = None
 ) -> Verdict:
-    """From the U-Net's Dice on its own atlas, and the signals of some training scans.
-
-    `ratios` has each structure's median volume in those scans, over its volume in the atlas.
-    """
-    odd = tuple(name for name, ratio in (ratios or {}).items() if not 1 / ODD_RATIO <= ratio <= ODD_RATIO)
+    """From the U-Net's Dice on its own atlas, the signals of some training scans, and what is usual in them."""
+    structures = structures or {}
+    odd = tuple(name for name, usual in structures.items() if not 1 / ODD_RATIO <= usual.ratio <= ODD_RATIO)
+    unsure = [name for name, usual in structures.items() if usual.is_unsure]
+    caution = _about_structures(odd, unsure)
     evidence, fault = {} if fit is None else {"fit": fit}, ""
     for name in ("stability", "certainty"):
         if values := [signals[name] for signals in scans if name in signals]:
@@ -73,12 +94,14 @@ def verdict_on(
             "in most scans its labels are unsure, or stay where the atlas has them whatever the image shows. "
             "Check that the scans show the atlas's organ, and try another atlas."
         )
+    elif len(unsure) >= MANY_ODD * len(structures):
+        fault = caution
     is_general = bool(fault)
     if not fault and evidence["doubtful_share"] >= MANY:
         fault = (
             f"its labels are doubtful in {sum(doubtful)} of the {len(scans)} scans that were tried. Label one of those "
             "that predict flags as a second atlas, correct a few, or move any that do not belong out of the dataset."
         )
-    if not fault and ratios and len(odd) >= MANY_ODD * len(ratios):
-        fault = odd_structures(odd)
-    return Verdict(evidence, fault, is_general, odd)
+    if not fault and len(odd) >= MANY_ODD * len(structures):
+        fault = caution
+    return Verdict(evidence, fault, is_general, odd, caution)

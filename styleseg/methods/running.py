@@ -14,7 +14,6 @@ from styleseg.engine.loop import Loop
 from styleseg.inference.examination import examine
 from styleseg.inference.likeness import warn_of_odd_scans
 from styleseg.inference.tensors import Atlases
-from styleseg.inference.verdict import odd_structures
 from styleseg.methods import METHODS, hooks_of
 from styleseg.methods.parts.coarse_network import CoarseNetwork
 from styleseg.methods.parts.job import Job
@@ -79,8 +78,6 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
         say(
             f"Verdict without true labels: {'probably failed' if verdict.fault else 'no sign of failure'} ({evidence})."
         )
-        if run.warning:
-            warn(run.warning)
-        elif verdict.odd:
-            warn(odd_structures(verdict.odd))
+        if run.caution:
+            warn(run.caution)
     cluster.mean()

@@ -119,8 +119,8 @@ class Batch:
                 write_text(self.outputs.folder / METHODS_TEXT, about_results(self.run, self.outputs) + "\n")
                 write_report(self.outputs, self.run)
                 self.problems += write_derivatives(self.bids, self.run, self.outputs) if self.bids else []
-        if self.run.warning:
-            warn(self.run.warning)
+        if self.run.caution:
+            warn(self.run.caution)
         if len(runs := sorted({record.run_name for record in self.outputs.records()})) > 1:
             warn(f"{self.outputs.folder} holds the results of several runs: {some(runs)}. The tables name each scan's.")
         if self.problems:

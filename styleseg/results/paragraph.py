@@ -53,7 +53,8 @@ def _plan(run: Run) -> Iterator[str]:
     ]
     yield f"The preset was {settings.preset} and the seed {settings.seed}{''.join(f'; {one}' for one in given)}."
     if verdict := run.outcome.verdict:
-        found = "that the run had probably failed" if verdict.fault else "no sign of failure"
+        lesser = "that some structures were served badly" if verdict.caution else "no sign of failure"
+        found = "that the run had probably failed" if verdict.fault else lesser
         yield f"A check without true labels found {found}; it does not measure accuracy."
 
 

@@ -94,6 +94,12 @@ class Run:
         verdict = self.outcome.verdict
         return f"the run {self.folder} has probably failed: {verdict.fault}" if verdict and verdict.fault else ""
 
+    @property
+    def caution(self) -> str:
+        """What each user of its results is told: its warning or else, if any, the structures that it serves badly."""
+        verdict = self.outcome.verdict
+        return self.warning or (f"with the run {self.folder}, {verdict.caution}" if verdict and verdict.caution else "")
+
     def _unfinished(self) -> InputError:
         return InputError(f"{self.folder} has not finished training. Run its train command again to resume it.")
 

@@ -76,13 +76,14 @@ class Geometry:
 class Verdict:
     """`fault` says why a run has probably failed, if so, and what to try. It `is_general` if it spoils all scans.
 
-    The `odd` structures have usual volumes far from the atlas's.
+    The `odd` structures have usual volumes far from the atlas's. `caution` names them, and any that the U-Net doubts.
     """
 
     evidence: dict[str, float]
     fault: str
     is_general: bool
     odd: tuple[str, ...] = ()
+    caution: str = ""
 
 
 @dataclass(frozen=True)

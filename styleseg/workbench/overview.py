@@ -22,7 +22,7 @@ def of_study(study: Study) -> Json:
             {"topic": one.topic, "reason": one.reason, "full": str(one)}
             for one in (latest.record.plan if latest else ())
         ],
-        "warning": shown(lineage.finished.warning) if lineage.finished else "",
+        "warning": shown(lineage.finished.caution) if lineage.finished else "",
         "predictions": shown(str(study.outputs().folder)),
         "predicted": bool(lineage.finished and study.outputs().names()),
     }

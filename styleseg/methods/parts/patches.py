@@ -44,10 +44,8 @@ def _in_another_look(
     rng: np.random.Generator, image: tf.Tensor, classes: tf.Tensor, run: Run, exact: bool, share: float
 ) -> tf.Tensor:
     settings = run.settings.patches
-    if strength := settings.contrast_augmentation:
-        # Even in CT, a contrast agent gives each organ its own brightness.
-        contrast = augment.draw_contrast(rng, len(run.table), strength, exact)
-        image = _vary_contrast(image, classes, contrast | {"curve": np.float32(share) * contrast["curve"]})
+    if strength := share * settings.contrast_augmentation:
+        image = _vary_contrast(image, classes, augment.draw_contrast(rng, len(run.table), strength, exact))
     if strength := share * settings.intensity_augmentation:
         image = _vary_intensity(image, augment.draw_intensity(rng, image.shape[1:4], strength))
     return image

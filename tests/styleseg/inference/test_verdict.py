@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import styleseg
-from styleseg.inference.verdict import displacement, stability, verdict_on
+from styleseg.inference.verdict import Usual, displacement, stability, verdict_on
 from styleseg.run.folder import Run
 from tests.support import SMALL, cli, table
 
@@ -34,10 +34,31 @@ def test_a_verdict_says_what_to_try(fit, scans, words, is_general):
 
 
 def test_structures_far_from_the_atlass_volume_are_named_and_many_fail_the_run():
-    usual = dict.fromkeys("abcdef", 1.6)
-    one, two = (verdict_on(0.9, [GOOD], usual | odd) for odd in ({"Kidney": 0.0}, {"Kidney": 0.2, "Gland": 4}))
-    assert (one.odd, one.fault) == (("Kidney",), "")
+    usual = dict.fromkeys("abcdef", Usual(1.6))
+    one = verdict_on(0.9, [GOOD], usual | {"Kidney": Usual(0.0)})
+    two = verdict_on(0.9, [GOOD], usual | {"Kidney": Usual(0.2), "Gland": Usual(4)})
+    assert (one.odd, one.fault) == (("Kidney",), "") and "Kidney" in one.caution
     assert "Kidney, Gland" in two.fault and not two.is_general
+
+
+def test_structures_that_the_network_doubts_are_named_and_many_fail_every_scan():
+    sure, unsure = Usual(1, 0.9, 0.1), Usual(1, 0.7, 0.1)
+    none, some, many = (
+        verdict_on(0.9, [GOOD], dict.fromkeys("abc", sure) | {"Vein": vein, "Gland": gland})
+        for vein, gland in ((sure, sure), (sure, unsure), (unsure, unsure))
+    )
+    assert not verdict_on(0.9, [GOOD], {"Cortex": Usual(1, 0.7, 0.6)}).caution
+    assert not (none.caution or some.fault) and "probably wrong: Gland." in some.caution
+    assert "probably wrong: Vein, Gland." in many.fault and many.is_general
+
+
+def test_predict_and_the_report_repeat_a_caution(run, cohort, capsys):
+    record = json.loads((run / "run.json").read_text())
+    record["verdict"]["caution"] = "these are wrong: <Gland>."
+    (run / "run.json").write_text(json.dumps(record))
+    assert cli("predict", cohort / "imagesTs/demo_04.nii.gz", "--run", run, "--out", "out") == 0
+    assert "wrong: <Gland>." in capsys.readouterr().err
+    assert "wrong: &lt;Gland&gt;." in (run.parent.parent / "out/report.html").read_text("utf-8")
 
 
 def test_a_good_run_has_no_fault(trained):
