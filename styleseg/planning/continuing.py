@@ -27,7 +27,12 @@ from styleseg.run.settings import Networks, Settings, WorkingSpace
 FIXED = ("method", "preset", "fcc_weight", *vars(WorkingSpace()), *vars(Networks()))
 SEG_SHARE, REG_SHARE = 0.125, 0.05  # of the first run's steps over all its iterations, for each phase
 SEG_SHARE_AFTER_ROUNDS = 0.16  # A first run with several self-training rounds has fewer steps.
+ROUNDS = 3  # in which such a run goes on with its own scans, each with that share
 RATE_SHARE, POOL, WARPS_A_SCAN = 0.5, 24, 1
+
+
+def _has_rounds(before: Settings) -> bool:
+    return max(before.schedule.self_training_rounds) > 1
 
 
 def start(before: Settings, knows_the_scans: bool) -> Decision:
@@ -35,15 +40,18 @@ def start(before: Settings, knows_the_scans: bool) -> Decision:
     if knows_the_scans and before.loss.cgd_weight and before.pseudo_labels.self_training:
         # On warps alone it would forget these scans. A second iteration would learn the few labels by heart.
         chosen = {"iterations": 1, "self_training_rounds": (1,), "labelled_share": 0.3, "weight_averaging": 0.3}
+        if _has_rounds(before):  # Each round hands the corrections on to the other scans' pseudo-labels.
+            chosen |= {"self_training_rounds": (ROUNDS,), "weight_averaging": 0.0}
         return Decision("Start", "the U-Net labels these scans well already", chosen)
     rounds = (0, 1) if before.pseudo_labels.self_training else (1,)
     chosen = {"iterations": 2, "self_training_rounds": rounds, "labelled_share": 0.0, "weight_averaging": 0.0}
     return Decision("Start", "the U-Net has yet to learn from these scans' pseudo-labels", chosen)
 
 
-def shortened(before: Settings) -> Decision:
-    schedule, has_rounds = before.schedule, max(before.schedule.self_training_rounds) > 1
-    share = SEG_SHARE_AFTER_ROUNDS if has_rounds else SEG_SHARE
+def shortened(before: Settings, in_rounds: bool) -> Decision:
+    """A run that goes on `in_rounds` keeps its U-Net's rate and its pool."""
+    schedule, has_rounds = before.schedule, _has_rounds(before)
+    share = (SEG_SHARE_AFTER_ROUNDS if has_rounds else SEG_SHARE) * (ROUNDS if in_rounds else 1)
     chosen = {
         "seg_steps": max(round(share * schedule.iterations * schedule.seg_steps), 1),
         "reg_steps": max(round(REG_SHARE * schedule.iterations * schedule.reg_steps), 1),
@@ -55,12 +63,16 @@ def shortened(before: Settings) -> Decision:
         # At the weight that several rounds give them, the pseudo-labels would drown the corrections.
         "cgd_weight": min(before.loss.cgd_weight, 1.0) if has_rounds else before.loss.cgd_weight,
     }
+    if in_rounds:
+        chosen |= {"seg_rate": schedule.seg_rate, "pool": schedule.pool}
     return Decision("Schedule", "the networks are trained already", chosen)
 
 
 def continued_plan(parent: Run, given: Mapping[str, Any], knows_the_scans: bool) -> tuple[Settings, list[Decision]]:
     before = without_retired(parent.settings)
-    plan = [start(before, knows_the_scans), *([] if parent.record.ancestry else [shortened(before)])]
+    plan = [start(before, knows_the_scans)]
+    if not parent.record.ancestry:
+        plan.append(shortened(before, in_rounds=plan[0].settings["self_training_rounds"] == (ROUNDS,)))
     values = {name: value for decision in plan for name, value in decision.settings.items()}
     whole_iterations = "iterations" in given or before.preset == "paper"
     planned = before.changed(minutes=0.0, batch_size=0, final_registration=whole_iterations, **values)

@@ -117,8 +117,8 @@ def schedule(data: Fingerprint, shape: tuple[int, ...], keeps_slices: bool) -> D
 def augmentation(data: Fingerprint) -> Decision:
     settings = {
         "augment": _blend(data, alike=1, crop=1.5, large=2, small=2),
-        # For a single structure, a zoom does the same.
-        "swelling": _blend(data, alike=0, crop=0, large=0.5, small=0.5) if data.structures > 1 else 0.0,
+        # Bends and zooms do as much for structures that stand alone, but not for the parts of one organ.
+        "swelling": _blend(data, alike=0, crop=0, large=0, small=0.5) if data.structures > 1 else 0.0,
         "intensity_augmentation": _blend(data, alike=1, crop=1.5, large=1.5, small=1.5),
         "contrast_augmentation": _blend(data, alike=0.3, crop=0.5, large=0.7, small=0.7),
     }

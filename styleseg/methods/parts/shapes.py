@@ -10,16 +10,16 @@ from network.swelling import swelling
 import tensorflow as tf
 
 SHAPES, FEWEST = 48, 4  # that are made of all atlases together, and of each
-CHANGED_SHARE, MOST_CHANGED = 0.6, 2.4  # of the structures in one shape, and their number, on average
+CHANGED_SHARE = 0.6  # of the structures, in one shape
 SMALLEST, LARGEST = 0.2, 4.0  # times a structure's volume
-MOST_ADDED = 1.0  # to one structure, in times all that is labelled. A liver has no room to grow fourfold
+MOST_ADDED = 1.0  # to one structure, in times all that is labelled, or it would outgrow the working grid
 
 
 def draw_ratios(rng: np.random.Generator, sizes: np.ndarray) -> np.ndarray:
     """A factor for each class's volume, from their `sizes`. The background's is 1."""
     largest = np.minimum(1 + MOST_ADDED * sizes[1:].sum() / np.maximum(sizes, 1), LARGEST)
     ratios = np.exp(rng.uniform(np.log(SMALLEST), np.log(largest)))
-    ratios[rng.random(len(sizes)) > min(CHANGED_SHARE, MOST_CHANGED / max(len(sizes) - 1, 1))] = 1
+    ratios[rng.random(len(sizes)) > CHANGED_SHARE] = 1
     ratios[0] = 1
     return ratios
 

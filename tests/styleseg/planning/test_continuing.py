@@ -11,21 +11,33 @@ BEFORE = Settings(retired={"stagger": True}).changed(
 )
 
 
-def continued(knows_the_scans, **given):
-    parent = SimpleNamespace(settings=BEFORE, record=SimpleNamespace(ancestry=()), folder="runs/a")
+def continued(knows_the_scans, before=BEFORE, **given):
+    parent = SimpleNamespace(settings=before, record=SimpleNamespace(ancestry=()), folder="runs/a")
     return continued_plan(parent, given, knows_the_scans)[0]
 
 
 def test_a_runs_own_labels_and_old_weights_do_not_drown_its_corrections():
     settings = continued(knows_the_scans=True)
-    expected = {"seg_steps": 160, "self_training_rounds": (1,), "cgd_weight": 1, "weight_averaging": 0.3}
+    expected = {
+        "seg_steps": 480,
+        "self_training_rounds": (3,),
+        "cgd_weight": 1,
+        "weight_averaging": 0,
+        "seg_rate": 0.03,
+    }
     assert settings.by_name().items() >= expected.items() and not settings.retired
     assert continued(False).schedule.weight_averaging == 0
     assert continued(False, cgd_weight=2.0).loss.cgd_weight == 2
 
 
+def test_without_rounds_or_on_new_scans_it_goes_on_briefly_at_half_the_rate():
+    plain, adapted = continued(True, BEFORE.changed(self_training_rounds=(0, 1))).schedule, continued(False).schedule
+    assert (plain.seg_steps, plain.self_training_rounds, plain.weight_averaging) == (125, (1,), 0.3)
+    assert (adapted.seg_steps, adapted.seg_rate, plain.seg_rate) == (160, 0.015, 0.015)
+
+
 def test_old_names_choose_the_start_and_cannot_change_the_working_space():
-    assert continued(True, labels_first=False).schedule.self_training_rounds == (0, 1)
+    assert continued(True, labels_first=False).schedule.self_training_rounds == (0, 3)
     assert continued(False, labels_first=True).schedule.self_training_rounds == (1,)
     with pytest.raises(InputError, match="placing cannot change"):
         continued(True, find=True)
