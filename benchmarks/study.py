@@ -104,14 +104,15 @@ def mean_dice(ours: np.ndarray, true: np.ndarray) -> float:
     return float(np.mean(2 * both[actual > 0] / (predicted + actual)[actual > 0]))
 
 
-def stage_dice(run: Run, stages: Sequence[str], cases: Sequence[Case]) -> list[float]:
-    """Mean Dice on the cases' own grids, for the segmenter as it was at the end of each of `stages`."""
+def stage_dice(run: Run, stages: Sequence[str], cases: Sequence[Case], route: str = "segmentation") -> list[float]:
+    """Mean Dice on the cases' own grids, for the `route`'s network alone, as it was at the end of each of `stages`."""
     from styleseg.inference.predictor import Predictor
 
-    predictors, results = [Predictor(run, {"segmenter": run.load_model(stage_model(stage))}) for stage in stages], []
+    model = "segmenter" if route == "segmentation" else "registrar"
+    predictors, results = [Predictor(run, {model: run.load_model(stage_model(stage))}) for stage in stages], []
     for case in cases:
         (scan, placed), true = read_and_place(run, case.image), run.table.to_classes(read_labels(case.labels).data)
         for predictor in predictors:
-            ours = predictor.own_grid(scan, placed, predictor.infer(placed, "segmentation"), "segmentation")[0]
+            ours = predictor.own_grid(scan, placed, predictor.infer(placed, route), route)[0]
             results.append(mean_dice(ours, true))
     return np.reshape(results, (-1, len(stages))).mean(axis=0).tolist()

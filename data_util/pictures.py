@@ -33,7 +33,8 @@ def _shades(grey: np.ndarray, size: tuple[int, int]) -> Image.Image:
 
 def _edges(classes: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     """Each pixel's class if it lies on a border, or else 0. Only the higher class draws one, which keeps it thin."""
-    narrow = classes.astype(np.uint8 if classes.max() < 256 else np.int32)  # Bytes take a third of the time.
+    # Bytes take a third of the time. Voxels of unknown class are negative, and get no outline.
+    narrow = np.maximum(classes, 0).astype(np.uint8 if classes.max() < 256 else np.int32)
     large = np.array(Image.fromarray(narrow.T[::-1]).resize(size, Image.Resampling.NEAREST))
     around = np.pad(large, 1, mode="edge")
     lowest = np.minimum(

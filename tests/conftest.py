@@ -47,6 +47,12 @@ def one_predictor_a_run():
         yield
 
 
+@pytest.fixture(autouse=True)
+def few_shapes(monkeypatch):
+    """A test's few steps would nearly each make a new one."""
+    monkeypatch.setattr("styleseg.methods.parts.shapes.SHAPES", 4)
+
+
 @pytest.fixture
 def without_quality(monkeypatch):
     """Spares a training its last tracing, where the test never looks at qc.csv."""

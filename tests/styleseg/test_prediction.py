@@ -70,9 +70,8 @@ def test_a_moved_run_predicts_the_same_in_a_new_process_without_its_data(run, sc
         start("predict", scan.get_filename(), "--run", run.rename(tmp_path / "moved"), "--out", "out", "--threads", 1)
     )
     assert dice(voxels(tmp_path / "out/demo_04.nii.gz"), clean) > 0.999
-    assert all(line.startswith(("predicting", "The label maps", "warning: check")) for line in output.splitlines()), (
-        output
-    )
+    ours = "predicting", "The label maps", "warning: check", "warning: with the run"
+    assert all(line.startswith(ours) for line in output.splitlines()), output
 
 
 @pytest.mark.parametrize("form", STORAGE)

@@ -1,0 +1,71 @@
+"""StyleSeg V2's Fig. 6 in small: its losses and none of our additions, with narrow networks on a coarse grid."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks.study import Study, options, stage_dice
+from styleseg.scoring.summary import Row
+
+ITERATIONS = range(1, 4)
+ROUTES = "registration", "segmentation"
+VARIANTS: dict[str, dict[str, Any]] = {
+    "StyleSeg": {"style": "ist", "cgd_weight": 0.0},
+    "with WIST": {"cgd_weight": 0.0},
+    "with L_cgd": {"style": "ist"},
+    "with both": {},
+}
+# A hundredth of the published steps needs higher rates. Our warp equals VoxelMorph's layer, and is faster.
+SMALL = {
+    "preset": "paper", "grid": [48, 64, 48], "reg_width": 8, "reg_levels": 3, "reg_finest": 1, "ncc_window": 5,
+    "seg_widths": [8, 16, 32], "seg_depths": [1, 1, 1], "spatial_transformer": False,
+    "reg_steps": 400, "seg_steps": 400, "reg_rate": 1e-3, "seg_rate": 3e-3,
+}  # fmt: skip
+
+
+def by_iteration(study: Study, variant: str, seed: int) -> list[list[float]]:
+    """Test Dice, (routes, iterations)."""
+    name = f"{variant.replace(' ', '-')}-{seed}"
+    if not (record := study.out / f"{name}-dice.json").exists():
+        settings = SMALL | study.args.set | VARIANTS[variant] | {"seed": seed}
+        if settings.get("cgd_weight") == 0:  # Without real scans the steps double. In the paper, all take as many.
+            settings["seg_steps"] //= 2
+        run = study.train(name, **settings)[0]
+        dice = [stage_dice(run, [f"{route} {i}" for i in ITERATIONS], run.split.test, route) for route in ROUTES]
+        record.write_text(json.dumps(dice))
+    return json.loads(record.read_text())
+
+
+def plot(dice: dict[str, np.ndarray], path: Path) -> None:
+    """`dice` is (seeds, routes, iterations) for each variant. A band spans the seeds."""
+    figure = Figure(figsize=(9, 3.5), layout="constrained")
+    for at, axes in enumerate(figure.subplots(1, len(ROUTES))):
+        for variant, values in dice.items():
+            axes.plot(ITERATIONS, values[:, at].mean(axis=0), marker="o", label=variant)
+            axes.fill_between(ITERATIONS, values[:, at].min(axis=0), values[:, at].max(axis=0), alpha=0.2)
+        axes.set(title=ROUTES[at], xlabel="iteration", ylabel="Dice", xticks=ITERATIONS)
+    axes.legend()
+    figure.savefig(path, dpi=120)
+
+
+def main() -> None:
+    parser = options(__doc__)
+    parser.add_argument("--seeds", type=int, default=2)
+    study = Study(args := parser.parse_args())
+    dice = {name: np.array([by_iteration(study, name, seed) for seed in range(args.seeds)]) for name in VARIANTS}
+    rows: list[Row] = [
+        {"variant": name, "network": route}
+        | {f"iteration {i}": float(values[:, at, i - 1].mean()) for i in ITERATIONS}
+        | {"seeds apart at the last": float(np.ptp(values[:, at, -1]))}
+        for at, route in enumerate(ROUTES)
+        for name, values in dice.items()
+    ]
+    plot(dice, study.out / "paper-ablation.png")
+    study.report("paper-ablation", rows)
+
+
+if __name__ == "__main__":
+    main()
