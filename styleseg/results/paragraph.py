@@ -79,7 +79,7 @@ def about_results(run: Run, outputs: Outputs) -> str:
         "flagged by automatic quality control": sum(one.qc["flag"] for one in kept),
     }
     dropped = {
-        "left out by a reviewer": sum(outputs.mark(name) == LEFT_OUT for name in outputs.names()),
+        "left out by a reviewer": sum(outputs.mark(one.name) == LEFT_OUT for one in outputs.records()),
         "not segmented or not counted": len(outputs.failures()),
     }
     return (
