@@ -20,9 +20,9 @@ def main() -> None:
     run, training = study.train("default")
     (atlas, *_), tests = run.split.atlases, run.split.test
     entries = []
-    for name, script in (("copied labels", "copied_labels"), ("affine alignment", "affine_only")):
+    for name in ("copied labels", "affine alignment"):
         folder = study.out / name.split()[0]
-        cost = measure(folder.with_suffix(".json"), f"benchmarks/{script}.py", run.folder, folder)
+        cost = measure(folder.with_suffix(".json"), "benchmarks/floors.py", folder.name, run.folder, folder)
         entries.append((name, folder, cost, 0.0))
     scans = [f"{case.name}={case.image}" for case in tests]
     if not args.no_greedy:

@@ -17,6 +17,7 @@ from data_util.formats.label_maps import read_labels
 from data_util.formats.reading import read_scan
 from data_util.geometry.space import Placed
 from data_util.volume import Volume
+from styleseg.inference.signals import overlaps, sizes
 from styleseg.methods import hooks_of
 from styleseg.methods.hooks import Placer
 from styleseg.run.folder import Run, stage_model
@@ -100,8 +101,7 @@ def scores(run: Run, folder: Path) -> list[Row]:
 def mean_dice(ours: np.ndarray, true: np.ndarray) -> float:
     """Over the classes of `true`. Far quicker than the full scores, which include distances."""
     count = max(int(ours.max()), int(true.max())) + 1
-    both, predicted, actual = (np.bincount(x.ravel(), minlength=count)[1:] for x in (true[true == ours], ours, true))
-    return float(np.mean(2 * both[actual > 0] / (predicted + actual)[actual > 0]))
+    return float(np.mean(overlaps(ours, true, count)[sizes(true, count) > 0]))
 
 
 def stage_dice(run: Run, stages: Sequence[str], cases: Sequence[Case], route: str = "segmentation") -> list[float]:

@@ -43,12 +43,13 @@ def _inside(run: Run, keeps_all: bool) -> str:
 def _card(run: Run, inside: str) -> str:
     structures = [{"id": id_, "structure": name} for id_, name in run.table.names_by_id.items()]
     data, verdict = run.record.fingerprint, run.outcome.verdict
+    cause = verdict and (verdict.fault or verdict.caution)
     kind = ", ".join(run.record.contrasts.names) or (data.modality if data else "one contrast")
     sides = " x ".join(f"{side:.3g}" for side in run.space.atlas.spacing)
     parts = [
         "# A StyleSeg model",
         f"It is for scans like its atlas: {kind}, with voxels of {sides} mm. It is for research, not for clinical use.",
-        f"**It has probably failed:** {verdict.fault}" if verdict and verdict.fault else "",
+        f"**Its verdict is: {verdict.finding}.** The cause: {cause}" if verdict and cause else "",
         tables.markdown(structures),
         "## Use",
         f"    styleseg predict scans/ --run model{ENDING} --out segmented/\n"

@@ -62,7 +62,7 @@ class Handling:
     """How scans come into a working space.
 
     `slice_axis` lies across thick slices, which are then kept whole. `window` is for CT. With `search`,
-    alignment tries right angles too, and with `by_mass` the centres of mass. `coarse_spacing` is the localiser's voxel
+    `by_mass` and `by_ends`, alignment has further starts, as for `Aligner`. `coarse_spacing` is the localiser's voxel
     in mm, if one places the scans. Organs `in_a_body` get more room, a coarser grid and even light.
     Each further contrast has its entry in `further_windows`, and is moved onto the first if it `registers_contrasts`.
     """
@@ -75,6 +75,7 @@ class Handling:
     by_mass: bool = False
     further_windows: tuple[Window | None, ...] = ()
     registers_contrasts: bool = False
+    by_ends: bool = False
 
     @property
     def windows(self) -> tuple[Window | None, ...]:
@@ -179,9 +180,8 @@ class Space:
         def made(contrast: int) -> Aligner:
             atlas = self.atlas.contrasts[contrast]
             assert atlas is not None
-            return Aligner(
-                self._for_alignment(atlas, contrast), corners[:3].T, self.handling.search, self.handling.by_mass
-            )
+            starts = self.handling.search, self.handling.by_mass, self.handling.by_ends
+            return Aligner(self._for_alignment(atlas, contrast), corners[:3].T, *starts)
 
         return functools.cache(made)
 

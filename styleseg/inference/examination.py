@@ -6,7 +6,7 @@ import numpy as np
 
 from styleseg.inference.predictor import FEWEST_TYPICAL, Predictor, Result
 from styleseg.inference.segment import Segmentation
-from styleseg.inference.signals import agreement, certainties, summarise
+from styleseg.inference.signals import agreement, certainties, overlaps, sizes, summarise
 from styleseg.inference.verdict import Usual, displacement, stability, verdict_on
 from styleseg.run.cohort import Cohort
 from styleseg.run.record import Verdict
@@ -14,16 +14,11 @@ from styleseg.run.record import Verdict
 COVERAGE_IN_A_BODY = 0.06  # its least deviation there, as many a scan ends just where its organs do
 
 
-def _sizes(classes: np.ndarray, count: int) -> np.ndarray:
-    return np.bincount(classes.ravel(), minlength=count)[1:]
-
-
 def _by_structure(result: Result, atlas: np.ndarray, own: np.ndarray) -> np.ndarray:
     """The fields of `Usual` in one scan, (structures, 3). `own` are the sizes of the `atlas`'s structures."""
     classes, count = result.classes, len(own) + 1
-    sizes, shared = _sizes(classes, count), _sizes(atlas[atlas == classes], count)
     sure = np.ones(len(own)) if result.margin is None else certainties(classes, result.margin, count)
-    return np.stack([sizes / np.maximum(own, 1), sure, 2 * shared / np.maximum(sizes + own, 1)], axis=1)
+    return np.stack([sizes(classes, count) / np.maximum(own, 1), sure, overlaps(classes, atlas, count)], axis=1)
 
 
 def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple[dict[str, list[float]], Verdict]:
@@ -31,7 +26,7 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
     run, segment, fit, signals = predictor.run, predictor.segmentation, None, []
     atlas, handling = np.asarray(run.array("classes")[0]), run.space.handling
     shift = displacement(atlas, run.space.spacing, run.space.slice_axis)
-    own, found = _sizes(atlas, len(run.table)), []
+    own, found = sizes(atlas, len(run.table)), []
     patients = len({cohort.cases[scan].image for scan in among})
     among = cohort.by_patient(np.random.default_rng(0).permutation(among).tolist()) if patients < len(among) else among
     among = among[: max(patients, FEWEST_TYPICAL)]  # A patient counts once, unless there are too few.

@@ -9,6 +9,7 @@ from data_util.geometry.components import component_counts, largest_components
 from data_util.geometry.resample import resample_classes
 from network.conv import unfold
 from network.unet import UNet
+from styleseg.inference.signals import overlaps
 from styleseg.run.folder import Run
 
 import tensorflow as tf
@@ -60,8 +61,4 @@ class CoarseAtlas:
 
     def fit(self, coarse: CoarseScan, classes: np.ndarray, to_scan: np.ndarray) -> float:
         """Their mean Dice with `classes`."""
-        laid = self.laid(coarse, to_scan)
-        both, ours, theirs = (
-            np.bincount(one.ravel(), minlength=self._count)[1:] for one in (laid[laid == classes], classes, laid)
-        )
-        return float(np.mean(2 * both / np.maximum(ours + theirs, 1)))
+        return float(np.mean(np.nan_to_num(overlaps(classes, self.laid(coarse, to_scan), self._count))))

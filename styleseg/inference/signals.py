@@ -59,15 +59,25 @@ class Inspector:
 def certainties(classes: np.ndarray, margin: np.ndarray, count: int) -> np.ndarray:
     """Each structure's mean margin, (count - 1,), or 0 if it was not found."""
     found = classes > 0
-    sums, sizes = (np.bincount(classes[found], weights, count)[1:] for weights in (margin[found], None))
-    return sums / np.maximum(sizes, 1)
+    sums, voxels = (np.bincount(classes[found], weights, count)[1:] for weights in (margin[found], None))
+    return sums / np.maximum(voxels, 1)
+
+
+def sizes(classes: np.ndarray, count: int) -> np.ndarray:
+    """Each structure's voxels, (count - 1,)."""
+    return np.bincount(classes.ravel(), minlength=count)[1:]
+
+
+def overlaps(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
+    """Each structure's Dice in two maps of `count` classes, (count - 1,). It is NaN where neither has it."""
+    both, either = sizes(first[first == second], count), sizes(first, count) + sizes(second, count)
+    return np.divide(2 * both, either, out=np.full(len(either), np.nan), where=either > 0)
 
 
 def agreement(first: np.ndarray, second: np.ndarray, count: int) -> float:
-    """Mean Dice of two maps of `count` classes, over the structures that either has."""
-    both, ours, theirs = (np.bincount(a.ravel(), minlength=count)[1:] for a in (first[first == second], first, second))
-    present = ours + theirs > 0
-    return float(np.mean(2 * both[present] / (ours + theirs)[present])) if present.any() else 0.0
+    """Their mean Dice, over the structures that either has."""
+    dice = overlaps(first, second, count)
+    return 0.0 if np.isnan(dice).all() else float(np.mean(dice[~np.isnan(dice)]))
 
 
 def summarise(cohort: Sequence[Mapping[str, float]]) -> dict[str, list[float]]:

@@ -75,9 +75,7 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
         run.finish(Outcome(run.record.run_id(weights), sizes, typical, round(loop.elapsed(), 1), verdict))
         say(f"Trained in {duration(loop.elapsed())}. The run is in {run.folder}.")
         evidence = ", ".join(f"{name.replace('_', ' ')} {value:.2f}" for name, value in verdict.evidence.items())
-        say(
-            f"Verdict without true labels: {'probably failed' if verdict.fault else 'no sign of failure'} ({evidence})."
-        )
+        say(f"Verdict without true labels: {verdict.finding} ({evidence}).")
         if run.caution:
             warn(run.caution)
     cluster.mean()

@@ -35,9 +35,13 @@ def _has_rounds(before: Settings) -> bool:
     return max(before.schedule.self_training_rounds) > 1
 
 
+def _labels_well(before: Settings, knows_the_scans: bool) -> bool:
+    return knows_the_scans and bool(before.loss.cgd_weight) and before.pseudo_labels.self_training
+
+
 def start(before: Settings, knows_the_scans: bool) -> Decision:
     """Where the loop is entered: from the U-Net's own labels, or from the warped atlas."""
-    if knows_the_scans and before.loss.cgd_weight and before.pseudo_labels.self_training:
+    if _labels_well(before, knows_the_scans):
         # On warps alone it would forget these scans. A second iteration would learn the few labels by heart.
         chosen = {"iterations": 1, "self_training_rounds": (1,), "labelled_share": 0.3, "weight_averaging": 0.3}
         if _has_rounds(before):  # Each round hands the corrections on to the other scans' pseudo-labels.
@@ -48,23 +52,22 @@ def start(before: Settings, knows_the_scans: bool) -> Decision:
     return Decision("Start", "the U-Net has yet to learn from these scans' pseudo-labels", chosen)
 
 
-def shortened(before: Settings, in_rounds: bool) -> Decision:
-    """A run that goes on `in_rounds` keeps its U-Net's rate and its pool."""
+def shortened(before: Settings, knows_the_scans: bool) -> Decision:
+    """A run that goes on in rounds keeps its U-Net's rate and its pool."""
     schedule, has_rounds = before.schedule, _has_rounds(before)
+    in_rounds = has_rounds and _labels_well(before, knows_the_scans)
     share = (SEG_SHARE_AFTER_ROUNDS if has_rounds else SEG_SHARE) * (ROUNDS if in_rounds else 1)
     chosen = {
         "seg_steps": max(round(share * schedule.iterations * schedule.seg_steps), 1),
         "reg_steps": max(round(REG_SHARE * schedule.iterations * schedule.reg_steps), 1),
         "localiser_steps": max(schedule.localiser_steps // 2, 1),
-        "seg_rate": RATE_SHARE * schedule.seg_rate,
+        "seg_rate": schedule.seg_rate * (1 if in_rounds else RATE_SHARE),
         "reg_rate": RATE_SHARE * schedule.reg_rate,
-        "pool": min(schedule.pool, POOL) if before.preset == "fast" else schedule.pool,
+        "pool": min(schedule.pool, POOL) if before.preset == "fast" and not in_rounds else schedule.pool,
         "warps_a_scan": METHODS[before.method].both.get("warps_a_scan", WARPS_A_SCAN),
         # At the weight that several rounds give them, the pseudo-labels would drown the corrections.
         "cgd_weight": min(before.loss.cgd_weight, 1.0) if has_rounds else before.loss.cgd_weight,
     }
-    if in_rounds:
-        chosen |= {"seg_rate": schedule.seg_rate, "pool": schedule.pool}
     return Decision("Schedule", "the networks are trained already", chosen)
 
 
@@ -72,7 +75,7 @@ def continued_plan(parent: Run, given: Mapping[str, Any], knows_the_scans: bool)
     before = without_retired(parent.settings)
     plan = [start(before, knows_the_scans)]
     if not parent.record.ancestry:
-        plan.append(shortened(before, in_rounds=plan[0].settings["self_training_rounds"] == (ROUNDS,)))
+        plan.append(shortened(before, knows_the_scans))
     values = {name: value for decision in plan for name, value in decision.settings.items()}
     whole_iterations = "iterations" in given or before.preset == "paper"
     planned = before.changed(minutes=0.0, batch_size=0, final_registration=whole_iterations, **values)

@@ -53,9 +53,7 @@ def _plan(run: Run) -> Iterator[str]:
     ]
     yield f"The preset was {settings.preset} and the seed {settings.seed}{''.join(f'; {one}' for one in given)}."
     if verdict := run.outcome.verdict:
-        lesser = "that some structures were served badly" if verdict.caution else "no sign of failure"
-        found = "that the run had probably failed" if verdict.fault else lesser
-        yield f"A check without true labels found {found}; it does not measure accuracy."
+        yield f'The verdict of a check without true labels was "{verdict.finding}"; it does not measure accuracy.'
 
 
 def about_training(run: Run) -> str:

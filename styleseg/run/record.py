@@ -85,6 +85,12 @@ class Verdict:
     odd: tuple[str, ...] = ()
     caution: str = ""
 
+    @property
+    def finding(self) -> str:
+        if self.fault:
+            return "probably failed"
+        return "some structures are doubtful" if self.caution else "no sign of failure"
+
 
 @dataclass(frozen=True)
 class Outcome:

@@ -49,6 +49,11 @@ def test_structures_that_the_network_doubts_are_named_and_many_fail_every_scan()
     )
     assert not verdict_on(0.9, [GOOD], {"Cortex": Usual(1, 0.7, 0.6)}).caution
     assert not (none.caution or some.fault) and "probably wrong: Gland." in some.caution
+    assert [one.finding for one in (none, some, many)] == [
+        "no sign of failure",
+        "some structures are doubtful",
+        "probably failed",
+    ]
     assert "probably wrong: Vein, Gland." in many.fault and many.is_general
 
 
