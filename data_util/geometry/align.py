@@ -22,6 +22,8 @@ _RIGHT_ANGLES = [
 _LINEAR = np.eye(12).reshape(3, 4, 12)[:, :3]
 _STRAIN = ((_LINEAR + _LINEAR.transpose(1, 0, 2)) / 2).reshape(9, 12)  # of a change of pose
 STEPS, TRIAL_STEPS = 30, 6
+TOLERANCE = 0.05  # of a level's cell
+FIXED_TOLERANCE = 3e-4  # of the anatomy's size, at every level. It is needlessly fine, but older runs were aligned so
 WELL_ALIGNED = 0.92  # a correlation that no rotated start could beat
 ROTATION_MUST_LEAVE = 0.6  # of the upright pose's misfit, at most
 ROTATION_MAY_TRAIL = 1.2  # times that misfit at the coarsest level, and still be followed up
@@ -41,11 +43,15 @@ class Alignment:
 
 @dataclass(frozen=True)
 class _Level:
-    """The atlas's samples: `points` (4, n) in units of its size, and the regressors (n, 17) there."""
+    """The atlas's samples: `points` (4, n) in units of its size, and the regressors (n, 17) there.
+
+    A pose has settled once a step changes it by less than the `tolerance`, in the same units.
+    """
 
     cell: float
     points: np.ndarray
     design: np.ndarray
+    tolerance: float
 
 
 class _Pyramid:
@@ -73,12 +79,19 @@ class Aligner:
     With `search`, it also tries the scan rotated by right angles. With `by_mass`, it also tries the centres of mass
     on each other, for a body that lies to one side of its view. With `by_ends`, it also tries the upper and the lower
     ends of the views on each other, for a scan that shows more or less of the body's length than the atlas does.
+    Each level ends once its steps are under the `tolerance`, in its cells.
     """
 
     def __init__(
-        self, atlas: Scaled, box: np.ndarray, search: bool = False, by_mass: bool = False, by_ends: bool = False
+        self,
+        atlas: Scaled,
+        box: np.ndarray,
+        search: bool = False,
+        by_mass: bool = False,
+        by_ends: bool = False,
+        tolerance: float | None = None,
     ) -> None:
-        self._search, self._by_ends = search, by_ends
+        self._search, self._by_ends, self._tolerance = search, by_ends, tolerance
         self.size = float(np.prod((box[1] - box[0]) * atlas.spacing) ** (1 / 3))
         whole = np.array([[0, 0, 0], atlas.data.shape]) - 0.5
         extent = float(np.prod(atlas.data.shape * atlas.spacing) ** (1 / 3))
@@ -91,6 +104,7 @@ class Aligner:
         self._levels = [self._sample(cell, region, atlas.spacing) for cell, region in regions]
 
     def _sample(self, cell: float, region: np.ndarray, spacing: np.ndarray) -> _Level:
+        tolerance = self._tolerance * cell / self.size if self._tolerance else FIXED_TOLERANCE
         axes = [np.arange(low + step / 2, high, step) for low, high, step in zip(*region, cell / spacing, strict=True)]
         voxels = np.stack(np.meshgrid(*axes, [1.0], indexing="ij")).reshape(4, -1)
         image = self._atlas.blurred(cell)
@@ -102,7 +116,7 @@ class Aligner:
         points, values = (self._from_voxels @ voxels)[:, keep], values[keep]
         gradient = self._atlas.from_world[:3, :3].T @ np.array(slopes)[:, keep]
         columns = [*(gradient[:, None] * points).reshape(12, -1), *(values * points), np.ones_like(values)]
-        return _Level(cell, points, np.stack(columns).T)  # Each column lies in one piece.
+        return _Level(cell, points, np.stack(columns).T, tolerance)  # Each column lies in one piece.
 
     def __call__(self, scan: Scaled) -> Alignment:
         pyramid = _Pyramid(scan, self.size, self._levels[-1].cell)
@@ -179,7 +193,7 @@ def _descend(
             break
         change, scores[moving] = _step(level, poses[moving], values[sees], weights[sees])
         poses[moving] = poses[moving] @ np.linalg.inv(np.eye(4) + np.pad(change, [(0, 0), (0, 1), (0, 0)]))
-        if not (moving := moving[np.abs(change).max(axis=(1, 2)) >= 3e-4]).size:
+        if not (moving := moving[np.abs(change).max(axis=(1, 2)) >= level.tolerance]).size:
             break
     return poses, scores
 

@@ -61,8 +61,8 @@ class Placed:
 class Handling:
     """How scans come into a working space.
 
-    `slice_axis` lies across thick slices, which are then kept whole. `window` is for CT. With `search`,
-    `by_mass` and `by_ends`, alignment has further starts, as for `Aligner`. `coarse_spacing` is the localiser's voxel
+    `slice_axis` lies across thick slices, which are then kept whole. `window` is for CT. `search`,
+    `by_mass`, `by_ends` and `tolerance` are as for `Aligner`. `coarse_spacing` is the localiser's voxel
     in mm, if one places the scans. Organs `in_a_body` get more room, a coarser grid and even light.
     Each further contrast has its entry in `further_windows`, and is moved onto the first if it `registers_contrasts`.
     """
@@ -76,6 +76,7 @@ class Handling:
     further_windows: tuple[Window | None, ...] = ()
     registers_contrasts: bool = False
     by_ends: bool = False
+    tolerance: float | None = None
 
     @property
     def windows(self) -> tuple[Window | None, ...]:
@@ -180,8 +181,8 @@ class Space:
         def made(contrast: int) -> Aligner:
             atlas = self.atlas.contrasts[contrast]
             assert atlas is not None
-            starts = self.handling.search, self.handling.by_mass, self.handling.by_ends
-            return Aligner(self._for_alignment(atlas, contrast), corners[:3].T, *starts)
+            how, atlas = self.handling, self._for_alignment(atlas, contrast)
+            return Aligner(atlas, corners[:3].T, how.search, how.by_mass, how.by_ends, how.tolerance)
 
         return functools.cache(made)
 

@@ -12,6 +12,7 @@ from styleseg.run.cohort import Cohort
 from styleseg.run.record import Verdict
 
 COVERAGE_IN_A_BODY = 0.06  # its least deviation there, as many a scan ends just where its organs do
+WARP_MUST_GAIN = 0.12  # in agreement with the U-Net, over the atlas as it is placed
 
 
 def _by_structure(result: Result, atlas: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -21,12 +22,22 @@ def _by_structure(result: Result, atlas: np.ndarray, own: np.ndarray) -> np.ndar
     return np.stack([sizes(classes, count) / np.maximum(own, 1), sure, overlaps(classes, atlas, count)], axis=1)
 
 
+def without_idle_warps(signals: list[dict[str, float]], placed: Sequence[float]) -> list[dict[str, float]]:
+    """Where the atlas as `placed` agrees with the U-Net nearly as well as warped, predict need not register at all."""
+    if "agreement" not in signals[0]:
+        return signals
+    if np.median([one["agreement"] for one in signals]) - np.median(placed) >= WARP_MUST_GAIN:
+        return signals
+    kept = ({name: value for name, value in one.items() if name != "mirror_error"} for one in signals)
+    return [one | {"agreement": overlap} for one, overlap in zip(kept, placed, strict=True)]
+
+
 def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple[dict[str, list[float]], Verdict]:
     """What is typical to quality control, and the run's verdict, from some of the scans `among` the cohort."""
     run, segment, fit, signals = predictor.run, predictor.segmentation, None, []
     atlas, handling = np.asarray(run.array("classes")[0]), run.space.handling
     shift = displacement(atlas, run.space.spacing, run.space.slice_axis)
-    own, found = sizes(atlas, len(run.table)), []
+    own, found, as_placed = sizes(atlas, len(run.table)), [], []
     patients = len({cohort.cases[scan].image for scan in among})
     among = cohort.by_patient(np.random.default_rng(0).permutation(among).tolist()) if patients < len(among) else among
     among = among[: max(patients, FEWEST_TYPICAL)]  # A patient counts once, unless there are too few.
@@ -34,12 +45,13 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
         placed = cohort.placed(among[round(at)])
         signals.append((result := predictor.infer(placed, "segmentation")).signals)
         found.append(_by_structure(result, atlas, own))
+        as_placed.append(predictor.overlap(result))
         if isinstance(segment, Segmentation):
             signals[-1]["stability"] = stability(segment.one_way, placed.image, result.classes, shift)
     if isinstance(segment, Segmentation):
         known = run.array("known")[0] > 0 if run.has_array("known") else np.ones(atlas.shape, bool)
         fit = agreement(segment.one_way(run.array("images")[0])[0][known], atlas[known], len(run.table))
-    typical = summarise(signals)
+    typical = summarise(without_idle_warps(signals, as_placed))
     if handling.coarse_spacing:  # A localised organ may well have fewer slices than the atlas's.
         del typical["coverage"]
     elif handling.in_a_body:

@@ -20,9 +20,11 @@ from styleseg.inference.location import CoarseAtlas, Location, probabilities_of
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.signals import agreement, certainties
 from styleseg.run.folder import Run
+from styleseg.run.migrations import tries_every_placing
 
 ROTATION_MUST_GAIN = 0.02  # in quality, over the scan as its header has it
 SURE = 0.75  # a quality from which on nothing else is tried
+LIKELY, WELL_RATED = 0.6, 0.7  # a lesser quality, and the rating with which it will do as well
 MOST_BLOBS, MOST_CANDIDATES = 3, 6
 ROTATIONS = (45, 90, 135, 180, 225, 270, 315)  # degrees
 
@@ -38,6 +40,7 @@ class Localisation:
 
     def __init__(self, run: Run, model: UNet, rate: Callable[[np.ndarray], float] | None = None) -> None:
         self._rate, self._margin = rate, run.settings.inference.localiser_margin
+        self._likely = SURE if tries_every_placing(run.record.format) else LIKELY
         assert run.space.handling.coarse_spacing
         self.space, self.model, self._steps = run.space, model, run.space.handling.coarse_spacing
         self._atlas = CoarseAtlas(run, self.coarse_scan(run.space.atlas))
@@ -55,15 +58,15 @@ class Localisation:
         probabilities = probabilities_of(self.model, tensors.image(padded))[:, :rows, :columns]
         return self._atlas.location(rotated, probabilities, quarters)
 
-    def _locations(self, coarse: CoarseScan, enough: float) -> list[Location]:
-        """The four ways in which a scan can lie in its plane, best first. One will do if it has `enough` quality."""
-        locations = [self.look(coarse)]
-        if locations[0].quality < enough:
-            locations += [self.look(coarse, quarters) for quarters in (1, 2, 3)]
+    def _locations(self, upright: Location) -> list[Location]:
+        """The four ways in which a scan can lie in its plane, best first."""
+        locations = [upright, *(self.look(upright.coarse, quarters) for quarters in (1, 2, 3))]
         return sorted(locations, key=lambda one: ROTATION_MUST_GAIN * bool(one.quarters) - one.quality)
 
     def search(self, scan: Scaled, enough: float = SURE) -> Location:
-        return self._locations(self.coarse_scan(scan), enough)[0]
+        """The scan is rotated only if it has not `enough` quality as it lies."""
+        upright = self.look(self.coarse_scan(scan))
+        return upright if upright.quality >= enough else self._locations(upright)[0]
 
     def placed(self, scan: Scaled, location: Location) -> Placed:
         return replace(
@@ -72,12 +75,18 @@ class Localisation:
 
     def place(self, scan: Scaled) -> Placed:
         """Where the localiser doubts, the best rated of all that it saw wins, also when rotated on the spot."""
-        locations = self._locations(self.coarse_scan(scan), SURE)
-        if self._rate is None or locations[0].quality >= SURE:
+        if (rate := self._rate) is None:
+            return self.placed(scan, self.search(scan))
+        upright = self.look(self.coarse_scan(scan))
+        if upright.quality >= self._likely:
+            placed = self.placed(scan, upright)
+            if upright.quality >= SURE or rate(placed.image) >= WELL_RATED:
+                return placed
+        locations = self._locations(upright)
+        if locations[0].quality >= SURE:
             return self.placed(scan, locations[0])
         others = [other for one in locations for other in self._elsewhere(one)]
         candidates = sorted([*locations, *others], key=lambda one: -one.quality)[:MOST_CANDIDATES]
-        rate = self._rate
 
         def score(to_scan: np.ndarray) -> float:
             return rate(self.space.place_at(scan, to_scan).image)

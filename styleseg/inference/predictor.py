@@ -81,6 +81,7 @@ class Predictor:
         self.inspector = Inspector(run, self.extra_classes)
         self.model = run.model if models is None else models.__getitem__
         self.model_names = list(run.outcome.models if models is None else models)
+        self._checks_by_warping = models is not None or "mirror_error" in run.outcome.typical
 
     @functools.cached_property
     def segmentation(self) -> Segment | None:
@@ -97,16 +98,23 @@ class Predictor:
         return self.registration.shrink(self.atlases.images[0])
 
     def infer(self, placed: Placed, using: str, extras: Collection[str] = (), checked: bool = True) -> Result:
-        """Unless it is to be `checked`, a segmentation goes without the registration network's signals."""
-        registers = "registrar" in self.model_names and (checked or using == "registration")
+        """Unless it is to be `checked`, a segmentation is not held against the atlas's labels."""
+        refine = using == "registration" or "warp" in extras or "warped-atlas" in extras
+        is_needed = refine or "confidence" in extras
+        registers = "registrar" in self.model_names and (is_needed or (checked and self._checks_by_warping))
         with ThreadPoolExecutor(1) as aside:  # Neither network keeps two cores busy, least of all while it is traced.
             perceived = aside.submit(self._perceive, placed) if registers else None
             result = self._segment(placed, extras)
         if perceived is not None:
-            refine = using == "registration" or "warp" in extras or "warped-atlas" in extras
             self._register(perceived.result(), placed, result, refine, extras)
+        if checked and "registrar" in self.model_names and not self._checks_by_warping:
+            result.signals["agreement"] = self.overlap(result)
         result.signals |= self.inspector.signals(placed, result.classes, result.margin)
         return result
+
+    def overlap(self, result: Result) -> float:
+        """Its agreement with the atlas's labels as the scan is placed, with no warp."""
+        return agreement(result.classes, self.atlases.classes[0][0, ..., 0].numpy(), len(self.run.table))
 
     def _segment(self, placed: Placed, extras: Collection[str]) -> Result:
         if self.segmentation is None:

@@ -37,7 +37,7 @@ def anchor_of(scan: Volume, place: Callable[[Volume], Placed]) -> Anchor:
 def label_series(
     predictor: "Predictor", scan: Volume, anchor: Anchor, using: str
 ) -> tuple[np.ndarray, list[dict[str, float]]]:
-    """The classes, in the scan's shape, and each frame's signals, without the registration network's."""
+    """The classes, in the scan's shape, and each frame's signals, without `agreement`."""
     if predictor.extra_classes:  # It adapts itself to one volume.
         one_volume(scan)
     space, classes = predictor.run.space, np.empty((len(scan.frames), *scan.data.shape[:3]), predictor.run.table.dtype)

@@ -32,7 +32,7 @@ SIGNALS = {
     "agreement": Signal(1, 0.025, 1.0, "registration and segmentation disagree"),
     "certainty": Signal(1, 0.015, 2.0, "the network is unsure of its labels"),
     "lesion_certainty": Signal(1, 0.05, 1.0, "the network is unsure of the lesion"),
-    "mirror_error": Signal(-1, 0.2, 0.25, "its registration changes when mirrored"),
+    "mirror_error": Signal(-1, 0.5, 0.25, "its registration changes when mirrored"),
     "volume_deviation": Signal(-1, 0.06, 0.1, "its structures have unusual volumes"),
     # A header that is flipped along one axis looks like a rotation, with left and right swapped.
     "turned": Signal(-1, 0.1, 0.0, "it had to be rotated against its header, so left and right may be swapped"),

@@ -147,6 +147,11 @@ def upgraded_scan(saved: dict[str, Any]) -> dict[str, Any]:
     return saved | {"corrected": "edited"} if counted and counted not in saved["files"].values() else saved
 
 
+def tries_every_placing(version: int) -> bool:
+    """Whether a run of this format searches on wherever its localiser doubts, however well the U-Net rates a scan."""
+    return version < 3
+
+
 def without_retired(settings: Settings) -> Settings:
     """For a new run that starts from an older one."""
     return replace(settings, retired={})

@@ -1,10 +1,14 @@
+from dataclasses import replace
+
 import nibabel as nib
 import numpy as np
 
 import styleseg
+from data_util.formats.reading import read_scan
 from styleseg.engine.learner import Learner
+from styleseg.inference.localise import Localisation
 from styleseg.planning import decisions
-from styleseg.run.folder import Run
+from styleseg.run.folder import LOCALISER, Run
 from tests import phantoms
 from tests.support import SMALL, cli, dice, table, voxels
 
@@ -38,7 +42,7 @@ def test_a_localiser_that_has_learned_nothing_gives_way_to_alignment(tmp_path, m
     assert train().outcome == run.outcome
 
 
-def test_the_default_method_finds_a_small_organ_wherever_it_lies_and_flags_its_absence(tmp_path, capsys):
+def test_the_default_method_finds_a_small_organ_wherever_it_lies_and_flags_its_absence(tmp_path, capsys, monkeypatch):
     data = phantoms.write(tmp_path / "chests", map(phantoms.chest, range(6)))
     settings = SMALL | {
         "seg_steps": 60,
@@ -70,3 +74,13 @@ def test_the_default_method_finds_a_small_organ_wherever_it_lies_and_flags_its_a
         assert dice(voxels(tmp_path / f"out/{name}.nii.gz"), cases[name][1]) > 0.8
     rows = {row["scan"]: row for row in table(tmp_path / "out/qc.csv")}
     assert rows["absent"]["flag"] == rows["half"]["flag"] == "1"
+
+    # A scan that both networks take for likely is looked at once. An older run searches on, as it always did.
+    look, looks = Localisation.look, []
+    monkeypatch.setattr(Localisation, "look", lambda *given: looks.append(1) or replace(look(*given), quality=0.7))
+    scan, model = run.space.scale(read_scan(nib.Nifti1Image(image, affine))), run.load_model(LOCALISER)
+    for version, rating, expected in ((3, 0.8, 1), (3, 0.5, 4), (2, 0.8, 4)):
+        run.record = replace(run.record, format=version)
+        looks.clear()
+        Localisation(run, model, lambda _, rating=rating: rating).place(scan)
+        assert len(looks) == expected

@@ -1,12 +1,16 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import styleseg
+from data_util.formats.reading import read_scan
+from styleseg.inference.examination import without_idle_warps
+from styleseg.inference.predictor import Predictor
 from styleseg.inference.verdict import Usual, displacement, stability, verdict_on
 from styleseg.run.folder import Run
-from tests.support import SMALL, cli, table
+from tests.support import SMALL, cli, dice, table
 
 BALL = np.uint8(np.linalg.norm(np.indices((41, 44, 30)).T - [18, 20, 15], axis=-1).T < 10)
 GOOD = {"stability": 0.9, "certainty": 0.9}
@@ -64,6 +68,22 @@ def test_predict_and_the_report_repeat_a_caution(run, cohort, capsys):
     assert cli("predict", cohort / "imagesTs/demo_04.nii.gz", "--run", run, "--out", "out") == 0
     assert "wrong: <Gland>." in capsys.readouterr().err
     assert "wrong: &lt;Gland&gt;." in (run.parent.parent / "out/report.html").read_text("utf-8")
+
+
+def test_warps_check_a_result_only_where_they_add_to_the_placing():
+    signals = [{"agreement": 0.8, "mirror_error": 0.5, "certainty": 0.9}] * 2
+    assert without_idle_warps(signals, [0.5, 0.6]) == signals
+    assert without_idle_warps(signals, [0.7, 0.75]) == [{"certainty": 0.9, "agreement": one} for one in (0.7, 0.75)]
+
+
+def test_a_run_whose_warps_add_nothing_predicts_without_its_registration_network(run, cohort):
+    (run / "registrar.keras").unlink()
+    opened = Run(run)
+    opened.record = replace(opened.record, outcome=replace(opened.outcome, typical={"agreement": [0.7, 0.1]}))
+    placed = opened.space.place(opened.space.scale(read_scan(cohort / "imagesTs/demo_04.nii.gz")))
+    result = Predictor(opened).infer(placed, "segmentation")
+    assert result.signals["agreement"] == pytest.approx(dice(result.classes, opened.array("classes")[0]))
+    assert "mirror_error" not in result.signals
 
 
 def test_a_good_run_has_no_fault(trained):
