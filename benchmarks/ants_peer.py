@@ -18,6 +18,7 @@ def main() -> None:
     parser.add_argument("atlas_labels")
     parser.add_argument("out", type=Path)
     parser.add_argument("scans", nargs="+", metavar="NAME=FILE")
+    parser.add_argument("--folds", action="store_true", help="also count the folded voxels, which takes time")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     atlas, labels = ants.image_read(args.atlas), ants.image_read(args.atlas_labels)
@@ -29,8 +30,9 @@ def main() -> None:
         seconds.append(time.perf_counter() - start)
         warped = ants.apply_transforms(scan, labels, transforms, interpolator="genericLabel")
         ants.image_write(warped, str(args.out / f"{name}.nii.gz"))
-        jacobian = ants.create_jacobian_determinant_image(scan, transforms[0]).numpy()
-        folded.append(float(np.mean(jacobian[warped.numpy() > 0] <= 0)))
+        if args.folds:
+            jacobian = ants.create_jacobian_determinant_image(scan, transforms[0]).numpy()
+            folded.append(float(np.mean(jacobian[warped.numpy() > 0] <= 0)))
         for transform in transforms:
             Path(transform).unlink()
     (args.out / "ants.json").write_text(json.dumps({"seconds": seconds, "folded": folded}))

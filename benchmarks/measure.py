@@ -11,14 +11,14 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 
 
-def measure(record: Path, script: str, *arguments: object) -> dict[str, float]:
+def measure(record: Path, script: str, *arguments: object, python: str = sys.executable) -> dict[str, float]:
     """Run one of the project's scripts; give its wall-clock `seconds` and peak resident `gib`.
 
     The figures are kept in `record` and the output beside it. Delete the record to measure again.
     """
     if not record.exists():
         record.parent.mkdir(parents=True, exist_ok=True)
-        command = [sys.executable, str(ROOT / script), *map(str, arguments)]
+        command = [python, str(ROOT / script), *map(str, arguments)]
         log = record.with_suffix(".log")
         start = time.perf_counter()
         with log.open("w") as output:

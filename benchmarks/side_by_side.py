@@ -34,7 +34,14 @@ def main() -> None:
     for setting in args.ants:
         folder = study.out / f"ants-{setting}"
         cost = measure(
-            folder.with_suffix(".json"), "benchmarks/ants_peer.py", setting, atlas.image, atlas.labels, folder, *scans
+            folder.with_suffix(".json"),
+            "benchmarks/ants_peer.py",
+            "--folds",
+            setting,
+            atlas.image,
+            atlas.labels,
+            folder,
+            *scans,
         )
         own = json.loads((folder / "ants.json").read_text())
         print(f"ANTs SyN ({setting}): {np.mean(own['seconds']):.1f} s for each registration")

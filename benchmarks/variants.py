@@ -1,4 +1,6 @@
-"""Dice by iteration, time budget, number, choice or sparseness of atlases, method, or with the `paper` preset."""
+"""Dice by iteration, budget, number, choice or sparseness of atlases, method, ablation, or `paper` preset."""
+
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -13,6 +15,14 @@ from styleseg.planning.atlas_choice import rank
 from styleseg.run.folder import Run, stage_model
 from styleseg.scoring.comparison import paired_p
 from styleseg.scoring.summary import Row, overall
+
+MOST_SCORED = 40  # training scans
+ABLATIONS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "no-style": {"style": "none"},
+    "ist": {"style": "ist"},
+    "no-cgd": {"cgd_weight": 0.0},
+}
 
 
 def segmentations(run: Run) -> list[str]:
@@ -116,6 +126,16 @@ def methods(study: Study) -> list[Row]:
     ]
 
 
+def ablations(study: Study) -> list[Row]:
+    """The default without each of the paper's ideas. Settings are chosen by the first figure, never the second."""
+    rows = []
+    for name, settings in ABLATIONS.items():
+        run = study.train(name, **settings)[0]
+        training = stage_dice(run, segmentations(run)[-1:], run.split.train[:MOST_SCORED])[0]
+        rows.append({"variant": name, "training scans": training, "test scans": study.dice(run)})
+    return rows
+
+
 def paper(study: Study) -> list[Row]:
     """The published networks and settings. Give a schedule and a grid that the machine can bear with `--set`."""
     run, cost = study.train("paper", preset="paper")
@@ -125,7 +145,8 @@ def paper(study: Study) -> list[Row]:
 
 def main() -> None:
     studies = {
-        study.__name__: study for study in (iterations, budgets, atlases, candidates, others, sparse, methods, paper)
+        study.__name__: study
+        for study in (iterations, budgets, atlases, candidates, others, sparse, methods, ablations, paper)
     }
     parser = options(__doc__)
     parser.add_argument("--study", choices=studies, required=True)

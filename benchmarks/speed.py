@@ -1,0 +1,31 @@
+"""Predict against ANTs SyN on a dataset's test scans, as whole processes that take turns on an idle machine."""
+
+import sys
+
+import numpy as np
+
+from benchmarks.measure import measure
+from benchmarks.study import Study, options
+from styleseg.scoring.summary import Row
+
+
+def main() -> None:
+    parser = options(__doc__)
+    parser.add_argument("--pairs", type=int, default=3)
+    parser.add_argument("--ants-python", default=sys.executable, help="an interpreter that has antspyx")
+    study = Study(args := parser.parse_args())
+    run = study.train("default")[0]
+    atlas, scans = run.split.atlases[0], [f"{case.name}={case.image}" for case in run.split.test]
+    ours = "predict.py", "--run", run.folder, "--out", study.out / "timed", "--overwrite"
+    theirs = "benchmarks/ants_peer.py", "default", atlas.image, atlas.labels, study.out / "timed-ants", *scans
+    rows: list[Row] = []
+    for pair in range(1, args.pairs + 1):
+        cost = measure(study.out / f"timed-{pair}.json", *ours)
+        ants = measure(study.out / f"timed-ants-{pair}.json", *theirs, python=args.ants_python)["seconds"]
+        rows.append({"pair": pair, **cost, "ANTs": ants, "times faster": ants / cost["seconds"]})
+    medians = {key: float(np.median([row[key] for row in rows])) for key in rows[0]}
+    study.report("speed", [*rows, medians | {"pair": "median"}])
+
+
+if __name__ == "__main__":
+    main()
