@@ -16,13 +16,15 @@ def main() -> None:
     study = Study(args := parser.parse_args())
     run = study.train("default")[0]
     atlas, scans = run.split.atlases[0], [f"{case.name}={case.image}" for case in run.split.test]
-    ours = "predict.py", "--run", run.folder, "--out", study.out / "timed", "--overwrite"
-    theirs = "benchmarks/ants_peer.py", "default", atlas.image, atlas.labels, study.out / "timed-ants", *scans
+    ours = "--run", run.folder, "--out", study.out / "timed", "--overwrite"
+    theirs = "default", atlas.image, atlas.labels, study.out / "timed-ants", *scans
     rows: list[Row] = []
     for pair in range(1, args.pairs + 1):
-        cost = measure(study.out / f"timed-{pair}.json", *ours)
-        ants = measure(study.out / f"timed-ants-{pair}.json", *theirs, python=args.ants_python)["seconds"]
-        rows.append({"pair": pair, **cost, "ANTs": ants, "times faster": ants / cost["seconds"]})
+        cost = measure(study.out / f"timed-{pair}.json", "predict.py", *ours)
+        ants = measure(
+            study.out / f"timed-ants-{pair}.json", "benchmarks/ants_peer.py", *theirs, python=args.ants_python
+        )
+        rows.append({"pair": pair, **cost, "ANTs": ants["seconds"], "times faster": ants["seconds"] / cost["seconds"]})
     medians = {key: float(np.median([row[key] for row in rows])) for key in rows[0]}
     study.report("speed", [*rows, medians | {"pair": "median"}])
 
