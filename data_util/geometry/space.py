@@ -174,6 +174,11 @@ class Space:
         return len(self.handling.windows)
 
     @functools.cached_property
+    def upright(self) -> "Space":
+        """The same space, which never rotates a scan against its header."""
+        return replace(self, handling=replace(self.handling, search=False))
+
+    @functools.cached_property
     def _aligner(self) -> Callable[[int], Aligner]:
         """For each contrast, as a scan that lacks the first is aligned by another."""
         corners = self.matrix @ np.array([[-0.5, -0.5, -0.5, 1], [*np.subtract(self.shape, 0.5), 1]]).T

@@ -52,6 +52,5 @@ class Cascade:
             aligned = replace(aligned, image=moved.image, matrix=moved.matrix)
         return replace(aligned, found=location.quality)
 
-    def place(self, scan: Scaled) -> Placed:
-        aligned = self.space.place(scan)
+    def place(self, scan: Scaled, aligned: Placed) -> Placed:
         return self.placed(scan, aligned, self.search(scan, aligned))

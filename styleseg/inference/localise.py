@@ -20,7 +20,7 @@ from styleseg.inference.location import CoarseAtlas, Location, probabilities_of
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.signals import agreement, certainties
 from styleseg.run.folder import Run
-from styleseg.run.migrations import tries_every_placing
+from styleseg.run.migrations import places_as_released
 
 ROTATION_MUST_GAIN = 0.02  # in quality, over the scan as its header has it
 SURE = 0.75  # a quality from which on nothing else is tried
@@ -40,7 +40,7 @@ class Localisation:
 
     def __init__(self, run: Run, model: UNet, rate: Callable[[np.ndarray], float] | None = None) -> None:
         self._rate, self._margin = rate, run.settings.inference.localiser_margin
-        self._likely = SURE if tries_every_placing(run.record.format) else LIKELY
+        self._likely = SURE if places_as_released(run.record.format) else LIKELY
         assert run.space.handling.coarse_spacing
         self.space, self.model, self._steps = run.space, model, run.space.handling.coarse_spacing
         self._atlas = CoarseAtlas(run, self.coarse_scan(run.space.atlas))

@@ -10,12 +10,13 @@ import numpy as np
 from data_util.console import counted
 from data_util.datasets.case import Case
 from data_util.errors import InputError, warn
-from data_util.geometry.intensity import Scaled, is_ct
+from data_util.geometry.intensity import is_ct
 from data_util.geometry.space import Placed
 from data_util.labels.table import LabelTable
 from data_util.volume import Volume
+from styleseg.inference.placing import Placing
 from styleseg.run.cohort import place_case
-from styleseg.run.folder import LOCALISER, Run
+from styleseg.run.folder import Run
 from styleseg.run.settings import Settings
 
 if TYPE_CHECKING:
@@ -62,17 +63,8 @@ class Hooks:
         return Found(run.record.contrasts.find(paths, like=run.split.atlases[0].name))
 
     def placer(self, run: Run) -> Placer:
-        """What brings scans into the working space. It loads TensorFlow only if a network places them."""
-        align: Callable[[Scaled], Placed] = run.space.place
-        if run.settings.has_localiser:
-            from styleseg.inference.localise import Localisation, rating_by_segmenter
-
-            rate = rating_by_segmenter(run) if run.has_model("segmenter") else None
-            align = Localisation(run, run.load_model(LOCALISER), rate).place
-        elif run.settings.space.placing == "cascade":
-            from styleseg.inference.cascade import Cascade
-
-            align = Cascade(run, run.load_model(LOCALISER)).place
+        """What brings scans into the working space."""
+        align = Placing(run)
 
         def place(scan: Volume) -> Placed:
             if len(scan.contrasts) != run.space.channels:

@@ -108,8 +108,8 @@ def planned(
     plan = decisions.plan(fingerprint, space.shape, space.slice_axis is not None)
     if given.get("preset") == "paper":
         plan = [Decision("Everything", "the published values are wanted", {"preset": "paper"})]
-    settings, upright = resolve(given, plan), replace(aligned, handling=replace(aligned.handling, search=False))
-    return Planned(fingerprint, as_applied(plan, settings), settings, space, upright)
+    settings = resolve(given, plan)
+    return Planned(fingerprint, as_applied(plan, settings), settings, space, aligned.upright)
 
 
 def design(

@@ -147,8 +147,8 @@ def upgraded_scan(saved: dict[str, Any]) -> dict[str, Any]:
     return saved | {"corrected": "edited"} if counted and counted not in saved["files"].values() else saved
 
 
-def tries_every_placing(version: int) -> bool:
-    """Whether a run of this format searches on wherever its localiser doubts, however well the U-Net rates a scan."""
+def places_as_released(version: int) -> bool:
+    """The U-Net of such a run never cuts its localiser's search short, and never checks a rotation by alignment."""
     return version < 3
 
 

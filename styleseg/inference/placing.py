@@ -1,0 +1,45 @@
+"""Place a scan as a finished run does. TensorFlow loads only if a network has a say."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from data_util.geometry.intensity import Scaled
+from data_util.geometry.space import Placed
+from styleseg.run.folder import LOCALISER, Run
+from styleseg.run.migrations import places_as_released
+
+
+class Placing:
+    def __init__(self, run: Run) -> None:
+        self._run, self._localisation, self._cascade = run, None, None
+        self._can_rate = run.has_model("segmenter")
+        if run.settings.has_localiser:
+            from styleseg.inference.localise import Localisation
+
+            self._localisation = Localisation(run, run.load_model(LOCALISER), self._rate if self._can_rate else None)
+        elif run.settings.space.placing == "cascade":
+            from styleseg.inference.cascade import Cascade
+
+            self._cascade = Cascade(run, run.load_model(LOCALISER))
+
+    @functools.cached_property
+    def _rate(self) -> Callable[[np.ndarray], float]:
+        from styleseg.inference.localise import rating_by_segmenter
+
+        return rating_by_segmenter(self._run)
+
+    def _corrected(self, scan: Scaled, aligned: Placed) -> Placed:
+        return self._cascade.place(scan, aligned) if self._cascade else aligned
+
+    def __call__(self, scan: Scaled) -> Placed:
+        """Intensities alone may favour a wrong rotation, so a header is overruled only if the U-Net agrees."""
+        if self._localisation:
+            return self._localisation.place(scan)
+        placed = self._corrected(scan, self._run.space.place(scan))
+        if not (placed.is_rotated and self._can_rate) or places_as_released(self._run.record.format):
+            return placed
+        upright = self._corrected(scan, self._run.space.upright.place(scan))
+        margin = self._run.settings.inference.localiser_margin
+        return placed if self._rate(placed.image) > self._rate(upright.image) + margin else upright
