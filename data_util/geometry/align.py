@@ -28,8 +28,6 @@ WELL_ALIGNED = 0.92  # a correlation that no rotated start could beat
 ROTATION_MUST_LEAVE = 0.6  # of the upright pose's misfit, at most
 ROTATION_MAY_TRAIL = 1.2  # times that misfit at the coarsest level, and still be followed up
 LOPSIDED = 0.15  # of the atlas's extent: how far two centres of mass lie apart before they make a start of their own
-ENDS_APART = 0.1  # of the anatomy's size: how far the ends of two centred views lie apart before they make starts too
-END_MUST_GAIN = 0.05  # in merit, over the centred start
 
 
 @dataclass(frozen=True)
@@ -67,7 +65,6 @@ class _Pyramid:
         linear[:3, :3] = scan.affine[:3, :3] @ self.to_voxels[:3, :3] / size
         self.from_world = translation(middle) @ np.linalg.inv(linear)
         self.mass = linear[:3, :3] @ np.subtract(mass, middle)
-        self.half_length = np.linalg.norm(linear[:3, 2]) * self.data.shape[2] / 2  # from foot to head
 
     def blurred(self, cell: float) -> np.ndarray:
         return ndimage.gaussian_filter(self.data, 0.5 * cell / self.spacing, mode="nearest")
@@ -77,8 +74,7 @@ class Aligner:
     """Aligns scans to `atlas`: at first on the whole of it, at last on `box`, (2, 3), its voxels of interest.
 
     With `search`, it also tries the scan rotated by right angles. With `by_mass`, it also tries the centres of mass
-    on each other, for a body that lies to one side of its view. With `by_ends`, it also tries the upper and the lower
-    ends of the views on each other, for a scan that shows more or less of the body's length than the atlas does.
+    on each other, for a body that lies to one side of its view.
     Each level ends once its steps are under the `tolerance`, in its cells.
     """
 
@@ -88,10 +84,9 @@ class Aligner:
         box: np.ndarray,
         search: bool = False,
         by_mass: bool = False,
-        by_ends: bool = False,
         tolerance: float | None = None,
     ) -> None:
-        self._search, self._by_ends, self._tolerance = search, by_ends, tolerance
+        self._search, self._tolerance = search, tolerance
         self.size = float(np.prod((box[1] - box[0]) * atlas.spacing) ** (1 / 3))
         whole = np.array([[0, 0, 0], atlas.data.shape]) - 0.5
         extent = float(np.prod(atlas.data.shape * atlas.spacing) ** (1 / 3))
@@ -128,12 +123,6 @@ class Aligner:
             starts.append(translation(apart))
         upright, coarse_score = _best([first], pyramid, starts)
         (pose, score), is_rotated = _best(finer, pyramid, [upright]), False
-        if self._by_ends and abs(longer := pyramid.half_length - self._atlas.half_length) > ENDS_APART:
-            for shift in (longer, -longer):
-                start, start_score = _best([first], pyramid, [translation([0, 0, shift])])
-                other = _best(finer, pyramid, [start])
-                if self._merit(pyramid, *other) > self._merit(pyramid, pose, score) + END_MUST_GAIN:
-                    (pose, score), coarse_score = other, start_score
         if self._search and score < WELL_ALIGNED:
             rotated, rotated_score = _best([first], pyramid, self._promising(pyramid))
             if 1 - rotated_score < ROTATION_MAY_TRAIL * (1 - coarse_score):
@@ -141,11 +130,6 @@ class Aligner:
                 if 1 - rotated_score < ROTATION_MUST_LEAVE * (1 - score):
                     pose, score, is_rotated = rotated, rotated_score, True
         return Alignment(pyramid.to_voxels @ pyramid.from_world @ pose @ self._from_voxels, score, is_rotated)
-
-    def _merit(self, pyramid: _Pyramid, pose: np.ndarray, correlation: float) -> float:
-        """A pose that slides the anatomy out of view correlates well over the little that is left."""
-        at = (pyramid.from_world @ pose @ self._levels[-1].points)[:3]
-        return correlation * float(np.sqrt(_inside(at, pyramid.data.shape).mean()))
 
     def _promising(self, pyramid: _Pyramid) -> list[np.ndarray]:
         """The rotated poses that fit best after a few steps."""

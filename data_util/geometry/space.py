@@ -62,7 +62,7 @@ class Handling:
     """How scans come into a working space.
 
     `slice_axis` lies across thick slices, which are then kept whole. `window` is for CT. `search`,
-    `by_mass`, `by_ends` and `tolerance` are as for `Aligner`. `coarse_spacing` is the localiser's voxel
+    `by_mass` and `tolerance` are as for `Aligner`. `coarse_spacing` is the localiser's voxel
     in mm, if one places the scans. Organs `in_a_body` get more room, a coarser grid and even light.
     Each further contrast has its entry in `further_windows`, and is moved onto the first if it `registers_contrasts`.
     """
@@ -75,7 +75,6 @@ class Handling:
     by_mass: bool = False
     further_windows: tuple[Window | None, ...] = ()
     registers_contrasts: bool = False
-    by_ends: bool = False
     tolerance: float | None = None
 
     @property
@@ -187,7 +186,7 @@ class Space:
             atlas = self.atlas.contrasts[contrast]
             assert atlas is not None
             how, atlas = self.handling, self._for_alignment(atlas, contrast)
-            return Aligner(atlas, corners[:3].T, how.search, how.by_mass, how.by_ends, how.tolerance)
+            return Aligner(atlas, corners[:3].T, how.search, how.by_mass, how.tolerance)
 
         return functools.cache(made)
 

@@ -74,7 +74,6 @@ def _space(atlas: Volume, classes: np.ndarray, settings: Settings, registers: bo
         in_a_body=wanted.placing != "affine",
         coarse_spacing=coarse_spacing(scaled, classes) if settings.has_localiser else None,
         by_mass=True,
-        by_ends=wanted.placing != "affine",
         tolerance=TOLERANCE,
         further_windows=tuple(further),
         registers_contrasts=registers,

@@ -10,9 +10,9 @@ from scipy.spatial.transform import Rotation
 
 from data_util.formats.label_maps import read_labelled, read_labels
 from data_util.formats.reading import read_scan
-from data_util.geometry.align import Aligner
+from data_util.geometry.align import TOLERANCE
 from data_util.geometry.intensity import Scaled, correct_bias, is_ct, scale
-from data_util.geometry.resample import classes_at, resample, resample_classes, translation
+from data_util.geometry.resample import classes_at, resample, resample_classes
 from data_util.geometry.space import Handling, Space
 from data_util.geometry.symmetry import Pairs, left_right_pairs
 from data_util.labels.merge import Merge
@@ -43,8 +43,9 @@ def test_labels_survive_the_round_trip_in_all_48_orientations(atlas, cohort):
 
 
 @pytest.mark.parametrize("degrees", [(4, -6, 3), (35, 0, 10), (0, 25, -25)])
-def test_alignment_recovers_a_known_transform(atlas, degrees):
-    space = atlas[3]
+@pytest.mark.parametrize("tolerance", [None, TOLERANCE])
+def test_alignment_recovers_a_known_transform(atlas, degrees, tolerance):
+    space = replace(atlas[3], handling=Handling(tolerance=tolerance))
     linear = Rotation.from_rotvec(degrees, degrees=True).as_matrix() * [1.08, 0.95, 1.0]
     to_atlas = nib.affines.from_matvec(linear, np.array(space.atlas.data.shape) / 2 - linear @ [25, 27, 24])
     moved = ndimage.affine_transform(space.atlas.data, to_atlas, output_shape=(52, 55, 50), order=1)
@@ -52,16 +53,6 @@ def test_alignment_recovers_a_known_transform(atlas, degrees):
     points = np.array(space.shape) * np.array([[0.25, 0.25, 0.25], [0.75, 0.7, 0.6]])
     errors = nib.affines.apply_affine(to_atlas @ found, points) - nib.affines.apply_affine(space.matrix, points)
     assert np.abs(errors).max() < 0.25
-
-
-@pytest.mark.parametrize("below", [0, 44], ids=["the lower end", "the upper end"])
-def test_a_scan_that_shows_more_of_a_bodys_length_is_aligned_by_an_end(below):
-    body, affine = 0.5 + 0.15 * smooth_noise((30, 26, 80), sigma=2.5), np.diag([5.0, 5, 5, 1])
-    part = Scaled(body[..., below : below + 36], affine, False)
-    box = np.array([[3, 3, 4], [27, 23, 32]])
-    centred, by_ends = (Aligner(part, box, by_ends=one)(Scaled(body, affine, False)) for one in (False, True))
-    np.testing.assert_allclose(by_ends.matrix, translation([0, 0, below]), atol=0.2)
-    assert abs(centred.matrix[2, 3] - below) > 10
 
 
 def test_alignment_is_as_good_as_simpleitks(atlas, cohort):
