@@ -27,6 +27,7 @@ FIXED_TOLERANCE = 3e-4  # of the anatomy's size, at every level. It is needlessl
 WELL_ALIGNED = 0.92  # a correlation that no rotated start could beat
 ROTATION_MUST_LEAVE = 0.6  # of the upright pose's misfit, at most
 ROTATION_MAY_TRAIL = 1.2  # times that misfit at the coarsest level, and still be followed up
+HOPELESS = 2.0  # times that misfit, after the trial steps
 LOPSIDED = 0.15  # of the atlas's extent: how far two centres of mass lie apart before they make a start of their own
 
 
@@ -123,18 +124,20 @@ class Aligner:
             starts.append(translation(apart))
         upright, coarse_score = _best([first], pyramid, starts)
         (pose, score), is_rotated = _best(finer, pyramid, [upright]), False
-        if self._search and score < WELL_ALIGNED:
-            rotated, rotated_score = _best([first], pyramid, self._promising(pyramid))
+        if self._search and score < WELL_ALIGNED and (promising := self._promising(pyramid, coarse_score)):
+            rotated, rotated_score = _best([first], pyramid, promising)
             if 1 - rotated_score < ROTATION_MAY_TRAIL * (1 - coarse_score):
                 rotated, rotated_score = _best(finer, pyramid, [rotated])
                 if 1 - rotated_score < ROTATION_MUST_LEAVE * (1 - score):
                     pose, score, is_rotated = rotated, rotated_score, True
         return Alignment(pyramid.to_voxels @ pyramid.from_world @ pose @ self._from_voxels, score, is_rotated)
 
-    def _promising(self, pyramid: _Pyramid) -> list[np.ndarray]:
-        """The rotated poses that fit best after a few steps."""
+    def _promising(self, pyramid: _Pyramid, upright: float) -> list[np.ndarray]:
+        """The rotated poses that fit best after a few steps, unless all are far from the `upright` correlation."""
         level = self._levels[0]
         scores = _descend(level, pyramid, pyramid.blurred(level.cell), [*map(_pose, _RIGHT_ANGLES)], TRIAL_STEPS)[1]
+        if 1 - scores.max() > HOPELESS * (1 - upright):
+            return []
         return [_pose(_RIGHT_ANGLES[index]) for index in np.argsort(scores)[::-1][:2]]
 
 
