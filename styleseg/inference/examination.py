@@ -13,6 +13,7 @@ from styleseg.run.record import Verdict
 
 COVERAGE_IN_A_BODY = 0.06  # its least deviation there, as many a scan ends just where its organs do
 WARP_MUST_GAIN = 0.12  # in agreement with the U-Net, over the atlas as it is placed
+AGREEMENT_AS_PLACED = 0.05  # its least deviation then, as an unusual shape lowers it however well it is labelled
 
 
 def _by_structure(result: Result, atlas: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -52,6 +53,8 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
         known = run.array("known")[0] > 0 if run.has_array("known") else np.ones(atlas.shape, bool)
         fit = agreement(segment.one_way(run.array("images")[0])[0][known], atlas[known], len(run.table))
     typical = summarise(without_idle_warps(signals, as_placed))
+    if "agreement" in typical and "mirror_error" not in typical:
+        typical["agreement"][1] = max(typical["agreement"][1], AGREEMENT_AS_PLACED)
     if handling.coarse_spacing:  # A localised organ may well have fewer slices than the atlas's.
         del typical["coverage"]
     elif handling.in_a_body:
