@@ -18,31 +18,16 @@ def main() -> None:
     args = parser.parse_args()
     study = Study(args)
     run, training = study.train("default")
-    (atlas, *_), tests = run.split.atlases, run.split.test
     entries = []
     for name in ("copied labels", "affine alignment"):
         folder = study.out / name.split()[0]
         cost = measure(folder.with_suffix(".json"), "benchmarks/floors.py", folder.name, run.folder, folder)
         entries.append((name, folder, cost, 0.0))
-    scans = [f"{case.name}={case.image}" for case in tests]
     if not args.no_greedy:
-        folder = study.out / "greedy"
-        cost = measure(
-            folder.with_suffix(".json"), "benchmarks/greedy_peer.py", atlas.image, atlas.labels, folder, *scans
-        )
-        entries.append(("Greedy", folder, cost, np.nan))
+        entries.append(("Greedy", study.out / "greedy", study.peer(run, "greedy_peer.py", "greedy"), np.nan))
     for setting in args.ants:
         folder = study.out / f"ants-{setting}"
-        cost = measure(
-            folder.with_suffix(".json"),
-            "benchmarks/ants_peer.py",
-            "--folds",
-            setting,
-            atlas.image,
-            atlas.labels,
-            folder,
-            *scans,
-        )
+        cost = study.peer(run, "ants_peer.py", folder.name, "--folds", setting)
         own = json.loads((folder / "ants.json").read_text())
         print(f"ANTs SyN ({setting}): {np.mean(own['seconds']):.1f} s for each registration")
         entries.append((f"ANTs SyN, {setting}", folder, cost, np.mean(own["folded"])))

@@ -15,15 +15,11 @@ def main() -> None:
     parser.add_argument("--ants-python", default=sys.executable, help="an interpreter that has antspyx")
     study = Study(args := parser.parse_args())
     run = study.train("default")[0]
-    atlas, scans = run.split.atlases[0], [f"{case.name}={case.image}" for case in run.split.test]
     ours = "--run", run.folder, "--out", study.out / "timed", "--overwrite"
-    theirs = "default", atlas.image, atlas.labels, study.out / "timed-ants", *scans
     rows: list[Row] = []
     for pair in range(1, args.pairs + 1):
         cost = measure(study.out / f"timed-{pair}.json", "predict.py", *ours)
-        ants = measure(
-            study.out / f"timed-ants-{pair}.json", "benchmarks/ants_peer.py", *theirs, python=args.ants_python
-        )
+        ants = study.peer(run, "ants_peer.py", f"timed-ants-{pair}", "default", python=args.ants_python)
         rows.append({"pair": pair, **cost, "ANTs": ants["seconds"], "times faster": ants["seconds"] / cost["seconds"]})
     medians = {key: float(np.median([row[key] for row in rows])) for key in rows[0]}
     study.report("speed", [*rows, medians | {"pair": "median"}])

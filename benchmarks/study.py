@@ -3,6 +3,7 @@
 import argparse
 import functools
 import json
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -67,6 +68,12 @@ class Study:
             folder,
             "--overwrite",
         )
+
+    def peer(self, run: Run, script: str, name: str, *first: str, python: str = sys.executable) -> dict[str, float]:
+        """What it costs a peer's `script` to carry the atlas's labels to the test scans, into the folder `name`."""
+        atlas, scans = run.split.atlases[0], [f"{case.name}={case.image}" for case in run.split.test]
+        arguments = *first, atlas.image, atlas.labels, self.out / name, *scans
+        return measure(self.out / f"{name}.json", f"benchmarks/{script}", *arguments, python=python)
 
     def dice(self, run: Run) -> float:
         return overall(scores(run, self.predict(run, run.routes[0])[0]))["dice"]

@@ -23,7 +23,7 @@ _LINEAR = np.eye(12).reshape(3, 4, 12)[:, :3]
 _STRAIN = ((_LINEAR + _LINEAR.transpose(1, 0, 2)) / 2).reshape(9, 12)  # of a change of pose
 STEPS, TRIAL_STEPS = 30, 6
 TOLERANCE = 0.05  # of a level's cell
-FIXED_TOLERANCE = 3e-4  # of the anatomy's size, at every level. It is needlessly fine, but older runs were aligned so
+FIXED_TOLERANCE = 3e-4  # of the anatomy's size, at every level. It is needlessly fine
 WELL_ALIGNED = 0.92  # a correlation that no rotated start could beat
 ROTATION_MUST_LEAVE = 0.6  # of the upright pose's misfit, at most
 ROTATION_MAY_TRAIL = 1.2  # times that misfit at the coarsest level, and still be followed up
@@ -76,7 +76,8 @@ class Aligner:
 
     With `search`, it also tries the scan rotated by right angles. With `by_mass`, it also tries the centres of mass
     on each other, for a body that lies to one side of its view.
-    Each level ends once its steps are under the `tolerance`, in its cells.
+    Each level ends once its steps are under the `tolerance`, in its cells. Without one it takes no short cut, and
+    follows up even hopeless rotations, as older runs were aligned.
     """
 
     def __init__(
@@ -136,7 +137,7 @@ class Aligner:
         """The rotated poses that fit best after a few steps, unless all are far from the `upright` correlation."""
         level = self._levels[0]
         scores = _descend(level, pyramid, pyramid.blurred(level.cell), [*map(_pose, _RIGHT_ANGLES)], TRIAL_STEPS)[1]
-        if 1 - scores.max() > HOPELESS * (1 - upright):
+        if self._tolerance and 1 - scores.max() > HOPELESS * (1 - upright):
             return []
         return [_pose(_RIGHT_ANGLES[index]) for index in np.argsort(scores)[::-1][:2]]
 

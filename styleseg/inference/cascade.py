@@ -11,7 +11,7 @@ from data_util.geometry.whole_view import whole_view
 from network.unet import UNet
 from network.warp import grid
 from styleseg.inference import tensors
-from styleseg.inference.localise import clear_winner
+from styleseg.inference.choosing import clear_winner
 from styleseg.inference.location import CoarseAtlas, Location, probabilities_of
 from styleseg.run.folder import Run
 

@@ -6,7 +6,15 @@ import numpy as np
 
 from styleseg.inference.predictor import FEWEST_TYPICAL, Predictor, Result
 from styleseg.inference.segment import Segmentation
-from styleseg.inference.signals import agreement, certainties, overlaps, sizes, summarise
+from styleseg.inference.signals import (
+    agreement,
+    certainties,
+    is_checked_by_warping,
+    mean_overlap,
+    overlaps,
+    sizes,
+    summarise,
+)
 from styleseg.inference.verdict import Usual, displacement, stability, verdict_on
 from styleseg.run.cohort import Cohort
 from styleseg.run.record import Verdict
@@ -38,7 +46,7 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
     run, segment, fit, signals = predictor.run, predictor.segmentation, None, []
     atlas, handling = np.asarray(run.array("classes")[0]), run.space.handling
     shift = displacement(atlas, run.space.spacing, run.space.slice_axis)
-    own, found, as_placed = sizes(atlas, len(run.table)), [], []
+    own, found = sizes(atlas, len(run.table)), []
     patients = len({cohort.cases[scan].image for scan in among})
     among = cohort.by_patient(np.random.default_rng(0).permutation(among).tolist()) if patients < len(among) else among
     among = among[: max(patients, FEWEST_TYPICAL)]  # A patient counts once, unless there are too few.
@@ -46,14 +54,13 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
         placed = cohort.placed(among[round(at)])
         signals.append((result := predictor.infer(placed, "segmentation")).signals)
         found.append(_by_structure(result, atlas, own))
-        as_placed.append(predictor.overlap(result))
         if isinstance(segment, Segmentation):
             signals[-1]["stability"] = stability(segment.one_way, placed.image, result.classes, shift)
     if isinstance(segment, Segmentation):
         known = run.array("known")[0] > 0 if run.has_array("known") else np.ones(atlas.shape, bool)
         fit = agreement(segment.one_way(run.array("images")[0])[0][known], atlas[known], len(run.table))
-    typical = summarise(without_idle_warps(signals, as_placed))
-    if "agreement" in typical and "mirror_error" not in typical:
+    typical = summarise(without_idle_warps(signals, [mean_overlap(one[:, -1]) for one in found]))
+    if "agreement" in typical and not is_checked_by_warping(typical):
         typical["agreement"][1] = max(typical["agreement"][1], AGREEMENT_AS_PLACED)
     if handling.coarse_spacing:  # A localised organ may well have fewer slices than the atlas's.
         del typical["coverage"]

@@ -1,7 +1,7 @@
 """Find the organ in a whole scan with a network that needs no alignment, and place the scan by what it finds."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from data_util.geometry.resample import translation
 from data_util.geometry.space import Placed
 from network.unet import UNet
 from styleseg.inference import tensors
+from styleseg.inference.choosing import clear_winner
 from styleseg.inference.location import CoarseAtlas, Location, probabilities_of
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.signals import agreement, certainties
@@ -27,12 +28,6 @@ SURE = 0.75  # a quality from which on nothing else is tried
 LIKELY, WELL_RATED = 0.6, 0.7  # a lesser quality, and the rating with which it will do as well
 MOST_BLOBS, MOST_CANDIDATES = 3, 6
 ROTATIONS = (45, 90, 135, 180, 225, 270, 315)  # degrees
-
-
-def clear_winner(scores: Sequence[float], margin: float) -> int:
-    """The best score's index, if it beats the first by `margin`. Among many tries, a wrong one may win narrowly."""
-    best = int(np.argmax(scores))
-    return best if scores[best] > scores[0] + margin else 0
 
 
 class Localisation:

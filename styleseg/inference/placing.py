@@ -7,6 +7,7 @@ import numpy as np
 
 from data_util.geometry.intensity import Scaled
 from data_util.geometry.space import Placed
+from styleseg.inference.choosing import clear_winner
 from styleseg.run.folder import LOCALISER, Run
 from styleseg.run.migrations import places_as_released
 
@@ -40,6 +41,7 @@ class Placing:
         placed = self._corrected(scan, self._run.space.place(scan))
         if not (placed.is_rotated and self._can_rate) or places_as_released(self._run.record.format):
             return placed
-        upright = self._corrected(scan, self._run.space.upright.place(scan))
-        margin = self._run.settings.inference.localiser_margin
-        return placed if self._rate(placed.image) > self._rate(upright.image) + margin else upright
+        both = self._corrected(scan, self._run.space.upright.place(scan)), placed
+        return both[
+            clear_winner([self._rate(one.image) for one in both], self._run.settings.inference.localiser_margin)
+        ]

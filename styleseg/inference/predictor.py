@@ -22,7 +22,7 @@ from network.mirror import confidence
 from network.warp import jacobian, reached, vote
 from styleseg.inference.register import Registration
 from styleseg.inference.segment import Segmentation
-from styleseg.inference.signals import Inspector, agreement
+from styleseg.inference.signals import Inspector, agreement, is_checked_by_warping
 from styleseg.inference.tensors import Atlases, image, volume
 from styleseg.run.folder import Run
 
@@ -81,7 +81,7 @@ class Predictor:
         self.inspector = Inspector(run, self.extra_classes)
         self.model = run.model if models is None else models.__getitem__
         self.model_names = list(run.outcome.models if models is None else models)
-        self._checks_by_warping = models is not None or "mirror_error" in run.outcome.typical
+        self._checks_by_warping = models is not None or is_checked_by_warping(run.outcome.typical)
 
     @functools.cached_property
     def segmentation(self) -> Segment | None:
@@ -92,6 +92,10 @@ class Predictor:
     @functools.cached_property
     def registration(self) -> Registration:
         return Registration(self.run, self.atlases, self.model("registrar"))
+
+    @functools.cached_property
+    def _atlas_classes(self) -> np.ndarray:
+        return np.asarray(self.run.array("classes")[0])
 
     @functools.cached_property
     def _small_atlas(self) -> tf.Tensor:
@@ -108,13 +112,9 @@ class Predictor:
         if perceived is not None:
             self._register(perceived.result(), placed, result, refine, extras)
         if checked and "registrar" in self.model_names and not self._checks_by_warping:
-            result.signals["agreement"] = self.overlap(result)
+            result.signals["agreement"] = agreement(result.classes, self._atlas_classes, len(self.run.table))
         result.signals |= self.inspector.signals(placed, result.classes, result.margin)
         return result
-
-    def overlap(self, result: Result) -> float:
-        """Its agreement with the atlas's labels as the scan is placed, with no warp."""
-        return agreement(result.classes, self.atlases.classes[0][0, ..., 0].numpy(), len(self.run.table))
 
     def _segment(self, placed: Placed, extras: Collection[str]) -> Result:
         if self.segmentation is None:

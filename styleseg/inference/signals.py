@@ -76,8 +76,17 @@ def overlaps(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
 
 def agreement(first: np.ndarray, second: np.ndarray, count: int) -> float:
     """Their mean Dice, over the structures that either has."""
-    dice = overlaps(first, second, count)
+    return mean_overlap(overlaps(first, second, count))
+
+
+def mean_overlap(dice: np.ndarray) -> float:
+    """Of the Dice that `overlaps` gives."""
     return 0.0 if np.isnan(dice).all() else float(np.mean(dice[~np.isnan(dice)]))
+
+
+def is_checked_by_warping(typical: Mapping[str, object]) -> bool:
+    """Whether a run's `typical` signals are those of a registration. If not, the atlas is compared as placed."""
+    return "mirror_error" in typical
 
 
 def summarise(cohort: Sequence[Mapping[str, float]]) -> dict[str, list[float]]:

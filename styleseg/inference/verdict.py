@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from styleseg.inference.signals import agreement
+from styleseg.inference.signals import agreement, sizes
 from styleseg.run.record import Verdict
 
 LEAST_FIT, LEAST_STABILITY, LEAST_CERTAINTY = 0.6, 0.5, 0.65
@@ -38,8 +38,8 @@ def stability(
 
 def displacement(atlas: np.ndarray, spacing: np.ndarray, slice_axis: int | None) -> np.ndarray:
     """In whole voxels, along two axes of the working space. `atlas` holds its classes."""
-    sizes = np.bincount(atlas.ravel())[1:]
-    millimetres = DISPLACEMENT * np.cbrt(np.median(sizes[sizes > 0]) * np.prod(spacing)) / np.sqrt(2)
+    voxels = sizes(atlas, int(atlas.max()) + 1)
+    millimetres = DISPLACEMENT * np.cbrt(np.median(voxels[voxels > 0]) * np.prod(spacing)) / np.sqrt(2)
     in_plane = np.arange(3) != (2 if slice_axis is None else slice_axis)
     return np.maximum(np.round(millimetres / spacing), 1).astype(int) * in_plane
 

@@ -55,6 +55,14 @@ def test_alignment_recovers_a_known_transform(atlas, degrees, tolerance):
     assert np.abs(errors).max() < 0.25
 
 
+@pytest.mark.parametrize("tolerance, is_rotated", [(None, True), (TOLERANCE, False)])
+def test_an_older_runs_alignment_gives_no_rotation_up_early(atlas, monkeypatch, tolerance, is_rotated):
+    monkeypatch.setattr("data_util.geometry.align.HOPELESS", 0)
+    space = replace(atlas[3], handling=Handling(search=True, tolerance=tolerance))
+    rotated = replace(space.atlas, data=np.ascontiguousarray(np.rot90(space.atlas.data, 2, axes=(0, 2))))
+    assert space.align(rotated).is_rotated == is_rotated
+
+
 def test_alignment_is_as_good_as_simpleitks(atlas, cohort):
     _, classes, table, space = atlas
     scan, truth = read_labelled(cohort / "imagesTr/demo_01.nii.gz", cohort / "labelsTr/demo_01.nii.gz")

@@ -1,4 +1,4 @@
-from styleseg.inference.localise import clear_winner
+from styleseg.inference.choosing import clear_winner
 from styleseg.run.settings import Inference
 
 
