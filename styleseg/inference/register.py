@@ -9,6 +9,7 @@ import numpy as np
 from network.filters import resize
 from network.mirror import both_fields, confidence, mirror_error
 from network.refine import Refiner, RegistrationLoss
+from network.search import PASSES, searched
 from styleseg.inference.confidence import Confidence
 from styleseg.inference.tensors import Atlases
 from styleseg.run.folder import Run
@@ -41,13 +42,14 @@ class Registration:
             if self._slice_axis is not None:  # The plane gives up its detail first.
                 steps = np.where(np.arange(3) == self._slice_axis, 1, max(step**1.5, 2))
             self.network_shape = tuple(max(round(cells), 2) * multiple for cells in self.shape / steps / multiple)
+        self._extent = np.multiply(self.shape, run.space.spacing)
         self.loss = RegistrationLoss(
             settings.ncc_window,
             settings.smooth_weight,
             settings.weak_weight,
             settings.fold_weight,
             len(run.table),
-            () if self._slice_axis is None else tuple(self.shape * run.space.spacing),
+            () if self._slice_axis is None else tuple(self._extent),
         )
         self._refiner = Refiner(self.loss)
         # More steps on a finer grid give a field more chances to fold.
@@ -91,8 +93,10 @@ class Registration:
     ) -> tf.Tensor:
         """`labels` is empty, or the moving image's classes and the fixed image's pseudo-labels."""
         moving, fixed = tf.cast(moving, tf.float32), tf.cast(fixed, tf.float32)
-        refiner = self._thorough if thorough else self._refiner
-        return refiner(field, moving, fixed, self.schedule(thorough), labels)
+        refiner, schedule = self._thorough if thorough else self._refiner, self.schedule(thorough)
+        if self.settings.discrete_search:  # It takes the coarsest level's place, which would undo some of its work.
+            field, schedule = searched(field, moving, fixed, self._extent), schedule[1:]
+        return refiner(field, moving, fixed, schedule, labels)
 
     def with_confidence(
         self, atlas: int, image: tf.Tensor, pseudo_labels: tf.Tensor | None = None, wide: bool = False
@@ -105,7 +109,10 @@ class Registration:
         if not self.settings.whole_confidence:
             return refined, confidence(mirror_error(field, mirrored))
         # The coarsest level shows as well as all where the mirrored field ends, at a fraction of the cost.
-        mirrored = self._refiner(mirrored, moving, image, self.schedule()[:1], labels)
+        if self.settings.discrete_search:
+            mirrored = searched(mirrored, moving, image, self._extent, PASSES[:1])
+        else:
+            mirrored = self._refiner(mirrored, moving, image, self.schedule()[:1], labels)
         return refined, self._confidence(atlas, image, refined, mirrored, wide)
 
     def in_working_voxels(self, field: tf.Tensor) -> np.ndarray:

@@ -129,6 +129,7 @@ def augmentation(data: Fingerprint) -> Decision:
 def registration(data: Fingerprint) -> Decision:
     settings = {
         "reg_steps": round(_blend(data, alike=100, crop=100, large=60, small=100)),
+        "discrete_search": _mainly(data, alike=False, crop=False, large=True, small=False),
         "refine_steps": round(_blend(data, alike=20, crop=30, large=30, small=30)),
         "refine_voxels": round(_blend(data, alike=700_000, crop=700_000, large=150_000, small=150_000)),
         "warps_a_scan": round(_blend(data, alike=1, crop=2, large=2, small=2)),

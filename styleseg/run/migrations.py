@@ -58,7 +58,7 @@ _BEFORE_IT_EXISTED = {
     "kept_share": 0.0, "stagger": False, "own_detail": False, "border_smoothing": 0.0, "mass_effect": 0.0,
     "oedema": 0.0, "paste_steps": 0, "calibrate_border": False,
 }  # fmt: skip
-_ADDED_IN_THIS_FORMAT = {"swelling": 0.0}
+_ADDED_IN_THIS_FORMAT = {"swelling": 0.0, "discrete_search": False}
 
 
 def _rounds(old: Values, base: Settings, continues: bool) -> tuple[int, ...]:

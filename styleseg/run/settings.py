@@ -66,6 +66,7 @@ class Registering:
     weak_weight: float = 1.0
     fold_weight: float = 10.0
     fcc_weight: float = 0.0
+    discrete_search: bool = False
     refine_steps: int = 30
     refine_voxels: int = 700_000
     whole_confidence: bool = True

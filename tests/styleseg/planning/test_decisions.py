@@ -24,6 +24,7 @@ KINDS = HEADS, CROPS, LARGE_ORGANS, SMALL_ORGAN
         (decisions.augmentation, "augment", [1, 1.5, 2, 2]),
         (decisions.augmentation, "swelling", [0, 0, 0, 0.5]),
         (decisions.registration, "refine_steps", [20, 30, 30, 30]),
+        (decisions.registration, "discrete_search", [False, False, True, False]),
         (decisions.position, "fusion_weight", [0.3, 0.2, 0.3, 0.7]),
         (decisions.volume_correction, "calibration", [1, 0.5, 0, 0.5]),
         (decisions.volume_correction, "background_bias", [0, 0.5, 1.5, 0]),
