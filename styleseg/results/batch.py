@@ -42,6 +42,7 @@ from styleseg.runtime.threads import usable_cores
 if TYPE_CHECKING:
     from styleseg.inference.predictor import Predictor, Result
 
+SMALL = 2_000_000  # voxels of the atlas, below which two scans are placed at once
 LARGE = 40_000_000  # voxels, above which only one scan is held in memory at a time
 
 
@@ -84,8 +85,11 @@ class Batch:
         self.maps: list[Case] = []  # other images of the same patients, to be measured
         self.bids: Path | None = None  # where the label maps also go, as derivatives
         self._hooks = hooks_of(run.settings.method)
-        # On two cores, reading and writing at once would be no quicker, and their memory would add up.
-        self._spare_core = threading.Semaphore(max(usable_cores() - 1, 1))
+        # Large scans keep the networks busy, and the memory of reading and writing at once would add up.
+        # Small ones take longer to place than to segment.
+        is_small = run.space.atlas.data.size < SMALL
+        self._readers = 2 if is_small else 1
+        self._spare_core = threading.Semaphore(max(usable_cores() - 1, 1) + 2 * is_small)
 
     def __call__(self, cases: Sequence[Case], overwrite: bool = False, share: slice = slice(None)) -> None:
         """Finish every scan in `share` that can be finished, and then raise the others' problems together."""
@@ -143,7 +147,7 @@ class Batch:
         predictor, read_one = None, functools.partial(self._read, self._hooks.placer(self.run))
         writes: deque[Future[None]] = deque()
         with (
-            closing(ahead(read_one, [case for case, _ in waiting])) as reads,
+            closing(ahead(read_one, [case for case, _ in waiting], self._readers)) as reads,
             ThreadPoolExecutor(1) as writer,
             progress(f"predicting by {self.route}") as show,
         ):
