@@ -154,7 +154,7 @@ def position(data: Fingerprint) -> Decision:
 def volume_correction(data: Fingerprint) -> Decision:
     settings = {
         "calibration": _blend(data, alike=1, crop=0.5, large=0, small=0.5),
-        "background_bias": _blend(data, alike=0, crop=0.5, large=1.5, small=0),
+        "background_bias": _blend(data, alike=0, crop=0.5, large=0.5, small=0),
     }
     rough, too_small = "the atlas's volumes are a rough guide", "organs that slide come out too small if anything"
     reason = _mainly(data, alike="the atlas's volumes are typical", crop=rough, large=too_small, small=rough)

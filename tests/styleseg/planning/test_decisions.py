@@ -27,7 +27,7 @@ KINDS = HEADS, CROPS, LARGE_ORGANS, SMALL_ORGAN
         (decisions.registration, "discrete_search", [False, False, True, False]),
         (decisions.position, "fusion_weight", [0.3, 0.2, 0.3, 0.7]),
         (decisions.volume_correction, "calibration", [1, 0.5, 0, 0.5]),
-        (decisions.volume_correction, "background_bias", [0, 0.5, 1.5, 0]),
+        (decisions.volume_correction, "background_bias", [0, 0.5, 0.5, 0]),
         (decisions.components, "largest_components", [False, True, True, True]),
     ],
 )
