@@ -76,8 +76,8 @@ class Aligner:
 
     With `search`, it also tries the scan rotated by right angles. With `by_mass`, it also tries the centres of mass
     on each other, for a body that lies to one side of its view.
-    Each level ends once its steps are under the `tolerance`, in its cells. Without one it takes no short cut, and
-    follows up even hopeless rotations, as older runs were aligned.
+    Each level ends once its steps are under the `tolerance`, in its cells. Without one it aligns as older runs did:
+    it follows up even hopeless rotations, and never tries the upright pose where a rotated one has led.
     """
 
     def __init__(
@@ -98,6 +98,7 @@ class Aligner:
             regions = [(extent / cells, whole) for cells in CELLS[:2]] + regions[1:]
         self._atlas = _Pyramid(atlas, self.size, regions[-1][0])
         self._from_voxels = np.linalg.inv(self._atlas.to_voxels @ self._atlas.from_world)
+        self._middle = self._from_voxels @ [*box.mean(axis=0), 1]
         self._levels = [self._sample(cell, region, atlas.spacing) for cell, region in regions]
 
     def _sample(self, cell: float, region: np.ndarray, spacing: np.ndarray) -> _Level:
@@ -129,7 +130,10 @@ class Aligner:
             rotated, rotated_score = _best([first], pyramid, promising)
             if 1 - rotated_score < ROTATION_MAY_TRAIL * (1 - coarse_score):
                 rotated, rotated_score = _best(finer, pyramid, [rotated])
-                if 1 - rotated_score < ROTATION_MUST_LEAVE * (1 - score):
+                if self._tolerance and _beats(rotated_score, score):  # It may have won only by finding the place.
+                    there = _best(self._levels, pyramid, [translation((rotated @ self._middle - self._middle)[:3])])
+                    pose, score = max((pose, score), there, key=lambda fit: fit[1])
+                if _beats(rotated_score, score):
                     pose, score, is_rotated = rotated, rotated_score, True
         return Alignment(pyramid.to_voxels @ pyramid.from_world @ pose @ self._from_voxels, score, is_rotated)
 
@@ -140,6 +144,11 @@ class Aligner:
         if self._tolerance and 1 - scores.max() > HOPELESS * (1 - upright):
             return []
         return [_pose(_RIGHT_ANGLES[index]) for index in np.argsort(scores)[::-1][:2]]
+
+
+def _beats(rotated: float, upright: float) -> bool:
+    """Whether the first correlation is so much the higher that a header is overruled."""
+    return 1 - rotated < ROTATION_MUST_LEAVE * (1 - upright)
 
 
 def _best(levels: list[_Level], pyramid: _Pyramid, poses: list[np.ndarray]) -> tuple[np.ndarray, float]:
