@@ -42,6 +42,5 @@ class Placing:
         if not (placed.is_rotated and self._can_rate) or places_as_released(self._run.record.format):
             return placed
         both = self._corrected(scan, self._run.space.upright.place(scan)), placed
-        return both[
-            clear_winner([self._rate(one.image) for one in both], self._run.settings.inference.localiser_margin)
-        ]
+        margin = self._run.settings.inference.localiser_margin
+        return both[clear_winner([self._rate(one.image) for one in both], margin)]

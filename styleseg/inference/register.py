@@ -42,6 +42,7 @@ class Registration:
             if self._slice_axis is not None:  # The plane gives up its detail first.
                 steps = np.where(np.arange(3) == self._slice_axis, 1, max(step**1.5, 2))
             self.network_shape = tuple(max(round(cells), 2) * multiple for cells in self.shape / steps / multiple)
+        self.searches = settings.discrete_search and settings.refine_steps > 0
         self._extent = np.multiply(self.shape, run.space.spacing)
         self.loss = RegistrationLoss(
             settings.ncc_window,
@@ -94,7 +95,7 @@ class Registration:
         """`labels` is empty, or the moving image's classes and the fixed image's pseudo-labels."""
         moving, fixed = tf.cast(moving, tf.float32), tf.cast(fixed, tf.float32)
         refiner, schedule = self._thorough if thorough else self._refiner, self.schedule(thorough)
-        if self.settings.discrete_search:  # It takes the coarsest level's place, which would undo some of its work.
+        if self.searches:  # It takes the coarsest level's place, which would undo some of its work.
             field, schedule = searched(field, moving, fixed, self._extent), schedule[1:]
         return refiner(field, moving, fixed, schedule, labels)
 
@@ -109,7 +110,7 @@ class Registration:
         if not self.settings.whole_confidence:
             return refined, confidence(mirror_error(field, mirrored))
         # The coarsest level shows as well as all where the mirrored field ends, at a fraction of the cost.
-        if self.settings.discrete_search:
+        if self.searches:
             mirrored = searched(mirrored, moving, image, self._extent, PASSES[:1])
         else:
             mirrored = self._refiner(mirrored, moving, image, self.schedule()[:1], labels)

@@ -27,6 +27,7 @@ CACHED_VOXELS = 16_000_000  # of shrunken scans, kept in memory
 SECONDS_A_STEP = 0.03  # whatever its size
 SECONDS_A_CHANNEL_PAIR = 2.8e-8  # at one voxel, through the whole network and back
 SECONDS_TO_REFINE_A_VOXEL = 3.3e-7  # one step
+SECONDS_A_SEARCH = 2.0  # whatever the grid
 PERCEIVING_SHARE = 0.6  # of a training step
 UNGUIDED_SHARE = 0.6  # of the time that refinement takes with pseudo-labels
 
@@ -130,5 +131,6 @@ class Registrar:
 
         refined_voxels = sum(math.prod(shape) * steps for shape, steps in registration.schedule())
         refining = refined_voxels * SECONDS_TO_REFINE_A_VOXEL * (UNGUIDED_SHARE if labels is None else 1)
+        refining += SECONDS_A_SEARCH * registration.searches
         cost = len(job.atlases_for(job.pool[0])) * (PERCEIVING_SHARE * self._cost + refining)
         return job.each(f"{self._prefix}warping {iteration}", job.pool, work, cost)
