@@ -1,6 +1,6 @@
 """Separable linear filters as matrix products or sums of shifts, which beat convolutions and running sums."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -72,3 +72,8 @@ def resize(volume: tf.Tensor, shape: Sequence[int], box: Sequence[slice] = ()) -
 def resize_field(field: tf.Tensor, shape: Sequence[int]) -> tf.Tensor:
     """Resize a field, and convert it to voxels of the new grid."""
     return resize(field, shape) * tf.constant(np.divide(shape, field.shape[1:4]), field.dtype)
+
+
+def shifted(padded: np.ndarray, margin: int, shift: Iterable[int]) -> np.ndarray:
+    """What each voxel has at `shift` from it, in an array whose first three axes are padded by `margin`."""
+    return padded[tuple(slice(margin + by, size - margin + by) for by, size in zip(shift, padded.shape, strict=False))]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from network.filters import along_axes, resize, resize_field
+from network.filters import along_axes, resize, resize_field, shifted
 from network.warp import compose, warp
 
 import tensorflow as tf
@@ -32,15 +32,10 @@ _NEIGHBOURS = [sign * axis for axis in np.eye(3, dtype=int) for sign in (1, -1)]
 _DIAGONAL_PAIRS = [(a, b) for a, b in itertools.combinations(_NEIGHBOURS, 2) if (a + b).any()]
 
 
-def _shifted(padded: np.ndarray, margin: int, shift: np.ndarray) -> np.ndarray:
-    """What each voxel has at `shift` from it, in an array whose first three axes are padded by `margin`."""
-    return padded[tuple(slice(margin + by, size - margin + by) for by, size in zip(shift, padded.shape, strict=False))]
-
-
 def self_similarity(image: np.ndarray) -> np.ndarray:
     """How alike each voxel's neighbours are among themselves, whatever the contrast: (x, y, z) to (x, y, z, 12)."""
     padded = np.pad(image, 1, "edge")
-    squares = np.stack([(_shifted(padded, 1, a) - _shifted(padded, 1, b)) ** 2 for a, b in _DIAGONAL_PAIRS], -1)
+    squares = np.stack([(shifted(padded, 1, a) - shifted(padded, 1, b)) ** 2 for a, b in _DIAGONAL_PAIRS], -1)
     distances = ndimage.uniform_filter(squares, (3, 3, 3, 1))
     distances -= distances.min(-1, keepdims=True)
     usual = distances.mean(-1, keepdims=True)
@@ -58,7 +53,7 @@ def _costs(moving: np.ndarray, fixed: np.ndarray, shifts: np.ndarray) -> np.ndar
     """How unlike the descriptors are about each cell under each shift, in times the usual best: (cells, shifts)."""
     margin = int(shifts.max())
     padded = np.pad(moving, [(margin, margin)] * 3 + [(0, 0)], "edge")
-    differences = (_shifted(padded, margin, shift) - fixed for shift in shifts)
+    differences = (shifted(padded, margin, shift) - fixed for shift in shifts)
     costs = np.stack([np.einsum("...c,...c", one, one) for one in differences])
     boxes = [ndimage.uniform_filter1d(np.eye(side), 3, axis=0, mode="nearest") for side in fixed.shape[:3]]
     smoothed = along_axes(tf.constant(costs[..., None]), [box @ box for box in boxes])

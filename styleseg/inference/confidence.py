@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 from scipy import ndimage
 
-from network.filters import blur, resize, resize_field
+from network.filters import blur, resize, resize_field, shifted
 from network.fused import compiled
 from network.mirror import label_confidence, mirror_error
 from network.warp import warp
@@ -28,8 +28,7 @@ def near_border(classes: np.ndarray, steps: np.ndarray) -> np.ndarray:
     unlike, total = np.zeros(classes.shape, np.float32), 0.0
     for offset in itertools.product((-1, 0, 1), repeat=3):
         weight = float(np.exp(-0.5 * np.sum(np.square(steps * offset))))
-        window = tuple(slice(1 + shift, 1 + shift + size) for shift, size in zip(offset, classes.shape, strict=True))
-        unlike += np.float32(weight) * (padded[window] != classes)
+        unlike += np.float32(weight) * (shifted(padded, 1, offset) != classes)
         total += weight
     return np.minimum(1, BORDER_GAIN * unlike / total)
 

@@ -10,7 +10,6 @@ from styleseg.inference.signals import (
     agreement,
     certainties,
     is_checked_by_warping,
-    mean_overlap,
     overlaps,
     sizes,
     summarise,
@@ -46,7 +45,7 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
     run, segment, fit, signals = predictor.run, predictor.segmentation, None, []
     atlas, handling = np.asarray(run.array("classes")[0]), run.space.handling
     shift = displacement(atlas, run.space.spacing, run.space.slice_axis)
-    own, found = sizes(atlas, len(run.table)), []
+    own, found, as_placed = sizes(atlas, len(run.table)), [], []
     patients = len({cohort.cases[scan].image for scan in among})
     among = cohort.by_patient(np.random.default_rng(0).permutation(among).tolist()) if patients < len(among) else among
     among = among[: max(patients, FEWEST_TYPICAL)]  # A patient counts once, unless there are too few.
@@ -54,12 +53,13 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
         placed = cohort.placed(among[round(at)])
         signals.append((result := predictor.infer(placed, "segmentation")).signals)
         found.append(_by_structure(result, atlas, own))
+        as_placed.append(agreement(result.classes, atlas, len(run.table)))
         if isinstance(segment, Segmentation):
             signals[-1]["stability"] = stability(segment.one_way, placed.image, result.classes, shift)
     if isinstance(segment, Segmentation):
         known = run.array("known")[0] > 0 if run.has_array("known") else np.ones(atlas.shape, bool)
         fit = agreement(segment.one_way(run.array("images")[0])[0][known], atlas[known], len(run.table))
-    typical = summarise(without_idle_warps(signals, [mean_overlap(one[:, -1]) for one in found]))
+    typical = summarise(without_idle_warps(signals, as_placed))
     if "agreement" in typical and not is_checked_by_warping(typical):
         typical["agreement"][1] = max(typical["agreement"][1], AGREEMENT_AS_PLACED)
     if handling.coarse_spacing:  # A localised organ may well have fewer slices than the atlas's.

@@ -71,7 +71,10 @@ class Registration:
         return field, mirror_error(field, other)
 
     def schedule(self, thorough: bool = False) -> list[tuple[tuple[int, ...], int]]:
-        """Refinement's grids and steps. Being `thorough` adds steps, and a finer grid."""
+        """Refinement's grids and steps. Being `thorough` adds steps, and a finer grid.
+
+        A search takes the coarsest level's place, which would undo some of its work.
+        """
         halving = 8 if self._slice_axis is None else 4
         finest = max(0, math.ceil(math.log(math.prod(self.shape) / self.settings.refine_voxels, halving)))
         grids = [_coarser(self.shape, times, self._slice_axis) for times in (finest + 1, finest)]
@@ -82,7 +85,8 @@ class Registration:
             grids.append(tuple(round(side) for side in self.shape * np.where(free, zoom, 1)))
             shares = self.three_grid_steps
         levels = zip(grids, (self.settings.refine_steps * share // 30 for share in shares), strict=False)
-        return [(shape, count) for shape, count in levels if count]
+        taken = [(shape, count) for shape, count in levels if count]
+        return taken[1:] if self.searches else taken
 
     def refine(
         self,
@@ -94,10 +98,10 @@ class Registration:
     ) -> tf.Tensor:
         """`labels` is empty, or the moving image's classes and the fixed image's pseudo-labels."""
         moving, fixed = tf.cast(moving, tf.float32), tf.cast(fixed, tf.float32)
-        refiner, schedule = self._thorough if thorough else self._refiner, self.schedule(thorough)
-        if self.searches:  # It takes the coarsest level's place, which would undo some of its work.
-            field, schedule = searched(field, moving, fixed, self._extent), schedule[1:]
-        return refiner(field, moving, fixed, schedule, labels)
+        if self.searches:
+            field = searched(field, moving, fixed, self._extent)
+        refiner = self._thorough if thorough else self._refiner
+        return refiner(field, moving, fixed, self.schedule(thorough), labels)
 
     def with_confidence(
         self, atlas: int, image: tf.Tensor, pseudo_labels: tf.Tensor | None = None, wide: bool = False

@@ -76,11 +76,7 @@ def overlaps(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
 
 def agreement(first: np.ndarray, second: np.ndarray, count: int) -> float:
     """Their mean Dice, over the structures that either has."""
-    return mean_overlap(overlaps(first, second, count))
-
-
-def mean_overlap(dice: np.ndarray) -> float:
-    """Of the Dice that `overlaps` gives."""
+    dice = overlaps(first, second, count)
     return 0.0 if np.isnan(dice).all() else float(np.mean(dice[~np.isnan(dice)]))
 
 

@@ -87,9 +87,9 @@ class Batch:
         self._hooks = hooks_of(run.settings.method)
         # Large scans keep the networks busy, and the memory of reading and writing at once would add up.
         # Small ones take longer to place than to segment.
-        is_small = run.space.atlas.data.size < SMALL
-        self._readers = 2 if is_small else 1
-        self._spare_core = threading.Semaphore(max(usable_cores() - 1, 1) + 2 * is_small)
+        spare = max(usable_cores() - 1, 1)
+        self._readers, at_once = (2, spare + 2) if run.space.atlas.data.size < SMALL else (1, spare)
+        self._spare_core = threading.Semaphore(at_once)
 
     def __call__(self, cases: Sequence[Case], overwrite: bool = False, share: slice = slice(None)) -> None:
         """Finish every scan in `share` that can be finished, and then raise the others' problems together."""
