@@ -86,7 +86,7 @@ def placing(data: Fingerprint) -> Decision:
     )
     if _cannot_be_localised(data):
         how = "cascade" if data.smallest_share >= RESOLVED else "body"
-        reason = f"a localiser's placings changed the correlation with the atlas by {data.localiser_gain:.2f}"
+        reason = f"a localiser's placings scored {data.localiser_gain:.2f} against alignment's"
     return Decision("Placing", reason, {"placing": how})
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-LEAST_LOCALISER_GAIN = -0.1  # Alignment maximises the correlation, so it leads a little even where it is no better.
+LEAST_LOCALISER_GAIN = -0.1  # between the scores of the worst right localiser and the best wrong one
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Fingerprint:
     `labelled_share` is the share of the atlas's tissue that lies in the box around its labels.
     `labelled_mm` and `tissue_mm` are the sides of cubes as large as that box and as all its tissue, without the air.
     `smallest_share` is the share of the field of view that the smallest structure takes.
-    `localiser_gain` is known once a localiser has been tried: its placings' correlation, less that of alignment.
+    `localiser_gain` is known once a localiser has been tried: how far its placings beat alignment's.
     """
 
     scans: int

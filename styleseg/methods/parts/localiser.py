@@ -25,6 +25,13 @@ WIDTHS, DEPTHS = (32, 48, 64), (1, 1, 2)
 ATLAS_SHARE = 0.35  # of the examples, once real scans are among them
 TRIAL_SCANS = 12  # on which its placings are compared with alignment's, after the first round
 GOOD_ENOUGH = 0.68  # a quality with which a scan may train the next round without being tried in other rotations
+EVEN_QUALITY = 0.5  # at which a location counts neither for the localiser nor against it
+
+
+def localiser_gain(located: Placed, aligned: Placed) -> float:
+    """For one scan. By correlation alone, which alignment maximises, right placings often lose too."""
+    assert located.found is not None
+    return located.correlation - aligned.correlation + located.found - EVEN_QUALITY
 
 
 class Localiser(PlacingNetwork):
@@ -60,7 +67,7 @@ class Localiser(PlacingNetwork):
         yield replace(self.fit(1, None), finish=self._try_against_alignment)
 
     def _try_against_alignment(self) -> None:
-        """One that has learned to label the wrong organ is sure of itself, but the surroundings do not fit."""
+        """If it has learned the wrong organ, the shapes that it finds or their surroundings do not fit."""
         space, record = self.run.space, self.run.record
         if "placing" in record.given or record.fingerprint is None:
             return
@@ -68,10 +75,10 @@ class Localiser(PlacingNetwork):
         def gain(scan: int) -> float:
             scaled = self.scaled(self.cohort.cases[scan])
             located = self.localisation.placed(scaled, self.localisation.search(scaled, GOOD_ENOUGH))
-            return located.correlation - space.place_at(scaled, space.align(scaled).matrix).correlation
+            return localiser_gain(located, space.place_at(scaled, space.align(scaled).matrix))
 
         median = float(np.median([done.result() for done in ahead(gain, self.job.pool[:TRIAL_SCANS], 2)]))
         if self.job.cluster.chief:
-            say(f"The localiser's placings change the correlation with the atlas by {median:+.2f}, against alignment.")
+            say(f"The localiser scores {median:+.2f} against alignment, and must reach {LEAST_LOCALISER_GAIN:+.2f}.")
         if median < LEAST_LOCALISER_GAIN:
             raise BetterAligned(median)
