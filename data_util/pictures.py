@@ -13,6 +13,7 @@ from data_util.volume import Volume
 
 SIDE = 220  # pixels a panel
 SLICE_SIDE, MOST_SLICES = 320, 24  # in a stack to step through
+MOST_ZOOM = 4  # pixels a voxel there. The page enlarges a small stack, which is quicker to draw
 MARGIN = 0.15  # around the structures, of their longest side
 
 
@@ -120,9 +121,13 @@ class Zoomed:
         classes = self._guide[self.box]
         count = classes.shape[axis]
         chosen = np.unique(np.linspace(0, count - 1, min(count, MOST_SLICES)).round().astype(int))
-        size = _size(tuple(np.delete(classes.shape, axis)), self._aspect(axis), SLICE_SIDE)
-        shades = np.vstack([np.array(_shades(self._grey(at, axis), size)) for at in chosen])
-        edges = np.vstack([_edges(_plane(classes, at, axis), size) for at in chosen])
+        plane = tuple(np.delete(classes.shape, axis))
+        width, height = _size(plane, self._aspect(axis), min(SLICE_SIDE, MOST_ZOOM * max(plane)))
+        data, own = (
+            np.hstack(list(np.moveaxis(one, axis, 0)[chosen[::-1]])) for one in (self.scan.data[self.box], classes)
+        )
+        size = width, height * len(chosen)
+        shades, edges = _shades((data - self._low) / self._range, size), _edges(own, size)
         # A palette holds 255 colours, so further classes share them.
         edges[edges > 255] = (edges[edges > 255] - 1) % 255 + 1
         lines = Image.fromarray(edges.astype(np.uint8))
@@ -130,7 +135,7 @@ class Zoomed:
         lines.info["transparency"] = 0
         to_file = self.scan.to_stored[np.abs(self.scan.to_stored[:3, axis]).argmax()]
         numbers = to_file[axis] * (chosen + self.box[axis].start) + to_file[3] + 1
-        return Image.fromarray(shades), lines, numbers.round().astype(int).tolist()
+        return shades, lines, numbers.round().astype(int).tolist()
 
 
 def save_picture(picture: Image.Image, path: Path) -> None:
