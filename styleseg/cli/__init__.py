@@ -13,6 +13,7 @@ from typing import NoReturn
 from data_util.errors import InputError, log, suggestion
 from styleseg import __version__
 from styleseg.runtime.memory import give_back_large_arrays
+from styleseg.runtime.second_process import OWN_PROCESS
 
 COMMANDS = {
     "train": "learn from one labelled scan",
@@ -85,7 +86,7 @@ def _run(command: str, arguments: Sequence[str], prog: str) -> None:
 def main(command: str | None = None, arguments: Sequence[str] | None = None) -> int:
     """Run `command`, or else the one that the arguments start with. Gives the exit status."""
     if arguments is None:
-        os.environ["STYLESEG_OWN_PROCESS"] = str(os.getpid())  # for network/startup.py
+        os.environ[OWN_PROCESS] = str(os.getpid())
         give_back_large_arrays()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     prog = f"{command}.py"

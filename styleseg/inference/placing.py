@@ -10,12 +10,17 @@ from data_util.geometry.space import Placed
 from styleseg.inference.choosing import clear_winner
 from styleseg.run.folder import LOCALISER, Run
 from styleseg.run.migrations import places_as_released
+from styleseg.runtime.second_process import in_a_second_process
+
+SMALL = 2_000_000  # voxels of an atlas, below which placing a scan takes longer than segmenting it
 
 
 class Placing:
     def __init__(self, run: Run) -> None:
         self._run, self._localisation, self._cascade = run, None, None
         self._can_rate = run.has_model("segmenter")
+        is_apart = run.space.atlas.data.size < SMALL and not run.settings.has_localiser
+        self._align = in_a_second_process(run.space.place) if is_apart else run.space.place
         if run.settings.has_localiser:
             from styleseg.inference.localise import Localisation
 
@@ -38,7 +43,7 @@ class Placing:
         """Intensities alone may favour a wrong rotation, so a header is overruled only if the U-Net agrees."""
         if self._localisation:
             return self._localisation.place(scan)
-        placed = self._corrected(scan, self._run.space.place(scan))
+        placed = self._corrected(scan, self._align(scan))
         if not (placed.is_rotated and self._can_rate) or places_as_released(self._run.record.format):
             return placed
         both = self._corrected(scan, self._run.space.upright.place(scan)), placed

@@ -19,6 +19,7 @@ from data_util.datasets.loading import read_case
 from data_util.errors import InputError, noted, some, warn, within_memory
 from data_util.files.atomic import StorageError, write_text
 from data_util.volume import Volume
+from styleseg.inference.placing import SMALL
 from styleseg.inference.series import Anchor, anchor_of, label_series
 from styleseg.methods import hooks_of
 from styleseg.methods.hooks import Placer
@@ -42,7 +43,6 @@ from styleseg.runtime.threads import usable_cores
 if TYPE_CHECKING:
     from styleseg.inference.predictor import Predictor, Result
 
-SMALL = 2_000_000  # voxels of the atlas, below which two scans are placed at once
 LARGE = 40_000_000  # voxels, above which only one scan is held in memory at a time
 
 
@@ -86,9 +86,9 @@ class Batch:
         self.bids: Path | None = None  # where the label maps also go, as derivatives
         self._hooks = hooks_of(run.settings.method)
         # Large scans keep the networks busy, and the memory of reading and writing at once would add up.
-        # Small ones take longer to place than to segment.
-        spare = max(usable_cores() - 1, 1)
-        self._readers, at_once = (2, spare + 2) if run.space.atlas.data.size < SMALL else (1, spare)
+        # Small ones take longer to place than to segment, so as many as make a SMALL one are read ahead.
+        spare, self._depth = max(usable_cores() - 1, 1), SMALL // run.space.atlas.data.size
+        self._readers, at_once = (2, spare + 2) if self._depth else (1, spare)
         self._spare_core = threading.Semaphore(at_once)
 
     def __call__(self, cases: Sequence[Case], overwrite: bool = False, share: slice = slice(None)) -> None:
@@ -147,7 +147,7 @@ class Batch:
         predictor, read_one = None, functools.partial(self._read, self._hooks.placer(self.run))
         writes: deque[Future[None]] = deque()
         with (
-            closing(ahead(read_one, [case for case, _ in waiting], self._readers)) as reads,
+            closing(ahead(read_one, [case for case, _ in waiting], self._readers, self._depth)) as reads,
             ThreadPoolExecutor(1) as writer,
             progress(f"predicting by {self.route}") as show,
         ):

@@ -13,8 +13,10 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-def ahead(work: Callable[[T], R], items: Iterable[T], threads: int = 1) -> Generator[Future[R], None, None]:
-    """A future for each item, with the next `threads` items already under way."""
+def ahead(
+    work: Callable[[T], R], items: Iterable[T], threads: int = 1, depth: int = 0
+) -> Generator[Future[R], None, None]:
+    """A future for each item, with the next `threads` items already under way, or `depth` if that is more."""
     waiting = iter(items)
     pool = ThreadPoolExecutor(threads)
 
@@ -22,7 +24,7 @@ def ahead(work: Callable[[T], R], items: Iterable[T], threads: int = 1) -> Gener
         return pool.submit(contextvars.copy_context().run, work, item)  # The caller may be noting warnings.
 
     try:
-        started = deque(start(item) for item in itertools.islice(waiting, threads))
+        started = deque(start(item) for item in itertools.islice(waiting, max(threads, depth)))
         while started:
             started.extend(start(item) for item in itertools.islice(waiting, 1))
             yield started.popleft()
