@@ -11,7 +11,7 @@ import jinja2
 
 from data_util.console import typed
 from data_util.datasets.case import file_hash
-from data_util.files.atomic import write_text
+from data_util.files.atomic import replacing
 from styleseg.methods import hooks_of
 from styleseg.results.outputs import LEFT_OUT, Outputs
 from styleseg.results.plots import bland_altman_plots, loss_curves, time_curves, volume_plots
@@ -54,13 +54,14 @@ def write_report(outputs: Outputs, run: Run | None) -> None:
     scans.sort(key=lambda scan: (bool(scan["record"].corrected or scan["mark"]), -scan["flag"], scan["quality"]))
     for scan in scans[:PICTURES]:
         scan["curves"] = list(time_curves(scan["record"]))
-        scan["picture"] = _embedded(outputs.picture(scan["record"].name))
+        scan["picture"] = outputs.picture(scan["record"].name)
     for scan in [*first, *scans[:STACKS]]:
         stack = [_embedded(outputs.picture(scan["record"].name, kind)) for kind in ("stack.jpg", "png")]
         scan["stack"] = stack if all(stack) and scan["record"].slices else None
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
     pages.filters["figure"] = lambda value, digits=3: "–" if value is None or value != value else f"{value:,.{digits}f}"
-    page = pages.get_template("report.html").render(
+    pages.filters["embedded"] = _embedded  # Each scan's picture is read as the page is written, to spare memory.
+    page = pages.get_template("report.html").stream(
         scans=scans,
         first=first,
         runs=sorted({record.run_name for record in records}),
@@ -75,4 +76,5 @@ def write_report(outputs: Outputs, run: Run | None) -> None:
         curves=list(loss_curves(run.folder / "history.csv")) if run else [],
         examples=run and _embedded(run.folder / "examples.png"),
     )
-    write_text(outputs.folder / "report.html", page)
+    with replacing(outputs.folder / "report.html") as temporary:
+        page.dump(str(temporary), "utf-8", "backslashreplace")
