@@ -15,10 +15,10 @@ def main() -> None:
     parser.add_argument("--ants-python", default=sys.executable, help="an interpreter that has antspyx")
     study = Study(args := parser.parse_args())
     run = study.train("default")[0]
-    ours = "--run", run.folder, "--out", study.out / "timed", "--overwrite"
     rows: list[Row] = []
     for pair in range(1, args.pairs + 1):
-        cost = measure(study.out / f"timed-{pair}.json", "predict.py", *ours)
+        out = study.out / f"timed-{pair}"  # A new one, as replacing results costs a look for the user's edits.
+        cost = measure(out.with_suffix(".json"), "predict.py", "--run", run.folder, "--out", out, "--overwrite")
         ants = study.peer(run, "ants_peer.py", f"timed-ants-{pair}", "default", python=args.ants_python)
         rows.append({"pair": pair, **cost, "ANTs": ants["seconds"], "times faster": ants["seconds"] / cost["seconds"]})
     medians = {key: float(np.median([row[key] for row in rows])) for key in rows[0]}

@@ -86,9 +86,10 @@ class Batch:
         self.bids: Path | None = None  # where the label maps also go, as derivatives
         self._hooks = hooks_of(run.settings.method)
         # Large scans keep the networks busy, and the memory of reading and writing at once would add up.
-        # Small ones take longer to place than to segment, so as many as make a SMALL one are read ahead.
-        spare, self._depth = max(usable_cores() - 1, 1), SMALL // run.space.atlas.data.size
-        self._readers, at_once = (2, spare + 2) if self._depth else (1, spare)
+        # Small ones take longer to place than to segment, and a stage may lead the next by SMALL voxels of them.
+        spare, voxels = max(usable_cores() - 1, 1), run.space.atlas.data.size
+        self._depth = max(SMALL // voxels, 1)
+        self._readers, at_once = (2, spare + 2) if voxels < SMALL else (1, spare)
         self._spare_core = threading.Semaphore(at_once)
 
     def __call__(self, cases: Sequence[Case], overwrite: bool = False, share: slice = slice(None)) -> None:
@@ -165,8 +166,9 @@ class Batch:
                 writes.append(
                     writer.submit(self._write, filing, case, origin, self._label(predictor, case, got, writer))
                 )
-                give_back_gaps()
-                may_wait = 1 if got.scan.data.size < LARGE else 0
+                if count % self._depth == 0:
+                    give_back_gaps()
+                may_wait = self._depth if got.scan.data.size < LARGE else 0
                 while len(writes) > may_wait:
                     writes.popleft().result()
                 show(count / len(waiting), f"scan {count} of {len(waiting)}")
