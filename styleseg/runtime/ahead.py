@@ -2,6 +2,7 @@
 
 import contextvars
 import itertools
+import traceback
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -20,8 +21,15 @@ def ahead(
     waiting = iter(items)
     pool = ThreadPoolExecutor(threads)
 
+    def attempt(item: T) -> R:
+        try:
+            return work(item)
+        except InputError as error:
+            traceback.clear_frames(error.__traceback__)  # A scan that is refused as too large must not wait in them.
+            raise
+
     def start(item: T) -> Future[R]:
-        return pool.submit(contextvars.copy_context().run, work, item)  # The caller may be noting warnings.
+        return pool.submit(contextvars.copy_context().run, attempt, item)  # The caller may be noting warnings.
 
     try:
         started = deque(start(item) for item in itertools.islice(waiting, max(threads, depth)))
