@@ -43,6 +43,7 @@ from styleseg.runtime.threads import usable_cores
 if TYPE_CHECKING:
     from styleseg.inference.predictor import Predictor, Result
 
+MOST_AHEAD = 8  # scans. They may be far larger than the atlas, which shows only once they are read
 LARGE = 40_000_000  # voxels, above which only one scan is held in memory at a time
 
 
@@ -88,7 +89,7 @@ class Batch:
         # Large scans keep the networks busy, and the memory of reading and writing at once would add up.
         # Small ones take longer to place than to segment, and a stage may lead the next by SMALL voxels of them.
         spare, voxels = max(usable_cores() - 1, 1), run.space.atlas.data.size
-        self._depth = max(SMALL // voxels, 1)
+        self._depth = min(max(SMALL // voxels, 1), MOST_AHEAD)
         self._readers, at_once = (2, spare + 2) if voxels < SMALL else (1, spare)
         self._spare_core = threading.Semaphore(at_once)
 
@@ -168,7 +169,8 @@ class Batch:
                 )
                 if count % self._depth == 0:
                     give_back_gaps()
-                may_wait = self._depth if got.scan.data.size < LARGE else 0
+                size = got.scan.data.size
+                may_wait = self._depth if size < SMALL else int(size < LARGE)
                 while len(writes) > may_wait:
                     writes.popleft().result()
                 show(count / len(waiting), f"scan {count} of {len(waiting)}")
