@@ -17,7 +17,7 @@ MOST_ZOOM = 4  # pixels a voxel there. The page enlarges a small stack, which is
 MARGIN = 0.15  # around the structures, of their longest side
 
 
-def _plane(volume: np.ndarray, at: int, axis: int) -> np.ndarray:
+def _plane(volume: np.ndarray, at: int | np.ndarray, axis: int) -> np.ndarray:
     """`take` would first copy the whole of a cropped volume."""
     return np.moveaxis(volume, axis, 0)[at]
 
@@ -87,8 +87,8 @@ class Zoomed:
             low, high = window
         self._low, self._range = low, max(high - low, 1e-30)
 
-    def _grey(self, at: int, axis: int) -> np.ndarray:
-        return (_plane(self.scan.data[self.box], at, axis) - self._low) / self._range
+    def _grey(self, values: np.ndarray) -> np.ndarray:
+        return (values - self._low) / self._range
 
     def _aspect(self, axis: int) -> float:
         across, up = np.delete(self.scan.spacing, axis)
@@ -106,11 +106,11 @@ class Zoomed:
         ):
             richness = [np.sqrt(np.bincount(plane.ravel())[1:]).sum() for plane in np.moveaxis(guide, axis, 0)]
             at = 2 * (int(np.argmax(richness)) if max(richness) else guide.shape[axis] // 2)
-            own = _plane(classes[self.box], at, axis)
-            panels[f"{title}{caption}"] = panel(self._grey(at, axis), own, colours, self._aspect(axis))
+            data, own = (_plane(one[self.box], at, axis) for one in (self.scan.data, classes))
+            panels[f"{title}{caption}"] = panel(self._grey(data), own, colours, self._aspect(axis))
             wholes[classes.size / classes.shape[axis] / own.size] = axis, self.box[axis].start + at, caption
         axis, at, caption = wholes[max(wholes)]
-        grey = (_plane(self.scan.data, at, axis) - self._low) / self._range
+        grey = self._grey(_plane(self.scan.data, at, axis))
         whole = panel(grey, _plane(classes, at, axis), colours, self._aspect(axis))
         return side_by_side({f"{title}whole, {caption.split(',')[0]}": whole} | panels)
 
@@ -123,11 +123,9 @@ class Zoomed:
         chosen = np.unique(np.linspace(0, count - 1, min(count, MOST_SLICES)).round().astype(int))
         plane = tuple(np.delete(classes.shape, axis))
         width, height = _size(plane, self._aspect(axis), min(SLICE_SIDE, MOST_ZOOM * max(plane)))
-        data, own = (
-            np.hstack(list(np.moveaxis(one, axis, 0)[chosen[::-1]])) for one in (self.scan.data[self.box], classes)
-        )
+        data, own = (np.hstack(list(_plane(one, chosen[::-1], axis))) for one in (self.scan.data[self.box], classes))
         size = width, height * len(chosen)
-        shades, edges = _shades((data - self._low) / self._range, size), _edges(own, size)
+        shades, edges = _shades(self._grey(data), size), _edges(own, size)
         # A palette holds 255 colours, so further classes share them.
         edges[edges > 255] = (edges[edges > 255] - 1) % 255 + 1
         lines = Image.fromarray(edges.astype(np.uint8))
