@@ -26,14 +26,15 @@ def main() -> None:
     for name, file in (scan.split("=", 1) for scan in args.scans):
         scan = ants.image_read(file)
         start = time.perf_counter()
-        transforms = ants.registration(scan, atlas, "SyN", **SETTINGS[args.setting])["fwdtransforms"]
+        result = ants.registration(scan, atlas, "SyN", **SETTINGS[args.setting])
+        transforms = result["fwdtransforms"]
         seconds.append(time.perf_counter() - start)
         warped = ants.apply_transforms(scan, labels, transforms, interpolator="genericLabel")
         ants.image_write(warped, str(args.out / f"{name}.nii.gz"))
         if args.folds:
             jacobian = ants.create_jacobian_determinant_image(scan, transforms[0]).numpy()
             folded.append(float(np.mean(jacobian[warped.numpy() > 0] <= 0)))
-        for transform in transforms:
+        for transform in {*transforms, *result["invtransforms"]}:
             Path(transform).unlink()
     (args.out / "ants.json").write_text(json.dumps({"seconds": seconds, "folded": folded}))
 

@@ -45,7 +45,7 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
     run, segment, fit, signals = predictor.run, predictor.segmentation, None, []
     atlas, handling = np.asarray(run.array("classes")[0]), run.space.handling
     shift = displacement(atlas, run.space.spacing, run.space.slice_axis)
-    own, found, as_placed = sizes(atlas, len(run.table)), [], []
+    own, found = sizes(atlas, len(run.table)), []
     patients = len({cohort.cases[scan].image for scan in among})
     among = cohort.by_patient(np.random.default_rng(0).permutation(among).tolist()) if patients < len(among) else among
     among = among[: max(patients, FEWEST_TYPICAL)]  # A patient counts once, unless there are too few.
@@ -53,12 +53,12 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
         placed = cohort.placed(among[round(at)])
         signals.append((result := predictor.infer(placed, "segmentation")).signals)
         found.append(_by_structure(result, atlas, own))
-        as_placed.append(agreement(result.classes, atlas, len(run.table)))
         if isinstance(segment, Segmentation):
             signals[-1]["stability"] = stability(segment.one_way, placed.image, result.classes, shift)
     if isinstance(segment, Segmentation):
         known = run.array("known")[0] > 0 if run.has_array("known") else np.ones(atlas.shape, bool)
         fit = agreement(segment.one_way(run.array("images")[0])[0][known], atlas[known], len(run.table))
+    as_placed = [float(np.nanmean(by_structure[:, -1])) for by_structure in found]
     typical = summarise(without_idle_warps(signals, as_placed))
     if "agreement" in typical and not is_checked_by_warping(typical):
         typical["agreement"][1] = max(typical["agreement"][1], AGREEMENT_AS_PLACED)
