@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from benchmarks.reliability import first_confidence_map
 from benchmarks.study import Study, options, stage_dice
+from styleseg.run.folder import Run
 from styleseg.scoring.summary import Row
 
 ITERATIONS = range(1, 4)
@@ -26,14 +28,16 @@ SMALL = {
 }  # fmt: skip
 
 
-def by_iteration(study: Study, variant: str, seed: int) -> list[list[float]]:
+def trained(study: Study, variant: str, seed: int) -> Run:
+    settings = SMALL | study.args.set | VARIANTS[variant] | {"seed": seed}
+    if settings.get("cgd_weight") == 0:  # Without real scans the steps double. In the paper, all take as many.
+        settings["seg_steps"] //= 2
+    return study.train(f"{variant.replace(' ', '-')}-{seed}", **settings)[0]
+
+
+def by_iteration(run: Run) -> list[list[float]]:
     """Test Dice, (routes, iterations)."""
-    name = f"{variant.replace(' ', '-')}-{seed}"
-    if not (record := study.out / f"{name}-dice.json").exists():
-        settings = SMALL | study.args.set | VARIANTS[variant] | {"seed": seed}
-        if settings.get("cgd_weight") == 0:  # Without real scans the steps double. In the paper, all take as many.
-            settings["seg_steps"] //= 2
-        run = study.train(name, **settings)[0]
+    if not (record := run.folder.with_name(f"{run.folder.name}-dice.json")).exists():
         dice = [stage_dice(run, [f"{route} {i}" for i in ITERATIONS], run.split.test, route) for route in ROUTES]
         record.write_text(json.dumps(dice))
     return json.loads(record.read_text())
@@ -55,7 +59,8 @@ def main() -> None:
     parser = options(__doc__)
     parser.add_argument("--seeds", type=int, default=2)
     study = Study(args := parser.parse_args())
-    dice = {name: np.array([by_iteration(study, name, seed) for seed in range(args.seeds)]) for name in VARIANTS}
+    runs = {name: [trained(study, name, seed) for seed in range(args.seeds)] for name in VARIANTS}
+    dice = {name: np.array([*map(by_iteration, seeds)]) for name, seeds in runs.items()}
     rows: list[Row] = [
         {"variant": name, "network": route}
         | {f"iteration {i}": float(values[:, at, i - 1].mean()) for i in ITERATIONS}
@@ -65,6 +70,8 @@ def main() -> None:
     ]
     plot(dice, study.out / "paper-ablation.png")
     study.report("paper-ablation", rows)
+    # The variants share their first registration network, and so this map.
+    study.report("paper-confidence", [first_confidence_map(run)._asdict() for run in runs["StyleSeg"]])
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """How far the signs that need no labels hold: the confidence map, the quality score and repeated volumes."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -19,9 +20,16 @@ from styleseg.scoring.pairs import Pair, score_pairs
 from styleseg.scoring.summary import by_scan
 
 
-def confidence_auroc(run: Run, wide: bool) -> float:
-    """How well low confidence marks the first iteration's wrong labels, among voxels that either map labels."""
-    atlases, shape, areas = Atlases(run), run.space.shape, []
+class ConfidenceMap(NamedTuple):
+    """Over the voxels that the warp or the truth labels. `auroc` is how well a low confidence marks wrong labels."""
+
+    mean: float
+    auroc: float
+
+
+def first_confidence_map(run: Run, wide: bool = False) -> ConfidenceMap:
+    """That of the first iteration, averaged over the test scans."""
+    atlases, shape, by_case = Atlases(run), run.space.shape, []
     registration = Registration(run, atlases, run.load_model(stage_model("registration-0")))
     for case in run.split.test:
         placed = read_and_place(run, case.image)[1]
@@ -33,8 +41,9 @@ def confidence_auroc(run: Run, wide: bool) -> float:
             resize(confidence, shape)[0, ..., 0].numpy(),
         )
         right, wrong = confidence[(warped == true) & (true > 0)], confidence[warped != true]
-        areas.append(stats.mannwhitneyu(right, wrong).statistic / right.size / wrong.size)
-    return float(np.mean(areas))
+        auroc = stats.mannwhitneyu(right, wrong).statistic / right.size / wrong.size
+        by_case.append((np.concatenate([right, wrong]).mean(), auroc))
+    return ConfidenceMap(*np.mean(by_case, axis=0).tolist())
 
 
 def rescan_differences(run: Run, pairs: list[str]) -> np.ndarray:
@@ -58,8 +67,8 @@ def main() -> None:
     dice = {scan["scan"]: scan["dice"] for scan in by_scan(score_pairs(pairs, {}, run.table, None))}
     qc = {record.name: record.qc for record in outputs.records()}
     figures = {
-        "confidence map, AUROC": confidence_auroc(run, wide=False),
-        "its wide form, which teaches": confidence_auroc(run, wide=True),
+        "confidence map, AUROC": first_confidence_map(run).auroc,
+        "its wide form, which teaches": first_confidence_map(run, wide=True).auroc,
         "quality against Dice, Spearman": float(
             stats.spearmanr([qc[name]["quality"] for name in dice], list(dice.values()))[0]
         ),
