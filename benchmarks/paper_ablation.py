@@ -1,6 +1,5 @@
 """StyleSeg V2's Fig. 6 in small: its losses and none of our additions, with narrow networks on a coarse grid."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.reliability import first_confidence_map
-from benchmarks.study import Study, options, stage_dice
+from benchmarks.study import Study, options, stage_scores
 from styleseg.run.folder import Run
 from styleseg.scoring.summary import Row
 
 ITERATIONS = range(1, 4)
 ROUTES = "registration", "segmentation"
+MISSED = 0.1  # a structure's Dice. Under the Dice loss alone, a short schedule may never start on a small one
 VARIANTS: dict[str, dict[str, Any]] = {
     "StyleSeg": {"style": "ist", "cgd_weight": 0.0},
     "with WIST": {"cgd_weight": 0.0},
@@ -35,12 +35,30 @@ def trained(study: Study, variant: str, seed: int) -> Run:
     return study.train(f"{variant.replace(' ', '-')}-{seed}", **settings)[0]
 
 
-def by_iteration(run: Run) -> list[list[float]]:
-    """Test Dice, (routes, iterations)."""
-    if not (record := run.folder.with_name(f"{run.folder.name}-dice.json")).exists():
-        dice = [stage_dice(run, [f"{route} {i}" for i in ITERATIONS], run.split.test, route) for route in ROUTES]
-        record.write_text(json.dumps(dice))
-    return json.loads(record.read_text())
+def by_structure(run: Run) -> np.ndarray:
+    """Mean test Dice, (routes, iterations, structures)."""
+    if not (record := run.folder.with_name(f"{run.folder.name}-dice.npy")).exists():
+        dice = [stage_scores(run, [f"{route} {i}" for i in ITERATIONS], run.split.test, route) for route in ROUTES]
+        np.save(record, np.nanmean(dice, axis=2))
+    return np.load(record)
+
+
+def table(dice: dict[str, np.ndarray]) -> list[Row]:
+    """`dice` is (seeds, routes, iterations, structures) for each variant.
+
+    One missed structure outweighs what is looked for, so the last iteration is also given on those that all find.
+    """
+    found = (np.array([*dice.values()])[:, :, :, -1] >= MISSED).all(axis=(0, 1, 2))
+    rows = []
+    for at, route in enumerate(ROUTES):
+        for variant, values in dice.items():
+            last = values[:, at, -1][:, found].mean(axis=-1)
+            rows.append(
+                {"variant": variant, "network": route}
+                | {f"iteration {i}": float(values[:, at, i - 1].mean()) for i in ITERATIONS}
+                | {f"on the {found.sum()} that all find": float(last.mean()), "its seeds apart": float(np.ptp(last))}
+            )
+    return rows
 
 
 def plot(dice: dict[str, np.ndarray], path: Path) -> None:
@@ -60,16 +78,9 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=2)
     study = Study(args := parser.parse_args())
     runs = {name: [trained(study, name, seed) for seed in range(args.seeds)] for name in VARIANTS}
-    dice = {name: np.array([*map(by_iteration, seeds)]) for name, seeds in runs.items()}
-    rows: list[Row] = [
-        {"variant": name, "network": route}
-        | {f"iteration {i}": float(values[:, at, i - 1].mean()) for i in ITERATIONS}
-        | {"seeds apart at the last": float(np.ptp(values[:, at, -1]))}
-        for at, route in enumerate(ROUTES)
-        for name, values in dice.items()
-    ]
-    plot(dice, study.out / "paper-ablation.png")
-    study.report("paper-ablation", rows)
+    dice = {name: np.array([*map(by_structure, seeds)]) for name, seeds in runs.items()}
+    plot({name: values.mean(axis=-1) for name, values in dice.items()}, study.out / "paper-ablation.png")
+    study.report("paper-ablation", table(dice))
     # The variants share their first registration network, and so this map.
     study.report("paper-confidence", [first_confidence_map(run)._asdict() for run in runs["StyleSeg"]])
 

@@ -105,21 +105,30 @@ def scores(run: Run, folder: Path) -> list[Row]:
     return json.loads(record.read_text())
 
 
+def dice_by_structure(ours: np.ndarray, true: np.ndarray, count: int) -> np.ndarray:
+    """(count - 1,), and NaN where `true` lacks one. Far quicker than the full scores, which include distances."""
+    return np.where(sizes(true, count) > 0, overlaps(ours, true, count), np.nan)
+
+
 def mean_dice(ours: np.ndarray, true: np.ndarray) -> float:
-    """Over the classes of `true`. Far quicker than the full scores, which include distances."""
-    count = max(int(ours.max()), int(true.max())) + 1
-    return float(np.mean(overlaps(ours, true, count)[sizes(true, count) > 0]))
+    return float(np.nanmean(dice_by_structure(ours, true, max(int(ours.max()), int(true.max())) + 1)))
 
 
-def stage_dice(run: Run, stages: Sequence[str], cases: Sequence[Case], route: str = "segmentation") -> list[float]:
-    """Mean Dice on the cases' own grids, for the `route`'s network alone, as it was at the end of each of `stages`."""
+def stage_scores(run: Run, stages: Sequence[str], cases: Sequence[Case], route: str = "segmentation") -> np.ndarray:
+    """Dice on the cases' own grids, (stages, cases, structures), for the `route`'s network as each stage left it."""
     from styleseg.inference.predictor import Predictor
 
     model = "segmenter" if route == "segmentation" else "registrar"
-    predictors, results = [Predictor(run, {model: run.load_model(stage_model(stage))}) for stage in stages], []
-    for case in cases:
+    predictors = [Predictor(run, {model: run.load_model(stage_model(stage))}) for stage in stages]
+    dice = np.empty((len(stages), len(cases), len(run.table) - 1))
+    for at, case in enumerate(cases):
         (scan, placed), true = read_and_place(run, case.image), run.table.to_classes(read_labels(case.labels).data)
-        for predictor in predictors:
+        for stage, predictor in enumerate(predictors):
             ours = predictor.own_grid(scan, placed, predictor.infer(placed, route), route)[0]
-            results.append(mean_dice(ours, true))
-    return np.reshape(results, (-1, len(stages))).mean(axis=0).tolist()
+            dice[stage, at] = dice_by_structure(ours, true, len(run.table))
+    return dice
+
+
+def stage_dice(run: Run, stages: Sequence[str], cases: Sequence[Case]) -> list[float]:
+    """The U-Net's mean Dice at the end of each of `stages`."""
+    return np.nanmean(stage_scores(run, stages, cases), axis=2).mean(axis=1).tolist()
