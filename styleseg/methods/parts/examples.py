@@ -81,7 +81,7 @@ def styled(job: Job, patches: Patches, warps: Each, labels: PseudoLabels | None,
         return patches.example(rng, cut, image, classes, exact=False) | {"confidence": confidence}
 
     def example(rng: np.random.Generator) -> Example:
-        scan, cut = warps.pick(rng), patches.spliced(rng)
+        scan, cut = warps.pick(rng), patches.draw(rng)
         style = cut.image(job.cohort.image(scan))
         warped, classes, confidence = warped_onto(scan, cut, rng, reshaped=True)
         image = restyled(job.settings.style_transfer, warped, style, confidence, rng)

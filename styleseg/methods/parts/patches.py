@@ -36,11 +36,6 @@ def _slipped(points: tf.Tensor, blocks: tuple[int, ...], slip: tf.Tensor) -> tf.
     return resize(points, blocks) + slip
 
 
-@compiled
-def _spliced(points, other, knots):
-    return tf.where(augment.spline(knots, points.shape[1:4]) > 0, other, points)
-
-
 def _tensor(source: np.ndarray | tf.Tensor) -> tf.Tensor:
     return volume(source) if isinstance(source, np.ndarray) else source
 
@@ -81,7 +76,6 @@ class Cut:
     points: tf.Tensor
     shape: tuple[int, ...]
     swap: tuple[int, ...] | None = None
-    whole: tf.Tensor | None = None
 
     def image(self, source: np.ndarray | tf.Tensor) -> tf.Tensor:
         """Read a volume that covers the working space, on any grid."""
@@ -146,14 +140,6 @@ class Patches:
         )
         return Cut(cut_at(geometry, self.shape), self.space, opposite if flip else None)
 
-    def spliced(self, rng):
-        cut = self.draw(rng)
-        if rng.random() > 0.5:
-            return cut
-        other = self.draw(rng, centre=rng.uniform(0, self.space) if rng.random() < 0.6 else None)
-        knots = rng.normal(-0.08, 1, [1, *([5] * 3), 1]).astype(np.float32)
-        return Cut(_spliced(cut.points, other.points, knots), cut.shape, cut.swap, cut.points)
-
     def reshaped(self, in_atlas: Cut, atlas: int, rng: np.random.Generator) -> Cut:
         """The same patch of an atlas, now and then with its structures swollen and shrunk."""
         shape = self._shapes.pick(rng)
@@ -164,7 +150,7 @@ class Patches:
         if self._prior is None:
             return {}
         # The prior is not exact to the voxel: the scans to come are aligned no better than this.
-        points = _slipped(cut.points if cut.whole is None else cut.whole, self._blocks, rng.normal(0, self._prior_slip).astype(np.float32))
+        points = _slipped(cut.points, self._blocks, rng.normal(0, self._prior_slip).astype(np.float32))
         prior = Cut(points, cut.shape).image(self._prior)
         if self.settings.prior_dropout and rng.random() < self.settings.prior_dropout:
             return {"prior": flat(prior)}
