@@ -145,7 +145,7 @@ class Record:
     ancestry: tuple[Ancestor, ...] = ()
     corrections: dict[str, CorrectionSource] = field(default_factory=dict)  # by the case's key
     outcome: Outcome | None = None
-    format: int = FORMAT
+    format: int = FORMAT  # that in which it was begun. It decides how the run predicts, so a later writing keeps it
     contrasts: Contrasts = Contrasts()
     labels_left_behind: int = 0  # labelled scans that it has learned from, and that were not packed with it
 
@@ -176,6 +176,7 @@ def write_record(path: Path, record: Record) -> None:
     parts = {"atlases": scans.atlases, "train": scans.train, "test": scans.test, "patients": scans.extra}
     content = {
         "format": FORMAT,
+        "begun_in": record.format,
         "finished": record.outcome is not None,
         "fingerprint": record.fingerprint and asdict(record.fingerprint),
         "plan": [asdict(decision) for decision in record.plan],
@@ -220,7 +221,7 @@ def read_record(path: Path) -> Record:
         ancestry=tuple(Ancestor(**ancestor) for ancestor in saved["ancestry"]),
         outcome=_outcome(saved) if saved["finished"] else None,
         corrections={path: CorrectionSource(**source) for path, source in saved["corrections"].items()},
-        format=saved["format"],
+        format=saved.get("begun_in", saved["format"]),
         contrasts=Contrasts(**_tupled(saved.get("contrasts", {}))),
         labels_left_behind=saved.get("labels_left_behind", 0),
     )

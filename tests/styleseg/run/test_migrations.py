@@ -75,7 +75,7 @@ def in_format_2(folder, **old_settings):
     older = {
         name: value
         for name, value in saved.items()
-        if name not in ("hashes", "plan", "fingerprint", "retired", "corrections")
+        if name not in ("hashes", "plan", "fingerprint", "retired", "corrections", "begun_in")
     }
     (folder / "run.json").write_text(json.dumps(older))
     for stage in (folder / "checkpoints/scans").iterdir():
@@ -108,4 +108,5 @@ def test_an_unfinished_older_run_goes_on_with_its_models_and_says_so(
     assert "was begun by an earlier release" in capsys.readouterr().out
     assert steps[5:] == ["segmenter"] * 2 + ["registrar"] * 2
     assert [models[name].head.bias.numpy()[0] for name in ("registrar", "segmenter")] == [4, 4]
-    assert run.finished and run.record.format == 3 and run.settings.retired == {"stagger": True}
+    assert run.finished and run.record.format == 2 and run.settings.retired == {"stagger": True}
+    assert json.loads((tmp_path / "run.json").read_text())["format"] == 3

@@ -1,5 +1,5 @@
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -34,4 +34,4 @@ def test_a_record_is_written_as_it_was_read(folder, tmp_path):
     }
     assert before["space"].items() <= after["space"].items() and before["fingerprints"] == after["hashes"]
     first, second = (read_record(path) for path in (folder / "run.json", tmp_path / "again.json"))
-    np.testing.assert_equal(asdict(replace(first, format=3)), asdict(second))
+    np.testing.assert_equal(asdict(first), asdict(second))
