@@ -7,12 +7,12 @@ CRUMB = 0.02  # of a structure's largest component: a smaller one is a slip of t
 MANY = 4  # components, beyond which a structure is scattered by nature
 LARGE = 0.5  # of the smallest component that is kept: one of this size is kept too, as a structure may be cut in two
 CONFIDENT = 0.5  # a mean margin in probability
-_TOUCHING = np.ones((3, 3, 3), bool)
+TOUCHING = np.ones((3, 3, 3), bool)
 
 
 def connected(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each voxel's component, from 1, and each component's size."""
-    components = ndimage.label(mask, _TOUCHING)[0]
+    components = ndimage.label(mask, TOUCHING)[0]
     return components, np.bincount(components.ravel())[1:]
 
 

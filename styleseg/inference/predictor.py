@@ -95,7 +95,7 @@ class Predictor:
 
     @functools.cached_property
     def _atlas_classes(self) -> np.ndarray:
-        return np.asarray(self.run.array("classes")[0])
+        return np.array(self.run.array("classes")[0, ::2, ::2, ::2])
 
     @functools.cached_property
     def _small_atlas(self) -> tf.Tensor:
@@ -112,9 +112,13 @@ class Predictor:
         if perceived is not None:
             self._register(perceived.result(), placed, result, refine, extras)
         if checked and "registrar" in self.model_names and not self._checks_by_warping:
-            result.signals["agreement"] = agreement(result.classes, self._atlas_classes, len(self.run.table))
+            result.signals["agreement"] = self._agreement(result, self._atlas_classes)
         result.signals |= self.inspector.signals(placed, result.classes, result.margin)
         return result
+
+    def _agreement(self, result: Result, atlas: np.ndarray) -> float:
+        """With the `atlas`'s classes, which are given at every other voxel."""
+        return agreement(result.classes[::2, ::2, ::2], atlas, len(self.run.table))
 
     def _segment(self, placed: Placed, extras: Collection[str]) -> Result:
         if self.segmentation is None:
@@ -146,8 +150,7 @@ class Predictor:
         if self.segmentation is None:
             result.classes = perceived.classes
         else:
-            ours = result.classes[::2, ::2, ::2]
-            result.signals["agreement"] = agreement(ours, perceived.classes, len(self.run.table))
+            result.signals["agreement"] = self._agreement(result, perceived.classes)
         if refine:
             guided = self.segmentation is not None and self.run.settings.registration.weak_weight
             labels = (classes, volume(result.classes.astype(self.run.table.dtype))) if guided else ()

@@ -68,6 +68,7 @@ class Segmentation:
     ) -> None:
         self.model, self.opposite, self._atlases, self._bias = model, opposite, atlases, background_bias
         self._priors = atlases.priors if model.uses_prior else []
+        self._priors_of_a_tile = functools.lru_cache(2)(self._resized_priors)  # Most scans are one tile, both ways.
         self._features = tf.function(self._flat_features, autograph=False)
         self._decide = self._head(self._best)
         self._probabilities = self._head(lambda *rows: tf.nn.softmax(self._logits(*rows)))
@@ -89,6 +90,13 @@ class Segmentation:
             return ()
         multiple = max(self.model.block) * 2 ** len(self.model.down)
         return around_small_structures(self._atlases.classes[0][0, ..., 0].numpy(), multiple)
+
+    def _resized_priors(
+        self, mirrored: bool, blocks: tuple[int, ...], ends: tuple[tuple[int, int], ...]
+    ) -> list[tf.Tensor]:
+        """On a grid of `blocks`, between the `ends` of each axis."""
+        priors = [tf.gather(prior[:, ::-1], self.opposite, axis=-1) if mirrored else prior for prior in self._priors]
+        return [resize(prior, blocks, [slice(*pair) for pair in ends]) for prior in priors]
 
     def _flat_features(self, image: tf.Tensor, *prior: tf.Tensor) -> list[tf.Tensor]:
         return [tf.reshape(x, [-1, x.shape[-1]]) for x in self.model.features([image, *prior])]
@@ -119,7 +127,6 @@ class Segmentation:
         filled = np.logical_or.reduce(
             [first[i :: block[0], j :: block[1], k :: block[2]] for i, j, k in np.ndindex(*block)]
         )
-        priors = [tf.gather(prior[:, ::-1], self.opposite, axis=-1) if mirrored else prior for prior in self._priors]
         # Normalisation looks at the whole volume, so only a network without it can be tiled.
         side = TILE if self.model.local else max(image.shape)
         for read, keep in tiles(area or tuple(slice(0, n) for n in image.shape[:3]), side, OVERLAP):
@@ -127,7 +134,8 @@ class Segmentation:
                 tuple(slice(s.start // b, s.stop // b) for s, b in zip(box, block, strict=True)) for box in (read, keep)
             )
             tile = tensors.image(image[read])
-            passes = [self._features(tile, resize(prior, filled.shape, inner)) for prior in priors]
+            priors = self._priors_of_a_tile(mirrored, filled.shape, tuple((s.start, s.stop) for s in inner))
+            passes = [self._features(tile, prior) for prior in priors]
             rows = [tensors.viewed(x) for x in itertools.chain(*(passes or [self._features(tile)]))]
             wanted = np.zeros_like(filled)
             wanted[kept] = filled[kept]

@@ -8,7 +8,7 @@ import SimpleITK as sitk
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from data_util.geometry.components import connected
+from data_util.geometry.components import TOUCHING
 from data_util.labels.table import LabelTable
 from data_util.volume import Volume, split
 from styleseg.scoring.summary import Row
@@ -47,7 +47,7 @@ def _of_a_volume(scan: Volume, classes: np.ndarray, count: int) -> list[Measures
             if own is not None:
                 mask = cropped[own] == index
                 x, y, z = apply_affine(scan.affine, shapes.GetCentroid(index)[::-1] / scan.spacing + corner).tolist()
-                volume, components = shapes.GetNumberOfPixels(index) * scan.voxel_mm3, len(connected(mask)[1])
+                volume, components = shapes.GetNumberOfPixels(index) * scan.voxel_mm3, ndimage.label(mask, TOUCHING)[1]
                 intensities = _intensities(scan.data[box][own][mask])
                 found[index - 1] = Measures(volume, x, y, z, shapes.GetPerimeter(index), components, *intensities)
     return found
