@@ -82,7 +82,8 @@ def test_a_run_whose_warps_add_nothing_predicts_without_its_registration_network
     opened.record = replace(opened.record, outcome=replace(opened.outcome, typical={"agreement": [0.7, 0.1]}))
     placed = opened.space.place(opened.space.scale(read_scan(cohort / "imagesTs/demo_04.nii.gz")))
     result = Predictor(opened).infer(placed, "segmentation")
-    assert result.signals["agreement"] == pytest.approx(dice(result.classes, opened.array("classes")[0]))
+    ours, atlas = (classes[::2, ::2, ::2] for classes in (result.classes, opened.array("classes")[0]))
+    assert result.signals["agreement"] == pytest.approx(dice(ours, atlas))
     assert "mirror_error" not in result.signals
 
 
