@@ -20,11 +20,12 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "with L_cgd": {"style": "ist"},
     "with both": {},
 }
-# A hundredth of the published steps needs higher rates. Our warp equals VoxelMorph's layer, and is faster.
+# So few steps need higher rates. Our warp equals VoxelMorph's layer, and is faster. The authors' code adds
+# cross-entropy: under the text's Dice alone, the softmax saturates and whole structures are lost for good.
 SMALL = {
     "preset": "paper", "grid": [48, 64, 48], "reg_width": 8, "reg_levels": 3, "reg_finest": 1, "ncc_window": 5,
     "seg_widths": [8, 16, 32], "seg_depths": [1, 1, 1], "spatial_transformer": False,
-    "reg_steps": 400, "seg_steps": 400, "reg_rate": 1e-3, "seg_rate": 3e-3,
+    "reg_steps": 300, "seg_steps": 360, "reg_rate": 1e-3, "seg_rate": 3e-3, "cross_entropy": 1.0,
 }  # fmt: skip
 
 
