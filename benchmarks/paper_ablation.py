@@ -13,7 +13,6 @@ from styleseg.scoring.summary import Row
 
 ITERATIONS = range(1, 4)
 ROUTES = "registration", "segmentation"
-MISSED = 0.1  # a structure's Dice. Under the Dice loss alone, a short schedule may never start on a small one
 VARIANTS: dict[str, dict[str, Any]] = {
     "StyleSeg": {"style": "ist", "cgd_weight": 0.0},
     "with WIST": {"cgd_weight": 0.0},
@@ -45,21 +44,14 @@ def by_structure(run: Run) -> np.ndarray:
 
 
 def table(dice: dict[str, np.ndarray]) -> list[Row]:
-    """`dice` is (seeds, routes, iterations, structures) for each variant.
-
-    One missed structure outweighs what is looked for, so the last iteration is also given on those that all find.
-    """
-    found = (np.array([*dice.values()])[:, :, :, -1] >= MISSED).all(axis=(0, 1, 2))
-    rows = []
-    for at, route in enumerate(ROUTES):
-        for variant, values in dice.items():
-            last = values[:, at, -1][:, found].mean(axis=-1)
-            rows.append(
-                {"variant": variant, "network": route}
-                | {f"iteration {i}": float(values[:, at, i - 1].mean()) for i in ITERATIONS}
-                | {f"on the {found.sum()} that all find": float(last.mean()), "its seeds apart": float(np.ptp(last))}
-            )
-    return rows
+    """`dice` is (seeds, routes, iterations) for each variant."""
+    return [
+        {"variant": variant, "network": route}
+        | {f"iteration {i}": float(values[:, at, i - 1].mean()) for i in ITERATIONS}
+        | {"seeds apart, at the last": float(np.ptp(values[:, at, -1]))}
+        for at, route in enumerate(ROUTES)
+        for variant, values in dice.items()
+    ]
 
 
 def plot(dice: dict[str, np.ndarray], path: Path) -> None:
@@ -70,7 +62,7 @@ def plot(dice: dict[str, np.ndarray], path: Path) -> None:
             axes.plot(ITERATIONS, values[:, at].mean(axis=0), marker="o", label=variant)
             axes.fill_between(ITERATIONS, values[:, at].min(axis=0), values[:, at].max(axis=0), alpha=0.2)
         axes.set(title=ROUTES[at], xlabel="iteration", ylabel="Dice", xticks=ITERATIONS)
-    axes.legend()
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
     figure.savefig(path, dpi=120)
 
 
@@ -79,8 +71,8 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=2)
     study = Study(args := parser.parse_args())
     runs = {name: [trained(study, name, seed) for seed in range(args.seeds)] for name in VARIANTS}
-    dice = {name: np.array([*map(by_structure, seeds)]) for name, seeds in runs.items()}
-    plot({name: values.mean(axis=-1) for name, values in dice.items()}, study.out / "paper-ablation.png")
+    dice = {name: np.mean([*map(by_structure, seeds)], axis=-1) for name, seeds in runs.items()}
+    plot(dice, study.out / "paper-ablation.png")
     study.report("paper-ablation", table(dice))
     # The variants share their first registration network, and so this map.
     study.report("paper-confidence", [first_confidence_map(run)._asdict() for run in runs["StyleSeg"]])
