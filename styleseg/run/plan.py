@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-LEAST_LOCALISER_GAIN = -0.1  # between the scores of the worst right localiser and the best wrong one
+LEAST_LOCALISER_GAIN = -0.17  # halfway between the scores of the worst right localiser and the best wrong one
 
 
 @dataclass(frozen=True)

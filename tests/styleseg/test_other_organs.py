@@ -9,6 +9,7 @@ from styleseg.engine.learner import Learner
 from styleseg.inference.localise import Localisation
 from styleseg.planning import decisions
 from styleseg.run.folder import LOCALISER, Run
+from styleseg.run.plan import LEAST_LOCALISER_GAIN
 from tests import phantoms
 from tests.support import SMALL, cli, dice, table, voxels
 
@@ -38,7 +39,8 @@ def test_a_localiser_that_has_learned_nothing_gives_way_to_alignment(tmp_path, m
 
     run = train()
     assert run.settings.space.placing == "cascade" and list(run.outcome.models) == ["finder", "segmenter"]
-    assert run.record.fingerprint.localiser_gain < -0.1 and "a localiser's placings" in str(run.record.plan[0])
+    assert run.record.fingerprint.localiser_gain < LEAST_LOCALISER_GAIN
+    assert "a localiser's placings" in str(run.record.plan[0])
     assert train().outcome == run.outcome
 
 

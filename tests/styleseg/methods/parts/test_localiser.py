@@ -12,8 +12,13 @@ def placed(correlation, found=None):
 
 @pytest.mark.parametrize(
     "correlation, quality, stands",
-    [(0.39, 0.61, True), (0.38, 0.39, False), (0.42, 0.39, False), (0.05, 0.75, False)],
-    ids=["sure, and a little behind", "unsure, and as far behind", "unsure, and nearly level", "sure of another organ"],
+    [
+        pytest.param(0.39, 0.61, True, id="sure, and a little behind"),
+        pytest.param(0.33, 0.54, True, id="half sure and behind, as from an unusual heart"),
+        pytest.param(0.38, 0.39, False, id="unsure, and a little behind"),
+        pytest.param(0.42, 0.39, False, id="unsure, and nearly level"),
+        pytest.param(0.05, 0.75, False, id="sure of another organ"),
+    ],
 )
 def test_a_localisers_trial_weighs_its_quality_beside_the_correlation(correlation, quality, stands):
     assert (localiser_gain(placed(correlation, quality), placed(0.5)) >= LEAST_LOCALISER_GAIN) == stands
