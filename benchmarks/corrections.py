@@ -13,9 +13,9 @@ from benchmarks.study import Study, options
 from data_util.datasets.case import Case
 from data_util.formats.label_maps import read_labels
 from data_util.geometry.slices import slice_axis_of
-from styleseg.results.outputs import Outputs
 from styleseg.run.folder import Run
 from styleseg.scoring.summary import Row
+from styleseg.study.opening import open_study
 
 VARIANTS = ("suggested", "slices", "random", "from-nothing", "supervised")
 SLICES = (0.25, 0.5, 0.75)  # of the way through the labels
@@ -42,7 +42,7 @@ def continued(study: Study, run: Run, name: str, predicted: Path, cases: Sequenc
     if not folder.exists():
         shutil.copytree(predicted, folder)
         for case in cases:
-            correct(Outputs(folder).path(case.name), case, run, whole)
+            correct(open_study(folder).path(case.name), case, run, whole)
     flags = "--from", run.folder, "--corrected", folder, "--out", study.out / name
     cost = measure(study.out / f"{name}.json", "train.py", *flags)
     return row(study, name, Run.open(study.out / name), cost, cases)

@@ -12,8 +12,8 @@ from benchmarks.study import Study, mean_dice, options
 from data_util.datasets.case import Case
 from data_util.datasets.layouts import open_dataset
 from data_util.formats.label_maps import read_labelled, read_labels
-from styleseg.results.outputs import Outputs
 from styleseg.scoring.summary import Row
+from styleseg.study.opening import open_study
 
 VARIANTS = ("default", "wrong-atlas", "shuffled-labels", "too-short", "two-cohorts")
 SCANS, WRONG, GOOD = 20, 0.5, 0.8  # of each cohort; and Dice
@@ -49,9 +49,9 @@ def failing(study: Study, name: str, atlas: Case, own: list[Case], others: list[
     given = {"wrong-atlas": _resized(others[0], atlas, inputs), "shuffled-labels": _shuffled(atlas, inputs)}
     atlas, settings = given.get(name, atlas), TOO_SHORT if name == "too-short" else {}
     run = study.train(name, "--atlas-labels", atlas.labels, dataset=scans, atlases=[str(atlas.image)], **settings)[0]
-    outputs = Outputs(study.out / f"{name}-predictions")
+    outputs = open_study(study.out / f"{name}-predictions")
     measure(study.out / f"{name}-predictions.json", "predict.py", scans, "--run", run.folder, "--out", outputs.folder)
-    flags = {record.name: bool(record.qc["flag"]) for record in outputs.records()}
+    flags = {record.name: bool(record.prediction.worst["flag"]) for record in outputs.scans()}
     dice = {
         case.name: mean_dice(read_labels(outputs.path(case.name)).data, read_labels(case.labels).data) for case in own
     }

@@ -12,7 +12,7 @@ ROOT = Path(__file__).resolve().parent.parent
 
 
 def measure(record: Path, script: str, *arguments: object, python: str = sys.executable) -> dict[str, float]:
-    """Run one of the project's scripts; give its wall-clock `seconds` and peak resident `gib`.
+    """Run one of the project's scripts; give its wall-clock `seconds`, `cpu_seconds` and peak resident `gib`.
 
     The figures are kept in `record` and the output beside it. Delete the record to measure again.
     """
@@ -29,7 +29,11 @@ def measure(record: Path, script: str, *arguments: object, python: str = sys.exe
         if status:
             sys.exit(f"{script} failed: see {log}")
         peak = usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-        record.write_text(json.dumps({"seconds": time.perf_counter() - start, "gib": peak}))
+        record.write_text(
+            json.dumps(
+                {"seconds": time.perf_counter() - start, "gib": peak, "cpu_seconds": usage.ru_utime + usage.ru_stime}
+            )
+        )
     return json.loads(record.read_text())
 
 

@@ -14,10 +14,10 @@ from network.warp import grid
 from styleseg.inference.register import Registration
 from styleseg.inference.tensors import Atlases, volume
 from styleseg.methods.parts.patches import Cut
-from styleseg.results.outputs import Outputs
 from styleseg.run.folder import Run, stage_model
 from styleseg.scoring.pairs import Pair, score_pairs
 from styleseg.scoring.summary import by_scan
+from styleseg.study.opening import open_study
 
 
 class ConfidenceMap(NamedTuple):
@@ -62,10 +62,10 @@ def main() -> None:
     args = parser.parse_args()
     study = Study(args)
     run = study.train("default")[0]
-    outputs = Outputs(study.predict(run, "segmentation")[0])
+    outputs = open_study(study.predict(run, "segmentation")[0])
     pairs = [Pair(case.name, outputs.path(case.name), case.labels) for case in run.split.test if case.labels]
     dice = {scan["scan"]: scan["dice"] for scan in by_scan(score_pairs(pairs, {}, run.table, None))}
-    qc = {record.name: record.qc for record in outputs.records()}
+    qc = {record.name: record.prediction.worst for record in outputs.scans()}
     figures = {
         "confidence map, AUROC": first_confidence_map(run).auroc,
         "its wide form, which teaches": first_confidence_map(run, wide=True).auroc,

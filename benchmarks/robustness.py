@@ -9,7 +9,7 @@ from benchmarks.measure import measure
 from benchmarks.study import Study, mean_dice, options
 from data_util.formats.label_maps import read_labelled, read_labels
 from data_util.geometry.slices import slice_axis_of
-from styleseg.results.outputs import Outputs
+from styleseg.study.opening import open_study
 
 KEPT, HOPELESS = 0.03, 0.5  # in Dice
 Change = Callable[[np.ndarray, list[int]], np.ndarray]  # of an array, given the two axes of its plane
@@ -37,8 +37,8 @@ def main() -> None:
             nib.save(nib.Nifti1Image(change(scan.data, plane), scan.affine), inputs / f"{case.name}-{index}.nii.gz")
             truths[name][f"{case.name}-{index}"] = change(run.table.merge(labels.data), plane)
     measure(out.with_suffix(".json"), "predict.py", inputs, "--run", run.folder, "--out", out)
-    outputs, rows = Outputs(out), []
-    flags = {record.name: bool(record.qc["flag"]) for record in outputs.records()}
+    outputs, rows = open_study(out), []
+    flags = {record.name: bool(record.prediction.worst["flag"]) for record in outputs.scans()}
     dice = {
         name: np.array([mean_dice(read_labels(outputs.path(scan)).data, true) for scan, true in own.items()])
         for name, own in truths.items()

@@ -6,8 +6,8 @@ import numpy as np
 
 from benchmarks.measure import measure
 from benchmarks.study import Study, options, scores
-from styleseg.results.outputs import Outputs
 from styleseg.scoring.summary import mean, overall
+from styleseg.study.opening import open_study
 
 
 def main() -> None:
@@ -38,7 +38,7 @@ def main() -> None:
                 f"our {route}",
                 folder,
                 cost,
-                mean(record.folded for record in Outputs(folder).records()),
+                mean(record.prediction.folded for record in open_study(folder).scans()),
             )
         )
     rows = []

@@ -5,18 +5,15 @@ import shutil
 import statistics
 import threading
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import waitress
 from playwright.sync_api import Page, sync_playwright
 
-import styleseg
 from benchmarks.measure import machine
-from styleseg.results.outputs import Outputs
 from styleseg.scoring import tables
 from styleseg.workbench.routes import Workbench
-from styleseg.workbench.study import Study
+from styleseg.workbench.workspace import Workspace
 
 SCANS, TIMES = 500, 5
 WATCH = f"""
@@ -26,27 +23,10 @@ WATCH = f"""
 """
 
 
-def served(study: Study) -> str:
-    server = waitress.create_server(Workbench(study, None, "token").app, host="127.0.0.1", port=0, threads=6)
+def served(space: Workspace) -> str:
+    server = waitress.create_server(Workbench(space, None, "token").app, host="127.0.0.1", port=0, threads=6)
     threading.Thread(target=server.run, daemon=True).start()
     return f"http://127.0.0.1:{server.effective_port}/?token=token"
-
-
-def many_results(scan: Path, run: Path, out: Path) -> Study:
-    """One scan's result, under many names."""
-    styleseg.predict(scan, run=run, out=out / "one")
-    one, many = Outputs(out / "one"), Outputs(out / "many")
-    (record,) = one.records()
-    for index in range(SCANS):
-        name, source = f"scan {index}", out / "scans" / f"scan {index}{''.join(scan.suffixes)}"
-        copies = {scan: source} | {
-            path(one, record.name): path(many, name) for path in (Outputs.path, Outputs.picture, Outputs.original)
-        }
-        for original, copy in copies.items():
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(original, copy)
-        many.update(replace(record, name=name, source=str(source)))
-    return Study(out / "scans", run, many.folder, None)
 
 
 def seconds_to_a_scan(page: Page, index: int) -> float:
@@ -68,11 +48,12 @@ def seconds_to_the_list(page: Page, address: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("large", type=Path, help=f"a folder of at least {TIMES} large scans, such as brains at 1 mm")
-    parser.add_argument("scan", type=Path, help="any scan that --run can segment")
+    parser.add_argument("many", type=Path, help=f"the folder of {SCANS} scans that benchmarks.many_scans has made")
     parser.add_argument("--run", type=Path, required=True)
-    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--out", type=Path, required=True, help="as for benchmarks.many_scans")
     args = parser.parse_args()
-    large, many = Study(args.large, args.out / "untrained", None, None), many_results(args.scan, args.run, args.out)
+    large = Workspace(args.large, args.out / "untrained", None, None)
+    many = Workspace(args.many, args.run, args.out / f"predictions-{SCANS}", None)
     with sync_playwright() as playwright:
         flags = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags)

@@ -1,6 +1,5 @@
 """Progress for the user: a live bar in a terminal, and a line now and then in a log file."""
 
-import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -11,8 +10,10 @@ from typing import TypeVar
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-LOG_SECONDS = "STYLESEG_LOG_SECONDS"  # the variable that sets the time between a log's lines
-LOG_EVERY = float(os.environ.get(LOG_SECONDS, 30))
+from data_util.events import emit
+
+LOG_EVERY = 30  # seconds between a log's lines
+EVENT_EVERY = 0.5  # seconds
 
 T = TypeVar("T")
 
@@ -46,19 +47,23 @@ def duration(seconds: float) -> str:
 
 
 @contextmanager
-def progress(title: str, shown: bool = True) -> Iterator[Callable[[float, str], None]]:
-    """Gives a function to call with the share done and a remark. The last remark stays on the screen."""
+def progress(title: str, shown: bool = True) -> Iterator[Callable[..., None]]:
+    """Gives a function to call with the share done, a remark, and any further fields for its events."""
     output = console()
     text = TextColumn("{task.description}", markup=False), TextColumn("{task.fields[remark]}", markup=False)
     live = shown and output.is_terminal
     start = logged = time.monotonic()
+    emitted = start - EVENT_EVERY
     last = ""
     with Progress(text[0], BarColumn(), text[1], console=output, transient=True, disable=not live) as bar:
         task = bar.add_task(title, total=1.0, remark="")
 
-        def update(done: float, remark: str) -> None:
-            nonlocal logged, last
+        def update(done: float, remark: str, **fields: object) -> None:
+            nonlocal logged, emitted, last
             last = remark
+            if shown and (done >= 1 or time.monotonic() - emitted >= EVENT_EVERY):
+                emitted = time.monotonic()
+                emit("progress", task=title, share=round(done, 4), **fields)
             bar.update(task, completed=done, remark=remark)
             if shown and not live and time.monotonic() - logged > LOG_EVERY:
                 logged = time.monotonic()

@@ -4,9 +4,12 @@ import difflib
 import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from pathlib import Path
+
+from data_util.events import emit, recording
 
 log = logging.getLogger("styleseg")
 
@@ -17,6 +20,20 @@ class InputError(Exception):
     def __init__(self, *problems: str) -> None:
         super().__init__("\n".join(problems))
         self.problems = problems
+
+
+class Guess(str):
+    """A warning that a scan's geometry had to be guessed. Its `note` stands beside every number from that scan."""
+
+    note = ""
+
+
+class GuessedSize(Guess):
+    note = "the voxel size was guessed"
+
+
+class GuessedOrientation(Guess):
+    note = "the orientation was guessed, so left and right may be swapped"
 
 
 @dataclass
@@ -35,6 +52,7 @@ def warn(message: str) -> None:
         notebook.warnings.append(message)
     if notebook is None or not notebook.quiet:
         log.warning(message)
+        emit("warning", message=message)
 
 
 @contextmanager
@@ -57,6 +75,23 @@ def within_memory(source: object) -> Iterator[None]:
         if isinstance(error, RuntimeError) and not re.search("bad_alloc|(?i:allocat)", str(error)):
             raise
         raise InputError(f"{source} does not fit in memory. Crop or downsample it, or give the job more.") from error
+
+
+@contextmanager
+def reported(events: Path | None) -> Iterator[None]:
+    """Record the block's events in a file, if one is given. The last says how the block ended."""
+    with recording(events) if events else nullcontext():
+        emit("start")
+        try:
+            yield
+        except KeyboardInterrupt:
+            emit("end", state="stopped", problems=[])
+            raise
+        except Exception as error:
+            problems = error.problems if isinstance(error, InputError) else [f"{type(error).__name__}: {error}"]
+            emit("end", state="failed", problems=problems)
+            raise
+        emit("end", state="done", problems=[])
 
 
 def some(items: Sequence[object], most: int = 5) -> str:

@@ -133,6 +133,14 @@ class Volume:
             digest.update(plane.astype(np.float32).tobytes())
         return digest.hexdigest()[:24]
 
+    def identity(self) -> str:
+        """Names the voxels and where they lie, whatever the file's name, format or order of axes."""
+        voxel = self.spacing.min()
+        # Formats round a header differently. The odd offset keeps round numbers away from the rounding's boundaries.
+        steps = np.append(1000 * self.affine[:3, :3] / voxel, 10 * self.affine[:3, 3] / voxel)
+        geometry = np.floor(np.append(steps, 1000 * np.log(voxel)) + 0.5371).astype(np.int64)
+        return hashlib.sha256(self.digest().encode() + geometry.tobytes()).hexdigest()[:24]
+
     def as_image(self, array: np.ndarray) -> nib.Nifti1Image:
         """Put an array on this grid, (x, y, z, ...), in the stored order under the stored geometry, unscaled."""
         kind = nib.Nifti2Image if isinstance(self.header, nib.Nifti2Header) else nib.Nifti1Image

@@ -8,16 +8,18 @@ from data_util.errors import InputError
 if TYPE_CHECKING:
     from styleseg.evaluation import evaluate
     from styleseg.prediction import Model, load, predict
+    from styleseg.reviewing import review
     from styleseg.training import train
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Model", "evaluate", "load", "predict", "train"]
+__all__ = ["InputError", "Model", "evaluate", "load", "predict", "review", "train"]
 
 _HOMES = {
     "train": "training",
     "evaluate": "evaluation",
     "load": "prediction",
     "predict": "prediction",
+    "review": "reviewing",
     "Model": "prediction",
 }
 

@@ -18,11 +18,11 @@ from data_util.labels.merge import Merge
 from data_util.labels.names import read_merge
 from data_util.labels.table import LabelTable
 from data_util.pictures import Zoomed, save_picture, stacked
-from styleseg.results.batch import Batch, default_folder
-from styleseg.results.corrections import Corrections
-from styleseg.results.outputs import Outputs
-from styleseg.results.report import write_report
-from styleseg.run.folder import RUNS, Run, is_run
+from styleseg.results.batch import Batch
+from styleseg.results.held_out import as_predicted, check_truth, without_learned
+from styleseg.results.update import bring_up_to_date
+from styleseg.run.folder import RUNS, Run
+from styleseg.run.learned import learned_scans
 from styleseg.runtime.threads import one_blas_thread
 from styleseg.scoring import published, tables
 from styleseg.scoring.agreement import agreements
@@ -31,6 +31,11 @@ from styleseg.scoring.metrics import TOLERANCE
 from styleseg.scoring.pairs import Pair, pair_folders, score_pairs
 from styleseg.scoring.scored import Scored, save_tables
 from styleseg.scoring.summary import MEASURES, SURFACE_DICE, Row, by_scan, by_structure, grouped, mean, overall
+from styleseg.study.model import Measured
+from styleseg.study.open_scan import opened
+from styleseg.study.opening import default_folder, open_study
+from styleseg.study.runs import changes_to
+from styleseg.study.store import Study
 
 PathLike = str | Path
 NOT_ONE_SHOT = " (not one-shot)"
@@ -84,53 +89,15 @@ def evaluate(
 
 
 def _held_out(runs: Sequence[Run]) -> list[Run]:
-    """The runs without any test scan whose correction one of them has learned from."""
-    learned = {case.image for run in runs for case in run.split.corrected}
+    """The runs without any test scan whose labels one of them has learned from."""
+    learned = {hashed for run in runs for hashed in learned_scans(run)}
     for run in runs:
-        if lost := [case.name for case in run.split.test if case.image in learned]:
-            warn(f"another of these runs has learned from {some(lost)}, so {run.folder} is scored on the rest.")
-            test = [case for case in run.split.test if case.image not in learned]
+        if lost := [case for case in run.split.test if case.image.exists() and file_hash(case.image) in learned]:
+            names = some([case.name for case in lost])
+            warn(f"one of these runs has learned from {names}, so {run.folder} is scored on the rest.")
+            test = [case for case in run.split.test if case not in lost]
             run.record = replace(run.record, split=replace(run.split, test=test))
     return list(runs)
-
-
-def _uncorrected(pairs: Sequence[Pair], outputs: Outputs, run: Run | None) -> list[Pair]:
-    """Without the scans that the run has learned from, which are not held out and may hold the user's own labels."""
-    learned = {str(case.image) for case in run.split.corrected} if run else set()
-    names = {case.name for case in run.split.corrected} if run else set()
-    sources = {pair.name: record.source for pair in pairs if (record := outputs.record(pair.name))}
-    left = [
-        pair.name for pair in pairs if (sources[pair.name] in learned if pair.name in sources else pair.name in names)
-    ]
-    if len(left) == len(pairs):
-        raise InputError(f"the run has learned from your corrections of {some(left)}. Give the labels of other scans.")
-    if left:
-        warn(f"the run has learned from your corrections of {some(left)}, so they are not scored.")
-    return [pair for pair in pairs if pair.name not in left]
-
-
-def _as_predicted(pairs: Sequence[Pair], outputs: Outputs, run: Run | None) -> list[Pair]:
-    """A label map that a person has edited says nothing of the run, so our copy of its prediction stands in."""
-    corrections = Corrections(outputs.folder, run.table if run else None, (), [pair.true for pair in pairs])
-    edited = [pair for pair in pairs if corrections.is_held_by(pair.name, pair.predicted)]
-    if edited:
-        warn(
-            f"{some([pair.predicted for pair in edited])}: edited by hand since the prediction. "
-            "Where its copy is kept, the prediction is scored. To score an edited map, copy it to another folder."
-        )
-    if len({record.origin.run for pair in pairs if (record := outputs.record(pair.name))}) > 1:
-        warn(f"{outputs.folder} holds the results of several runs, which are scored together. See its qc.csv.")
-    originals = {pair: outputs.original(pair.name) for pair in edited if outputs.original(pair.name).exists()}
-    return [replace(pair, predicted=originals.get(pair, pair.predicted)) for pair in pairs]
-
-
-def _maker(outputs: Outputs) -> Run | None:
-    """The run that made a folder's predictions, if it is still there. Of a run and its successor, the later."""
-    runs = []
-    for folder, id_ in dict.fromkeys((record.run, record.origin.run) for record in outputs.records()):
-        if is_run(Path(folder)) and (run := Run(Path(folder))).finished and run.outcome.id == id_:
-            runs.append(run)
-    return max(runs, key=lambda run: len(run.record.ancestry), default=None)
 
 
 def _tests(run: Run) -> list[Case]:
@@ -158,9 +125,9 @@ def _require_same_tests(runs: Sequence[Run]) -> None:
 
 
 def _pairs(run: Run, route: str) -> list[Pair]:
-    outputs = Outputs(default_folder(run, route))
-    pairs = [Pair(case.name, outputs.path(case.name), case.labels, case.image) for case in _tests(run) if case.labels]
-    return _as_predicted(pairs, outputs, run)
+    study = open_study(default_folder(run, route))
+    pairs = [Pair(case.name, study.path(case.name), case.labels, case.image) for case in _tests(run) if case.labels]
+    return as_predicted(without_learned(pairs, study, run), study)
 
 
 def _score_run(
@@ -173,10 +140,12 @@ def _score_run(
     for route in [run.route(using)] if using else run.routes:
         batch = Batch(run, default_folder(run, route), route, orientation=orientation)
         batch(_tests(run))
-        rows = score_pairs(
-            _pairs(run, route), run.table.names_by_id | dict(names), run.table, orientation, tolerance=tolerance
-        )
-        scored.append(Scored(name, route, rows, _add_to_report(batch.outputs, rows, run)))
+        if batch.problems:
+            raise InputError(*batch.problems)
+        pairs = _pairs(run, route)
+        rows = score_pairs(pairs, run.table.names_by_id | dict(names), run.table, orientation, tolerance=tolerance)
+        check_truth(pairs, rows, batch.study)
+        scored.append(Scored(name, route, rows, _add_to_report(batch.study, pairs, rows)))
     return scored
 
 
@@ -190,36 +159,43 @@ def _evaluate_folder(
     orientation: str | None,
     tolerance: float,
 ) -> list[Row]:
-    pairs = pair_folders(predictions, labels)
-    outputs = Outputs(predictions if predictions.is_dir() else predictions.parent)
-    run = run or (_maker(outputs) if outputs.record(pairs[0].name) else None)
-    pairs = _as_predicted(_uncorrected(pairs, outputs, run), outputs, run)
-    pairs = [replace(pair, scan=Path(one.source)) if (one := outputs.record(pair.name)) else pair for pair in pairs]
-    record = outputs.record(pairs[0].name)
-    table = run.table if run else LabelTable.of(set(), {}, Merge())
+    study = open_study(predictions if predictions.is_dir() else predictions.parent)
+    pairs = as_predicted(without_learned(pair_folders(predictions, labels), study, run), study)
+    made = [scan.prediction for pair in pairs if (scan := study.named(pair.name)) and scan.is_predicted]
+    runs = study.runs()
+    makers = [runs[id_] for id_ in dict.fromkeys(one.run for one in made)]
+    latest = max(makers, key=lambda one: len(one.ancestry), default=None)
+    table = run.table if run else latest.table if latest else LabelTable.of(set(), {}, Merge())
     known = table.names_by_id
     if merge:
         mapping, known = read_merge(merge)
         table = replace(table, merge=mapping)
     rows = score_pairs(pairs, known | names, table, orientation, tolerance=tolerance)
+    check_truth(pairs, rows, study)
+    for change in {changes_to(one.atlases, one.orientation) for one in makers} - {""}:
+        warn(f"these predictions are out of date: {change}.")
+    is_one_shot = all(one.one_shot for one in makers) and (run is None or run.record.one_shot)
     scored = Scored(
-        predictions.resolve().name + (NOT_ONE_SHOT if run and run.split.corrected else ""),
-        record.origin.route if record else "–",
+        predictions.resolve().name + ("" if is_one_shot else NOT_ONE_SHOT),
+        made[0].route if made else "–",
         rows,
-        _add_to_report(outputs, rows, run),
+        _add_to_report(study, pairs, rows),
     )
-    return _write([scored], Path(out) if out else outputs.folder / "evaluation", None)
+    return _write([scored], Path(out) if out else study.folder / "evaluation", None)
 
 
-def _add_to_report(outputs: Outputs, rows: list[Row], run: Run | None) -> float:
+def _add_to_report(study: Study, pairs: Sequence[Pair], rows: list[Row]) -> float:
     """Put the scores into the folder's report, if it is ours. Gives the mean share of folded voxels."""
-    records = [(record, own) for name, own in grouped(rows, "scan").items() if (record := outputs.record(name))]
-    if records and os.access(outputs.folder, os.W_OK):
-        with outputs.lock():
-            for record, own in records:
-                outputs.update(replace(record, scores=own, scored=file_hash(outputs.path(record.name))))
-            write_report(outputs, run)
-    return mean(record.folded for record, _ in records)
+    by_name, folded = grouped(rows, "scan"), []
+    for pair in pairs:
+        record = study.named(pair.name)
+        if record and record.is_predicted and pair.predicted == study.stored(record.prediction.file):
+            with opened(study, record.identity) as scan:
+                scan.change(scores=Measured(record.prediction.file, by_name.get(pair.name, [])))
+            folded.append(record.prediction.folded)
+    if folded and os.access(study.folder, os.W_OK):
+        bring_up_to_date(study)
+    return mean(folded)
 
 
 def _brief(rows: Sequence[Row]) -> list[Row]:

@@ -5,22 +5,30 @@ import zipfile
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from data_util.console import say
 from data_util.errors import InputError, warn
 from data_util.files.atomic import replacing, write_array, write_text
 from styleseg.methods import hooks_of
-from styleseg.results.paragraph import about_training
-from styleseg.run.folder import Run
-from styleseg.run.prior import SHARES, class_shares
+from styleseg.run.anonymity import blurred_outside, margin_of
+from styleseg.run.folder import SAMPLES, Run
+from styleseg.run.learned import learned_scans
+from styleseg.run.prior import SHARES, class_shares, first_atlas, shares_of
 from styleseg.run.record import Ancestor, Record, Split, write_record
 from styleseg.run.unpacking import ATLAS, METHODS_TEXT, MODEL_CARD
 from styleseg.scoring import tables
+from styleseg.study.training_text import about_training
 
 ENDING = ".styleseg"
-_OF_THE_FIRST, _OF_EACH = ("reference", "reference_classes", "reference_known"), ("images", "classes", "known")
+INSIDE = (
+    "Of the first atlas it holds the labels, and the scan: sharp within {margin:.2g} mm of the labels, and blurred "
+    "elsewhere."
+)
 
 
-def _anonymous(record: Record) -> Record:
+def _anonymous(run: Run) -> Record:
+    record = run.record
     hashes = zip(ATLAS.files, (record.split.atlases[0].image, record.split.atlases[0].labels), strict=True)
     return replace(
         record,
@@ -29,15 +37,32 @@ def _anonymous(record: Record) -> Record:
         ancestry=tuple(Ancestor(one.id, "") for one in record.ancestry),
         corrections={},
         labels_left_behind=record.labels_seen - 1,
+        learned=learned_scans(run),
+        atlas_digests=record.atlas_digests[:1],
     )
 
 
-def _inside(run: Run, keeps_all: bool) -> str:
-    others = len(run.split.atlases) - 1
-    if others and keeps_all:
-        return f"The scans of all {others + 1} atlases are inside, with their labels, since prediction needs them."
-    average = " Of the other labelled and corrected scans, it has only a coarse average of their labels." * bool(others)
-    return f"The atlas's whole scan is inside, with its labels, since prediction needs it.{average}"
+def _arrays(run: Run) -> dict[str, np.ndarray]:
+    """Of the first atlas alone."""
+    space, classes = run.space, run.array("classes")
+    first, margin = first_atlas(len(classes), bool(run.table.opposite)), margin_of(space.atlas.spacing)
+
+    def blurred(image: np.ndarray, own: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+        return blurred_outside(image, own > 0, spacing, margin)
+
+    # A method that adapts itself to each patient trains on the mirror image too.
+    kept = first if hooks_of(run.settings.method).takes_extra_set else [0]
+    arrays = {name: run.array(name)[kept] for name in ("classes", "known") if run.has_array(name)}
+    arrays |= {name: run.array(name) for name in ("reference_classes", "reference_known") if run.has_array(name)}
+    return (
+        arrays
+        | {
+            "reference": blurred(run.array("reference"), run.array("reference_classes"), space.atlas.spacing),
+            "images": np.stack([blurred(run.array("images")[at], classes[at], space.spacing) for at in kept]),
+            SHARES: shares_of(classes[first], space, len(run.table)),
+        }
+        | ({} if run.settings.has_localiser else {SAMPLES: space.alignment_samples()})
+    )
 
 
 def _card(run: Run, inside: str) -> str:
@@ -58,7 +83,7 @@ def _card(run: Run, inside: str) -> str:
         "## Training",
         about_training(run),
         "## What is in this file",
-        f"{inside} It has no other scan's voxels, no picture, no scan's name and no path.",
+        f"{inside} It has no other scan's voxels or labels, no picture, no scan's name and no path.",
     ]
     return "\n\n".join(filter(None, parts)) + "\n"
 
@@ -70,22 +95,24 @@ def pack(run: str | None = None, out: str | None = None, overwrite: bool = False
     path = Path(out or f"{trained.folder.resolve().name}{ENDING}")
     if path.is_dir() or (path.exists() and not overwrite):
         raise InputError(f"{path} exists. Give another file as --out, or --overwrite to replace a file.")
-    keeps_all = hooks_of(trained.settings.method).takes_extra_set  # Such a method adapts itself on all its atlases.
-    inside = _inside(trained, keeps_all)
+    inside, arrays = INSIDE.format(margin=margin_of(trained.space.atlas.spacing)), _arrays(trained)
     with tempfile.TemporaryDirectory() as name, replacing(path) as temporary:
         folder = Path(name)
-        write_record(folder / "run.json", _anonymous(trained.record))
+        write_record(folder / "run.json", _anonymous(trained))
         write_text(folder / METHODS_TEXT, about_training(trained) + "\n")
         write_text(folder / MODEL_CARD, _card(trained, inside))
-        write_array(folder / "atlas" / f"{SHARES}.npy", class_shares(trained))
-        for array in filter(trained.has_array, (*_OF_THE_FIRST, *_OF_EACH)):
-            is_whole = keeps_all or array in _OF_THE_FIRST
-            write_array(folder / "atlas" / f"{array}.npy", trained.array(array)[: None if is_whole else 1])
+        for array, values in arrays.items():
+            write_array(folder / "atlas" / f"{array}.npy", values)
         with zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:
             for file in sorted(folder.rglob("*.*")):
                 archive.write(file, file.relative_to(folder).as_posix())
             for model in trained.outcome.models:
                 archive.write(trained.files / f"{model}.keras", f"{model}.keras")
+    if not np.array_equal(arrays[SHARES], class_shares(trained)):
+        warn(
+            f"{trained.folder} was trained with the average labels of several scans, which would give those labels "
+            "away and are not packed. So the model's labels differ slightly from the run's."
+        )
     if trained.caution:
         warn(trained.caution)
     say(f"The model is {path}, of {path.stat().st_size / 1e6:.1f} MB. {inside} Share it only where you may share that.")

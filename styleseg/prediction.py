@@ -20,13 +20,15 @@ from data_util.formats.reading import one_volume, read_series, read_whole
 from data_util.volume import Volume
 from styleseg.inference.series import anchor_of, label_series
 from styleseg.methods import hooks_of
-from styleseg.results.batch import Batch, default_folder
+from styleseg.results.batch import Asked, Batch
 from styleseg.results.extras import chosen_extras
 from styleseg.results.quality import rated
 from styleseg.results.tables import quality_rows
 from styleseg.run.folder import Run
 from styleseg.runtime.threads import one_blas_thread
 from styleseg.scoring.summary import Row
+from styleseg.study.opening import default_folder
+from styleseg.study.requests import absolute
 
 PathLike = str | Path
 Image = nib.spatialimages.SpatialImage | sitk.Image | PathLike
@@ -73,12 +75,15 @@ def predict(
     if not paths:
         orientation = orientation or trained.record.orientation
     folder = Path(out) if out else default_folder(trained, route)
-    batch = Batch(trained, folder, route, extras, orientation)
-    batch.problems += found.problems
-    batch.inputs, batch.maps, batch.bids = paths, find_scans(_paths(maps)), Path(bids) if bids else None
-    batch(found.cases, overwrite, share)
+    for place in _paths(maps):
+        find_scans([place])  # A wrong path is refused before the work.
+    batch = Batch(trained, folder, route, orientation, overwrite)
+    asked = Asked(absolute(paths), extras, absolute(_paths(maps)), absolute([Path(bids)] if bids else []))
+    now = batch(found.cases, asked, share)
+    if problems := [*found.problems, *batch.problems]:
+        raise InputError(*problems)
     say(f"The label maps are in {folder}, with measurements.csv, volumes.csv, qc.csv and report.html.")
-    return quality_rows(batch.outputs)
+    return quality_rows(now)
 
 
 @dataclass(frozen=True)
@@ -139,7 +144,9 @@ class Model:
         `using` is "segmentation" or "registration". An anatomy-lesion run finds a lesion only if given the `flair`.
         """
         route, (scan, given) = self._run.route(using), self._read(image, flair, orientation)
-        classes, _ = label_series(self._predictor, scan, anchor_of(scan, self._place), route)
+        classes, signals = label_series(self._predictor, scan, anchor_of(scan, self._place), route, checked=True)
+        if reasons := dict.fromkeys(filter(None, (rated(one, self._run)["reason"] for one in signals))):
+            warn(f"check the result for {scan.source}: {'; '.join(reasons)}.")
         return _as_given(scan.as_image(self._run.table.to_ids(classes)), given)
 
     @one_blas_thread()

@@ -1,33 +1,36 @@
 """Train a run, or resume it."""
 
 import functools
+import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from data_util.console import say
+from data_util.datasets.case import Case
 from data_util.datasets.contrasts import Contrasts
-from data_util.datasets.layouts import NAMED
+from data_util.datasets.layouts import NAMED, Dataset
 from data_util.errors import InputError, noted
+from data_util.events import emit
 from data_util.files.atomic import write_text
+from data_util.files.links import absence
 from data_util.formats.header import check_orientation
 from styleseg.methods import METHODS, hooks_of
 from styleseg.methods.hooks import Found
 from styleseg.planning import checks, continuing, sources
 from styleseg.planning.config_file import read_config
 from styleseg.planning.design import design
+from styleseg.planning.moves import with_moved_scans
 from styleseg.planning.presets import resolve
-from styleseg.planning.resuming import resumed
+from styleseg.planning.resuming import check_unchanged, resumed
 from styleseg.planning.setting_checks import checked
 from styleseg.results.labeller import labelled_by
-from styleseg.results.outputs import Outputs
-from styleseg.results.paragraph import about_training
-from styleseg.results.teaching import gather_corrections, left_out
+from styleseg.results.update import bring_up_to_date
 from styleseg.run.folder import RUNS, Run, exclusive, successor
 from styleseg.run.labelled import Corrected
 from styleseg.run.plan import BetterAligned
@@ -35,9 +38,18 @@ from styleseg.run.record import Record
 from styleseg.run.settings import Settings
 from styleseg.run.unpacking import METHODS_TEXT
 from styleseg.runtime.threads import one_blas_thread
+from styleseg.study.opening import open_study
+from styleseg.study.snapshot import Snapshot, State
+from styleseg.study.store import Study
+from styleseg.study.teaching import gather_corrections
+from styleseg.study.training_text import about_training
+
+if TYPE_CHECKING:
+    from styleseg.engine.cluster import Cluster
 
 PathLike = str | Path
 Given = dict[str, Any]  # the user's settings, by name
+Designed = tuple[Record, dict[str, np.ndarray]]
 STRATEGIES = ("auto", "single", "mirrored", "multi-worker")
 
 
@@ -58,6 +70,7 @@ class _Inputs:
     frames: list[int]
     contrasts: list[str]
     register_contrasts: bool
+    leave_out: list[str]
 
 
 @dataclass(frozen=True)
@@ -65,7 +78,7 @@ class _Prepared:
     """Checked inputs. `design` takes the user's settings, and gives the run's record and its atlas's arrays."""
 
     folder: Path
-    design: Callable[..., tuple[Record, dict[str, np.ndarray]]]
+    design: Callable[..., Designed]
     is_published: bool = False
 
 
@@ -92,6 +105,7 @@ def train(
     contrasts: str | Sequence[str] = (),
     register_contrasts: bool = False,
     atlas_frame: int | Sequence[int] = (),
+    leave_out: PathLike | Sequence[PathLike] = (),
     **settings: Any,
 ) -> Path:
     """Train on `dataset`, a name or a folder, and give the run folder. The same call resumes an unfinished run.
@@ -120,10 +134,12 @@ def train(
         frames,
         endings,
         register_contrasts,
+        _listed(leave_out),
     )
     if corrected and not from_run:
         raise InputError("--corrected needs --from, the run that made the predictions. Give both.")
     parent = Run.open(from_run) if from_run else None
+    emit("step", name="checking")
     with noted() as warnings:
         prepared = (
             _from_parent(parent, inputs, given, corrected, check)
@@ -139,7 +155,6 @@ def train(
 
     from network.gpu import has_gpu
     from styleseg.engine.cluster import Cluster
-    from styleseg.methods.running import fit
 
     if prepared.is_published and has_gpu():
         given.setdefault("preset", "paper")
@@ -162,19 +177,51 @@ def train(
         if run.finished:
             say(f"{folder} is already trained, with these settings and scans. Give --overwrite to train it again.")
             return folder
-        try:
-            fit(run, cluster, started)
-        except BetterAligned as trial:
-            record, arrays = prepared.design(given, trial.gain)
-            cluster.mean()
-            if cluster.chief:
-                say("The localiser places these scans worse than alignment does, so training starts again without it.")
-                Run.create(folder, replace(record, settings=record.settings.changed(batch_size=batch_size)), arrays)
-            cluster.mean()
-            fit(Run(folder), cluster, started)
-        if cluster.chief:
-            write_text(folder / METHODS_TEXT, about_training(Run(folder)) + "\n")
+        _fit(run, cluster, started, functools.partial(prepared.design, given))
     return folder
+
+
+def _fit(run: Run, cluster: "Cluster", started: float, designed: Callable[[float], Designed]) -> None:
+    """`designed` plans the run anew, given the gain of a localiser that has failed its trial."""
+    from styleseg.methods.running import fit
+
+    try:
+        fit(run, cluster, started)
+    except BetterAligned as trial:
+        record, arrays = designed(trial.gain)
+        cluster.mean()
+        if cluster.chief:
+            say("The localiser places these scans worse than alignment does, so training starts again without it.")
+            settings = record.settings.changed(batch_size=run.settings.engine.batch_size)
+            Run.create(run.folder, replace(record, settings=settings), arrays)
+        cluster.mean()
+        fit(Run(run.folder), cluster, started)
+    if cluster.chief:
+        write_text(run.folder / METHODS_TEXT, about_training(Run(run.folder)) + "\n")
+
+
+@one_blas_thread()
+def resume(folder: Path, cases: Sequence[Case]) -> None:
+    """Finish a training from its own record, whatever has been added or corrected since it began.
+
+    A scan that was renamed is looked for among the `cases`.
+    """
+    from styleseg.engine.cluster import Cluster
+
+    started = time.monotonic()
+    with exclusive(folder):
+        run = Run(folder)
+        record = run.record = with_moved_scans(run.record, cases)
+        check_unchanged(run)
+        table, settings = record.table, record.settings.by_name()
+        data = Dataset([], [], table.names_by_id, table.merge, drawn=dict(table.drawn), contrasts=record.contrasts)
+        given = {name: settings[name] for name in record.given}
+        registers = record.geometry.handling.registers_contrasts
+
+        def designed(gain: float) -> Designed:
+            return design(data, record.split, given, record.orientation, None, gain, registers)
+
+        _fit(run, Cluster("auto"), started, designed)
 
 
 def _listed(paths: PathLike | Sequence[PathLike]) -> list[str]:
@@ -215,6 +262,7 @@ def _from_nothing(inputs: _Inputs, given: Given, out: PathLike | None, overwrite
     if inputs.register_contrasts and not data.contrasts.names:
         raise InputError("--register-contrasts needs several contrasts. Name them, as in --contrasts t2,adc.")
     chosen = sources.named_atlases(data, inputs.atlases, inputs.labels, inputs.frames)
+    data = sources.left_out(data, inputs.leave_out)
     if labeller:
         data, own = labelled_by(labeller, data, orientation)
         chosen = chosen or own
@@ -227,6 +275,16 @@ def _from_nothing(inputs: _Inputs, given: Given, out: PathLike | None, overwrite
         ),
         is_published=bool(data.published),
     )
+
+
+def _study_at(place: Path, is_only_checked: bool) -> Study:
+    """What a run learns from must be in the record, so that it can be withdrawn."""
+    if not place.exists():
+        raise InputError(absence(place))
+    study = open_study(place.parent if place.is_file() else place)
+    if study.exists and place.is_dir() and not is_only_checked and os.access(place, os.W_OK):
+        bring_up_to_date(study)
+    return study
 
 
 def _from_parent(parent: Run, inputs: _Inputs, given: Given, corrected: PathLike | None, check: bool) -> _Prepared:
@@ -246,23 +304,26 @@ def _from_parent(parent: Run, inputs: _Inputs, given: Given, corrected: PathLike
         raise InputError(
             f"--from keeps the labels, contrasts and orientation of {parent.folder}. Leave their options out."
         )
+    study, data = _study_at(Path(corrected), check) if corrected else None, None
+    recorded = [scan.sources[0].case for scan in study.scans()] if study else []
+    if inputs.dataset:
+        like, contrasts = [parent.split.atlases[0].name], parent.record.contrasts
+        data = sources.open_source(inputs.dataset, inputs.data_dir, like, None, None, contrasts)
+    elif parent.is_packed and not corrected:
+        raise InputError(f"{parent.folder} is a packed model, and brings no scans. Give yours as --dataset.")
+    parent.record = with_moved_scans(parent.record, [*recorded, *(data.train if data else ())])
+    if data is None:
+        own = [*parent.split.train, *(case for case in parent.split.corrected if case.image.exists())]
+        data = Dataset(recorded if parent.is_packed else own, parent.split.test, contrasts=parent.record.contrasts)
     atlases = [case for case in parent.split.atlases if case.labels]
-    like, contrasts = [atlases[0].name], parent.record.contrasts
-    data = sources.open_source(inputs.dataset or parent, inputs.data_dir, like, None, None, contrasts)
-    if parent.is_packed and not inputs.dataset:
-        if not corrected:
-            raise InputError(f"{parent.folder} is a packed model, and brings no scans. Give yours as --dataset.")
-        data = replace(data, train=[record.case for record in Outputs.at(Path(corrected)).records()])
-    atlases += [
-        case
-        for case in sources.named_atlases(data, inputs.atlases, inputs.labels, inputs.frames)
-        if case not in atlases
-    ]
-    if corrected:
+    named = sources.named_atlases(data, inputs.atlases, inputs.labels, inputs.frames)
+    atlases += [case for case in named if case not in atlases]
+    data = sources.left_out(data, inputs.leave_out)
+    if study and corrected:
         scans = [*parent.split.everyone, *data.train, *data.test]
-        corrections = gather_corrections(Path(corrected), parent, scans, atlases, may_predict=not check)
-        unwanted = left_out(Path(corrected))
-        data = replace(data, train=[case for case in data.train if case.image.resolve() not in unwanted])
+        corrections = gather_corrections(study, Path(corrected), parent, scans, atlases, may_predict=not check)
+        unwanted = Snapshot.of(study).having(State.LEFT_OUT, State.MISSING, State.COPY)
+        data = replace(sources.without_scans(data, {Path(one.image).resolve() for one in unwanted}), test=data.test)
     else:
         corrections = Corrected.all_of(parent)
     # A corrected scan that has since become an atlas has labels of its own.

@@ -48,6 +48,14 @@ def one_predictor_a_run():
 
 
 @pytest.fixture(autouse=True)
+def no_earlier_studies(tmp_path_factory, monkeypatch):
+    """The workbench notes each study in the user's own folders."""
+    folder = tmp_path_factory.mktemp("state")
+    monkeypatch.setenv("XDG_STATE_HOME", str(folder))
+    monkeypatch.setattr("platformdirs.user_state_path", lambda name: folder / name)
+
+
+@pytest.fixture(autouse=True)
 def few_shapes(monkeypatch):
     """A test's few steps would nearly each make a new one."""
     monkeypatch.setattr("styleseg.methods.parts.shapes.SHAPES", 4)

@@ -1,8 +1,10 @@
 """A scan with its labels, its name among others, and the hash by which a change is noticed."""
 
+import functools
 import hashlib
 import os
 import re
+import time
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
@@ -16,6 +18,7 @@ from data_util.formats.reading import in_dicom
 from data_util.formats.table import split_name
 
 T = TypeVar("T")
+SETTLED_SECONDS = 3  # longer than the coarsest clock of a file system
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,19 @@ def unique_names(paths: Sequence[Path], wanted: Sequence[str] = ()) -> list[str]
     return names
 
 
+@functools.lru_cache(maxsize=2**14)
+def _digest_as_of(file: Path, _status: tuple[int, ...]) -> bytes:
+    with file.open("rb") as content:
+        return hashlib.file_digest(content, "sha256").digest()
+
+
+def _digest(file: Path) -> bytes:
+    """A file is read once. One that was just written is read each time, as its clock may miss the next write."""
+    status = file.stat()
+    read = _digest_as_of if time.time() - status.st_ctime > SETTLED_SECONDS else _digest_as_of.__wrapped__
+    return read(file, (status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+
+
 def file_hash(path: Path) -> str:
     """A hash of every byte that belongs to the scan at `path`, so that any change is noticed."""
     stem, kind = split_name(path)
@@ -88,8 +104,7 @@ def file_hash(path: Path) -> str:
     digest = hashlib.sha256()
     try:
         for file in files:
-            with file.open("rb") as content:
-                digest.update(hashlib.file_digest(content, "sha256").digest())
+            digest.update(_digest(file))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from error
     return digest.hexdigest()[:24]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from data_util.datasets.case import Case
-from data_util.errors import InputError
+from data_util.errors import InputError, noted
 from data_util.formats.label_maps import drawn_on
 from data_util.formats.reading import as_a_scan, is_blank, read_series, read_whole
 from data_util.volume import Volume
@@ -43,6 +43,12 @@ def read_case(case: Case, orientation: str | None = None) -> Volume:
     if not 0 <= case.frame < len(scan.frames):
         raise InputError(f"{case.image} has no frame {case.frame + 1}. Give one from 1 to {len(scan.frames)}.")
     return scan.frame(case.frame)
+
+
+def as_its_header_says(case: Case) -> Volume:
+    """The whole scan, without any --orientation. Its `identity` then depends on the file alone."""
+    with noted(quiet=True):
+        return read_case(replace(case, frame=None))
 
 
 def read_labelled_case(case: Case, orientation: str | None = None) -> tuple[Volume, Volume]:

@@ -46,7 +46,7 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
-def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
+def csv_text(rows: Iterable[Sequence[object]]) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe. NaN is an empty cell."""
 
     def cell(value: object) -> object:
@@ -58,4 +58,8 @@ def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
 
     text = io.StringIO()
     csv.writer(text).writerows([cell(value) for value in row] for row in rows)
-    write_text(path, text.getvalue())
+    return text.getvalue()
+
+
+def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
+    write_text(path, csv_text(rows))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from nibabel import orientations
 
-from data_util.errors import InputError, warn
+from data_util.errors import GuessedOrientation, InputError, warn
 
 MAX_VOXELS = 2_000_000_000
 MAX_LABELS = 1000
@@ -65,10 +65,11 @@ def assume_orientation(affine: np.ndarray, option: str | None, source: str) -> n
     """For a header with no orientation: the user's axis letters, or else the format's own convention."""
     if option is None or option in FORMS:
         assumed = "".join(orientations.aff2axcodes(affine))
-        warn(
+        message = (
             f"{source} has no orientation in its header, so its axes were assumed to point {assumed}, "
             "and left and right may be swapped. To change that, give its axes, as in --orientation RAS."
         )
+        warn(GuessedOrientation(message))
         return affine
     chosen = np.diag([0.0, 0, 0, 1])
     for column, (row, sign) in enumerate(orientations.axcodes2ornt(str(option).upper())):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from nibabel import orientations
 
-from data_util.errors import warn
+from data_util.errors import GuessedOrientation, GuessedSize, warn
 from data_util.formats.header import assume_orientation, usable
 
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI unit code; any other counts as millimetres
@@ -67,10 +67,11 @@ def nifti_affine(header: Any, option: str | None, source: str) -> np.ndarray:
     sform, qform = forms["sform"], forms.get("qform")
     if qform is not None and _swap_sides(sform, qform):
         letters = ["".join(orientations.aff2axcodes(form)) for form in (sform, qform)]
-        warn(
+        message = (
             f"{source}: its sform ({letters[0]}) and qform ({letters[1]}) disagree on left and right. "
             "The sform was assumed to be right; to use the other, give --orientation qform."
         )
+        warn(GuessedOrientation(message))
         qform = None
     pixdim = np.diag(_in_millimetres(header, np.diag(np.abs(header["pixdim"][1:5]))))[:3]
     if not (np.isfinite(pixdim).all() and pixdim.all()) or _has_size(sform, pixdim):
@@ -82,8 +83,9 @@ def nifti_affine(header: Any, option: str | None, source: str) -> np.ndarray:
     code = int(header["sform_code"])
     unset = (header["pixdim"][1:4] == 1).all() and (code == _SCANNER or (code == _ALIGNED and qform is None))
     taken, other = ("sform", "pixdim") if unset else ("pixdim", "sform")
-    warn(
+    message = (
         f"{source}: its sform gives a voxel size of {_size(np.linalg.norm(sform[:3, :3], axis=0))}, and its pixdim "
         f"{_size(pixdim)}. The {taken} was taken for true; to use the other, give --orientation {other}."
     )
+    warn(GuessedSize(message))
     return sform if unset else by_pixdim

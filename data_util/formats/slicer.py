@@ -2,7 +2,7 @@
 
 import gzip
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,6 +24,11 @@ def _fields(path: Path) -> list[dict[str, str]]:
     for index, key, value in _FIELD.findall(itk.header_text(path).decode(errors="replace")):
         segments.setdefault(int(index), {})[key] = value.replace("\\\\", "\\")
     return [segments[index] for index in sorted(segments)]
+
+
+def further_fields(path: Path) -> dict[str, str]:
+    """Those of the header that are not Slicer's."""
+    return dict(re.findall(r"(?m)^(?!Segment)(\w+):=(.*?)\r?$", itk.header_text(path).decode(errors="replace")))
 
 
 def has_segments(path: Path) -> bool:
@@ -73,8 +78,13 @@ def _vector(values: np.ndarray) -> str:
     return f"({','.join(f'{value:.12g}' for value in values)})"
 
 
-def write(path: Path, scan: Volume, ids: np.ndarray, segments: Sequence[Segment]) -> None:
-    """`ids` lies on the scan's grid, in RAS order. The file is placed where Slicer shows that scan."""
+def write(
+    path: Path, scan: Volume, ids: np.ndarray, segments: Sequence[Segment], further: Mapping[str, str] | None = None
+) -> None:
+    """`ids` lies on the scan's grid, in RAS order. The file is placed where Slicer shows that scan.
+
+    `further` are more fields for its header.
+    """
     stored, from_stored = scan.stored(ids), np.linalg.inv(scan.to_stored)
     affine = scan.affine @ from_stored
     if np.allclose(affine, squared(affine), atol=1e-3):  # ITK loses a tilted gantry's shear, but Slicer does not.
@@ -94,6 +104,7 @@ def write(path: Path, scan: Volume, ids: np.ndarray, segments: Sequence[Segment]
         "Segmentation_ContainedRepresentationNames:=Binary labelmap|",
         "Segmentation_MasterRepresentation:=Binary labelmap",
         "Segmentation_ReferenceImageExtentOffset:=0 0 0",
+        *(f"{key}:={value}" for key, value in (further or {}).items()),
     ]
     for index, segment in enumerate(segments):
         fields = {

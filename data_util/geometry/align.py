@@ -56,11 +56,11 @@ class _Level:
 class _Pyramid:
     """A scan, blurred on demand. Its world is centred on its view, or its mass if masked, in units of `size` mm."""
 
-    def __init__(self, scan: Scaled, size: float, cell: float) -> None:
+    def __init__(self, scan: Scaled, size: float, cell: float, mass: np.ndarray | None = None) -> None:
         self.masked = scan.masked
         self.data, self.to_voxels = shrink(scan.data, cell / scan.spacing)
         self.spacing = scan.spacing * np.diag(self.to_voxels)[:3]
-        mass = ndimage.center_of_mass(self.data)
+        self.mass_voxel = mass = np.array(ndimage.center_of_mass(self.data)) if mass is None else mass
         middle = mass if scan.masked else (np.array(self.data.shape) - 1) / 2
         linear = np.eye(4)
         linear[:3, :3] = scan.affine[:3, :3] @ self.to_voxels[:3, :3] / size
@@ -78,6 +78,9 @@ class Aligner:
     on each other, for a body that lies to one side of its view.
     Each level ends once its steps are under the `tolerance`, in its cells. Without one it aligns as older runs did:
     it follows up even hopeless rotations, and never tries the upright pose where a rotated one has led.
+
+    `samples`, (4, n), is all that alignment reads of the atlas's voxels: their centre of mass, and then the blurred
+    intensity and its gradient at each level's points. With these, a blurred atlas aligns as the sharp one did.
     """
 
     def __init__(
@@ -87,6 +90,7 @@ class Aligner:
         search: bool = False,
         by_mass: bool = False,
         tolerance: float | None = None,
+        samples: np.ndarray | None = None,
     ) -> None:
         self._search, self._tolerance = search, tolerance
         self.size = float(np.prod((box[1] - box[0]) * atlas.spacing) ** (1 / 3))
@@ -96,23 +100,33 @@ class Aligner:
         regions = [(self.size / cells, box) for cells in CELLS]
         if extent > 1.5 * self.size:
             regions = [(extent / cells, whole) for cells in CELLS[:2]] + regions[1:]
-        self._atlas = _Pyramid(atlas, self.size, regions[-1][0])
+        self._atlas = _Pyramid(atlas, self.size, regions[-1][0], None if samples is None else samples[1:, 0])
         self._from_voxels = np.linalg.inv(self._atlas.to_voxels @ self._atlas.from_world)
         self._middle = self._from_voxels @ [*box.mean(axis=0), 1]
-        self._levels = [self._sample(cell, region, atlas.spacing) for cell, region in regions]
+        grids = [_grid(cell, region, atlas.spacing) for cell, region in regions]
+        if samples is None:
+            probed = (self._probe(cell, voxels) for (cell, _), voxels in zip(regions, grids, strict=True))
+            samples = np.hstack([np.append(0, self._atlas.mass_voxel)[:, None], *probed])
+        self.samples, ends = samples, np.cumsum([1, *(voxels.shape[1] for voxels in grids)])
+        if samples.shape != (4, ends[-1]):
+            raise ValueError("these are not the samples of this atlas")
+        self._levels = [
+            self._level(cell, voxels, samples[:, start:end])
+            for (cell, _), voxels, start, end in zip(regions, grids, ends, ends[1:], strict=False)
+        ]
 
-    def _sample(self, cell: float, region: np.ndarray, spacing: np.ndarray) -> _Level:
-        tolerance = self._tolerance * cell / self.size if self._tolerance else FIXED_TOLERANCE
-        axes = [np.arange(low + step / 2, high, step) for low, high, step in zip(*region, cell / spacing, strict=True)]
-        voxels = np.stack(np.meshgrid(*axes, [1.0], indexing="ij")).reshape(4, -1)
+    def _probe(self, cell: float, voxels: np.ndarray) -> np.ndarray:
+        """The blurred atlas and its gradient at `voxels`, (4, n). They are 0 outside it."""
         image = self._atlas.blurred(cell)
         at = (np.linalg.inv(self._atlas.to_voxels) @ voxels)[:3]
-        values, *slopes = (
-            ndimage.map_coordinates(a, at, order=1, mode="nearest") for a in (image, *np.gradient(image))
-        )
-        keep = _inside(at, image.shape) & (values > 0.01)
-        points, values = (self._from_voxels @ voxels)[:, keep], values[keep]
-        gradient = self._atlas.from_world[:3, :3].T @ np.array(slopes)[:, keep]
+        probed = [ndimage.map_coordinates(a, at, order=1, mode="nearest") for a in (image, *np.gradient(image))]
+        return np.array(probed) * _inside(at, image.shape)
+
+    def _level(self, cell: float, voxels: np.ndarray, samples: np.ndarray) -> _Level:
+        tolerance = self._tolerance * cell / self.size if self._tolerance else FIXED_TOLERANCE
+        keep = samples[0] > 0.01
+        points, values = (self._from_voxels @ voxels)[:, keep], samples[0, keep]
+        gradient = self._atlas.from_world[:3, :3].T @ samples[1:, keep]
         columns = [*(gradient[:, None] * points).reshape(12, -1), *(values * points), np.ones_like(values)]
         return _Level(cell, points, np.stack(columns).T, tolerance)  # Each column lies in one piece.
 
@@ -144,6 +158,12 @@ class Aligner:
         if self._tolerance and 1 - scores.max() > HOPELESS * (1 - upright):
             return []
         return [_pose(_RIGHT_ANGLES[index]) for index in np.argsort(scores)[::-1][:2]]
+
+
+def _grid(cell: float, region: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Voxels `cell` mm apart, (4, n)."""
+    axes = [np.arange(low + step / 2, high, step) for low, high, step in zip(*region, cell / spacing, strict=True)]
+    return np.stack(np.meshgrid(*axes, [1.0], indexing="ij")).reshape(4, -1)
 
 
 def _beats(rotated: float, upright: float) -> bool:

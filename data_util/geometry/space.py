@@ -106,13 +106,17 @@ def _without_bias(image: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Space:
-    """A grid of `shape`, which `matrix` leads to the voxels of `atlas`. With `n4`, scans are bias-corrected."""
+    """A grid of `shape`, which `matrix` leads to the voxels of `atlas`. With `n4`, scans are bias-corrected.
+
+    `samples` has those of `Aligner` for each contrast, if the atlas is no longer sharp throughout.
+    """
 
     atlas: Scaled
     shape: tuple[int, ...]
     matrix: np.ndarray
     n4: bool
     handling: Handling = Handling()
+    samples: np.ndarray | None = None
 
     @classmethod
     def around(
@@ -186,9 +190,20 @@ class Space:
             atlas = self.atlas.contrasts[contrast]
             assert atlas is not None
             how, atlas = self.handling, self._for_alignment(atlas, contrast)
-            return Aligner(atlas, corners[:3].T, how.search, how.by_mass, how.tolerance)
+            return Aligner(
+                atlas,
+                corners[:3].T,
+                how.search,
+                how.by_mass,
+                how.tolerance,
+                None if self.samples is None else self.samples[contrast],
+            )
 
         return functools.cache(made)
+
+    def alignment_samples(self) -> np.ndarray:
+        """(contrasts, 4, n)."""
+        return np.stack([self._aligner(contrast).samples for contrast in range(self.channels)])
 
     def _is_unevenly_lit(self, contrast: int) -> bool:
         return self.handling.in_a_body and not self.handling.windows[contrast]

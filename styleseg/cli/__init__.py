@@ -8,9 +8,10 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NoReturn
 
-from data_util.errors import InputError, log, suggestion
+from data_util.errors import InputError, log, reported, suggestion
 from styleseg import __version__
 from styleseg.runtime.memory import give_back_large_arrays
 from styleseg.runtime.second_process import OWN_PROCESS
@@ -19,6 +20,7 @@ COMMANDS = {
     "train": "learn from one labelled scan",
     "predict": "segment scans",
     "eval": "score label maps",
+    "review": "list, mark or withdraw results, and update the tables",
     "pack": "make one file of a run, to share",
     "workbench": "label, train, review and correct in the browser",
 }
@@ -73,6 +75,8 @@ def _run(command: str, arguments: Sequence[str], prog: str) -> None:
         help="for doubtful headers: axis letters such as RAS, or sform, qform or pixdim",
     )
     parser.add_argument("--threads", type=int, metavar="N", help="use at most N cores")
+    if command in ("train", "predict"):
+        parser.add_argument("--events", type=Path, metavar="FILE", help="append progress there, as JSON lines")
     options = {
         name: value for name, value in vars(parser.parse_intermixed_args(arguments)).items() if value is not None
     }
@@ -80,7 +84,8 @@ def _run(command: str, arguments: Sequence[str], prog: str) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if "threads" in options:
         _limit_threads(options.pop("threads"))
-    module.run(**options)
+    with reported(options.pop("events", None)):
+        module.run(**options)
 
 
 def main(command: str | None = None, arguments: Sequence[str] | None = None) -> int:

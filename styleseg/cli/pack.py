@@ -1,4 +1,4 @@
-"""Pack a run into one file, which others can predict with and adapt. The atlas's scan is inside, and no other."""
+"""Pack a run into one file, which others can predict with and adapt. It holds the atlas around its labels."""
 
 import argparse
 from typing import Any

@@ -34,6 +34,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--from", dest="from_run", metavar="RUN", help="go on from this finished run, which stays as it is")
     add("--corrected", metavar="DIR", help="with --from: learn from the label maps that you have corrected there")
+    add("--leave-out", nargs="+", action="extend", metavar="SCAN", help="do not train on these scans: files or names")
     add("--label-names", metavar="FILE", help="a table of ids and names")
     add("--merge", metavar="FILE", help="a table of old and new ids, or the word tissues")
     add("--lesions", metavar="DIR", help="for anatomy-lesion: patients with a T1, a FLAIR and a lesion mask")

@@ -12,7 +12,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--config", metavar="FILE", help="a TOML file with settings for the first training")
     add("--contrasts", metavar="A,B", help="as for train")
     add("--register-contrasts", action="store_true", help="as for train")
-    add("--port", type=int, metavar="N", help="default: any that is free")
+    add("--port", type=int, metavar="N", help="default: the study's last, or any that is free")
     add("--no-browser", action="store_true", help="only print the address")
 
 

@@ -94,7 +94,8 @@ class Loop:
                 if not self._announced and self._can_estimate(stage, timed):
                     self._announce(done)
                 left = f", {duration(self._left(done))} left in all" if self._announced else ""
-                show(done, f"{remark}, {statistics.median_low(paces):.2f} s each{left}")
+                whole = {"seconds": self.elapsed(), "seconds_left": self._left(done), "is_timed": self._announced}
+                show(done, f"{remark}, {statistics.median_low(paces):.2f} s each{left}", **whole)
                 if done >= 1:
                     break
         if isinstance(stage, Fit) and stage.finish:

@@ -10,6 +10,7 @@ import numpy as np
 
 from data_util.datasets.case import at_even_steps
 from data_util.formats.reading import one_volume
+from data_util.geometry.movement import shift_between
 from data_util.geometry.space import Placed
 from data_util.volume import Volume
 
@@ -35,9 +36,9 @@ def anchor_of(scan: Volume, place: Callable[[Volume], Placed]) -> Anchor:
 
 
 def label_series(
-    predictor: "Predictor", scan: Volume, anchor: Anchor, using: str
+    predictor: "Predictor", scan: Volume, anchor: Anchor, using: str, checked: bool = False
 ) -> tuple[np.ndarray, list[dict[str, float]]]:
-    """The classes, in the scan's shape, and each frame's signals, without `agreement`."""
+    """The classes, in the scan's shape, and each frame's signals. Only a `checked` single volume has `agreement`."""
     if predictor.extra_classes:  # It adapts itself to one volume.
         one_volume(scan)
     space, classes = predictor.run.space, np.empty((len(scan.frames), *scan.data.shape[:3]), predictor.run.table.dtype)
@@ -48,9 +49,11 @@ def label_series(
         scaled = space.scale(frame) if scan.is_series else None
         if scaled and index != anchor.frame:
             placed = replace(placed, image=space.image(scaled, placed.matrix))
-        result = predictor.infer(placed, using, checked=False)
+        result = predictor.infer(placed, using, checked=checked and not scan.is_series)
         classes[index] = predictor.own_grid(frame, replace(placed, scaled=scaled), result, using)[0]
-        return result.signals
+        if not scan.is_series:
+            return result.signals
+        return result.signals | {"movement": shift_between(scan.frame(anchor.frame).data, frame.data, scan.spacing)}
 
     pool = ThreadPoolExecutor(AT_ONCE)
     try:

@@ -45,7 +45,7 @@ class Atlases:
     """A run's atlases in the working space: the user's first, then their mirror images if any.
 
     `known` is empty, or has 1 where each atlas's classes are a person's, and 0 where they are only a guess.
-    With a `count`, only the first so many are held in memory. The prior is always that of all.
+    With a `count`, only the first so many are held in memory.
     """
 
     def __init__(self, run: Run, count: int | None = None) -> None:
@@ -72,7 +72,7 @@ class Atlases:
 
     @functools.cached_property
     def prior(self) -> tf.Tensor:
-        """Each class's probability by position, on a coarse grid: the atlases' labels, blurred."""
+        """Each class's probability by position, on a coarse grid: the first atlas's labels, blurred."""
         space = self._run.space
         across = np.arange(3) == space.slice_axis
         sigma = np.where(across, PRIOR_BLUR, BODY_PRIOR_BLUR if space.handling.in_a_body else PRIOR_BLUR)

@@ -7,6 +7,7 @@ import numpy as np
 
 from data_util.console import counted, duration, say
 from data_util.errors import warn
+from data_util.events import emit
 from network.precision import precision
 from styleseg.engine.cluster import Cluster
 from styleseg.engine.devices import device_name, warn_of_an_unused_gpu
@@ -45,12 +46,14 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
             f"({device_name()})."
         )
         warn_of_an_unused_gpu(settings.preset)
+    emit("step", name="aligning")
     cohort.prepare(cluster.worker, cluster.workers)
     extra.prepare(cluster.worker, cluster.workers)
     cluster.mean()
     if cluster.chief and not settings.has_localiser:
         found = np.array([cohort.placed(scan).correlation for scan in range(len(cohort))])
         warn_of_odd_scans(cohort.cases, found)
+    emit("step", name="training")
     keras.utils.set_random_seed(settings.seed)
     job = Job(run, cohort, Atlases(run), cluster, extra)
     with cluster.strategy.scope(), precision(settings.engine.precision):
@@ -64,6 +67,7 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
     if is_older:
         migrations.catch_up(loop)
     loop()
+    emit("step", name="examining")
     if cluster.chief:
         for name, model in loop.models.items():
             run.save_model(model, name)
@@ -74,6 +78,7 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
         typical, verdict = examine(hooks.predictor(run, loop.models), usual, among)
         run.finish(Outcome(run.record.run_id(weights), sizes, typical, round(loop.elapsed(), 1), verdict))
         say(f"Trained in {duration(loop.elapsed())}. The run is in {run.folder}.")
+        emit("trained", run=str(run.folder), id=run.outcome.id, verdict=verdict.finding)
         evidence = ", ".join(f"{name.replace('_', ' ')} {value:.2f}" for name, value in verdict.evidence.items())
         say(f"Verdict without true labels: {verdict.finding} ({evidence}).")
         if run.caution:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -28,14 +29,35 @@ SAME_STRUCTURES = 0.3  # the overlap, over their union, that two people's labels
 FRAMES_A_SERIES, FRAMES_IN_ALL = 4, 80  # that training takes: so many of each series, or more if there are few
 
 
+class BrokenScans(InputError):
+    """Some of the problems are those of single unlabelled `scans`, which could be left out."""
+
+    def __init__(self, problems: Sequence[str], scans: dict[Case, str]) -> None:
+        super().__init__(*problems)
+        self.scans = scans
+
+
 def _seen(
     opened: Callable[[Case, str | None], dict[Case, Seen]],
     cases: Sequence[Case],
     orientation: str | None,
     problems: list[str],
+    broken: dict[Case, str] | None = None,
 ) -> dict[Case, Seen]:
-    each = gather(lambda case: opened(case, orientation), cases, problems)
-    return {case: seen for frames in each.values() for case, seen in frames.items()}
+    def attempt(case: Case) -> dict[Case, Seen]:
+        with _noting(case, {} if broken is None else broken):
+            return opened(case, orientation)
+
+    return {case: seen for frames in gather(attempt, cases, problems).values() for case, seen in frames.items()}
+
+
+@contextmanager
+def _noting(case: Case, broken: dict[Case, str]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        broken[replace(case, frame=None)] = str(error)
+        raise
 
 
 def _split_labels(atlases: dict[Case, Seen]) -> Iterator[str]:
@@ -52,9 +74,13 @@ def _split_labels(atlases: dict[Case, Seen]) -> Iterator[str]:
                 )
 
 
-def _wrong_sizes(atlas: Size, scans: dict[Case, Seen]) -> list[str]:
+def _wrong_sizes(atlas: Size, scans: dict[Case, Seen], broken: dict[Case, str]) -> list[str]:
+    def check_size(case: Case) -> None:
+        with _noting(case, broken):
+            scans[case].size.check(atlas, case.image)
+
     problems: list[str] = []
-    gather(lambda case: scans[case].size.check(atlas, case.image), list(scans), problems)
+    gather(check_size, list(scans), problems)
     problems = list(dict.fromkeys(problems))
     return problems if len(problems) < 3 else [f"{problems[0]} The same holds for {len(problems) - 1} more scans."]
 
@@ -99,7 +125,7 @@ def check(
 
     In training, each frame of a series is a case of its own. The first atlas may have no files, and be `held_by` a run.
     """
-    problems = list(extra.problems)
+    problems, broken = list(extra.problems), dict[Case, str]()
     candidates = [case for case in (dataset.test if dataset.spare_atlas else dataset.train) if case.labels]
     if not atlases and not candidates:
         raise InputError(
@@ -115,8 +141,8 @@ def check(
             replace(case, frame=None, labels=None) for case in seen_atlases if case.frame is not None
         )
     test = [case for case in dataset.test if not (dataset.spare_atlas and case.image.resolve() in own_files)]
-    seen_train = _seen(unlabelled if one_shot else labelled, train, orientation, problems)
-    seen_test = _seen(unlabelled, test, orientation, problems)
+    seen_train = _seen(unlabelled if one_shot else labelled, train, orientation, problems, broken)
+    seen_test = _seen(unlabelled, test, orientation, problems, broken)
     trained_on = {seen.digest: case for case, seen in (seen_train | seen_atlases).items()}
     problems += [
         f"the test scan {case.image} is also the training scan {trained_on[seen.digest].image}. "
@@ -133,7 +159,7 @@ def check(
     problems += _split_labels(seen_atlases)
     if (first := next(iter(seen_atlases), None)) and (not atlases or first.image == atlases[0].image):
         everyone = seen_train | seen_test | seen_atlases
-        problems += _wrong_sizes(seen_atlases[first].size, everyone)
+        problems += _wrong_sizes(seen_atlases[first].size, everyone, broken)
         problems += _lacking(everyone, first, dataset.contrasts.names)
         ct = list(dict.fromkeys(case.image for case, seen in (seen_train | seen_test).items() if seen.is_ct))
         if ct and not seen_atlases[first].is_ct:
@@ -147,7 +173,7 @@ def check(
         kind = "unlabelled scans" if one_shot else "labelled scans"
         problems.append(f"the dataset has no {kind} besides the atlas. Add some to the --dataset folder.")
     if problems:
-        raise InputError(*dict.fromkeys(problems))
+        raise BrokenScans(list(dict.fromkeys(problems)), broken) if broken else InputError(*dict.fromkeys(problems))
     return Split(list(seen_atlases), _thinned(kept) if one_shot else kept, test, extra.cases)
 
 

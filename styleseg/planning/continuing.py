@@ -9,6 +9,7 @@ import numpy as np
 
 from data_util.datasets.case import Case
 from data_util.datasets.layouts import Dataset
+from data_util.datasets.loading import read_labelled_case
 from data_util.errors import InputError
 from styleseg.methods import METHODS
 from styleseg.planning.atlas_arrays import atlas_arrays
@@ -16,12 +17,15 @@ from styleseg.planning.decisions import inputs
 from styleseg.planning.design import input_hashes, versions
 from styleseg.planning.presets import as_applied
 from styleseg.planning.setting_checks import check_together
-from styleseg.run.folder import Run
+from styleseg.planning.structures import check_known, renamed
+from styleseg.run.folder import SAMPLES, Run
 from styleseg.run.labelled import Corrected, Labelled
+from styleseg.run.learned import digests, identities, learned_scans
 from styleseg.run.migrations import FORMAT, present_names, with_given, without_retired
 from styleseg.run.plan import Decision
 from styleseg.run.record import Ancestor, Record, Split
 from styleseg.run.settings import Networks, Settings, WorkingSpace
+from styleseg.study.runs import OLDER_NAMES, atlas_files, changes_to
 
 # These shape the working space or the networks, so the parent's weights would not fit a change in them.
 FIXED = ("method", "preset", "fcc_weight", *vars(WorkingSpace()), *vars(Networks()))
@@ -94,16 +98,30 @@ def without(dataset: Dataset, corrected: Mapping[Case, Corrected]) -> Dataset:
     return replace(dataset, train=train or dataset.train, test=test)
 
 
+def _with_present_atlases(parent: Run, split: Split) -> Record:
+    """The parent's record, with its atlases' files as they are now."""
+    record = parent.record
+    held = () if parent.has_atlas_files else (record.atlas_digests or (("", ""),))[:1]
+    drawn = [read_labelled_case(case, record.orientation)[1] for case in split.atlases[len(held) :]]
+    table = record.table
+    if not held and not table.merge.ids and changes_to(atlas_files(parent)[:1], record.orientation) == OLDER_NAMES:
+        table = renamed(table, drawn[0])
+    for labels in drawn:
+        check_known(table, labels)
+    return replace(record, table=table, atlas_digests=(*held, *map(digests, drawn)))
+
+
 def continued(
     parent: Run, split: Split, corrected: Mapping[Case, Corrected], given: Mapping[str, Any]
 ) -> tuple[Record, dict[str, np.ndarray]]:
     """As `design`. The `corrected` scans join the atlases of `split`."""
-    before = parent.record
+    before = parent.record = _with_present_atlases(parent, split)
     drawn = [Labelled.atlas(parent, 0)]
     drawn += [Labelled.read(case, before.table, before.orientation) for case in split.atlases[1:]]
     if drawn[0].classes.shape != parent.space.atlas.data.shape:
         raise InputError(f"{split.atlases[0].image} has changed since {parent.folder} was trained. Put it back.")
     arrays = atlas_arrays(parent.space, before.table, [*drawn, *(one.labelled for one in corrected.values())])
+    arrays |= {SAMPLES: parent.array(SAMPLES)} if parent.has_array(SAMPLES) else {}
     split = replace(split, atlases=[*split.atlases, *corrected])
     held = {} if parent.has_atlas_files else {str(path): before.hashes[str(path)] for path in split.atlases[0].files}
     hashes = input_hashes(split, before.settings.method, held)
@@ -112,7 +130,7 @@ def continued(
         kept = arrays[f"corrected-{index}"]
         frame = "" if case.frame is None else f", frame {case.frame + 1}"
         hashes[f"the correction of {case.name}{frame}"] = hashlib.sha256(kept.tobytes()).hexdigest()[:24]
-    known = {case.image.resolve() for case in before.split.train}
+    known = {case.image.resolve() for case in before.split.everyone if str(case.image) in before.hashes}
     knows_the_scans = all(case.image.resolve() in known for case in split.train)
     settings, plan = continued_plan(parent, given, knows_the_scans)
     record = replace(
@@ -133,4 +151,4 @@ def continued(
         outcome=None,
         format=FORMAT,
     )
-    return record, arrays
+    return replace(record, learned=identities(record, learned_scans(parent))), arrays

@@ -28,6 +28,7 @@ from styleseg.planning.measuring import take_fingerprint
 from styleseg.planning.presets import as_applied, resolve
 from styleseg.planning.structures import label_table
 from styleseg.run.labelled import Labelled
+from styleseg.run.learned import digests, identities
 from styleseg.run.migrations import present_names
 from styleseg.run.plan import Decision, Fingerprint
 from styleseg.run.record import Geometry, Record, Split
@@ -151,8 +152,9 @@ def design(
         plan=(*decisions.inputs(dataset.contrasts.names, split.train, registers), *chosen.plan),
         contrasts=dataset.contrasts,
         given=present_names(given),
+        atlas_digests=tuple(digests(labels) for _, labels in pairs),
     )
-    return record, arrays
+    return replace(record, learned=identities(record)), arrays
 
 
 def versions() -> dict[str, str]:

@@ -1,6 +1,6 @@
 """Turn train's options into a dataset: its scans, label names and merge."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -89,3 +89,22 @@ def named_atlases(
             raise InputError(f"{cause}. Give the atlas's label map as --atlas-labels.")
         cases.append(case)
     return cases
+
+
+def without_scans(dataset: Dataset, unwanted: Collection[Path]) -> Dataset:
+    """`unwanted` are resolved paths."""
+    train, test = (
+        [one for one in part if one.image.resolve() not in unwanted] for part in (dataset.train, dataset.test)
+    )
+    return replace(dataset, train=train, test=test)
+
+
+def left_out(dataset: Dataset, given: Sequence[str]) -> Dataset:
+    """Without the scans that --leave-out names, as files or by name."""
+    files = {case.name: case.image.resolve() for case in [*dataset.train, *dataset.test]}
+    for word in given:
+        if word not in files and not Path(word).exists() and Path(word).resolve() not in files.values():
+            raise InputError(
+                f"--leave-out {word} is neither a file nor a scan of the dataset. {suggestion(word, files)}"
+            )
+    return without_scans(dataset, {files.get(word) or Path(word).resolve() for word in given})

@@ -40,3 +40,20 @@ def label_table(dataset: Dataset, atlases: Sequence[Volume]) -> LabelTable:
     table = LabelTable.of(everyone, names, merge)
     shades = {id_: colour for id_, colour in shades.items() if id_ in everyone - joined}
     return replace(table, drawn=drawn if merge.ids else {}, ignore=ignore, shades=shades)
+
+
+def renamed(table: LabelTable, drawn: Volume) -> LabelTable:
+    """With the names and colours that an atlas's file has now."""
+    names = table.names_by_id | {one.id: one.name for one in drawn.segments if one.name}
+    shades = {one.id: one.colour for one in drawn.segments if one.colour and one.id in table.ids}
+    return replace(table, names=LabelTable.of(set(table.ids), names, table.merge).names, shades=shades)
+
+
+def check_known(table: LabelTable, drawn: Volume) -> None:
+    """A run that goes on from another has its structures, and would learn any new one as background."""
+    ids = np.unique(matched(drawn, table.drawn or table.names_by_id)[0])
+    if new := set(table.merge(ids[ids != table.ignore]).tolist()) - set(table.ids):
+        raise InputError(
+            f"{drawn.source} has the ids {some(sorted(new))}, which the earlier run does not know. "
+            "To add a structure, train from nothing."
+        )

@@ -1,4 +1,4 @@
-"""Predict many scans into a folder. One is read and another written while the networks work on a third."""
+"""Predict many scans into a study. One is read and another written while the networks work on a third."""
 
 import functools
 import threading
@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,31 +14,33 @@ import nibabel as nib
 import numpy as np
 
 from data_util.console import progress, say
-from data_util.datasets.case import Case, file_hash
-from data_util.datasets.loading import read_case
-from data_util.errors import InputError, noted, some, warn, within_memory
-from data_util.files.atomic import StorageError, write_text
+from data_util.datasets.case import Case
+from data_util.datasets.loading import as_its_header_says, read_case
+from data_util.errors import Guess, InputError, noted, warn, within_memory
+from data_util.events import emit
+from data_util.files.atomic import StorageError
 from data_util.volume import Volume
 from styleseg.inference.placing import SMALL
 from styleseg.inference.series import Anchor, anchor_of, label_series
 from styleseg.methods import hooks_of
 from styleseg.methods.hooks import Placer
-from styleseg.results.corrections import Corrections
-from styleseg.results.derivatives import check_derivatives, write_derivatives
-from styleseg.results.extras import extras_for
-from styleseg.results.filing import Filing, UnusableCorrection
-from styleseg.results.maps import add_maps
-from styleseg.results.outputs import Origin, Outputs, ScanRecord
-from styleseg.results.paragraph import about_results
-from styleseg.results.quality import rated, worst
-from styleseg.results.report import write_report
-from styleseg.results.review import look_of
-from styleseg.results.tables import write_tables
+from styleseg.results import derivatives
+from styleseg.results.extras import FROM_NETWORKS, check_extras
+from styleseg.results.quality import rated
+from styleseg.results.review import appearance_of
+from styleseg.results.update import bring_up_to_date, update_scan
 from styleseg.run.folder import Run
-from styleseg.run.unpacking import METHODS_TEXT
 from styleseg.runtime.ahead import ahead
 from styleseg.runtime.memory import give_back_gaps
 from styleseg.runtime.threads import usable_cores
+from styleseg.study import outputs, review, scans
+from styleseg.study.maps import assign_maps
+from styleseg.study.model import Prediction, Scan, Source
+from styleseg.study.open_scan import OpenScan, opened
+from styleseg.study.opening import open_study
+from styleseg.study.requests import remember
+from styleseg.study.runs import choose_run
+from styleseg.study.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from styleseg.inference.predictor import Predictor, Result
@@ -48,43 +50,45 @@ LARGE = 40_000_000  # voxels, above which only one scan is held in memory at a t
 
 
 @dataclass(frozen=True)
+class Asked:
+    """The options of one command that a study remembers. The paths are absolute."""
+
+    inputs: Sequence[Path] = ()
+    save: Sequence[str] = ()
+    maps: Sequence[Path] = ()
+    bids: Sequence[Path] = ()
+
+
+@dataclass(frozen=True)
 class _Read:
+    """It has no `anchor` if it was only saved again, and needs no prediction."""
+
+    identity: str
+    source: Source
     scan: Volume
-    anchor: Anchor
+    anchor: Anchor | None
     warnings: list[str]
 
 
 @dataclass(frozen=True)
 class _Labelled:
-    """What is left of a scan's work once its `classes` are on its own grid. The working space's arrays are freed.
+    """What is left of a scan's work once its `classes` are on its own grid. `signals` are by frame."""
 
-    `signals` are by frame.
-    """
-
-    scan: Volume
+    read: _Read
     classes: np.ndarray
-    images: dict[str, nib.Nifti1Image]
     signals: list[dict[str, float]]
-    folded: float | None
-    look: list[float]
-    warnings: list[str]
-
-
-def default_folder(run: Run, route: str) -> Path:
-    name = "predictions" if route == run.routes[0] else f"predictions-{route}"
-    return Path(f"{run.folder.stem}-{name}").absolute() if run.is_packed else run.folder / name
+    appearance: list[float]
+    images: dict[str, nib.Nifti1Image] = field(default_factory=dict)
+    folded: float | None = None
 
 
 class Batch:
     def __init__(
-        self, run: Run, folder: Path, route: str, extras: Sequence[str] = (), orientation: str | None = None
+        self, run: Run, folder: Path, route: str, orientation: str | None = None, overwrite: bool = False
     ) -> None:
-        self.run, self.outputs, self.route = run, Outputs(folder), route
-        self.extras, self.orientation = list(extras), orientation
+        self.run, self.study, self.route = run, open_study(folder), route
+        self.orientation, self.overwrite = orientation, overwrite
         self.problems: list[str] = []
-        self.inputs: list[Path] = []  # as the user gave them
-        self.maps: list[Case] = []  # other images of the same patients, to be measured
-        self.bids: Path | None = None  # where the label maps also go, as derivatives
         self._hooks = hooks_of(run.settings.method)
         # Large scans keep the networks busy, and the memory of reading and writing at once would add up.
         # Small ones take longer to place than to segment, and a stage may lead the next by SMALL voxels of them.
@@ -93,86 +97,101 @@ class Batch:
         self._readers, at_once = (2, spare + 2) if voxels < SMALL else (1, spare)
         self._spare_core = threading.Semaphore(at_once)
 
-    def __call__(self, cases: Sequence[Case], overwrite: bool = False, share: slice = slice(None)) -> None:
-        """Finish every scan in `share` that can be finished, and then raise the others' problems together."""
+    def __call__(self, cases: Sequence[Case], asked: Asked = Asked(), share: slice = slice(None)) -> Snapshot:  # noqa: B008
+        """Finish every scan in `share` that can be finished. The others' problems are added to `problems`."""
+        study = self.study
+        emit("step", name="predicting")
+        self._check(cases, asked)
+        remember(study, cases, asked.inputs, asked.save, asked.maps, asked.bids)
+        choose_run(study, self.run)
+        self._requests, self._intake = study.requests(), scans.Intake(study, cases, self.overwrite)
+        self._images = [kind for kind in self._requests.save if self.run.has_model(FROM_NETWORKS.get(kind, ""))]
+        try:
+            waiting = [case for case in cases[share] if not self._is_settled(case)]
+            if skipped := len(cases[share]) - len(waiting):
+                say(f"{skipped} of {len(cases[share])} scans were already done by {self.route}.")
+            if waiting:
+                self._predict(waiting)
+        except KeyboardInterrupt:  # The tables must then say that they are partial.
+            bring_up_to_date(study)
+            raise
+        self._intake.notice_deletions([path for path in asked.inputs if path.is_dir()])
+        self.problems += [*assign_maps(study, asked.maps, cases), *bring_up_to_date(study)]
+        self.problems, now = list(dict.fromkeys(self.problems)), Snapshot.of(study)
+        for caution in filter(None, [self.run.caution, *now.cautions()]):
+            warn(caution)
+        return now
+
+    def _check(self, cases: Sequence[Case], asked: Asked) -> None:
         inputs = {path.resolve() for case in [*cases, *self.run.split.everyone] for path in case.files}
         for case in cases:
-            if (target := self.outputs.path(case.name)).resolve() in inputs:
+            if (target := self.study.path(case.name)).resolve() in inputs:
                 raise InputError(f"{target} is an input, and a result would replace it. Give another --out.")
-        if (lost := set(self.extras).difference(*(extras_for(case, self.extras) for case in cases))) and cases:
-            raise InputError(f"--save {min(lost)} is for DICOM scans, and none of these is one. Give --save slicer.")
-        if self.bids:
-            check_derivatives(self.bids, self.outputs.folder, cases)
-        corrections = Corrections(self.outputs.folder, self.run.table, [case.name for case in cases], inputs)
-        filing, cases, waiting, skipped = Filing(self.run, corrections, overwrite), cases[share], [], 0
-        for case in cases:
-            with self._noting_problems(case):
-                origin = Origin(self.run.outcome.id, self.route, [*map(file_hash, case.scans)], self.orientation)
-                with self.outputs.scan_lock(case.name):
-                    is_done = filing.is_done(case, origin, extras_for(case, self.extras))
-                skipped += is_done
-                waiting += [] if is_done else [(case, origin)]
-        if skipped:
-            say(f"{skipped} of {len(cases)} scans were already done by {self.route}.")
-        if waiting:
-            self._predict(filing, waiting)
-        self.problems += add_maps(self.maps, self.outputs, self.run.table.unmerged(), [case.name for case in cases])
-        if any(self.outputs.records()) or self.outputs.failures():
-            self.run.table.write_colour_tables(self.outputs.folder / "colours")
-            with self.outputs.lock():
-                self.outputs.remember_inputs(self.inputs)
-                write_tables(self.outputs)
-                write_text(self.outputs.folder / METHODS_TEXT, about_results(self.run, self.outputs) + "\n")
-                write_report(self.outputs, self.run)
-                self.problems += write_derivatives(self.bids, self.run, self.outputs) if self.bids else []
-        if self.run.caution:
-            warn(self.run.caution)
-        if len(runs := sorted({record.run_name for record in self.outputs.records()})) > 1:
-            warn(f"{self.outputs.folder} holds the results of several runs: {some(runs)}. The tables name each scan's.")
-        if self.problems:
-            raise InputError(*self.problems)
+        check_extras(asked.save, cases)
+        for folder in asked.bids:
+            derivatives.check_derivatives(folder, self.study.folder, cases)
+            derivatives.claim(folder)
+        self._asked = asked
 
     @contextmanager
     def _noting_problems(self, case: Case) -> Iterator[None]:
-        """One scan's problem never stops the others."""
+        """One scan's problem never stops the others. A scan that is left out may be broken."""
         try:
             with within_memory(case.image):
                 yield
         except StorageError:
             raise
         except InputError as error:
-            self.problems.extend(error.problems)
-            if isinstance(error, UnusableCorrection):
-                self.outputs.fail(case, error, "not counted")
+            emit("scan", name=case.name, state="failed", message=str(error))
+            if not scans.fail(self.study, case, str(error)).is_left_out:
+                self.problems.extend(error.problems)
 
-    def _predict(self, filing: Filing, waiting: list[tuple[Case, Origin]]) -> None:
+    def _stored(self, record: Scan | None, source: Source) -> int | None:
+        """The index of the prediction that this command would make, if the study has it with all its files."""
+        if record is None or self.overwrite:
+            return None
+        if (index := scans.made_by(record, source, self.run.outcome.id, self.route, self.orientation)) is None:
+            return None
+        prediction = record.predictions[index]
+        has_images = record.names[:1] == [source.name] and len(prediction.quality) == 1  # no copy, and no series
+        current = (outputs.is_current(self.study, record, source.name, kind, prediction.file) for kind in self._images)
+        return index if not has_images or all(current) else None
+
+    def _is_settled(self, case: Case) -> bool:
+        """Whether a scan needs no reading, since its file is known. Its prediction by this run is then shown."""
+        with self._noting_problems(case):
+            if (known := self._intake.recognise(case)) is None:
+                return False
+            record, source = known
+            if (index := self._stored(record, source)) is not None and index != record.shown:
+                with opened(self.study, record.identity) as scan:
+                    review.take_in_edits(scan, self._intake.namesakes)
+                    review.show(scan, index)
+            return index is not None
+        return True
+
+    def _predict(self, waiting: Sequence[Case]) -> None:
         predictor, read_one = None, functools.partial(self._read, self._hooks.placer(self.run))
         writes: deque[Future[None]] = deque()
         with (
-            closing(ahead(read_one, [case for case, _ in waiting], self._readers, self._depth)) as reads,
+            closing(ahead(read_one, waiting, self._readers, self._depth)) as reads,
             ThreadPoolExecutor(1) as writer,
             progress(f"predicting by {self.route}") as show,
         ):
-            for count, ((case, origin), read) in enumerate(zip(waiting, reads, strict=True), start=1):
+            for count, (case, read) in enumerate(zip(waiting, reads, strict=True), start=1):
                 if predictor is None:  # TensorFlow loads while the first scans are read.
                     predictor = self._predictor()
-                try:
+                with self._noting_problems(case):
                     got = read.result()
-                except StorageError:
-                    raise
-                except InputError as error:
-                    self.problems.extend(error.problems)
-                    self.outputs.fail(case, error)
-                    continue
-                writes.append(
-                    writer.submit(self._write, filing, case, origin, self._label(predictor, case, got, writer))
-                )
+                    writes.append(
+                        writer.submit(self._write, case, got.identity, got.source, self._label(predictor, got, writer))
+                    )
+                    size = got.scan.data.size
+                    may_wait = self._depth if size < SMALL else int(size < LARGE)
+                    while len(writes) > may_wait:
+                        writes.popleft().result()
                 if count % self._depth == 0:
                     give_back_gaps()
-                size = got.scan.data.size
-                may_wait = self._depth if size < SMALL else int(size < LARGE)
-                while len(writes) > may_wait:
-                    writes.popleft().result()
                 show(count / len(waiting), f"scan {count} of {len(waiting)}")
             for write in writes:
                 write.result()
@@ -185,65 +204,80 @@ class Batch:
 
     def _read(self, place: Placer, case: Case) -> _Read:
         with self._spare_core, within_memory(case.image), noted() as warnings:
-            scan = read_case(case, self.orientation)
-            for extra in set(self.extras) - set(extras_for(case, self.extras)):
-                warn(f"{case.image} is not DICOM, so it gets no {extra}.")
+            source, scan = scans.source_of(case), read_case(case, self.orientation)
+            plain = as_its_header_says(case) if self.orientation else scan
+            identity, source = plain.identity(), replace(source, axes=plain.order.tolist())
+            record = self.study.scan(identity)
+            if self._stored(record, source) is not None and not self._images:
+                return _Read(identity, source, scan, None, warnings)
             if missing := self._missing(scan):
                 warn(f"{case.name} has no {missing}, and is segmented without.")
-            return _Read(scan, anchor_of(scan, place), warnings)
+            return _Read(identity, source, scan, anchor_of(scan, place), warnings)
 
     def _missing(self, scan: Volume) -> str:
-        return ", ".join(
-            name for name, one in zip(self.run.record.contrasts.names, scan.contrasts, strict=False) if not one
+        names = self.run.record.contrasts.names
+        return ", ".join(name for name, one in zip(names, scan.contrasts, strict=False) if not one)
+
+    def _label(self, predictor: "Predictor", got: _Read, writer: ThreadPoolExecutor) -> Future[_Labelled] | None:
+        if got.anchor is None:
+            return None
+        if not got.scan.is_series:
+            result = predictor.infer(got.anchor.placed, self.route, self._images)
+            return writer.submit(self._on_own_grid, predictor, got, got.anchor, result)
+        if self._asked.save:
+            self.problems.append(
+                f"{got.source.image} is a time series, so it gets only its label map. Leave --save out."
+            )
+        with noted() as warnings:
+            classes, signals = label_series(predictor, got.scan, got.anchor, self.route)
+        read = replace(got, anchor=None, warnings=got.warnings + warnings)
+        return writer.submit(_Labelled, read, classes, signals, appearance_of(got.anchor.placed.image))
+
+    def _on_own_grid(self, predictor: "Predictor", got: _Read, anchor: Anchor, result: "Result") -> _Labelled:
+        with self._spare_core, noted() as warnings:
+            classes, images = predictor.own_grid(got.scan, anchor.placed, result, self.route, self._images)
+        read = replace(got, anchor=None, warnings=got.warnings + warnings)  # The working space's arrays are freed.
+        return _Labelled(read, classes, [result.signals], appearance_of(anchor.placed.image), images, result.folded)
+
+    def _prediction(self, scan: OpenScan, done: _Labelled) -> Prediction:
+        read, names = done.read, self.run.record.contrasts.names
+        return Prediction(
+            file=scan.keep_prediction(self.run.table.to_ids(done.classes), read.scan, read.source),
+            run=self.run.outcome.id,
+            run_folder=str(self.run.folder.absolute()),
+            route=self.route,
+            orientation=self.orientation,
+            further=read.source.hashes[1:],
+            structures=self.run.table.names_by_id,
+            quality=[rated(one, self.run) | {"missing_contrasts": self._missing(read.scan)} for one in done.signals],
+            folded=done.folded,
+            warnings=[*map(str, read.warnings)],
+            notes=list(dict.fromkeys(one.note for one in read.warnings if isinstance(one, Guess))),
+            appearance=done.appearance,
+            contrast=names[read.scan.lead] if names else "",
         )
 
-    def _label(self, predictor: "Predictor", case: Case, got: _Read, writer: ThreadPoolExecutor) -> Future[_Labelled]:
-        if not got.scan.is_series:
-            result = predictor.infer(got.anchor.placed, self.route, self.extras)
-            return writer.submit(self._on_own_grid, predictor, case, got, result)
-        labelled: Future[_Labelled] = Future()
-        try:
-            with within_memory(case.image), noted() as warnings:
-                classes, signals = label_series(predictor, got.scan, got.anchor, self.route)
-        except InputError as error:
-            labelled.set_exception(error)
-            self.outputs.fail(case, error)
-        else:
-            look = look_of(got.anchor.placed.image)
-            labelled.set_result(_Labelled(got.scan, classes, {}, signals, None, look, got.warnings + warnings))
-        return labelled
-
-    def _on_own_grid(self, predictor: "Predictor", case: Case, got: _Read, result: "Result") -> _Labelled:
-        extras, placed = extras_for(case, self.extras), got.anchor.placed
-        with self._spare_core, noted() as warnings:
-            classes, images = predictor.own_grid(got.scan, placed, result, self.route, extras)
-        look = look_of(placed.image)
-        return _Labelled(got.scan, classes, images, [result.signals], result.folded, look, got.warnings + warnings)
-
-    def _write(self, filing: Filing, case: Case, origin: Origin, labelled: Future[_Labelled]) -> None:
+    def _write(self, case: Case, identity: str, source: Source, labelled: Future[_Labelled] | None) -> None:
         with self._noting_problems(case):
-            done, names = labelled.result(), self.run.record.contrasts.names
-            rows = [
-                rated(signals, self.run) | {"missing_contrasts": self._missing(done.scan)} for signals in done.signals
-            ]
-            qc = worst(rows)
-            if qc["flag"]:
-                warn(f"check the result for {case.image}: {qc['reason']}.")
-            record = ScanRecord(
-                name=case.name,
-                source=str(case.image),
-                run=str(self.run.folder.absolute()),
-                origin=origin,
-                qc=qc,
-                folded=done.folded,
-                warnings=done.warnings,
-                look=done.look,
-                channels=[str(path) if path else None for path in case.channels],
-                lead=case.lead,
-                contrast=names[done.scan.lead] if names else "",
-                frames=rows if done.scan.is_series else [],
-            )
-            with self.outputs.scan_lock(case.name):
-                self.problems += filing.write(
-                    case, record, done.scan, done.classes, done.images, extras_for(case, self.extras)
-                )
+            done, namesakes = labelled.result() if labelled else None, self._intake.namesakes
+            self._intake.add(identity, source)
+            with opened(self.study, identity) as scan:
+                review.take_in_edits(scan, namesakes)  # before the prediction that they were made from is replaced
+                if self.overwrite:
+                    review.set_aside_edits(scan, namesakes)
+                    review.withdraw(scan)
+                index = scans.made_by(scan.record, source, self.run.outcome.id, self.route, self.orientation)
+                if done:
+                    scan.offer(source.image, self.orientation, done.read.scan)
+                if done and (index is None or self.overwrite):
+                    scans.add_prediction(scan, self._prediction(scan, done), namesakes)
+                elif index is not None:
+                    review.show(scan, index)
+                prediction = scan.record.prediction
+                for kind, image in done.images.items() if done and source.name == scan.record.name else ():
+                    writers = {self.study.path(case.name, kind): functools.partial(nib.save, image)}
+                    outputs.put(scan, case.name, kind, prediction.file, writers, self.overwrite)
+                update_scan(scan, self._requests, namesakes)  # Its problems are gathered at the end.
+            if prediction.worst["flag"]:
+                warn(f"check the result for {case.image}: {prediction.worst['reason']}.")
+            emit("scan", name=case.name, state="done", flag=prediction.worst["flag"])

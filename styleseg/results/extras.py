@@ -2,7 +2,6 @@
 
 import functools
 import re
-import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,22 +9,29 @@ import numpy as np
 
 from data_util.datasets.case import Case
 from data_util.datasets.discover import EXTRAS
-from data_util.errors import InputError, suggestion
+from data_util.errors import InputError, some, suggestion, warn
 from data_util.files.text import write_csv
 from data_util.formats import ply, slicer
 from data_util.formats.dicom import export
 from data_util.formats.reading import in_dicom
 from data_util.volume import Segment, Volume
 from styleseg import __version__
-from styleseg.results.outputs import MESHES, Writer
 from styleseg.run.folder import Run
+from styleseg.study.model import Scan
+from styleseg.study.outputs import Writer
 
-_NEEDS = {"probabilities": "segmenter", "confidence": "registrar", "warped-atlas": "registrar", "warp": "registrar"}
+FROM_NETWORKS = {
+    "probabilities": "segmenter",
+    "confidence": "registrar",
+    "warped-atlas": "registrar",
+    "warp": "registrar",
+}
 _OF_LABELS = {
     "slicer": slicer.write,
     "dicom-seg": functools.partial(export.write_seg, version=__version__),
     "rtstruct": functools.partial(export.write_rtstruct, version=__version__),
 }
+MESHES = "meshes"
 _FOR_DICOM = ("dicom-seg", "rtstruct")
 
 
@@ -34,22 +40,31 @@ def chosen_extras(run: Run, words: Sequence[str]) -> list[str]:
     for word in words:
         if word not in (*EXTRAS, "all"):
             raise InputError(f"--save {word} is not known. {suggestion(word, EXTRAS)}")
-        if word in _NEEDS and not run.has_model(_NEEDS[word]) and "all" not in words:
+        if word in FROM_NETWORKS and not run.has_model(FROM_NETWORKS[word]) and "all" not in words:
             raise InputError(
-                f"{run.folder} has no {_NEEDS[word]}, so it cannot save the {word}. Leave that out of --save."
+                f"{run.folder} has no {FROM_NETWORKS[word]}, so it cannot save the {word}. Leave that out of --save."
             )
     if "all" not in words:
         return list(words)
-    images = [extra for extra, model in _NEEDS.items() if run.has_model(model)]
+    images = [extra for extra, model in FROM_NETWORKS.items() if run.has_model(model)]
     return images + [word for word in words if word in (*_OF_LABELS, MESHES)]
 
 
-def extras_for(case: Case, extras: Sequence[str]) -> list[str]:
+def check_extras(extras: Sequence[str], cases: Sequence[Case]) -> None:
     """Labels in DICOM need a series to refer to."""
-    return [extra for extra in extras if extra not in _FOR_DICOM or in_dicom(case.image)]
+    for extra in (extra for extra in extras if extra in _FOR_DICOM):
+        others = [case.image for case in cases if not in_dicom(case.image)]
+        if others and len(others) == len(cases):
+            raise InputError(f"--save {extra} is for DICOM scans, and none of these is one. Give --save slicer.")
+        if others:
+            warn(f"{some(others)}: not DICOM, so no {extra} is written.")
 
 
-def _mesh_writers(scan: Volume, ids: np.ndarray, segments: Sequence[Segment]) -> dict[str, Writer]:
+def can_have(scan: Scan, extra: str) -> bool:
+    return not scan.is_series and (extra not in _FOR_DICOM or in_dicom(Path(scan.sources[0].image)))
+
+
+def _mesh_writers(listing: Path, scan: Volume, ids: np.ndarray, segments: Sequence[Segment]) -> dict[Path, Writer]:
     """A file for each structure that the scan has, and a list of them."""
     from data_util.geometry.meshes import surface_of
 
@@ -57,32 +72,28 @@ def _mesh_writers(scan: Volume, ids: np.ndarray, segments: Sequence[Segment]) ->
         mesh = surface_of(ids == segment.id, scan.affine)
         ply.write(path, mesh.vertices, mesh.faces, segment.colour or (128, 128, 128))
 
-    present = set(np.unique(ids).tolist())
+    present, folder = set(np.unique(ids).tolist()), listing.with_suffix("")
     files = {
         f"{one.id}_{re.sub(r'[^A-Za-z0-9]+', '-', one.name)[:60]}.ply": one for one in segments if one.id in present
     }
     listed = [("id", "structure", "file"), *((one.id, one.name, file) for file, one in files.items())]
-    writers: dict[str, Writer] = {f"{MESHES}/{file}": functools.partial(save, one) for file, one in files.items()}
-    return writers | {MESHES: functools.partial(write_csv, rows=listed)}
+    meshes: dict[Path, Writer] = {folder / file: functools.partial(save, one) for file, one in files.items()}
+    return meshes | {listing: functools.partial(write_csv, rows=listed)}
 
 
-def label_writer(extra: str, run: Run, scan: Volume, ids: np.ndarray, folder: Path) -> dict[str, Writer]:
-    """For an `extra` that is the label map in another format. It is first made in `folder`, as it may fail."""
-    if scan.is_series:
-        raise InputError(
-            f"{scan.source} is a time series, so it gets no {extra}. Its label map is written. Leave --save out."
-        )
-    if extra == MESHES:
-        return _mesh_writers(scan, ids, run.table.segments)
-    if extra not in _OF_LABELS:
-        return {}
-    try:
-        _OF_LABELS[extra](folder / extra, scan, ids, run.table.segments)  # type: ignore[operator]
-    except (InputError, OSError):
-        raise
-    except Exception as error:  # The DICOM libraries raise all kinds, on headers that we cannot foresee.
-        cause = f"{type(error).__name__}: {str(error)[:120]}"
-        raise InputError(
-            f"{scan.source} gets no {extra} ({cause}). Its label map is written. Give --save slicer."
-        ) from error
-    return {extra: functools.partial(shutil.copyfile, folder / extra)}  # type: ignore[dict-item]
+def writers(extra: str, path: Path, scan: Volume, ids: np.ndarray, segments: Sequence[Segment]) -> dict[Path, Writer]:
+    """For an `extra` that is the label map in another form."""
+
+    def write(temporary: Path) -> None:
+        try:
+            _OF_LABELS[extra](temporary, scan, ids, segments)  # type: ignore[operator]
+        except (InputError, OSError):
+            raise
+        except Exception as error:  # The DICOM libraries raise all kinds, on headers that we cannot foresee.
+            cause = f"{type(error).__name__}: {str(error)[:120]}"
+            raise InputError(
+                f"{scan.source} gets no {extra} ({cause}). Its label map is written. Give --save slicer, "
+                f"and stop asking for {extra} with: styleseg review --forget {extra}"
+            ) from error
+
+    return _mesh_writers(path, scan, ids, segments) if extra == MESHES else {path: write}

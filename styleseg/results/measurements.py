@@ -53,10 +53,23 @@ def _of_a_volume(scan: Volume, classes: np.ndarray, count: int) -> list[Measures
     return found
 
 
+def _at_the_edge(classes: np.ndarray) -> set[int]:
+    return {int(one) for axis in range(3) for one in np.unique(np.take(classes, [0, -1], axis))}
+
+
 def measured(scan: Volume, classes: np.ndarray, table: LabelTable) -> list[Row]:
-    """A row for each structure of each frame. `frame` counts from 1, and is None unless the scan is a series."""
-    return [
-        {"frame": number if scan.is_series else None, "structure": name, "id": id_, **measures._asdict()}
-        for number, (frame, own) in enumerate(zip(scan.frames, split(classes), strict=True), start=1)
-        for (id_, name), measures in zip(table.names_by_id.items(), _of_a_volume(frame, own, len(table)), strict=True)
-    ]
+    """A row for each structure of each frame. `frame` counts from 1, and is None unless the scan is a series.
+
+    A structure `is_cut` if it touches the edge of the scan.
+    """
+    rows = []
+    for number, (frame, own) in enumerate(zip(scan.frames, split(classes), strict=True), start=1):
+        cut = _at_the_edge(own)
+        for index, measures in enumerate(_of_a_volume(frame, own, len(table)), start=1):
+            which = {
+                "frame": number if scan.is_series else None,
+                "structure": table.names[index],
+                "id": table.ids[index],
+            }
+            rows.append(which | measures._asdict() | {"is_cut": index in cut})
+    return rows

@@ -1,91 +1,31 @@
-"""A paragraph for a paper's methods. It states only what the run's record and the folder's records hold."""
-
-from collections.abc import Iterator
+"""A paragraph for a paper's methods. It states only what the study's record holds."""
 
 from data_util.console import counted
-from styleseg.methods import METHODS
-from styleseg.results.outputs import LEFT_OUT, Outputs
-from styleseg.run.folder import Run
-from styleseg.run.unpacking import METHODS_TEXT
+from styleseg.study.snapshot import Snapshot, State
 
-_PLACINGS = {
-    "affine": "affine alignment",
-    "body": "affine alignment",
-    "cascade": "affine alignment that a coarse network corrected",
-    "localiser": "a localising network",
+_NOT_COUNTED = {
+    "left out by a reviewer": [State.LEFT_OUT],
+    "not segmented or not counted": [State.FAILED, State.UNUSABLE],
+    "not yet segmented": [State.WAITING],
+    "not counted, as the scan's file had been deleted": [State.MISSING],
 }
 
 
-def _data(run: Run) -> Iterator[str]:
-    record, split, structures = run.record, run.split, counted(len(run.table) - 1, "structure")
-    drawn = len(split.atlases) - len(split.corrected)
-    kind = "unlabelled" if METHODS[run.settings.method].one_shot else "labelled"
-    series = len({case.image for case in split.train if case.frame is not None})
-    scans = counted(
-        len(split.train), f"{kind} {'volume' if series else 'scan'}"
-    ) + f" from {series} time series" * bool(series)
-    yield f"It learned {structures} from {drawn} {'atlas' if drawn == 1 else 'atlases'} and {scans}."
-    if split.extra:
-        yield f"Lesions were learned from {counted(len(split.extra), 'patient')} with a lesion mask."
-    if record.ancestry:
-        corrected = f", with corrected or approved labels of {counted(len(split.corrected), 'volume')}" * bool(
-            split.corrected
-        )
-        yield f"Training went on from the weights of {counted(len(record.ancestry), 'earlier run')}{corrected}."
-    if record.contrasts.names:
-        placed = "rigid registration" if run.space.handling.registers_contrasts else "their headers"
-        yield f"The contrasts were {', '.join(record.contrasts.names)}, placed on the first by {placed}."
-
-
-def _plan(run: Run) -> Iterator[str]:
-    settings, space = run.settings, run.record.geometry
-    sides = " x ".join(f"{side:.3g}" for side in run.space.spacing)
-    yield (
-        f"Scans were placed by {_PLACINGS[settings.space.placing]} on a grid of {' x '.join(map(str, space.shape))} "
-        f"voxels of {sides} mm."
-    )
-    if settings.method.startswith("styleseg"):
-        limit = f", within {settings.engine.minutes:g} minutes" if settings.engine.minutes else ""
-        rounds = counted(settings.schedule.iterations, "iteration")
-        yield f"Registration and segmentation alternated for {rounds}{limit}."
-    given = [
-        f"{name} = {settings.by_name()[name]}" for name in run.record.given if name not in ("method", "preset", "seed")
-    ]
-    yield f"The preset was {settings.preset} and the seed {settings.seed}{''.join(f'; {one}' for one in given)}."
-    if verdict := run.outcome.verdict:
-        yield f'The verdict of a check without true labels was "{verdict.finding}"; it does not measure accuracy.'
-
-
-def about_training(run: Run) -> str:
-    if run.is_packed and (run.files / METHODS_TEXT).exists():  # Its record no longer lists its scans.
-        return (run.files / METHODS_TEXT).read_text("utf-8", "replace").strip()
-    versions = run.record.versions
-    software = f"StyleSeg {versions.get('styleseg', '')}".strip() + (
-        f" on TensorFlow {versions['tensorflow']}" if "tensorflow" in versions else ""
-    )
-    title = METHODS[run.settings.method].title
-    opening = f"Scans were segmented with {title}, as implemented in {software} (run {run.outcome.id})."
-    return " ".join([opening, *_data(run), *_plan(run)])
-
-
-def about_results(run: Run, outputs: Outputs) -> str:
-    kept = outputs.counted()
+def about_results(now: Snapshot) -> str:
+    scans, run = now.counted, now.run
     counts = {
-        "by another run": sum(one.origin.run != run.outcome.id for one in kept),
-        "by warping the atlas's labels": sum(one.origin.route == "registration" for one in kept),
-        "corrected or approved by a reviewer": sum(bool(one.corrected) for one in kept),
-        "flagged by automatic quality control": sum(one.qc["flag"] for one in kept),
+        "by another run": sum(run is not None and scan.prediction.run != run.id for scan in scans),
+        "by warping the atlas's labels": sum(scan.prediction.route == "registration" for scan in scans),
+        "corrected or approved by a reviewer": sum(scan.reviewed is not None for scan in scans),
+        "flagged by automatic quality control": sum(scan.prediction.worst["flag"] for scan in scans),
     }
-    dropped = {
-        "left out by a reviewer": sum(outputs.mark(one.name) == LEFT_OUT for one in outputs.records()),
-        "not segmented or not counted": len(outputs.failures()),
-    }
-    return (
-        f"{about_training(run)} Results are given for {counted(len(kept), 'scan')}"
+    dropped = {what: len(now.having(*states)) for what, states in _NOT_COUNTED.items()}
+    results = (
+        f"Results are given for {counted(len(scans), 'scan')}"
         + "".join(f", {count} of them {what}" for what, count in counts.items() if count)
-        + "".join(
-            f"; {count} more {'was' if count == 1 else 'were'} {what}" for what, count in dropped.items() if count
-        )
+        + "".join(f"; {n} more {'was' if n == 1 else 'were'} {what}" for what, n in dropped.items() if n)
         + ". Each structure's volume, centroid, surface area, connected components and intensities were measured "
         "on the scan's own grid."
     )
+    stale = [f"Note that {change}." for change in dict.fromkeys(now.stale.values())]
+    return " ".join(filter(None, [run.paragraph if run else "", results, *stale]))

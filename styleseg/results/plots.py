@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from styleseg.results.outputs import ScanRecord
 from styleseg.results.review import outliers
-from styleseg.results.tables import changes_of
+from styleseg.results.tables import changes_of, measurements_of
 from styleseg.scoring.agreement import agreement_of, with_volumes
 from styleseg.scoring.summary import Row, grouped
+from styleseg.study.model import Scan
 
 
 def loss_curves(history: Path) -> Iterator[dict[str, Any]]:
@@ -25,31 +25,25 @@ def loss_curves(history: Path) -> Iterator[dict[str, Any]]:
         yield {"stage": stage, "points": points, "steps": int(steps.max()), "low": losses.min(), "high": losses.max()}
 
 
-def volume_plots(records: Mapping[int, ScanRecord]) -> Iterator[dict[str, Any]]:
+def volume_plots(scans: Mapping[str, Mapping[str, float]]) -> Iterator[dict[str, Any]]:
     """For each structure, a dot a scan, on a line from 0 to its largest volume. In a box of 600 by 24."""
-    heights = np.random.default_rng(0).uniform(4, 20, len(records))  # so that equal volumes do not hide each other
-    for name in dict.fromkeys(name for record in records.values() for name in record.volumes):
-        having = [index for index, record in sorted(records.items()) if name in record.volumes]
-        volumes = np.array([records[index].volumes[name] for index in having])
+    heights = np.random.default_rng(0).uniform(4, 20, len(scans))  # so that equal volumes do not hide each other
+    for structure in dict.fromkeys(structure for volumes in scans.values() for structure in volumes):
+        having = [(index, name) for index, name in enumerate(scans) if structure in scans[name]]
+        volumes = np.array([scans[name][structure] for _, name in having])
         across = 5 + 590 * volumes / max(volumes.max(), 1e-9)
         odd = [
-            {
-                "index": having[at],
-                "name": records[having[at]].name,
-                "mm3": volumes[at],
-                "x": across[at],
-                "y": heights[at],
-            }
+            {"index": having[at][0], "name": having[at][1], "mm3": volumes[at], "x": across[at], "y": heights[at]}
             for at in outliers(volumes)
         ]
         dots = "".join(f"M{x:.0f} {y:.0f}h0" for x, y in zip(across, heights, strict=False))
-        yield {"name": name, "median": np.median(volumes), "largest": volumes.max(), "dots": dots, "outliers": odd}
+        yield {"name": structure, "median": np.median(volumes), "largest": volumes.max(), "dots": dots, "outliers": odd}
 
 
-def time_curves(record: ScanRecord) -> Iterator[dict[str, Any]]:
+def time_curves(scan: Scan) -> Iterator[dict[str, Any]]:
     """Each structure's volume over a series' frames, from 0 to its largest, in a box of 200 by 80."""
-    by_structure = grouped(record.measurements, "structure")
-    for change in changes_of(record):
+    by_structure = grouped(measurements_of(scan), "structure")
+    for change in changes_of(scan):
         volumes = np.array([row["volume_mm3"] for row in by_structure[change["structure"]]])
         places = zip(np.linspace(4, 196, len(volumes)), 78 - 74 * volumes / max(volumes.max(), 1e-9), strict=True)
         yield change | {"points": " ".join(f"{x:.1f},{y:.1f}" for x, y in places)}

@@ -11,6 +11,7 @@ from styleseg.run.folder import Run
 
 LIMIT = 4.0  # deviations, on the bad side, at which a signal raises the flag
 FLOORS = {"coverage": 0.55, "certainty": LEAST_CERTAINTY}  # under which a scan is flagged, whatever is typical
+MOST_MOVEMENT = 2.0  # voxels, between two frames of a series
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ SIGNALS = {
     # A header that is flipped along one axis looks like a rotation, with left and right swapped.
     "turned": Signal(-1, 0.1, 0.0, "it had to be rotated against its header, so left and right may be swapped"),
     "found": Signal(1, 0.02, 1.0, "the organ was not found with certainty"),
+    "movement": Signal(-1, 1.0, 0.0, "the patient moved between its frames, so changes in volume may be false"),
 }
 
 
@@ -52,6 +54,8 @@ def quality_of(
     for name, floor in FLOORS.items():
         if signals.get(name, floor) < floor:
             scores[name] = min(scores.get(name, 0), -2 * LIMIT)
+    if signals.get("movement", 0) > MOST_MOVEMENT:
+        scores["movement"] = -2 * LIMIT
     alarms = sorted((name for name in scores if scores[name] < -LIMIT), key=scores.__getitem__)
     mean = np.average(list(scores.values()), weights=[SIGNALS[name].weight for name in scores])
     penalty = sum(-LIMIT - scores[name] for name in alarms) + 2 * LIMIT * has_failed
@@ -62,8 +66,3 @@ def quality_of(
 
 def rated(signals: Mapping[str, float], run: Run) -> dict[str, Any]:
     return quality_of(signals, run.outcome.typical, bool(run.outcome.verdict and run.outcome.verdict.is_general))
-
-
-def worst(frames: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """A series is as good as its worst frame."""
-    return min(frames, key=lambda row: (-row["flag"], row["quality"]))

@@ -1,4 +1,4 @@
-"""report.html: one offline page for reviewing a folder of predictions."""
+"""report.html: one offline page for reviewing a study. It may be given away, so it shows only the counted scans."""
 
 import base64
 import os
@@ -10,15 +10,13 @@ from typing import Any
 import jinja2
 
 from data_util.console import typed
-from data_util.datasets.case import file_hash
-from data_util.files.atomic import replacing
-from styleseg.methods import hooks_of
-from styleseg.results.outputs import LEFT_OUT, Outputs
 from styleseg.results.plots import bland_altman_plots, loss_curves, time_curves, volume_plots
-from styleseg.results.tables import to_correct
-from styleseg.run.folder import Run, successor
+from styleseg.results.tables import extent_of, to_correct, volumes_of
+from styleseg.run.folder import successor
 from styleseg.scoring.bootstrap import FEWEST_SUBJECTS
 from styleseg.scoring.summary import by_structure, mean
+from styleseg.study.model import Row, RunSummary, Scan
+from styleseg.study.snapshot import Snapshot, State
 
 PICTURES = 500  # The other scans get a row without one, which bounds the page's size.
 STACKS = 12  # of the worst scans, whose slices can be stepped through
@@ -29,52 +27,62 @@ def _embedded(path: Path) -> str | None:
     return f"data:image/{kind};base64,{base64.b64encode(path.read_bytes()).decode()}" if path.is_file() else None
 
 
-def _commands(outputs: Outputs, run: Run) -> str:
+def _commands(now: Snapshot, run: RunSummary) -> str:
     """To learn from the corrections in this folder, and predict it again."""
-    folder, following = outputs.folder.absolute(), successor(run.folder)
+    folder, following = now.study.folder.absolute(), successor(Path(run.folder))
+    wanted = [Path(scan.sources[0].image) for scan in now.counted]
+    places = {str(place) for image in wanted for place in (image, *image.parents)}
     commands = [
-        [*typed("train"), "--from", run.folder.absolute(), "--corrected", folder, "--out", following],
-        [*typed("predict"), *outputs.inputs(), "--run", following, "--out", folder],
+        [*typed("train"), "--from", run.folder, "--corrected", folder, "--out", following],
+        [
+            *typed("predict"),
+            *(one for one in now.requests.inputs if one in places),
+            "--run",
+            following,
+            "--out",
+            folder,
+        ],
     ]
     join = subprocess.list2cmdline if os.name == "nt" else shlex.join
     return "\n".join(join([str(word) for word in command]) for command in commands)
 
 
-def write_report(outputs: Outputs, run: Run | None) -> None:
-    records, scans = list(outputs.records()), []
-    scored: list[dict[str, Any]] = []
-    for index, record in enumerate(records):
-        # Scores belong to the label map as it was when it was scored.
-        current = record.scores and record.scored == file_hash(outputs.path(record.name))
-        scores = record.scores if current else []
-        scored += scores
-        scans.append({**record.qc, "index": index, "record": record, "dice": mean(row["dice"] for row in scores)})
-        scans[-1]["mark"] = outputs.mark(record.name)
-    first = [scans[index] for index in to_correct(outputs, records)]
-    scans.sort(key=lambda scan: (bool(scan["record"].corrected or scan["mark"]), -scan["flag"], scan["quality"]))
-    for scan in scans[:PICTURES]:
+def _scores(scan: Scan) -> list[Row]:
+    """Those that eval gave the current prediction."""
+    scores = scan.scores.rows if scan.scores and scan.scores.made_from == scan.prediction.file else []
+    return [row | {"scan": scan.name} for row in scores]
+
+
+def report(now: Snapshot) -> jinja2.environment.TemplateStream:
+    run, scans = now.run, dict[str, dict[str, Any]]()
+    for index, one in enumerate(now.counted):
+        own: dict[str, Any] = {"index": index, "record": one, "corrected": extent_of(one), "notes": now.notes(one)}
+        scans[one.name] = one.prediction.worst | own | {"dice": mean(row["dice"] for row in _scores(one))}
+    first = [scans[name] for name in to_correct(now)]
+    ordered = sorted(scans.values(), key=lambda scan: (bool(scan["corrected"]), -scan["flag"], scan["quality"]))
+    for scan in ordered[:PICTURES]:
         scan["curves"] = list(time_curves(scan["record"]))
-        scan["picture"] = outputs.picture(scan["record"].name)
-    for scan in [*first, *scans[:STACKS]]:
-        stack = [_embedded(outputs.picture(scan["record"].name, kind)) for kind in ("stack.jpg", "png")]
-        scan["stack"] = stack if all(stack) and scan["record"].slices else None
+        scan["picture"] = now.study.picture(scan["record"].name)
+    for scan in [*first, *ordered[:STACKS]]:
+        stack = [_embedded(now.study.picture(scan["record"].name, kind)) for kind in ("stack.jpg", "png")]
+        scan["stack"] = stack if all(stack) and scan["record"].measured.slices else None
+    scored = [row for one in now.counted for row in _scores(one)]
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
     pages.filters["figure"] = lambda value, digits=3: "–" if value is None or value != value else f"{value:,.{digits}f}"
     pages.filters["embedded"] = _embedded  # Each scan's picture is read as the page is written, to spare memory.
-    page = pages.get_template("report.html").stream(
-        scans=scans,
+    return pages.get_template("report.html").stream(
+        scans=ordered,
         first=first,
-        runs=sorted({record.run_name for record in records}),
-        commands=run and not hooks_of(run.settings.method).takes_extra_set and _commands(outputs, run),
+        several_runs=len(now.run_ids) > 1,
+        cautions=now.cautions(),
+        commands=run and run.can_go_on and _commands(now, run),
         legend=run.table.segments if run else [],
-        volumes=list(volume_plots({scan["index"]: scan["record"] for scan in scans if scan["mark"] != LEFT_OUT})),
-        failed=outputs.failures(),
+        volumes=list(volume_plots({one.name: volumes_of(one) for one in now.counted})),
+        failed=now.having(State.FAILED, State.UNUSABLE),
+        left_out=len(now.having(State.LEFT_OUT)),
         structures=by_structure(scored),
         agreements=list(bland_altman_plots(scored)),
         fewest=FEWEST_SUBJECTS,
         run=run,
-        curves=list(loss_curves(run.folder / "history.csv")) if run else [],
-        examples=run and _embedded(run.folder / "examples.png"),
+        curves=list(loss_curves(Path(run.folder) / "history.csv")) if run else [],
     )
-    with replacing(outputs.folder / "report.html") as temporary:
-        page.dump(str(temporary), "utf-8", "backslashreplace")

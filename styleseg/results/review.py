@@ -14,7 +14,7 @@ THUMBNAIL = 6  # cells a side
 OUTLYING, MOST_OUTLIERS = 3.0, 5  # robust deviations; and scans, for each structure
 
 
-def look_of(image: np.ndarray) -> list[float]:
+def appearance_of(image: np.ndarray) -> list[float]:
     """The mean brightness in each cell of a coarse grid over the working space."""
     cells = image.reshape(*image.shape[:3], -1)[::2, ::2, :, 0].astype(np.float32)
     for axis in range(3):

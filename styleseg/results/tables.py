@@ -1,16 +1,18 @@
-"""The tables of a folder of predictions, from its scans' records."""
+"""The tables of a study, from its record. A scan that is not counted has rows in qc.csv alone."""
 
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from data_util.datasets.subjects import subject_and_session
-from data_util.files.text import write_csv
+from data_util.errors import some
+from styleseg.results.maps import LEAST_MEASURED
 from styleseg.results.measurements import Measures
-from styleseg.results.outputs import Outputs, ScanRecord
 from styleseg.results.quality import SIGNALS
 from styleseg.results.review import correct_first
-from styleseg.scoring.summary import Row, grouped
+from styleseg.scoring.summary import grouped
+from styleseg.study.model import LEFT_OUT, Row, Scan
+from styleseg.study.snapshot import Entry, Snapshot, State
 
 # Programs may count on these places, so a new column goes last.
 QC_COLUMNS = (
@@ -21,105 +23,137 @@ QC_COLUMNS = (
 _WHOSE, _HOW_GOOD = ("scan", "subject", "session"), ("flag", "corrected", "run")
 _MEASURED = ("structure", "id", *Measures._fields)
 _CHANGES = ("largest_mm3", "largest_frame", "smallest_mm3", "smallest_frame", "relative_change")
+Table = list[Sequence[object]]  # with its header
 
 
-def to_correct(outputs: Outputs, records: Sequence[ScanRecord]) -> list[int]:
-    """The indices of the scans to correct first, of those that have been neither corrected nor marked."""
-    waiting = [index for index, record in enumerate(records) if not (record.corrected or outputs.mark(record.name))]
-    chosen = correct_first([(records[i].qc["quality"], records[i].look, records[i].volumes) for i in waiting])
-    return [waiting[index] for index in chosen]
+def measurements_of(scan: Scan) -> list[Row]:
+    return scan.measured.rows if scan.measured else []
 
 
-def volumes_by_frame(record: ScanRecord) -> dict[int | None, dict[str, float]]:
-    """In mm³. A scan that is no series has the one frame None."""
-    if not record.frames:
-        return {None: record.volumes}
-    frames = grouped(record.measurements, "frame").items()
-    return {frame: {row["structure"]: row["volume_mm3"] for row in rows} for frame, rows in frames}
+def extent_of(scan: Scan) -> str:
+    return scan.measured.extent if scan.measured else ""
 
 
-def changes_of(record: ScanRecord) -> list[Row]:
+def volumes_of(scan: Scan) -> dict[str, float]:
+    """In mm³. Of a series, in the frame in which the structures are largest."""
+    frames = grouped(measurements_of(scan), "frame").values()
+    rows = max(frames, key=lambda rows: sum(row["volume_mm3"] for row in rows), default=[])
+    return {row["structure"]: row["volume_mm3"] for row in rows}
+
+
+def to_correct(now: Snapshot) -> list[str]:
+    """The names of the scans to correct first, of those that have been neither corrected nor marked."""
+    waiting = [scan for scan in now.counted if not scan.reviewed]
+    chosen = correct_first([(s.prediction.worst["quality"], s.prediction.appearance, volumes_of(s)) for s in waiting])
+    return [waiting[index].name for index in chosen]
+
+
+def changes_of(scan: Scan) -> list[Row]:
     """For each structure of a series. For a ventricle, the `relative_change` is the ejection fraction."""
     changes = []
-    for structure, rows in grouped(record.measurements if record.frames else [], "structure").items():
+    for structure, rows in grouped(measurements_of(scan) if scan.is_series else [], "structure").items():
         largest, smallest = (pick(rows, key=lambda row: row["volume_mm3"]) for pick in (max, min))
         most, least = largest["volume_mm3"], smallest["volume_mm3"]
-        changes.append(
-            {"structure": structure, "id": largest["id"], "largest_mm3": most, "largest_frame": largest["frame"]}
-            | {
-                "smallest_mm3": least,
-                "smallest_frame": smallest["frame"],
-                "relative_change": 1 - least / most if most else math.nan,
-            }
-        )
+        values = most, largest["frame"], least, smallest["frame"], 1 - least / most if most else math.nan
+        about = {"structure": structure, "id": largest["id"], "is_cut": any(row.get("is_cut") for row in rows)}
+        changes.append(about | dict(zip(_CHANGES, values, strict=True)))
     return changes
 
 
-def _write(path: Path, columns: Sequence[str], rows: Iterable[Row]) -> None:
-    write_csv(path, [columns, *([row.get(column, "") for column in columns] for row in rows)])
+def _table(columns: Sequence[str], rows: Iterable[Row]) -> Table:
+    return [columns, *([row.get(column, "") for column in columns] for row in rows)]
 
 
-def _write_volumes(outputs: Outputs, records: Sequence[ScanRecord]) -> None:
-    """The last two columns come only when they are needed, as programs take all but the first for volumes."""
-    structures = list(dict.fromkeys(name for record in records for name in record.volumes))
-    mixed, has_frames = len({record.origin.run for record in records}) > 1, any(record.frames for record in records)
-    rows = [
-        [
-            record.name,
-            *(volumes.get(name, "") for name in structures),
-            *[record.run_name] * mixed,
-            *[frame] * has_frames,
-        ]
-        for record in records
-        for frame, volumes in volumes_by_frame(record).items()
+def _flag(scan: Scan, frame: int | None) -> int:
+    return (scan.prediction.quality[frame - 1] if scan.is_series and frame else scan.prediction.worst)["flag"]
+
+
+def _cut(rows: Sequence[Row]) -> list[str]:
+    names = [row["structure"] for row in rows if row.get("is_cut")]
+    return [f"{some(names)} may be cut by the scan's edge"] if names else []
+
+
+def _volumes(now: Snapshot) -> Table:
+    """`run`, `frame` and `notes` come only when they are needed."""
+    structures = list(dict.fromkeys(name for scan in now.counted for name in scan.prediction.structures.values()))
+    volumes, others = [], []
+    for scan in now.counted:
+        for frame, rows in grouped(measurements_of(scan), "frame").items():
+            own, notes = {row["structure"]: row["volume_mm3"] for row in rows}, [*now.notes(scan), *_cut(rows)]
+            volumes.append([scan.name, *(own.get(name, "") for name in structures)])
+            others.append(
+                {"run": scan.prediction.run_name, "frame": frame, "flag": _flag(scan, frame), "notes": "; ".join(notes)}
+            )
+    needed = {
+        "run": len(now.run_ids) > 1,
+        "frame": any(row["frame"] for row in others),
+        "flag": True,
+        "notes": any(row["notes"] for row in others),
+    }
+    last = [column for column, is_needed in needed.items() if is_needed]
+    titles = [f"{name} (structure)" if name in ("scan", *last) else name for name in structures]
+    return [["scan", *titles, *last], *([*row, *map(own.get, last)] for row, own in zip(volumes, others, strict=True))]
+
+
+def _quality(now: Snapshot, entry: Entry, rank: int | None) -> list[Row]:
+    common: Row = {"scan": entry.name, "file": entry.image}
+    if entry.state == State.LEFT_OUT:
+        common["review"] = LEFT_OUT
+    if entry.scan is None or entry.state not in (State.COUNTED, State.LEFT_OUT):
+        return [common | {"quality": 0.0, "flag": 1, "reason": f"{entry.state}: {entry.cause}".rstrip(": ")}]
+    scan, prediction = entry.scan, entry.scan.prediction
+    partial = dict.fromkeys(row["map"] for row in _on_maps(scan) if row.get("measured_share", 1) < LEAST_MEASURED)
+    warnings = [
+        *prediction.warnings,
+        *scan.warnings,
+        *(f"{path} covers only a part of the labels." for path in partial),
     ]
-    write_csv(outputs.folder / "volumes.csv", [["scan", *structures, *["run"] * mixed, *["frame"] * has_frames], *rows])
+    common |= {"warnings": " ".join(warnings), "notes": "; ".join(now.notes(scan))}
+    common |= {"correct_first": rank, "run": prediction.run_name, "corrected": extent_of(scan), "review": scan.mark}
+    if not scan.is_series:
+        return [common | prediction.worst]
+    return [common | row | {"frame": frame} for frame, row in enumerate(prediction.quality, start=1)]
 
 
-def quality_rows(outputs: Outputs) -> list[Row]:
-    """Those of qc.csv."""
-    records, rows = list(outputs.records()), []
-    ranks = {index: rank for rank, index in enumerate(to_correct(outputs, records), start=1)}
-    for index, one in enumerate(records):
-        common = {
-            "scan": one.name,
-            "file": one.source,
-            "warnings": " ".join(one.warnings),
-            "correct_first": ranks.get(index),
-        }
-        common |= {"run": one.run_name, "corrected": one.corrected, "review": outputs.mark(one.name)}
-        rows += [common | qc | {"frame": frame} for frame, qc in enumerate(one.frames, start=1)] or [common | one.qc]
-    for failure in outputs.failures():
-        reason = f"{failure.kind}: {failure.error}"
-        rows.append({"scan": failure.name, "quality": 0.0, "flag": 1, "reason": reason, "file": failure.source})
-    return rows
+def quality_rows(now: Snapshot, left_out_too: bool = True) -> list[Row]:
+    """Those of qc.csv. The scans that have no quality come last."""
+    ranks = {name: rank for rank, name in enumerate(to_correct(now), start=1)}
+    hidden = [State.WAITING] if left_out_too else [State.WAITING, State.LEFT_OUT]
+    entries = sorted((one for one in now.entries if one.state not in hidden), key=lambda one: one.scan is None)
+    return [row for entry in entries for row in _quality(now, entry, ranks.get(entry.name))]
 
 
-def _about(record: ScanRecord, row: Row) -> Row:
-    """A row of measurements, with whose they are and how far they can be believed."""
-    subject, session = subject_and_session(Path(record.source))
-    qc = record.frames[row["frame"] - 1] if record.frames and row.get("frame") else record.qc
-    about = {"scan": record.name, "subject": subject, "session": session, "contrast": record.contrast}
-    return row | about | {"flag": qc["flag"], "corrected": record.corrected, "run": record.run_name}
+def _described(now: Snapshot, scan: Scan, rows: Iterable[Row]) -> list[Row]:
+    """Rows of measurements, with whose they are and how far they can be believed."""
+    subject, session = subject_and_session(Path(scan.sources[0].image))
+    common = {"scan": scan.name, "subject": subject, "session": session, "contrast": scan.prediction.contrast}
+    common |= {"corrected": extent_of(scan), "run": scan.prediction.run_name}
+    notes, described = now.notes(scan), []
+    for row in rows:
+        flag = int(_flag(scan, row.get("frame")) or row.get("measured_share", 1) < LEAST_MEASURED)
+        described.append(
+            row | common | {"flag": flag, "notes": "; ".join([*notes, *_cut([row]), *row.get("notes", [])])}
+        )
+    return described
 
 
-def _volumes_alone(record: ScanRecord) -> list[Row]:
-    """All that an earlier release measured. Predict adds the rest when it is given the scan again."""
-    return [{"structure": name, "volume_mm3": volume} for name, volume in record.volumes.items()]
+def _on_maps(scan: Scan) -> list[Row]:
+    cut = {row["id"] for row in measurements_of(scan) if row.get("is_cut")}
+    measured = [(one.path, one.measured.rows) for one in scan.maps if one.measured]
+    return [row | {"map": path, "is_cut": row["id"] in cut} for path, rows in measured for row in rows]
 
 
-def write_tables(outputs: Outputs) -> None:
-    """A scan that is left out has rows in qc.csv alone. The caller holds the folder's lock."""
-    records, folder = outputs.counted(), outputs.folder
-    _write_volumes(outputs, records)
-    _write(
-        folder / "qc.csv", [*QC_COLUMNS, *(name for name in SIGNALS if name not in QC_COLUMNS)], quality_rows(outputs)
+def tables(now: Snapshot, left_out_too: bool = True) -> dict[str, Table]:
+    """By file name."""
+    measurements, maps, changes = (
+        [row for scan in now.counted for row in _described(now, scan, rows_of(scan))]
+        for rows_of in (measurements_of, _on_maps, changes_of)
     )
-    rows = (_about(one, row) for one in records for row in one.measurements or _volumes_alone(one))
-    _write(folder / "measurements.csv", [*_WHOSE, "frame", *_MEASURED, "contrast", *_HOW_GOOD], rows)
-    maps = [_about(one, row) | {"map": path} for one in records for path, own in one.maps.items() for row in own]
-    if maps or (folder / "maps.csv").exists():
-        _write(folder / "maps.csv", [*_WHOSE, "map", "frame", *_MEASURED, *_HOW_GOOD], maps)
-    changes = [_about(one, row) for one in records for row in changes_of(one)]
-    if changes or (folder / "changes.csv").exists():
-        _write(folder / "changes.csv", [*_WHOSE, "structure", "id", *_CHANGES, *_HOW_GOOD], changes)
+    signals = [name for name in SIGNALS if name not in QC_COLUMNS]
+    return {
+        "volumes.csv": _volumes(now),
+        "qc.csv": _table([*QC_COLUMNS, *signals, "notes"], quality_rows(now, left_out_too)),
+        "measurements.csv": _table([*_WHOSE, "frame", *_MEASURED, "contrast", *_HOW_GOOD, "notes"], measurements),
+        "maps.csv": _table([*_WHOSE, "map", "frame", *_MEASURED, *_HOW_GOOD, "measured_share", "notes"], maps),
+        "changes.csv": _table([*_WHOSE, "structure", "id", *_CHANGES, *_HOW_GOOD, "notes"], changes),
+    }

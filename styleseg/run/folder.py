@@ -26,6 +26,7 @@ from styleseg.run.unpacking import METHODS_TEXT, check_record, unpacked
 
 RUNS = Path("runs")
 LOCALISER = "finder"  # the name of its file, as released
+SAMPLES = "alignment_samples"  # an array of a packed model, and of the runs that go on from one
 _LATEST = RUNS / "latest.txt"
 _TRAINED = ("atlas", "stages", "checkpoints", "history.csv", "examples.png", METHODS_TEXT, "*.keras")
 
@@ -58,8 +59,11 @@ class Run:
             raise InputError(f"{folder} is not a run: it has no run.json. Give a folder that train wrote.")
         with self._reading(path):
             self.record = read_record(path)
-        if self.is_packed:
-            check_record(self.record, folder)
+            if self.is_packed:
+                check_record(self.record, folder)
+        if self.is_packed and self.has_array(SAMPLES):
+            with self._reading(self.files / "atlas" / f"{SAMPLES}.npy"):
+                self.space.alignment_samples()
 
     @property
     def has_atlas_files(self) -> bool:
@@ -114,9 +118,7 @@ class Run:
     @classmethod
     def create(cls, folder: Path, record: Record, arrays: dict[str, np.ndarray], parent: "Run | None" = None) -> "Run":
         """Start afresh, or from a copy of the `parent`'s models. Of an earlier run, its cache and predictions stay."""
-        (folder / "run.json").unlink(missing_ok=True)
-        for path in [path for pattern in _TRAINED for path in folder.glob(pattern)]:
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        clear_training(folder)
         for name, array in arrays.items():
             write_array(folder / "atlas" / f"{name}.npy", array)
         for name in parent.outcome.models if parent else ():
@@ -139,7 +141,16 @@ class Run:
     def _reading(self, path: Path) -> Iterator[None]:
         try:
             yield
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        except (
+            OSError,
+            ValueError,
+            KeyError,
+            TypeError,
+            AttributeError,
+            IndexError,
+            EOFError,
+            zipfile.BadZipFile,
+        ) as error:
             if self.is_packed:
                 raise InputError(f"{self.folder} has a missing or damaged {path.name}. Ask for it again.") from error
             raise InputError(f"{path} is missing or damaged. Copy the whole run folder again.") from error
@@ -154,7 +165,8 @@ class Run:
 
     @functools.cached_property
     def space(self) -> Space:
-        return self.record.geometry.around(self.array("reference"))
+        samples = np.array(self.array(SAMPLES)) if self.has_array(SAMPLES) else None
+        return replace(self.record.geometry.around(self.array("reference")), samples=samples)
 
     def has_model(self, name: str) -> bool:
         return name in self.outcome.models
@@ -209,13 +221,13 @@ def exclusive(folder: Path) -> Iterator[None]:
         folder.is_dir()
         and not (folder / OUR_FOLDER / "training").exists()
         and not (folder / "run.json").exists()
-        and any(folder.iterdir())
+        and any(not (path / OUR_FOLDER).is_dir() for path in folder.iterdir())  # A study may come before its run.
     ):
         raise InputError(f"{folder} holds other files, and is not a run. Give a new or empty folder as --out.")
     write_text(folder / OUR_FOLDER / "training", "")
     lock = filelock.FileLock(folder / OUR_FOLDER / "training.lock")
     try:
-        lock.acquire(blocking=False)
+        lock.acquire(timeout=0.5)  # `is_being_trained` holds it for a moment.
     except filelock.Timeout as error:
         raise InputError(f"another training is using {folder}. Wait for it, or give another --out.") from error
     try:
@@ -225,6 +237,28 @@ def exclusive(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def is_held(lock: Path) -> bool:
+    """Whether another process holds a lock file."""
+    if not lock.exists():
+        return False
+    try:
+        with filelock.FileLock(lock, timeout=0.05):
+            return False
+    except filelock.Timeout:
+        return True
+
+
+def is_being_trained(folder: Path) -> bool:
+    return is_held(folder / OUR_FOLDER / "training.lock")
+
+
+def clear_training(folder: Path) -> None:
+    """Delete a run. Its cache and any predictions stay."""
+    (folder / "run.json").unlink(missing_ok=True)
+    for path in [path for pattern in _TRAINED for path in folder.glob(pattern)]:
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
 def successor(folder: Path) -> Path:

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from data_util.datasets.case import Case
+from data_util.datasets.case import Case, file_hash
 from data_util.datasets.loading import read_case, read_labelled_case
-from data_util.errors import InputError
+from data_util.errors import InputError, warn
 from data_util.geometry.resample import resample, resample_classes
 from data_util.labels.sparse import filled_in, known_voxels
 from data_util.labels.table import LabelTable
@@ -83,7 +83,14 @@ class Corrected:
 
     @classmethod
     def all_of(cls, run: Run) -> dict[Case, "Corrected"]:
-        return {case: cls.of(run, run.split.atlases.index(case)) for case in run.split.corrected}
+        """Those whose scans are still there."""
+        found = {}
+        for case in run.split.corrected:
+            if case.image.exists() and run.record.hashes.get(str(case.image)) == file_hash(case.image):
+                found[case] = cls.of(run, run.split.atlases.index(case))
+            else:
+                warn(f"{case.image} is gone or has changed, so the correction that {run.folder} has of it is not used.")
+        return found
 
     @property
     def source(self) -> CorrectionSource:

@@ -1,21 +1,37 @@
-"""Where a run's atlases have each class, on a coarse grid."""
+"""Where a run's first atlas has each class, on a coarse grid."""
 
 import numpy as np
 
+from data_util.geometry.space import Space
 from styleseg.run.folder import Run
 
 PRIOR_CELL = 4  # working voxels to one of the prior's
-SHARES = "class_shares"  # A packed model has this array, in place of the further atlases that it came from.
+SHARES = "class_shares"
 
 
-def class_shares(run: Run) -> np.ndarray:
-    """Each class's share of each cell, (x, y, z, classes), over all atlases."""
-    if run.has_array(SHARES):
-        return np.array(run.array(SHARES))
-    stack, count = run.array("classes"), len(run.table)
-    cells = -(-np.array(run.space.shape) // np.where(np.arange(3) == run.space.slice_axis, 1, PRIOR_CELL))
+def first_atlas(count: int, is_mirrored: bool) -> list[int]:
+    """The places of the first atlas and of any mirror image of it, in a run's stack of `count` volumes."""
+    return [0, count // 2] if is_mirrored and count > 1 else [0]
+
+
+def shares_of(stack: np.ndarray, space: Space, count: int) -> np.ndarray:
+    """Each of `count` classes' share of each cell, (x, y, z, classes), over a `stack` of volumes."""
+    cells = -(-np.array(space.shape) // np.where(np.arange(3) == space.slice_axis, 1, PRIOR_CELL))
     x, y, z = (np.arange(side) * n // side for side, n in zip(stack.shape[1:], cells, strict=True))
     cell = ((x[:, None, None] * cells[1] + y[:, None]) * cells[2] + z) * count
     counts = sum(np.bincount((cell + classes).ravel(), minlength=np.prod(cells) * count) for classes in stack)
     shares = np.asarray(counts, np.float32).reshape(*cells, count)
     return shares / shares.sum(-1, keepdims=True)
+
+
+def class_shares(run: Run) -> np.ndarray:
+    """Further atlases have no part in it, since their labels could be worked out from an average in a packed model.
+
+    An older run was trained with the average of all.
+    """
+    if run.has_array(SHARES):
+        return np.array(run.array(SHARES))
+    stack = run.array("classes")
+    if run.record.learned:
+        stack = stack[first_atlas(len(stack), bool(run.table.opposite))]
+    return shares_of(stack, run.space, len(run.table))

@@ -148,6 +148,8 @@ class Record:
     format: int = FORMAT  # that in which it was begun. It decides how the run predicts, so a later writing keeps it
     contrasts: Contrasts = Contrasts()
     labels_left_behind: int = 0  # labelled scans that it has learned from, and that were not packed with it
+    learned: tuple[str, ...] = ()  # names each scan whose labels it or an ancestor has read. See learned.py
+    atlas_digests: tuple[tuple[str, str], ...] = ()  # of the voxels and the names in each atlas's file of labels
 
     @property
     def labels_seen(self) -> int:
@@ -196,6 +198,8 @@ def write_record(path: Path, record: Record) -> None:
         "hashes": record.hashes,
         "contrasts": asdict(record.contrasts),
         "labels_left_behind": record.labels_left_behind,
+        "learned": record.learned,
+        "atlas_digests": record.atlas_digests,
     }
     write_json(path, content | (asdict(record.outcome) if record.outcome else {}))
 
@@ -224,6 +228,8 @@ def read_record(path: Path) -> Record:
         format=saved.get("begun_in", saved["format"]),
         contrasts=Contrasts(**_tupled(saved.get("contrasts", {}))),
         labels_left_behind=saved.get("labels_left_behind", 0),
+        learned=tuple(saved.get("learned", ())),
+        atlas_digests=_as_tuple(saved.get("atlas_digests", [])),
     )
 
 

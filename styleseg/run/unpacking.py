@@ -14,6 +14,7 @@ from typing import Any
 
 from data_util.datasets.case import Case
 from data_util.errors import InputError
+from styleseg.run.pack_checks import damaged_part, fits_its_weights
 from styleseg.run.record import Record, Split
 
 METHODS_TEXT, MODEL_CARD = "methods.txt", "README.md"
@@ -22,7 +23,19 @@ _NAME = r"[a-z0-9_-]{1,64}"
 _MEMBER = re.compile(rf"run\.json|methods\.txt|README\.md|{_NAME}\.keras|atlas/{_NAME}\.npy")
 _MODEL_MEMBER = re.compile(r"config\.json|metadata\.json|model\.weights\.h5")
 _OUR_MODULE = re.compile(r"network\.(unet|pcnet|voxelmorph_net)|styleseg\.methods\.lesions\.joint")
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, RuntimeError, OSError)
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    ValueError,
+    TypeError,
+    RuntimeError,
+    OSError,
+    IndexError,
+    AttributeError,
+    OverflowError,
+)
 ATLAS = Case("atlas", Path("the packed atlas"), Path("its labels"))  # No such files are ever looked for.
 
 
@@ -68,8 +81,13 @@ def _check_model(model: Path, path: Path) -> None:
         if not all(isinstance(link, h5py.HardLink) for link in links.values()):
             raise _refusal(path, f"{model.name} links to other files")
         arrays = [file[name] for name in links if isinstance(file[name], h5py.Dataset)]
-        if any(one.is_virtual or one.external for one in arrays) or sum(one.nbytes for one in arrays) > MOST_BYTES:
+        if (
+            any(one.is_virtual or one.external for one in arrays)
+            or sum(one.nbytes for one in arrays) > weights.getbuffer().nbytes
+        ):
             raise _refusal(path, f"{model.name} keeps its weights elsewhere, or claims too many")
+        if not fits_its_weights(config, [one.size for one in arrays]):
+            raise _refusal(path, f"{model.name} describes a network that is larger than the weights in its file")
 
 
 @functools.cache
@@ -100,3 +118,5 @@ def check_record(record: Record, path: Path) -> None:
     names_a_file = record.split != Split([ATLAS], [], [], []) or record.corrections
     if names_a_file or not record.outcome or not all(re.fullmatch(_NAME, name) for name in record.outcome.models):
         raise _refusal(path, "its record is unfinished, or names files outside it")
+    if part := damaged_part(record, unpacked(path)):
+        raise InputError(f"{path} has a missing or damaged {part}. Ask for the packed model again.")

@@ -18,7 +18,7 @@ _HEADERS = {
 }
 
 
-def guard(app: flask.Flask, token: str) -> None:
+def guard(app: flask.Flask, token: str, study: str) -> None:
     # A browser shares cookies between ports, so each workbench has a name of its own.
     cookie = f"styleseg-{hashlib.sha256(token.encode()).hexdigest()[:8]}"
 
@@ -31,6 +31,8 @@ def guard(app: flask.Flask, token: str) -> None:
         given = request.args.get("token") or request.cookies.get(cookie, "")
         if not hmac.compare_digest(given.encode(errors="replace"), token.encode()):
             flask.abort(403, "Open the whole address that the workbench printed in its terminal, with its token.")
+        if request.headers.get("X-Study", study) != study:  # A tab may have stayed open while its port changed hands.
+            flask.abort(403, "The workbench at this address now has another study. Start it on this one again.")
         if request.path == "/" and "token" in request.args:
             response = flask.redirect("/")
             response.set_cookie(cookie, token, httponly=True, samesite="Lax")

@@ -1,102 +1,82 @@
-"""Run commands one after another in a child process, and read their progress from their log."""
+"""Start, follow and stop a study's worker. All is kept in files, so any server can take over a running one."""
 
 import os
-import re
 import subprocess
 import sys
-import threading
-from collections.abc import Sequence
-from dataclasses import dataclass
+import time
 from pathlib import Path
 
-from data_util.console import LOG_SECONDS
+from data_util.errors import InputError
+from data_util.events import read_events
+from data_util.files.atomic import write_text
+from styleseg.run.folder import is_held
+from styleseg.study.store import read_as, write_record
+from styleseg.workbench.progress import Progress, progress_of
+from styleseg.workbench.tasks import Task
 
 PACKAGES = Path(__file__).parents[2]  # where a checkout has them
-_STAGE = re.compile(r"^(?:\[(\d+)/(\d+)\] )?([^:\n]+): (?:(\d+)%|done in)", re.MULTILINE)
-_LEFT = re.compile(r", ([^,\n]+) left in all$", re.MULTILINE)
-LAST_LINES = 12  # of a log that ends without an error of ours
-
-
-@dataclass(frozen=True)
-class Progress:
-    """`state` is running, stopping, stopped, failed or done. `share` is of the present command, from 0 to 1."""
-
-    kind: str
-    state: str
-    stage: str
-    share: float
-    left: str
-    cause: str
-    warnings: list[str]
+TASK, EVENTS, LOCK, STOP, LOG = "task.json", "events.jsonl", "job.lock", "stop", "log.txt"
 
 
 class Job:
-    """Each of `commands` is the arguments of `styleseg`. Writing to a file, the child outlives a server that dies."""
-
-    def __init__(self, kind: str, commands: Sequence[Sequence[str]], log: Path) -> None:
-        self.kind, self.commands, self._log = kind, commands, log
-        self._state, self._status = "running", 0
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
         self._process: subprocess.Popen[bytes] | None = None
-        self._lock, self._thread = threading.Lock(), threading.Thread(target=self._run, daemon=True)
-        log.parent.mkdir(parents=True, exist_ok=True)
-        log.write_bytes(b"")
-        self._thread.start()
+
+    @property
+    def task(self) -> Task | None:
+        """The last that was started."""
+        return read_as(Task, self.folder / TASK)
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether a worker that this server started is running."""
+        return self._process is not None and self._process.poll() is None
 
     @property
     def is_running(self) -> bool:
-        return self._thread.is_alive()
+        return self.is_ours or is_held(self.folder / LOCK)
 
-    def _run(self) -> None:
+    def start(self, task: Task) -> None:
+        if self.is_running:
+            raise InputError("a training or a segmentation is still running. Wait for it, or stop it.")
+        last, events = self.task, self.folder / EVENTS
+        goes_on = task.kind == "resume" and last is not None and last.run == task.run
+        # A resumed job starts from the progress that it had. A kill may have cut the last line short.
+        earlier = events.read_text("utf-8").rpartition("\n")[0] if goes_on and events.exists() else ""
+        write_text(events, (earlier and earlier + "\n") + '{"event": "start"}\n')
+        (self.folder / STOP).unlink(missing_ok=True)
+        write_record(self.folder / TASK, task)
+        self._launch()
+
+    def _launch(self) -> None:
         path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(PACKAGES)]))
-        environment = os.environ | {LOG_SECONDS: "1", "PYTHONUNBUFFERED": "1", "PYTHONUTF8": "1", "PYTHONPATH": path}
-        for command in self.commands:
-            with self._lock, self._log.open("ab") as log:
-                if self._state == "stopping":
-                    break
-                # In a session of its own, it does not get the server's Ctrl-C as well as our request to stop.
-                self._process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", "styleseg", *command],
-                    stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment, start_new_session=True,
-                )  # fmt: skip
-            self._status = self._process.wait()
-            if self._status:
-                break
-        with self._lock:
-            self._state = "stopped" if self._state == "stopping" else "failed" if self._status else "done"
+        ours = {"PYTHONUNBUFFERED": "1", "PYTHONUTF8": "1", "PYTHONPATH": path}
+        with (self.folder / LOG).open("wb") as log:
+            # In a session of its own, it does not get the server's Ctrl-C as well as our request to stop.
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "styleseg.workbench.worker", str(self.folder)],
+                stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True,
+                env={"OPENBLAS_NUM_THREADS": "1"} | dict(os.environ) | ours,
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+            )  # fmt: skip
 
     def stop(self) -> None:
-        """The command finishes its step, and saves."""
-        with self._lock:
-            if self._state == "running":
-                self._state = "stopping"
-                if self._process:
-                    self._process.terminate()
+        """The worker finishes its step, and saves."""
+        if self.is_running:
+            write_text(self.folder / STOP, "")
 
     def wait(self) -> None:
-        self._thread.join()
+        while self.is_running:
+            time.sleep(0.1)
 
-    def _cause(self, lines: list[str]) -> str:
-        if errors := [line.removeprefix("error: ") for line in lines if line.startswith("error: ")]:
-            return "\n".join(errors)
-        if self._status < 0:
-            return (
-                f"The system ended it with signal {-self._status}, most often for lack of memory. Go on to try again."
-            )
-        return "\n".join([*lines[-LAST_LINES:], f"The whole log is {self._log}."])
+    def forget(self) -> None:
+        (self.folder / TASK).unlink(missing_ok=True)
 
-    def progress(self) -> Progress:
-        state = self._state
-        text = self._log.read_text("utf-8", "replace")
-        lines, stages, left = text.splitlines(), _STAGE.findall(text), _LEFT.findall(text)
-        number, count, stage, percent = stages[-1] if stages else ("", "", "checking the scans", "0")
-        return Progress(
-            kind=self.kind,
-            state=state,
-            stage=stage,
-            share=(int(number or 1) - 1 + int(percent or 100) / 100) / int(count or 1),
-            left=left[-1] if left and number else "",
-            cause=self._cause(lines) if state == "failed" else "",
-            warnings=list(
-                dict.fromkeys(line.removeprefix("warning: ") for line in lines if line.startswith("warning: "))
-            ),
+    def progress(self) -> Progress | None:
+        if (task := self.task) is None:
+            return None
+        is_running = self.is_running  # Asked first, so that a worker that has ended has written its last event.
+        return progress_of(
+            task, read_events(self.folder / EVENTS), is_running, (self.folder / STOP).exists(), self.folder / LOG
         )

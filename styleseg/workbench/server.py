@@ -1,5 +1,6 @@
 """Serve the workbench on this machine alone, until it is stopped."""
 
+import contextlib
 import logging
 import os
 import secrets
@@ -13,10 +14,11 @@ import waitress
 from data_util.console import counted, say
 from data_util.datasets.contrasts import Contrasts
 from data_util.errors import InputError
+from data_util.files.atomic import StorageError
 from data_util.formats.header import check_orientation
 from styleseg.planning.config_file import read_config
 from styleseg.workbench.routes import Workbench
-from styleseg.workbench.study import Study
+from styleseg.workbench.workspace import Workspace
 
 HOST, THREADS = "127.0.0.1", 6
 
@@ -24,6 +26,17 @@ HOST, THREADS = "127.0.0.1", 6
 def _has_a_screen() -> bool:
     """Without one, `webbrowser` would start a text browser in the terminal."""
     return sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")))
+
+
+def _listener(wanted: int, last: int) -> socket.socket:
+    """On the study's `last` port if it is free. A page that is still open can then save what it holds."""
+    if not wanted:
+        with contextlib.suppress(OSError):
+            return socket.create_server((HOST, last))
+    try:
+        return socket.create_server((HOST, wanted))
+    except (OSError, OverflowError) as error:
+        raise InputError(f"--port {wanted} is taken, or not allowed. Give another, or leave it out.") from error
 
 
 def serve(
@@ -41,18 +54,17 @@ def serve(
     if config:
         read_config(Path(config))
     named = Contrasts.named(contrasts.split(",")) if contrasts else None
-    study = Study(Path(scans), Path(run) if run else None, Path(out) if out else None, orientation, named)
+    space = Workspace(Path(scans), Path(run) if run else None, Path(out) if out else None, orientation, named)
     token = secrets.token_urlsafe(24)
-    workbench = Workbench(study, Path(config).absolute() if config else None, token, register_contrasts)
-    try:
-        listener = socket.create_server((HOST, port))
-    except (OSError, OverflowError) as error:
-        raise InputError(f"--port {port} is taken, or not allowed. Give another, or leave it out.") from error
+    workbench = Workbench(space, Path(config).absolute() if config else None, token, register_contrasts)
+    listener = _listener(port, space.home.claim().port)
     port = listener.getsockname()[1]
+    with contextlib.suppress(StorageError):
+        space.home.change(port=port)
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # Thumbnails come in crowds.
     server = waitress.create_server(workbench.app, sockets=[listener], threads=THREADS)
     address = f"http://{HOST}:{port}/?token={token}"
-    say(f"The workbench has {counted(len(study.cases), 'scan')}. Open this, and keep it to yourself:\n  {address}")
+    say(f"The workbench has {counted(len(space.found), 'scan')}. Open this, and keep it to yourself:\n  {address}")
     say(f"From another machine, first run there: ssh -N -L {port}:{HOST}:{port} {socket.gethostname()}")
     say("Ctrl-C stops it. Drawings are saved as you go, and a training can be resumed.")
     if not no_browser and _has_a_screen():
@@ -60,7 +72,8 @@ def serve(
     try:
         server.run()
     finally:
-        if workbench.job and workbench.job.is_running:
+        if workbench.job.is_ours:
             say("Saving the training's state.")
             workbench.job.stop()
             workbench.job.wait()
+        space.updater.wait()

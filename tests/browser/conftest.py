@@ -8,7 +8,7 @@ import waitress
 from playwright.sync_api import expect, sync_playwright
 
 from styleseg.workbench.routes import Workbench
-from styleseg.workbench.study import Study
+from styleseg.workbench.workspace import Workspace
 from tests.browser.driving import FLAGS, SCREEN, Tab
 
 expect.set_options(timeout=30_000)
@@ -45,12 +45,12 @@ def serve(tmp_path, monkeypatch):
     workbenches = []
 
     def served(scans, run=None, out=None, config=None):
-        workbenches.append(Workbench(Study(scans, run, out, None), config, "token"))
+        workbenches.append(Workbench(Workspace(scans, run, out, None), config, "token"))
         server = waitress.create_server(workbenches[-1].app, host="127.0.0.1", port=0)
         threading.Thread(target=server.run, daemon=True).start()
         return f"http://127.0.0.1:{server.effective_port}/?token=token"
 
     yield served
-    for job in filter(None, (one.job for one in workbenches)):
+    for job in (one.job for one in workbenches):
         job.stop()
         job.wait()

@@ -11,8 +11,9 @@ from data_util.datasets.case import file_hash
 from data_util.formats import slicer
 from data_util.formats.label_maps import read_labelled
 from styleseg.engine.learner import Learner
-from styleseg.results.teaching import gather_corrections
 from styleseg.run.folder import Run
+from styleseg.study.opening import open_study
+from styleseg.study.teaching import gather_corrections
 from tests.format_1 import recipe
 from tests.support import cli, dice, table, voxels, write_config
 
@@ -49,7 +50,7 @@ def gathered(folder, run):
     return {
         case.name: one.labelled
         for case, one in gather_corrections(
-            Path(folder), opened, opened.split.everyone, opened.split.atlases, True
+            open_study(Path(folder)), Path(folder), opened, opened.split.everyone, opened.split.atlases, True
         ).items()
     }
 

@@ -6,17 +6,20 @@ import zipfile
 import h5py
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import styleseg
+from data_util.formats.reading import read_scan
 from styleseg.run import unpacking
 from styleseg.run.folder import Run
 from styleseg.run.prior import class_shares
+from tests.format_1 import recipe
 from tests.support import cli, voxels
 
 
 @pytest.fixture
 def packed(run, tmp_path, capsys):
-    assert cli("pack", "--run", run) == 0 and "atlas's whole scan is inside" in capsys.readouterr().out
+    assert cli("pack", "--run", run) == 0 and "blurred elsewhere" in capsys.readouterr().out
     return tmp_path / "demo.styleseg"
 
 
@@ -74,6 +77,30 @@ def test_a_colleague_goes_on_from_it_with_their_own_scans_alone(packed, run, coh
     styleseg.train(from_run=adapted.folder, check=True)
 
 
+def test_it_is_blurred_away_from_the_labels_and_still_aligns_as_its_run(tmp_path):
+    folder, (image, classes) = recipe.write_run(tmp_path / "run"), recipe.phantom()
+    face = np.float16(image + 0.2 * (image > 0) * np.random.default_rng(0).random(image.shape))
+    balls = classes * (classes > 1)
+    for name, array in {
+        "reference": face,
+        "reference_classes": balls,
+        "images": face[None],
+        "classes": balls[None],
+    }.items():
+        np.save(folder / f"atlas/{name}.npy", array)
+    assert cli("pack", "--run", folder, "--out", tmp_path / "model.styleseg") == 0
+    run, packed = Run(folder), Run(tmp_path / "model.styleseg")
+    far = ndimage.distance_transform_edt(balls == 0, 2) > 6
+    for kept in (packed.array("reference"), packed.array("images")[0]):
+        assert np.array_equal(kept[~far], face[~far])
+        detail = [
+            np.diff(np.float32(one), 2, axis=0)[ndimage.binary_erosion(far & (image > 0))[1:-1]] for one in (kept, face)
+        ]
+        assert detail[0].std() < 0.05 * detail[1].std()
+    ours, theirs = (one.space.place(one.space.scale(read_scan(recipe.scan()))).matrix for one in (run, packed))
+    np.testing.assert_array_equal(ours, theirs)
+
+
 def in_the_model(name, change):
     def changed(files):
         model = members(files["segmenter.keras"])
@@ -84,6 +111,14 @@ def in_the_model(name, change):
 
 def with_json(**values):
     return lambda content: json.dumps(json.loads(content) | values)
+
+
+def in_the_record(**values):
+    return lambda files: {"run.json": with_json(**values)(files["run.json"])}
+
+
+def with_arguments(**values):
+    return lambda content: with_json(config=json.loads(content)["config"] | values)(content)
 
 
 def linked(content):
@@ -106,7 +141,7 @@ OTHER_SCANS = {
     [
         (lambda files: {"../outside.npy": b""}, "no part of a run"),
         (lambda files: {"atlas/hook.py": b""}, "no part of a run"),
-        (lambda files: {"atlas/large.npy": bytes(4_000_000)}, "unpacks to over"),
+        (lambda files: {"atlas/large.npy": bytes(8_000_000)}, "unpacks to over"),
         (lambda files: {"run.json": with_json(split=OTHER_SCANS)(files["run.json"])}, "names files outside it"),
         (lambda files: {"run.json": with_json(models={"../a": 1})(files["run.json"])}, "names files outside it"),
         (lambda files: {"run.json": files["run.json"].replace(b'"styleseg-v2"', b'"os"')}, "no method of this"),
@@ -114,10 +149,22 @@ OTHER_SCANS = {
         (in_the_model("config.json", with_json(**LAYER)), "not one of our networks"),
         (in_the_model("config.json", with_json(config={"widths": [LAYER]})), "not one of our networks"),
         (in_the_model("model.weights.h5", linked), "links to other files"),
+        (in_the_model("config.json", with_arguments(widths=[4096, 8192])), "larger than the weights"),
+        (in_the_model("config.json", with_arguments(depths=[1, 200_000])), "larger than the weights"),
+        (in_the_model("config.json", with_arguments(block=100_000)), "larger than the weights"),
+        (in_the_record(models={}), "damaged run.json"),
+        (in_the_record(typical={}), "damaged run.json"),
+        (in_the_record(models={"segmenter": 1, "other": 1}), "damaged other.keras"),
+        (lambda files: {"run.json": files["run.json"].replace(b'"background",', b"")}, "damaged run.json"),
+        (lambda files: {"atlas/reference.npy": b""}, "damaged reference.npy"),
+        (lambda files: {"atlas/images.npy": files["atlas/reference.npy"]}, "damaged images.npy"),
+        (lambda files: {"atlas/alignment_samples.npy": files["atlas/images.npy"]}, "damaged alignment_samples.npy"),
+        (lambda files: {"segmenter.keras": files["registrar.keras"]}, "damaged segmenter.keras"),
     ],
 )
 def test_a_file_that_holds_more_than_a_run_is_refused(packed, change, words, monkeypatch):
-    monkeypatch.setattr(unpacking, "MOST_BYTES", 4_000_000)
+    monkeypatch.setattr(unpacking, "MOST_BYTES", 8_000_000)
+    monkeypatch.setattr("network.saved.load", None)  # No network is built.
     files = members(packed.read_bytes())
     Run(packed)
     packed.write_bytes(zipped(files | change(files)))

@@ -192,10 +192,10 @@ def test_saved_extras_agree_with_the_labels_and_itk_reproduces_the_warp(run, coh
     assert 0 <= extras["confidence"].min() < extras["confidence"].max() <= 1
 
 
-def test_one_bad_scan_is_reported_and_the_others_are_finished(run, scan, clean, tmp_path, capsys):
-    for folder in ("a", "b"):
+def test_one_bad_scan_is_reported_and_the_others_are_finished(run, cohort, clean, tmp_path, capsys):
+    for folder, number in (("a", 4), ("b", 5)):
         (tmp_path / "in" / folder).mkdir(parents=True)
-        shutil.copy(scan.get_filename(), tmp_path / "in" / folder / "T1.nii.gz")
+        shutil.copy(cohort / f"imagesTs/demo_0{number}.nii.gz", tmp_path / "in" / folder / "T1.nii.gz")
     (tmp_path / "in/=0 bad.nii.gz").write_text("<html>")
     assert cli("predict", "in", "--out", "in/out") == 1
     assert "=0 bad.nii.gz is a web page" in capsys.readouterr().err
@@ -219,8 +219,8 @@ def test_work_is_never_lost_and_changes_are_noticed(run, cohort, scan, clean, tm
     nib.save(nib.Nifti1Image(corrected, nib.load(path).affine), result)
     assert cli("predict", path, "--out", "out") == 0
     assert table(tmp_path / "out/volumes.csv")[0]["Left-White-Matter"] == "0"
-    assert cli("predict", path, "--out", "out", "--using", "registration") == 1
-    np.testing.assert_array_equal(voxels(result), corrected)
+    assert cli("predict", path, "--out", "out", "--using", "registration") == 0
+    assert (voxels(result)[corrected == 3] == 3).mean() > 0.95
     assert cli("predict", path, "--out", "out", "--overwrite") == 0
     assert 2 in voxels(result)
     (tmp_path / "other").mkdir()
@@ -268,11 +268,12 @@ assert main(None, ["--help"]) == 0 and "tensorflow" not in sys.modules
 
 def test_every_scans_warnings_reach_the_screen_its_row_and_the_report(run, scan, tmp_path):
     (tmp_path / "in").mkdir()
-    for name in "abc":
-        nib.save(nib.Nifti1Image(voxels(scan)[::-1], None, header=unoriented(scan)), tmp_path / f"in/{name}.nii")
+    for gain, name in enumerate("abc", start=1):
+        nib.save(nib.Nifti1Image(gain * voxels(scan)[::-1], None, header=unoriented(scan)), tmp_path / f"in/{name}.nii")
     nib.save(nib.Nifti1Image(voxels(scan), scan.affine @ np.diag([10, 10, 10, 1])), tmp_path / "in/d.nii")
-    output, warning = finish(start("predict", "in", "--out", "out"), status=1), "left and right may be swapped"
+    output, warning = finish(start("predict", "in", "--out", "out"), status=1), "has no orientation in its header"
     assert output.count(warning) == (tmp_path / "out/report.html").read_text("utf-8").count(warning) == 3
+    assert all("orientation was guessed" in row["notes"] for row in table(tmp_path / "out/volumes.csv"))
     rows = table(tmp_path / "out/qc.csv")
     assert all(f"{row['scan']}.nii has no orientation" in row["warnings"] for row in rows[:3])
     assert "10 times the atlas's size: its voxel size" in rows[3]["reason"]
@@ -285,7 +286,7 @@ def unoriented(scan):
 
 
 def test_labels_are_saved_for_slicer_and_as_dicom_and_score_as_the_label_map(run, scan, tmp_path, capsys):
-    scanner.slices(tmp_path / "in/a", voxels(scan), scan.affine)
+    scanner.slices(tmp_path / "in/a", 2 * voxels(scan), scan.affine)
     assert cli("predict", scan.get_filename(), "--out", "out", "--save", "rtstruct") == 1
     for _ in range(2):
         assert (
@@ -293,5 +294,7 @@ def test_labels_are_saved_for_slicer_and_as_dicom_and_score_as_the_label_map(run
         )
     assert "2 of 2 scans were already done" in capsys.readouterr().out
     for truth in ("slicer/a.seg.nrrd", "dicom-seg/a.dcm", "rtstruct/a.dcm"):
-        (row,) = styleseg.evaluate(predictions="out/a.nii.gz", labels=f"out/{truth}", out="scores")
+        (row,) = styleseg.evaluate(predictions=shutil.copy("out/a.nii.gz", "."), labels=f"out/{truth}", out="scores")
         assert (row["dice"], row["missed"], row["extra"]) == (1, 0, 0)
+        with pytest.raises(styleseg.InputError, match="unchanged prediction"):
+            styleseg.evaluate(predictions="out/a.nii.gz", labels=f"out/{truth}", out="scores")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from data_util.errors import InputError, warn
+from data_util.errors import GuessedSize, InputError, warn
 from data_util.formats.dicom.instance import Frame, load, parsing, stored_pixels
 from data_util.formats.dicom.series import Series, series_at
 from data_util.formats.dicom.timing import volumes_in_time
@@ -57,10 +57,11 @@ def _without_positions(frames: Sequence[Frame], source: str, orientation: str | 
         raise InputError(f"{source} gives no positions for its slices, so their order is unknown. Export it again.")
     across, down = (1.0, 1.0) if first.spacing is None else first.spacing
     size = across, down, first.step or 1.0
-    warn(
+    message = (
         f"{source} gives no positions for its frames. They were taken in their stored order, "
         f"with voxels of {sides([f'{side:g}' for side in size])} mm."
     )
+    warn(message if first.spacing is not None and first.step else GuessedSize(message))
     return Stack(list(frames), assume_orientation(LPS @ np.diag([*size, 1.0]), orientation, source))
 
 
@@ -80,7 +81,7 @@ def stack_of(series: Series, source: str, orientation: str | None) -> Stack:
         return _without_positions(frames, source, orientation)
     volumes = volumes_in_time(frames, source) if series.volumes > 1 else [frames]
     if first.spacing is None:
-        warn(f"{source} gives no pixel spacing, so 1 mm was assumed, and its volumes may be wrong.")
+        warn(GuessedSize(f"{source} gives no pixel spacing, so 1 mm was assumed, and its volumes may be wrong."))
     normal = np.cross(*first.axes)
     frames, *later = (sorted(volume, key=lambda frame: normal @ frame.position) for volume in volumes)
     steps = np.diff(np.array([frame.position for frame in frames]), axis=0) if len(frames) > 1 else normal[None]

@@ -1,6 +1,9 @@
 // Talking to the server.
 
 export const CONFLICT = 409;
+const REFUSED = 403;
+/** Sends "answered" whenever the server does. `study` is the id of the study that this page was opened on. */
+export const server = Object.assign(new EventTarget(), { study: "" });
 export const scanAddress = (name, part, query) =>
   `/api/scans/${encodeURIComponent(name)}/${part}${query ? `?${new URLSearchParams(query)}` : ""}`;
 
@@ -9,13 +12,15 @@ export async function request(address, method = "GET", body = undefined) {
   const response = await fetch(address, {
     method,
     body: isJson ? JSON.stringify(body) : body,
-    headers: isJson ? { "Content-Type": "application/json" } : {},
+    headers: { ...isJson && { "Content-Type": "application/json" }, ...server.study && { "X-Study": server.study } },
   }).catch(() => {
-    throw new Error("The workbench does not answer. Check that it still runs in its terminal, and your tunnel too.");
+    const text = "The workbench does not answer. Check that it still runs in its terminal, and your tunnel too.";
+    throw Object.assign(new Error(text), { isUnreachable: true });
   });
+  if (response.status !== REFUSED) server.dispatchEvent(new Event("answered"));
   if (response.ok) return response;
   const { error } = await response.json().catch(() => ({ error: "Something went wrong. The terminal has the cause." }));
-  throw Object.assign(new Error(error), { status: response.status });
+  throw Object.assign(new Error(error), { status: response.status, isUnreachable: response.status === REFUSED });
 }
 
 export const json = async (...parts) => (await request(...parts)).json();

@@ -1,41 +1,48 @@
-// The open scan: its image, its drawing, and the controls that work on them.
+// The open scan: its image, its drawing, and the tools that work on them.
 
 import { json, request, scanAddress, unpacked } from "./api.js";
-import { census, without } from "./census.js";
-import { $, $$, element, sentence, tell } from "./dom.js";
+import { census, voxelAt } from "./census.js";
+import { $, $$, ask, disable, element, sentence, tell } from "./dom.js";
 import { Drawing } from "./drawing.js";
-import { addStructure, listStructures, showVolumes, takeLabels } from "./structures.js";
+import { BRUSHES, showFootprint, startPointer } from "./pointer.js";
+import { afterStroke, fillTest, showSlices } from "./slices.js";
+import { addStructure, clearStructures, rename, showStructures, startStructures, takenLabels } from "./structures.js";
+import * as view from "./view.js";
 import * as viewer from "./viewer.js";
 
-const ZOOM = 1.15; // for a notch of the wheel
+/** `ready` resolves once the scan that was last asked for is shown, or has failed. It is null from then on. */
+export const open = { drawing: null, counts: null, earlier: null, ready: null };
+// Whether each tool changes other structures. A ring needs an outline that spares its cavity.
+const paintsOver = { outline: false, brush: true, eraser: true, edge: false };
+let tool = "cursor", chosen = 1, latest = 0, colours = "", host, toFrame = () => {};
 
-/** `filled` has, for each axis, the sum of each slice as it was filled in. One that is then mended counts as drawn. */
-export const open = { drawing: null, counts: null, earlier: null, filled: [] };
-let tool = "cursor", chosen = 1, latest = 0, onChange = () => {}, toFrame = () => {};
-
-export const largeAxis = () => Number($("#plane").value);
 const isShowingEarlier = () => $("#before").checked;
 
-export function veil(title, text = "") {
+/** Covers the viewer. `actions` are buttons, as pairs of their words and what they do. */
+export function veil(title, text = "", actions = []) {
   $("#veil").hidden = !title;
   if (title) {
     $("#frames").hidden = $("#contrasts").hidden = true;
     $("#slices").replaceChildren();
-    $("#slice-number").value = "";
+    $("#slice-number").value = $("#reviewed").textContent = "";
   }
   $("#veil h2").textContent = title;
   $("#veil p").textContent = sentence(text);
+  $("#veil .pair").replaceChildren(
+    ...actions.map(([words, onclick], at) => element("button", { onclick, className: at ? "" : "primary" }, words)),
+  );
   for (const part of $$("main .bar, #panel .scrolls")) part.inert = Boolean(title);
 }
 
 export function setTool(name = tool) {
   tool = name;
-  const count = open.drawing?.structures.length ?? 0;
-  chosen = Math.min(Math.max(chosen, 1), count);
-  viewer.setTool(tool, isShowingEarlier() ? 0 : chosen, $("#size").valueAsNumber);
+  if (open.drawing) chosen = Math.min(Math.max(chosen, 1), open.drawing.structures.length);
   $("#size-value").value = $("#size").value;
+  $("#over").checked = paintsOver[tool] ?? false;
+  disable($("#over"), tool in paintsOver ? "" : "Choose a drawing tool first");
   for (const button of $$("[data-tool]")) button.ariaPressed = button.dataset.tool === tool;
   $$("#structures li").forEach((row, at) => row.ariaCurrent = at + 1 === chosen);
+  showFootprint();
 }
 
 function choose(number) {
@@ -44,36 +51,24 @@ function choose(number) {
 }
 
 export const chooseNext = (step) => choose(chosen + step);
-const isFilled = (axis) => [...open.counts.sums[axis]].map((sum, at) => sum > 0 && sum === open.filled[axis]?.[at]);
-
-function showSlices() {
-  if (!open.drawing) return;
-  const axis = largeAxis(), here = viewer.cursor()[axis], sums = open.counts.sums[axis], filled = isFilled(axis);
-  $("#slice-number").value = `Slice ${here + 1} of ${sums.length}`;
-  $("#slices").replaceChildren(...[...sums].map((sum, at) =>
-    element("i", {
-      className: `${filled[at] ? "filled" : sum ? "drawn" : ""} ${at === here ? "here" : ""}`,
-      onclick: () => viewer.step(axis, at - here),
-    })
-  ));
-}
+export const renameChosen = () => rename(open.drawing, chosen);
+const showStrip = () => open.drawing && showSlices(open.drawing, open.counts, view.largeAxis());
 
 function refresh() {
-  const { drawing } = open, table = JSON.stringify(drawing.structures);
+  const { drawing } = open;
+  if (!drawing) return;
   open.counts = census(drawing.voxels, viewer.shape());
-  if (table !== open.table) viewer.showColours(drawing.structures);
-  // A row that is being typed in must stay, so only a change in their number makes the rows anew.
-  if (!open.table || $$("#structures li").length !== drawing.structures.length || !$("#structures :focus")) {
-    listStructures(drawing, choose);
+  if (colours !== (colours = drawing.structures.map((one) => one.colour).join())) {
+    viewer.showColours(drawing.structures);
   }
-  open.table = table;
-  viewer.showLabels(isShowingEarlier() ? open.earlier.voxels : drawing.voxels);
-  showVolumes(drawing, open.counts.sizes, open.earlier?.sizes);
-  $("#undo").disabled = !drawing.canUndo;
-  $("#redo").disabled = !drawing.canRedo;
+  const shown = isShowingEarlier() ? open.earlier : { voxels: drawing.voxels, ...open.counts };
+  viewer.showLabels(shown.voxels, shown.present);
+  showStructures(drawing, open.counts.sizes, open.earlier?.sizes);
+  disable($("#undo"), drawing.canUndo ? "" : "There is nothing to undo");
+  disable($("#redo"), drawing.canRedo ? "" : "There is nothing to redo");
   setTool();
-  showSlices();
-  onChange();
+  showStrip();
+  host.changed();
 }
 
 /** Waits until the open drawing is saved. Resolves to false if another scan was asked for meanwhile. */
@@ -81,10 +76,11 @@ export async function closeScan() {
   const turn = ++latest;
   await open.drawing?.saved();
   if (turn !== latest) return false;
-  Object.assign(open, { drawing: null, earlier: null, table: "", filled: [] });
+  open.drawing?.close();
+  Object.assign(open, { drawing: null, earlier: null });
   $("#before").checked = false;
-  $("#structures").replaceChildren();
-  $("#saved").value = "";
+  $("#saved").value = colours = "";
+  clearStructures();
   return true;
 }
 
@@ -104,13 +100,17 @@ function showAxes({ frame, frames, contrasts }, contrast) {
   $("#contrast").selectedIndex = contrasts[contrast]?.missing ? contrasts.findIndex((one) => !one.missing) : contrast;
 }
 
-/** In another frame of the `sameScan`, the view stays as it is. */
-export async function openScan(name, kind, hasEarlier, frame = 0, sameScan = false) {
+function showStatus(drawing) {
+  $("#saved").value = drawing.status;
+  $("#saved").className = drawing.status.startsWith("Not") ? "bad" : "good";
+  if (drawing.status === "Saved") host.saved();
+}
+
+async function load(name, kind, hasEarlier, frame, sameScan) {
   $("#stage").ariaBusy = true;
   if (!await closeScan()) return;
   const turn = latest, contrast = Math.max($("#contrast").selectedIndex, 0);
   if (!sameScan) veil(`Loading ${name}…`);
-  viewer.setTool("cursor", 0, 1); // A stroke would have no drawing to go to.
   toFrame = (next) => openScan(name, kind, hasEarlier, next, true);
   try {
     const [image, drawing, earlier] = await Promise.all([
@@ -122,24 +122,30 @@ export async function openScan(name, kind, hasEarlier, frame = 0, sameScan = fal
     if (turn !== latest) return;
     Object.assign(open, { drawing, earlier: earlier ? { voxels: earlier, ...census(earlier, viewer.shape()) } : null });
     drawing.addEventListener("change", refresh);
-    drawing.addEventListener("saving", () => {
-      $("#saved").value = drawing.status;
-      $("#saved").className = drawing.status.startsWith("Not") ? "bad" : "good";
-    });
+    drawing.addEventListener("saving", () => showStatus(drawing));
     showAxes(drawing, contrast);
-    if (sameScan) $("#level").oninput();
+    if (sameScan) view.setContrast(...view.contrast());
     else {
-      $("#plane").value = viewer.sliceAxis();
-      [$("#window").value, $("#level").value] = viewer.contrast();
-      viewer.showLarge(largeAxis());
+      $("#plane").value = drawing.filled[0]?.[1] ?? viewer.sliceAxis();
+      [$("#window").value, $("#level").value] = [1, 0.5];
+      view.showLayout();
     }
     refresh();
     if (!sameScan) viewer.moveTo(open.counts.centre);
     veil("");
     $("#stage").ariaBusy = false;
+    drawing.offerDraft();
   } catch (error) {
-    if (turn === latest) veil(`${name} cannot be shown`, error.message);
+    if (turn === latest) host.failed(error);
   }
+}
+
+/** In another frame of the `sameScan`, the view stays as it is. */
+export function openScan(name, kind, hasEarlier, frame = 0, sameScan = false) {
+  const ready = load(name, kind, hasEarlier, frame, sameScan).finally(() =>
+    open.ready === ready && (open.ready = null)
+  );
+  return open.ready = ready;
 }
 
 /** The drawing and its history stay. */
@@ -149,82 +155,111 @@ async function showContrast() {
   $("#stage").ariaBusy = true;
   const image = await imageOf(drawing.name, drawing.frame, contrast);
   if (drawing !== open.drawing || contrast !== $("#contrast").selectedIndex) return;
-  endStroke();
   await viewer.showImage(image, true);
-  [$("#window").value, $("#level").value] = viewer.contrast();
+  [$("#window").value, $("#level").value] = [1, 0.5];
   refresh();
   $("#stage").ariaBusy = false;
 }
 
+/** Says why not. */
+function mayDraw() {
+  if (view.areLabelsHidden()) {
+    view.toggleLabels();
+    tell("The labels were hidden, so nothing was drawn. They are shown again.");
+  } else if (isShowingEarlier()) tell("These are the earlier run's labels. Press B to go back to the present ones.");
+  else if (!open.drawing.structures.length) tell("Add a structure first.");
+  else return true;
+  return false;
+}
+
+async function stroke(used, plane, covered) {
+  const { drawing } = open, number = used === "eraser" ? 0 : chosen;
+  if (!drawing) return;
+  const isOnlyFilled = fillTest(drawing), different = covered.filter((place) => drawing.voxels[place] !== number);
+  const places = different.filter((place) => {
+    const now = drawing.voxels[place];
+    return paintsOver[used] || !now || now === chosen || (number && isOnlyFilled(now, place));
+  });
+  if (!places.length) {
+    return different.length && tell('Other structures were spared. To change them too, tick "Over other structures".');
+  }
+  if (!await host.mayChangeLabels() || drawing !== open.drawing) return;
+  drawing.edit({ places, values: places.map(() => number), ...afterStroke(drawing, plane, places, number) });
+}
+
+/** Undo or redo, and go to the change if it is out of view. */
+function retrace(direction) {
+  const places = open.drawing[direction](), axis = view.largeAxis(), here = viewer.cursor()[axis];
+  if (places.length && !places.some((place) => voxelAt(place, viewer.shape())[axis] === here)) {
+    viewer.moveTo(voxelAt(places[places.length >> 1], viewer.shape()));
+  }
+}
+
 async function fill() {
-  const { drawing } = open, axis = largeAxis(), shape = viewer.shape(), before = open.counts.sums[axis].join();
-  const drawn = without(drawing.voxels, shape, axis, isFilled(axis));
-  const answer = await json(scanAddress(drawing.name, "filled"), "POST", { ...await drawing.content(drawn), axis });
-  const voxels = await unpacked(answer.voxels);
-  if (drawing !== open.drawing || before !== open.counts.sums[axis].join()) {
-    return tell("The labels changed meanwhile. Fill again.");
+  const { drawing } = open, { frame, name } = drawing, content = await drawing.content();
+  const address = scanAddress(name, "filled", { frame, contrast: Math.max($("#contrast").selectedIndex, 0) });
+  disable($("#fill"), "The slices are being filled");
+  $("#stage").ariaBusy = true;
+  const answer = await json(address, "POST", { ...content, axis: view.largeAxis() }).finally(() => {
+    disable($("#fill"), "");
+    $("#stage").ariaBusy = false;
+  });
+  if (drawing !== open.drawing || JSON.stringify(content) !== JSON.stringify(await drawing.content())) {
+    return tell("The labels changed during the fill. Fill again.");
   }
-  const own = census(drawn, shape).sums[axis];
-  open.filled[axis] = census(voxels, shape).sums[axis].map((sum, at) => own[at] ? 0 : sum);
-  if (!open.filled[axis].some(Boolean)) {
-    return tell("There is no blank slice between two labelled ones in the large plane.");
+  if (!answer.filled.length) {
+    return tell(
+      "There is nothing to fill. Draw a structure on two slices of the large plane, with a gap between them.",
+    );
   }
-  drawing.edit(voxels);
+  const change = await drawing.changeTo(answer);
+  if (change.places.length && await host.mayChangeLabels()) drawing.edit(change);
 }
 
 async function takeFile() {
   const { drawing } = open, [file] = $("#file").files;
-  const sending = json(scanAddress(drawing.name, "upload", { file: file.name }), "POST", file);
+  const sending = json(scanAddress(drawing.name, "upload", { file: file.name, frame: drawing.frame }), "POST", file);
   $("#file").value = "";
   const { structures, voxels, warnings } = await sending, unzipped = await unpacked(voxels);
   if (drawing !== open.drawing) return;
-  tell(warnings.join(" "));
-  takeLabels(drawing, structures, unzipped);
+  const hasWork = open.counts.count > 0,
+    text = `The labels in ${file.name} will replace your drawing of ` +
+      `${drawing.name}, and its structures. A copy of the drawing is kept.`;
+  if (hasWork && await ask("Replace your drawing?", text, ["Go back", "Replace it"]) !== 1) return;
+  if (!await host.mayChangeLabels()) return;
+  const kept = hasWork ? [`Your drawing is kept in ${await drawing.setAside(await drawing.content())}.`] : [];
+  drawing.edit(takenLabels(drawing, structures, unzipped));
   viewer.moveTo(open.counts.centre);
+  tell([...warnings, ...kept].join(" "));
 }
 
 function add() {
   addStructure(open.drawing);
-  chosen = open.drawing.structures.length;
-  setTool(tool === "cursor" ? "outline" : tool);
-  $("#structures li:last-child [type=text]").select();
+  setTool(["outline", ...BRUSHES].includes(tool) && tool !== "eraser" ? tool : "outline");
 }
 
-export function resetContrast() {
-  [$("#window").value, $("#level").value] = [1, 0.5];
-  viewer.setContrast(1, 0.5);
-}
-
-/** NiiVue draws into a bitmap of its own. A stroke ends when the button comes up, or the mouse leaves the image. */
-function endStroke() {
-  if (!open.drawing || isShowingEarlier()) return;
-  [$("#window").value, $("#level").value] = viewer.contrast();
-  open.drawing.edit(viewer.nv.drawBitmap);
-}
-
-/** `changed` is called whenever the drawing is. */
-export async function startEditor(changed) {
-  onChange = changed;
+/** `page` has `changed`, `saved` and `failed`, which are told of the drawing, and `mayChangeLabels`, which may ask. */
+export async function startEditor(page) {
+  host = page;
   await viewer.attach($("#canvas"));
-  viewer.nv.onLocationChange = showSlices;
-  viewer.setOpacity($("#opacity").valueAsNumber);
-  $("#canvas").addEventListener("mouseup", endStroke);
-  $("#canvas").addEventListener("mouseleave", (event) => event.buttons && endStroke());
-  $("#stage").addEventListener("wheel", (event) => {
-    if (!open.drawing || !(event.ctrlKey || event.metaKey || tool === "pan")) return;
-    event.preventDefault();
-    event.stopPropagation();
-    viewer.zoom(event.deltaY < 0 ? ZOOM : 1 / ZOOM);
-  }, { capture: true, passive: false });
+  viewer.nv.onLocationChange = showStrip;
+  view.startView(showStrip);
+  startStructures({ choose, refresh, mayChangeLabels: page.mayChangeLabels });
+  startPointer({
+    isOpen: () => Boolean(open.drawing) && !open.ready,
+    tool: () => tool,
+    size: () => $("#size").valueAsNumber,
+    colour: () => open.drawing.structures[chosen - 1]?.colour ?? "#ffffff",
+    contrast: view.contrast,
+    setContrast: view.setContrast,
+    mayDraw,
+    stroke,
+  });
   for (const button of $$("[data-tool]")) button.onclick = () => setTool(button.dataset.tool);
   $("#size").oninput = () => setTool();
-  $("#opacity").oninput = () => viewer.setOpacity($("#opacity").valueAsNumber);
-  $("#window").oninput = $("#level").oninput = () =>
-    viewer.setContrast($("#window").valueAsNumber, $("#level").valueAsNumber);
-  $("#reset").onclick = () => (viewer.zoom(0), resetContrast());
-  $("#plane").onchange = () => (viewer.showLarge(largeAxis()), showSlices(), $("#plane").blur());
-  $("#undo").onclick = () => open.drawing.undo();
-  $("#redo").onclick = () => open.drawing.redo();
+  $("#over").onchange = () => paintsOver[tool] = $("#over").checked;
+  $("#undo").onclick = () => retrace("undo");
+  $("#redo").onclick = () => retrace("redo");
   $("#before").onchange = refresh;
   $("#frame").oninput = () => toFrame($("#frame").valueAsNumber);
   $("#contrast").onchange = showContrast;

@@ -1,196 +1,300 @@
 // The four steps, and the way from one to the next.
 
-import { CONFLICT, json, scanAddress } from "./api.js";
-import { $, $$, ask, counted, sentence, tell } from "./dom.js";
+import { CONFLICT, json, scanAddress, server } from "./api.js";
+import { $, $$, ask, counted, disable, resolved, sentence, tell } from "./dom.js";
+import { drafts } from "./drafts.js";
 import { closeScan, open, openScan, startEditor, veil } from "./editor.js";
 import { startKeys } from "./keys.js";
-import { isRunning, showProgress, showResults } from "./progress.js";
-import { describe, highlight, listScans, search } from "./scans.js";
+import { showNotices } from "./notices.js";
+import { isPending, isRunning, showProgress, showResults } from "./progress.js";
+import { hasResult, highlight, listScans, neighbour, search } from "./scans.js";
 
-const POLL_MS = 1000;
-let study, job, step, rows = [], current = null;
+const POLL_MS = 1000, POLLS_A_LOOK = 10; // The study's folders are looked at less often than its job.
+const BUSY = "A job is running. Wait for it, or stop it in the step Train.";
+let study, job, step, current = null, suggested = null, shownRun = null, mayEndTraining = false, asked = 0;
 
-function showButtons() {
-  const teaching = rows.filter((row) => row.mark !== "left out" && !row.atlas && (row.edited || row.mark)).length;
-  $("#train").disabled = isRunning(job) || !open.drawing || !open.counts.count;
-  $("#improve").disabled = isRunning(job) || !teaching;
-  $("#improve").textContent = teaching ? `Improve with ${counted(teaching, "scan")}` : "Correct a scan to improve";
-  for (const button of $$("[data-mark]")) button.ariaPressed = button.dataset.mark === current?.mark;
-  for (const button of $$("nav button")) {
-    button.ariaCurrent = button.dataset.go === step;
-    button.disabled = ["review", "results"].includes(button.dataset.go) && !study.predicted;
-  }
-  showProgress(study, job);
-  showResults(study, job);
-}
+const rowOf = (name) => study.rows.find((row) => row.name === name);
+const drawnOf = (name) => study.drawn.find((one) => one.name === name);
+const teaching = () => study.rows.filter((row) => row.state === "counted" && row.reviewed && !row.atlas).length;
 
-function onDrawing() {
-  const { drawing, counts } = open;
-  if (current?.name === drawing.name) {
-    if (step === "label") current.note = counts.count ? "Labelled" : current.note;
-    else current.edited ||= drawing.canUndo;
-    current.frame = drawing.frame;
-    describe(current);
-  }
-  showButtons();
-}
-
-function showFlag(text) {
-  Object.assign($("#flag"), { hidden: !text, textContent: text });
-}
-
-async function show(row) {
-  current = row;
-  highlight(row);
-  history.replaceState(null, "", `#${new URLSearchParams({ step, ...row && { scan: row.name } })}`);
-  const isResult = row?.quality !== undefined, hasEarlier = isResult && row.kept !== null;
-  $("#scan-name").textContent = row?.name ?? "";
-  $("#compare").hidden = !hasEarlier;
-  $("#picture").src = $("#large img").src = isResult ? scanAddress(row.name, "picture") : "data:,";
-  $("#advise").hidden = Boolean(row) || step !== "label";
-  showFlag(
-    isResult
-      ? [study.warning, row.reason && `${row.reason}.`, ...row.warnings].filter(Boolean).map(sentence).join(" ")
-      : "",
-  );
-  if (row && !row.failed) await openScan(row.name, step === "label" ? "atlas" : "prediction", hasEarlier, row.frame);
-  else if (await closeScan()) {
-    if (row) veil(`${row.name} has no result`, row.reason);
-    else if (step === "review") veil("No scan has a result yet", "Go to Train, and segment the scans.");
-    else {veil(
-        "Label one scan, and StyleSeg segments the others",
-        "A typical scan teaches best. Take our advice, or pick one on the left.",
-      );}
-  }
-  showButtons();
-}
-
-async function go(next, name = undefined) {
-  await open.drawing?.saved();
-  [study, job] = await Promise.all([json("/api/study"), json("/api/job")]);
-  step = next;
-  tell("");
+function whyNotTrain() {
+  if (isRunning(job) || study.elsewhere) return BUSY;
   if (step === "label") {
-    rows = study.scans.map((name) => {
-      const drawn = study.drawn.find((one) => one.name === name);
-      return { name, note: drawn ? "Labelled" : "", frame: drawn?.frame };
-    });
-  } else rows = step === "review" ? await json("/api/results") : [];
-  document.body.dataset.step = step;
+    return !open.drawing ? "Open a scan, and label it." : open.counts.count ? "" : "Draw a structure first.";
+  }
+  if (study.has_new_labels) return "The atlas's labels have changed. Train again in the step Label.";
+  return teaching() ? "" : "Correct a scan, or mark one as right, and the model can learn from it.";
+}
+
+function showList(afresh = false) {
+  const noteOf = (name) => drawnOf(name) ? "Labelled" : name === suggested ? "Suggested" : "";
+  const rows = step === "label" ? study.scans.map((name) => ({ ...rowOf(name), note: noteOf(name) })) : study.rows;
   const flagged = rows.filter((row) => row.reason).length;
   $("#list-note").textContent = counted(rows.length, "scan") +
     (step === "review" ? `, worst first. ${flagged} flagged` : "");
-  listScans(rows, show);
+  if (["label", "review"].includes(step)) listScans(rows, step, show, afresh);
+}
+
+function showButtons() {
+  const why = whyNotTrain(), row = rowOf(current);
+  for (const button of $$("#train, #improve")) disable(button, why);
+  $("#why").textContent = why;
+  $("#improve").textContent = teaching() ? `Improve with ${counted(teaching(), "scan")}` : "Improve";
+  disable($("#withdraw"), row?.reviewed ? "" : "This scan has no correction");
+  for (const button of $$("[data-mark]")) button.ariaPressed = button.dataset.mark === row?.mark;
+  for (const button of $$("nav button")) {
+    button.ariaCurrent = button.dataset.go === step;
+    button.ariaDisabled = !isPossible(button.dataset.go);
+  }
+  showProgress(study, job, (run) => start("predict", { run }));
+  showResults(study, job);
+  showNotices(study, job, step === "review" && Boolean(row) && row.run !== shownRun, actions);
+}
+
+/** Nothing in the viewer changes, so this may happen while the user draws. */
+async function look() {
+  const turn = ++asked, latest = await json("/api/job"), answer = await json("/api/study");
+  if (turn !== asked) return;
+  [study, job] = [answer, latest];
+  if (step) showList(), showButtons();
+}
+
+/** What can be done about a scan that cannot be shown. */
+function remedies(row, hasFailed = false) {
+  const isLeftOut = row.mark === "left out";
+  if (row.gone) return [["Remove it from the study", () => actions.remove([row.name])]];
+  if (row.state === "copy") return [];
+  const maySegment = step === "review" && !isLeftOut && !hasFailed && !isRunning(job);
+  return [
+    row.state === "not counted" && ["Back to the prediction", withdraw],
+    maySegment && !hasResult(row) && [row.cause ? "Try it again" : "Segment it", actions.segment],
+    [isLeftOut ? "Take it back in" : "Leave it out", () => mark("left out").then(() => show(row.name))],
+  ].filter(Boolean);
+}
+
+function showPlaceholder(row) {
+  if (row) {
+    const title = row.gone ? `The file of ${row.name} is gone` : `${row.name} has no result`;
+    veil(
+      title,
+      row.cause || (row.gone ? "Put the file back, or remove the scan." : "It is not segmented yet."),
+      remedies(row),
+    );
+  } else if (step === "review") veil("Choose a scan on the left");
+  else {
+    const text = "A typical scan teaches best. Let StyleSeg suggest one, or choose one on the left.";
+    veil("Label one scan, and StyleSeg segments the others", text, [["Suggest a scan to label", advise]]);
+  }
+}
+
+async function show(name, frame = undefined) {
+  const row = rowOf(name), isResult = step === "review" && hasResult(row), hasEarlier = isResult && row.kept !== null;
+  [current, shownRun] = [row?.name ?? null, row?.run];
+  highlight(current);
+  history.replaceState(null, "", `#${new URLSearchParams({ step, ...row && { scan: name } })}`);
+  $("#scan-name").textContent = current ?? "";
+  $("#compare").hidden = !hasEarlier;
+  $("#picture").src = $("#large img").src = isResult && !row.gone ? scanAddress(name, "picture") : "data:,";
+  const doubts = isResult ? [study.warning, row.reason && `${row.reason}.`, ...row.warnings].filter(Boolean) : [];
+  Object.assign($("#flag"), { hidden: !doubts.length, textContent: doubts.map(sentence).join(" ") });
+  if (row && !row.gone && step === "label") await openScan(name, "atlas", false, frame ?? drawnOf(name)?.frame);
+  else if (isResult && !row.gone) await openScan(name, "prediction", hasEarlier, frame);
+  else if (await closeScan()) showPlaceholder(row);
   showButtons();
-  const wanted = name ??
-    (step === "label" ? study.drawn[0]?.name : rows.find((row) => !row.failed && !row.mark)?.name ?? rows[0]?.name);
-  if (step === "results" && !isRunning(job)) job = await json("/api/job", "POST", { kind: "predict" });
-  await show(rows.find((row) => row.name === wanted) ?? null);
+}
+
+const isPossible = (one) => ["label", "train", ...study.predicted ? ["review", "results"] : []].includes(one);
+
+/** Each step has an entry in the browser's history, unless it is the browser that `isReturning` to it. */
+async function go(next, { scan, frame, isReturning = false } = {}) {
+  await open.drawing?.saved();
+  await look();
+  if (!isPossible(next)) return tell("There are no results yet. Label a scan, and train on it.");
+  if (next !== step && step && !isReturning) history.pushState(null, "");
+  document.body.dataset.step = step = next;
+  showList(true);
+  const unmarked = study.rows.find((row) => hasResult(row) && !row.mark && !row.gone) ?? study.rows[0];
+  const usual = { label: study.drawn[0]?.name, review: unmarked?.name }[step];
+  await show(usual === undefined && !scan ? null : scan ?? usual, frame);
 }
 
 function nextScan(direction) {
-  const listed = rows.filter((row) => !row.node.parentNode.hidden), next = listed[listed.indexOf(current) + direction];
-  if (next) show(next);
+  const name = neighbour(current, direction);
+  if (name) show(name);
 }
 
 async function start(kind, details = {}, query = "") {
   await open.drawing?.saved();
   await json(`/api/job${query}`, "POST", { kind, ...details });
+  mayEndTraining = false;
   await go("train");
 }
 
+const confirmed = async (title, text, answer) => await ask(title, text, ["Go back", answer]) === 1;
+
+async function mayReplacePaused() {
+  const text = "A paused training has not finished. A new one takes its place, and starts from the beginning.";
+  return !study.unfinished || study.outdated || await confirmed("End the paused training?", text, "End it");
+}
+
+/** The labels that an unfinished training learns from must stay as they are, or it cannot go on. */
+async function mayChangeLabels() {
+  const isInUse = step === "label" && study.unfinished && !study.outdated && study.plan.atlases.includes(current);
+  if (!isInUse || mayEndTraining) return true;
+  const text = isRunning(job)
+    ? "The running training learns from these labels. If you change them, its results will be out of date."
+    : "The paused training learns from these labels. If you change them, it cannot go on, and you must train again.";
+  return mayEndTraining = await confirmed("Change the labels that are being learned?", text, "Change them");
+}
+
 async function train() {
-  const blank = open.drawing.structures.filter((_, at) => !open.counts.sizes[at + 1]).map((one) => one.name);
-  if (
-    blank.length &&
-    await ask("Some structures have no labels", `These will not be learned: ${blank.join(", ")}.`, [
-        "Go back",
-        "Train",
-      ]) !== 1
-  ) return;
-  const text = `That replaces the run in ${study.runs[0]}. To build on it, correct its results instead.`;
-  if (study.runs.length && await ask("Train from nothing?", text, ["Go back", "Replace it"]) !== 1) return;
-  await start("train", { atlas: current.name }, `?frame=${open.drawing.frame}`);
+  const { drawing, counts } = open, blank = drawing.structures.filter((_, at) => !counts.sizes[at + 1]);
+  const names = blank.map((one) => one.name).join(", "), reviewed = study.rows.filter((row) => row.reviewed).length;
+  if (names && !await confirmed("Some structures have no labels", `These will not be learned: ${names}.`, "Train")) {
+    return;
+  }
+  const text =
+    "A new model is trained on these labels. The present run and its results stay, and you can go back to them." +
+    (reviewed
+      ? ` You have reviewed ${
+        counted(reviewed, "scan")
+      }. If the labels have changed, you then choose whether to keep those corrections or to withdraw them.`
+      : "");
+  if (study.trained && !await confirmed("Train again from the beginning?", text, "Train again")) return;
+  if (await mayReplacePaused()) await start("train", { atlas: current }, `?frame=${drawing.frame}`);
 }
 
 async function advise() {
-  $("#advise").hidden = true;
   veil("Comparing the scans…", "This can take a minute.");
   const { name, telling } = await json("/api/advice", "POST").catch((error) => {
     if (!current) veil("The scans cannot be compared", error.message);
     return {};
   });
-  const row = step === "label" && rows.find((one) => one.name === name);
-  if (!row) return;
-  row.note ||= "Suggested";
-  describe(row);
-  if (current) return;
-  await show(row);
+  suggested = name;
+  showList();
+  if (current || !name || step !== "label") return;
+  await show(name);
   if (!telling) {
-    tell("These scans hardly align, so the advice is weak. If this one's organ is cut off or unusual, take another.");
+    tell(
+      "These scans hardly align, so the suggestion is weak. If this one's organ is cut off or unusual, choose another.",
+    );
   }
 }
 
+/** Pressing a mark again takes it back. */
 async function mark(wanted) {
-  const row = current, { drawing } = open, mark = row.mark === wanted ? "" : wanted;
-  await drawing.saved();
+  const row = rowOf(current), { drawing } = open;
+  await drawing?.saved();
   try {
-    await json(scanAddress(row.name, "mark"), "PUT", { mark, version: drawing.version });
+    const sent = { mark: row.mark === wanted ? "" : wanted, version: drawing?.version };
+    row.mark = (await json(scanAddress(row.name, "mark"), "PUT", sent)).mark;
   } catch (error) {
     if (error.status !== CONFLICT) throw error;
-    await show(row);
-    return tell("These labels were changed elsewhere, and are now loaded again. Look at them before you mark them.");
+    await look();
+    await show(row.name);
+    return tell("These labels have changed, and are now loaded again. Look at them before you mark them.");
   }
-  row.mark = mark;
-  describe(row);
-  showButtons();
+  if (drawing && drawing === open.drawing && !drawing.isUnsaved) await drawing.reload();
+  await look();
 }
 
-async function poll() {
-  if (isRunning(job)) {
-    try {
-      const latest = await json("/api/job");
-      [study, job] = [await json("/api/study"), latest];
-      showButtons();
-      if (step === "review" && !isRunning(job)) await go(step, current?.name);
-    } catch (error) {
-      tell(error.message);
+async function withdraw() {
+  const { drawing } = open, name = current;
+  await drawing?.saved();
+  await json(scanAddress(name, "correction"), "DELETE");
+  await look();
+  if (name !== current) return;
+  await (drawing && drawing === open.drawing ? drawing.reload() : show(name));
+  tell("This is the plain prediction again. A copy of your correction is kept in the folder .styleseg/saved.");
+}
+
+async function settleOlder(keep) {
+  await open.drawing?.saved();
+  await json("/api/older-corrections", "PUT", { keep });
+  await look();
+  if (step === "review") await show(current);
+}
+
+const namesOf = (test) => study.rows.filter(test).map((row) => row.name);
+const actions = {
+  segment: () => start("predict"),
+  reopen: () => show(current),
+  keep: () => settleOlder(true),
+  withdraw: () => settleOlder(false),
+  async remove(names = namesOf((row) => row.gone)) {
+    for (const name of names) await json(`/api/scans/${encodeURIComponent(name)}`, "DELETE");
+    await look();
+    if (names.includes(current)) await show(null);
+  },
+  async leaveOut() {
+    for (const name of namesOf((row) => !row.gone && row.state === "not segmented")) {
+      await json(scanAddress(name, "mark"), "PUT", { mark: "left out" });
     }
-  }
-  setTimeout(poll, POLL_MS);
+    await look();
+  },
+};
+
+function complain(error) {
+  tell(error.message, error.isUnreachable ? "server" : "");
 }
 
-addEventListener("unhandledrejection", (event) => tell(event.reason.message));
+async function poll(count = 1) {
+  try {
+    const before = job, wasRunning = isRunning(job);
+    if (wasRunning) job = await json("/api/job"), showButtons();
+    const hasMovedOn = wasRunning && (job.state !== before.state || job.number !== before.number);
+    if (hasMovedOn || (count % POLLS_A_LOOK === 0 && !document.hidden)) await look();
+  } catch (error) {
+    complain(error);
+  }
+  setTimeout(poll, POLL_MS, count + 1);
+}
+
+function place() {
+  const hash = new URLSearchParams(location.hash.slice(1));
+  return { wanted: hash.get("step"), scan: hash.get("scan") ?? undefined };
+}
+
+addEventListener("unhandledrejection", (event) => complain(event.reason));
+for (const action of ["pointerdown", "keydown"]) {
+  addEventListener(action, (event) => event.target.closest?.("#message") || resolved(), { capture: true });
+}
+addEventListener("popstate", () => go(place().wanted ?? "label", { scan: place().scan, isReturning: true }));
+addEventListener("focus", () => study && look());
+server.addEventListener("answered", () => resolved("server"));
 $("#message button").onclick = () => tell("");
 for (const button of $$("[data-go]")) button.onclick = () => go(button.dataset.go);
 for (const button of $$("[data-mark]")) button.onclick = () => mark(button.dataset.mark);
 $("#search").oninput = search;
-$("#advise").onclick = advise;
 $("#train").onclick = train;
-$("#improve").onclick = () => start("improve");
+$("#improve").onclick = async () => await mayReplacePaused() && start("improve");
+$("#withdraw").onclick = withdraw;
 $("#resume").onclick = () => start("resume");
-$("#stop").onclick = () => json("/api/job", "DELETE");
+$("#stop").onclick = async () => (job = await json("/api/job", "DELETE"), showButtons());
+$("#discard").onclick = async () => {
+  const text = "What it has learned so far is deleted. Your labels, your corrections and any finished run stay.";
+  if (await confirmed("Give up this training?", text, "Give it up")) await json("/api/training", "DELETE").then(look);
+};
 $("#next").onclick = () => nextScan(1);
 $("#enlarge").onclick = () => $("#large").showModal();
 startKeys(nextScan);
 
-[study, job] = await Promise.all([json("/api/study"), json("/api/job")]);
+await look();
+server.study = study.id;
 $("#title").textContent = study.title;
-await startEditor(onDrawing).catch(() => {
-  veil(
-    "This browser cannot show scans",
-    "The viewer needs WebGL 2. Switch it on, or take a recent Chrome, Edge, Firefox or Safari.",
-  );
+await startEditor({
+  changed: () => showButtons(),
+  saved: () => look().catch(complain),
+  failed: (error) =>
+    veil(`${current} cannot be shown`, error.message, rowOf(current) ? remedies(rowOf(current), true) : []),
+  mayChangeLabels,
+}).catch(() => {
+  const text = "The viewer needs WebGL 2. Switch it on, or use a recent Chrome, Edge, Firefox or Safari.";
+  veil("This browser cannot show scans", text);
   throw new Error("The viewer needs WebGL 2.");
 });
-const asked = new URLSearchParams(location.hash.slice(1));
-const usual = isRunning(job) || study.unfinished
-  ? "train"
-  : study.predicted
-  ? "review"
-  : study.trained
-  ? "train"
-  : "label";
-const possible = ["label", "train", ...study.predicted ? ["review", "results"] : []];
 poll();
-await go(possible.includes(asked.get("step")) ? asked.get("step") : usual, asked.get("scan") ?? undefined);
+const draft = drafts().find((one) => rowOf(one.name)), { wanted, scan } = place();
+const isTraining = isRunning(job) || isPending(study) || (study.trained && !study.predicted);
+if (draft) await go(draft.kind === "atlas" ? "label" : "review", { scan: draft.name, frame: draft.frame });
+else await go(isPossible(wanted) ? wanted : isTraining ? "train" : study.predicted ? "review" : "label", { scan });

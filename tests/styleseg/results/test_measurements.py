@@ -41,7 +41,7 @@ def assert_as_libraries_have_it(rows, image, labels):
             shapes.GetPerimeter(id_),
         ]
         expected += [pieces, ndimage.mean(values, ids, id_), own.std(ddof=1), ndimage.median(values, ids, id_)]
-        assert pieces > 1 and list(row.values())[3:] == pytest.approx(expected, rel=1e-4, abs=1e-4)
+        assert pieces > 1 and list(row.values())[3:12] == pytest.approx(expected, rel=1e-4, abs=1e-4)
     assert rows[2]["volume_mm3"] == rows[2]["components"] == 0 and np.isnan(rows[2]["mean"])
 
 
@@ -67,6 +67,9 @@ def test_each_statistic_equals_simpleitks_or_scipys_on_the_scan_and_on_another_m
         ("sub-01/ses-pre/anat/sub-01_ses-pre_T1w.nii", ("01", "pre")),
         ("sub-x2/T1.nii", ("x2", "")),
         ("OASIS_OAS1_0007_MR2/aligned_norm.nii.gz", ("OAS1_0007", "MR2")),
+        ("sub-cortical/pet/p0_pet.nii", ("", "")),
+        ("sub-cortical/p0.nii", ("", "")),
+        ("sub-anna/anat/T1w.nii", ("anna", "")),
         ("club-1/ses-1.nii", ("", "")),
     ],
 )

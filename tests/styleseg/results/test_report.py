@@ -3,32 +3,39 @@ import os
 import shlex
 import shutil
 import subprocess
+from dataclasses import replace
 from urllib.parse import unquote
 
 import pytest
 from PIL import Image
 
 from data_util.pictures import save_picture
-from styleseg.results.outputs import Origin, Outputs, ScanRecord
-from styleseg.results.report import write_report
+from styleseg.results.report import report
 from styleseg.run.folder import Run
+from styleseg.study.model import Measured, Prediction, Scan, Source, stamp_of
+from styleseg.study.runs import choose_run
+from styleseg.study.snapshot import Snapshot
+from styleseg.study.store import Study
 from tests.format_1 import recipe
 from tests.support import tree
 
 
 @pytest.mark.skipif(not shutil.which("chromium") and not os.environ.get("CI"), reason="needs Chromium")
 def test_a_report_of_500_scans_works_in_a_browser(tmp_path):
-    outputs, names = Outputs(tmp_path), ["<img src=x onerror=document.title='run'>", *(f"scan {i}" for i in range(499))]
+    study, names = Study(tmp_path), ["<img src=x onerror=document.title='run'>", *(f"scan {i}" for i in range(499))]
+    run, scans = Run(recipe.write_run(tmp_path / "it's mine")), tree(tmp_path / "my $scans", "a.nii")
+    choose_run(study, run)
+    study.change_requests(inputs=[str(scans)])
     for index, name in enumerate(names):
-        outputs.path(name).touch()
-        qc = {"quality": 1 - index / 500, "flag": int(index == 7), "reason": "odd"}
-        more = {"volumes": {"Liver": 900 if index == 30 else 100 + index % 7}, "slices": [4, 5, 6, 7]}
-        outputs.update(ScanRecord(name, f"{name}.nii", "run", Origin("id", "segmentation", [], None), qc, **more))
+        quality = [{"quality": 1 - index / 500, "flag": int(index == 7), "reason": "odd"}]
+        prediction = Prediction("", run.outcome.id, "run", "segmentation", None, [], {}, quality)
+        rows = [{"frame": None, "structure": "Liver", "volume_mm3": 900 if index == 30 else 100 + index % 7}]
+        source = Source(name, str(scans / "a.nii"), [], 0, [""], stamp_of(scans / "a.nii"))
+        record = Scan(str(index), None, [source], predictions=[prediction], shown=0)
+        study.save(replace(record, measured=Measured("", rows, "", [4, 5, 6, 7])), None)
     for kind in ("stack.jpg", "png"):
-        save_picture(Image.new("L", (30, 80)), outputs.picture("scan 498", kind))
-    outputs.remember_inputs([tree(tmp_path / "my $scans", "a.nii")])
-    run = Run(recipe.write_run(tmp_path / "it's mine"))
-    write_report(outputs, run)
+        save_picture(Image.new("L", (30, 80)), study.picture("scan 498", kind))
+    report(Snapshot.of(study)).dump(str(tmp_path / "report.html"), "utf-8")
     probe = """<script>
         const shown = () => [...document.querySelectorAll(".scan:not([hidden]) h3")].map(h => h.textContent);
         const seen = [shown()];

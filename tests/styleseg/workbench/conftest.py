@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from styleseg.workbench.routes import Workbench
-from styleseg.workbench.study import Study
+from styleseg.workbench.workspace import Workspace
 from tests.support import cli
 
 
@@ -17,11 +17,11 @@ def _client(study):
 def blank(cohort, tmp_path, monkeypatch):
     """A workbench on scans of which nothing is labelled."""
     monkeypatch.chdir(tmp_path)
-    return _client(Study(cohort / "imagesTs", None, None, None))
+    return _client(Workspace(cohort / "imagesTs", None, None, None))
 
 
 @pytest.fixture
 def reviewing(cohort, trained, once, run, tmp_path):
     """One on the test scans, as the commands have predicted them into out/."""
     predicted = once("reviewed", lambda folder: cli("predict", cohort / "imagesTs", "--run", trained, "--out", folder))
-    return _client(Study(cohort / "imagesTs", run, shutil.copytree(predicted, tmp_path / "out"), None))
+    return _client(Workspace(cohort / "imagesTs", run, shutil.copytree(predicted, tmp_path / "out"), None))

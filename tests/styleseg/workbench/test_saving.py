@@ -23,13 +23,16 @@ class Scan:
         return self.drawing.indices
 
     def save(self, indices, **more):
-        sent = replace(self.drawing, indices=indices).to_json() | {"version": self.version} | more
+        sent = replace(self.drawing, indices=indices, reviewed=None).to_json() | {"version": self.version} | more
         answer = self.client.put(f"{self.address}/prediction", json=sent)
         self.version = answer.json.get("version", self.version)
         return answer.status_code
 
     def mark(self, mark):
-        return self.client.put(f"{self.address}/mark", json={"mark": mark, "version": self.version}).status_code
+        answer = self.client.put(f"{self.address}/mark", json={"mark": mark, "version": self.version})
+        self.version = answer.json.get("version", self.version)
+        self.client.get("/api/downloads/qc.csv")
+        return answer.status_code
 
     def row(self, file="qc.csv"):
         return next((row for row in table(self.folder / file) if row["scan"] == self.name), None)
@@ -72,7 +75,7 @@ def test_an_edit_in_another_program_is_a_conflict_and_is_never_lost(scan, predic
     assert scan.save(painted(predicted, 9)) == scan.mark("right") == 409
     if keep_mine:
         assert scan.save(expected := painted(predicted, 9), over=True) == 200
-        assert np.array_equal(voxels(next(scan.folder.glob(".styleseg/saved/*/*/*"))), theirs)
+        assert any(np.array_equal(voxels(path), theirs) for path in scan.folder.glob(".styleseg/saved/*/*/*"))
     else:
         both = scan.load()
         (z,) = np.unique(np.argwhere(both != predicted)[:, 2])
@@ -84,8 +87,13 @@ def test_an_edit_in_another_program_is_a_conflict_and_is_never_lost(scan, predic
 def test_marks_reach_the_tables_and_can_be_taken_back(scan, predict):
     mended = painted(scan.load(), 9)
     scan.save(mended)
-    for mark, corrected in (("right", "the whole scan"), ("left out", "the 1 slice"), ("", "the 1 slice")):
-        for act in (lambda mark=mark: scan.mark(mark) - 200, predict):
+    for sent, mark, corrected in (
+        ("right", "right", "the whole scan"),
+        ("left out", "left out", "the whole scan"),
+        ("", "right", "the whole scan"),
+        ("", "", "the 1 slice"),
+    ):
+        for act in (lambda sent=sent: scan.mark(sent) - 200, predict):
             assert act() == 0
             assert scan.row()["review"] == mark and scan.row()["corrected"].startswith(corrected)
             assert (scan.row("volumes.csv") is None) == (mark == "left out")

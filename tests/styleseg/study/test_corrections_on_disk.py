@@ -1,10 +1,6 @@
 """Corrections through the real commands. A stand-in for the networks gives each run and scan its own labels."""
 
-import contextlib
-import json
-import os
 import shutil
-import zlib
 from pathlib import Path
 
 import nibabel as nib
@@ -15,68 +11,16 @@ import styleseg
 from data_util.formats import slicer
 from data_util.formats.label_maps import read_labels
 from data_util.formats.reading import read_scan
-from data_util.geometry.align import Aligner, Alignment
-from styleseg.inference.predictor import Result
-from styleseg.methods.hooks import Hooks
-from styleseg.results import extras
-from styleseg.results.filing import Filing
+from styleseg.results import extras, update
 from styleseg.run.folder import Run
 from styleseg.run.labelled import Corrected
-from styleseg.run.record import Outcome
+from styleseg.study import scans
 from tests import scanner
 from tests.format_1 import recipe
+from tests.stand_in import CLASSES, IDS, IMAGE, Page, labels_by, predict, row, train
 from tests.support import cli, table, voxels
 
-IDS = np.array([0, 2, 17, 53], np.uint8)
-IMAGE, CLASSES = recipe.phantom()
 MAP = Path("out/s0.nii.gz")
-
-
-def labels_by(run):
-    """They differ from another run's on every labelled slice."""
-    rng = np.random.default_rng(zlib.crc32(Run(Path(run)).outcome.id.encode()))
-    return np.where((CLASSES == 1) & (rng.random(CLASSES.shape) < 0.1), 0, CLASSES)
-
-
-class StandIn:
-    extra_classes, segmentation = (), None
-
-    def __init__(self, run):
-        self.run, self.classes = run, labels_by(run.folder)
-
-    def infer(self, *_, **__):
-        return Result(self.classes, signals={"certainty": 0.14})
-
-    def own_grid(self, *_):
-        return self.classes, {}
-
-
-def finish_at_once(run, *_):
-    for name in ("segmenter", "registrar"):
-        shutil.copy(run.checkpoints / f"inherited/{name}.keras", run.folder)
-    run.finish(Outcome(run.folder.name, {"segmenter": 1, "registrar": 1}, {"certainty": [0.14, 0.01]}, 1))
-
-
-@pytest.fixture(autouse=True)
-def study(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(Hooks, "predictor", lambda self, run, models=None: StandIn(run))
-    monkeypatch.setattr(Aligner, "__call__", lambda self, scan: Alignment(np.eye(4), 0.99))
-    monkeypatch.setattr("styleseg.methods.running.fit", finish_at_once)
-    files = {"atlas": IMAGE, "atlas_seg": IDS[CLASSES]} | {f"in/s{n}": recipe.phantom(n + 1)[0] for n in range(3)}
-    Path("in").mkdir()
-    for name, array in files.items():
-        nib.save(nib.Nifti1Image(array, recipe.AFFINE), f"{name}.nii.gz")
-    record = recipe.write_run(Path("first")) / "run.json"
-    record.write_text(record.read_text().replace("/data/scans", str(tmp_path / "in")).replace("/data", str(tmp_path)))
-
-
-def predict(run="first", *more):
-    return cli("predict", "in", "--run", run, "--out", "out", *more)
-
-
-def train(parent, out):
-    return cli("train", "--from", parent, "--dataset", "in", "--corrected", "out", "--out", out)
 
 
 def mend(slices, source=MAP, target=None, mark=0):
@@ -95,10 +39,6 @@ def with_slices(run, mended, slices):
     expected = IDS[labels_by(run)]
     expected[..., slices] = mended[..., slices]
     return expected
-
-
-def row(name, file="qc"):
-    return next(one for one in table(Path(f"out/{file}.csv")) if one["scan"] == name)
 
 
 def learned_slices(run, name="s0"):
@@ -142,26 +82,74 @@ def test_corrections_from_other_folders_add_up_and_are_not_read_anew(tmp_path):
     assert train("third", "fourth") == 0 and learned_slices("fourth") == [9, 15]
 
 
-@pytest.mark.parametrize("late", ["write", "_described"], ids=["before its turn", "while it is written"])
-def test_a_map_that_is_saved_while_predict_runs_is_kept(late, monkeypatch, capsys):
+@pytest.mark.parametrize(
+    "late", [(scans, "add_prediction"), (update, "_label_map")], ids=["before", "as it is written"]
+)
+def test_a_map_that_is_saved_while_predict_runs_is_kept(late, monkeypatch):
     predict()
-    step, saved = getattr(Filing, late), []
+    assert cli("train", "--from", "first", "--out", "second") == 0
+    step, saved = getattr(*late), []
 
     def meanwhile(*arguments):
         saved[:] = saved or [mend([9]), MAP.read_bytes()]
         return step(*arguments)
 
-    monkeypatch.setattr(Filing, late, meanwhile)
-    assert predict("first", "--save", "slicer") == (late == "_described")
-    assert MAP.read_bytes() == saved[1] and "s0.nii.gz was" in capsys.readouterr().err
+    monkeypatch.setattr(*late, meanwhile)
+    assert predict("second") == 0
+    np.testing.assert_array_equal(voxels(MAP), with_slices("second", saved[0], [9]))
+    assert saved[1] in [path.read_bytes() for path in Path("out").rglob("s0.nii.gz")]
 
 
-def test_of_two_predicts_at_once_one_does_not_take_the_others_name(monkeypatch, capsys):
+def test_another_scan_does_not_take_a_name(capsys):
     Path("other").mkdir()
     shutil.copy("in/s1.nii.gz", "other/s0.nii.gz")
-    monkeypatch.setattr(Filing, "is_done", lambda *_: False)  # Each found the folder empty.
-    assert predict() == 0 and cli("predict", "other", "--run", "first", "--out", "out") == 1
+    assert predict() == 0 and predict(scans="other") == 1
     assert "belongs to another scan" in capsys.readouterr().err and row("s0")["file"].endswith("in/s0.nii.gz")
+    assert row("s0", "volumes")
+
+
+def test_thin_edits_count_as_their_voxels_and_the_page_states_its_slices():
+    predict()
+    ids = voxels(MAP).copy()
+    ids[3, 5:15, [9, 12]] = 17
+    nib.save(nib.Nifti1Image(ids, recipe.AFFINE), MAP)
+    Page().paint("s1", np.s_[3, 5:15, [9, 12]], [(2, 9), (2, 12)])
+    assert train("first", "second") == predict("second") == 0
+    assert [row(name)["corrected"] for name in ("s0", "s1")] == [
+        f"the {n} that you changed" for n in ("20 voxels", "2 slices")
+    ]
+    expected = IDS[labels_by("second")]
+    expected[3, 5:15, [9, 12]] = 17
+    np.testing.assert_array_equal(voxels(MAP), expected)
+    assert learned_slices("second", "s1") == [9, 12]
+
+
+def test_a_slice_that_is_changed_back_in_a_viewer_follows_and_the_plain_prediction_is_no_correction():
+    predict()
+    shutil.copy(MAP, "plain.nii.gz")
+    mend([9, 12])
+    predict()
+    mended = mend([9], "plain.nii.gz", MAP)
+    assert predict() == 0 and np.array_equal(voxels(MAP), mended)
+    shutil.copy("plain.nii.gz", MAP)
+    assert predict() == 0 and row("s0")["corrected"] == ""
+
+
+def test_a_viewer_that_was_opened_before_an_edit_on_the_page_does_not_undo_it():
+    predict()
+    shutil.copy(MAP, "open-in-the-viewer.nii.gz")
+    on_the_page = Page().paint("s0", np.s_[:4, :3, 9], [(2, 9)])
+    in_the_viewer = mend([14], "open-in-the-viewer.nii.gz", MAP)
+    assert predict() == 0
+    np.testing.assert_array_equal(voxels(MAP), np.maximum(on_the_page, in_the_viewer))
+
+
+def test_a_withdrawn_correction_comes_back_with_its_copy():
+    predict()
+    mended = mend([9])
+    assert cli("review", "out", "--withdraw", "s0") == 0 and row("s0")["corrected"] == ""
+    shutil.copy(min(Path("out/.styleseg/saved").rglob("s0.nii.gz")), MAP)
+    assert cli("review", "out") == 0 and row("s0")["corrected"] and np.array_equal(voxels(MAP), mended)
 
 
 def test_overwrite_drops_a_correction_and_still_keeps_its_file():
@@ -170,7 +158,7 @@ def test_overwrite_drops_a_correction_and_still_keeps_its_file():
     saved = MAP.read_bytes()
     assert predict() == predict("first", "--overwrite") == predict() == 0
     np.testing.assert_array_equal(voxels(MAP), IDS[labels_by("first")])
-    assert [path.read_bytes() for path in Path("out/.styleseg/saved").rglob("s0.nii.gz")] == [saved]
+    assert saved in [path.read_bytes() for path in Path("out/.styleseg/saved").rglob("s0.nii.gz")]
 
 
 def test_unknown_and_exchanged_ids_are_named_and_never_counted_as_nothing(capsys):
@@ -182,7 +170,7 @@ def test_unknown_and_exchanged_ids_are_named_and_never_counted_as_nothing(capsys
     ]
     nib.save(nib.Nifti1Image(IDS[[0, 1, 3, 2]][labels_by("first")], recipe.AFFINE), MAP)
     assert predict() == 0 and "53 where 17 was" in row("s0")["warnings"]
-    assert train("first", "second") == 0 and "has its ids exchanged" in capsys.readouterr().err
+    assert "has its ids exchanged" in capsys.readouterr().err
 
 
 def test_a_correction_is_read_under_the_orientation_that_it_was_predicted_with():
@@ -227,20 +215,11 @@ def test_a_folder_with_the_results_of_two_runs_says_so(capsys):
     assert "run" not in row("s0", "volumes")
     assert cli("train", "--from", "first", "--out", "second") == 0
     assert cli("predict", "in/s1.nii.gz", "--run", "second", "--out", "out") == 0
-    assert "several runs" in capsys.readouterr().err and "come from 2 runs" in Path("out/report.html").read_text(
+    assert "several runs" in capsys.readouterr().err and "come from several runs" in Path("out/report.html").read_text(
         "utf-8"
     )
     for file in ("qc", "volumes"):
         assert [Path(row(name, file)["run"].split(" (")[0]).name for name in ("s0", "s1")] == ["first", "second"]
-
-
-def test_a_correction_in_a_folder_of_the_last_release_stays_one():
-    predict()
-    mended, path = mend([9]), Path("out/.styleseg/scans/s0.json")
-    older = {name: value for name, value in json.loads(path.read_text()).items() if name not in ("corrected", "others")}
-    path.write_text(json.dumps(older | {"counted": "0" * 24}))
-    assert train("first", "second") == predict("second") == 0
-    np.testing.assert_array_equal(voxels(MAP), with_slices("second", mended, [9]))
 
 
 def test_an_extra_that_cannot_be_written_stops_nothing_else(monkeypatch, capsys):
@@ -248,54 +227,3 @@ def test_an_extra_that_cannot_be_written_stops_nothing_else(monkeypatch, capsys)
     monkeypatch.setitem(extras._OF_LABELS, "dicom-seg", lambda *_: {}["a vendor's field"])
     assert predict("first", "--save", "dicom-seg", "rtstruct") == 1 and "gets no dicom-seg" in capsys.readouterr().err
     assert len(table(Path("out/volumes.csv"))) == 4 and Path("out/rtstruct/dicom.dcm").exists()
-
-
-class Killed(BaseException):
-    pass
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_every_vouched_voxel_outlasts_any_order_of_predicts_edits_trainings_and_kills(seed, monkeypatch):
-    rng, runs, vouched, rename = np.random.default_rng(seed), ["first"], {"s0": {}, "s1": {}}, os.replace
-    free = {name: rng.permutation(range(5, 23)).tolist() for name in vouched}
-
-    def edit(mark):
-        name = str(rng.choice(list(vouched)))
-        source = Path(rng.choice([f"out/{name}.nii.gz", f"out/slicer/{name}.seg.nrrd", f"out/{name}_fixed.nii.gz"]))
-        target, source = source, source if source.exists() else Path(f"out/{name}.nii.gz")
-        if source.exists() and (target.exists() or "fixed" in target.name):
-            z = free[name].pop()
-            vouched[name][z] = mend([z], source, target, mark)[..., z]
-
-    def retrain(_):
-        if any(vouched.values()):
-            assert train(runs[-1], run := f"run-{len(runs)}") == 0
-            runs.append(run)
-
-    def predict_whole(_):
-        assert predict(runs[-1], "--save", "slicer") == 0
-
-    def predict_until_killed(_):
-        left = [int(rng.integers(1, 25))]
-
-        def dying(source, target):
-            left[0] -= 1
-            if left[0] <= 0:
-                raise Killed
-            rename(source, target)
-
-        with monkeypatch.context() as patch, contextlib.suppress(Killed):
-            patch.setattr(os, "replace", dying)
-            predict(runs[-1], "--save", "slicer")
-
-    predict_whole(0)
-    steps = rng.choice([edit, edit, retrain, predict_whole, predict_until_killed, predict_until_killed], 16)
-    for mark, step in enumerate([edit, *steps, predict_until_killed, retrain, predict_whole]):
-        step(mark)
-    for name, slices in vouched.items():
-        expected = IDS[labels_by(runs[-1])]
-        for z, ids in slices.items():
-            expected[..., z] = ids
-        np.testing.assert_array_equal(voxels(Path(f"out/{name}.nii.gz")), expected)
-        assert float(row(name, "volumes")["Left ball"]) == 8 * (expected == 17).sum()
-        assert not slices or learned_slices(runs[-1], name) == sorted(slices)

@@ -1,0 +1,30 @@
+"""List the scans in a folder of predictions, change their marks and corrections, and update every output."""
+
+import argparse
+from typing import Any
+
+_FOR_SCANS = {
+    "--right": "mark these scans' current labels as right",
+    "--leave-out": "leave these scans out of the tables, the report and training",
+    "--unmark": "take back these scans' last mark",
+    "--withdraw": "withdraw these scans' corrections, and go back to the plain prediction",
+    "--keep": "keep these scans' corrections, which were made under earlier labels of the atlas",
+    "--remove": "remove these scans from the study, such as those whose files are gone",
+}
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("predictions", help="the --out folder of predict")
+    for option, job in _FOR_SCANS.items():
+        add(option, nargs="+", action="extend", metavar="SCAN", help=job)
+    add("--run", metavar="RUN", help="go back to the results of this run: its folder or its id")
+    add("--forget", nargs="+", action="extend", metavar="WHAT", help="stop making maps, bids or a word of --save")
+
+
+def run(orientation: str | None = None, **options: Any) -> None:
+    from styleseg.reviewing import review
+    from styleseg.scoring.tables import show
+
+    if rows := review(**options):
+        show(f"The scans in {options['predictions']}", rows)

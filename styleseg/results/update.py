@@ -1,0 +1,214 @@
+"""Bring every derived file up to date with the study's record. All commands and the workbench end by calling this."""
+
+import functools
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from data_util.datasets.case import file_hash
+from data_util.datasets.discover import EXTRAS
+from data_util.errors import InputError, noted, within_memory
+from data_util.files.atomic import StorageError, replacing, write_text
+from data_util.files.text import write_csv
+from data_util.formats.label_maps import read_labels
+from data_util.pictures import Zoomed, save_picture
+from data_util.volume import split
+from styleseg.results import derivatives, extras
+from styleseg.results.maps import measured_on
+from styleseg.results.measurements import measured
+from styleseg.results.paragraph import about_results
+from styleseg.results.report import report
+from styleseg.results.tables import tables
+from styleseg.run.unpacking import METHODS_TEXT
+from styleseg.study import outputs
+from styleseg.study.edits import Namesakes, find_namesakes, ids_in
+from styleseg.study.maps import notice_changes
+from styleseg.study.model import LABEL_MAP, Measured, Requests, Source
+from styleseg.study.open_scan import OpenScan, opened
+from styleseg.study.review import take_in_edits
+from styleseg.study.snapshot import Snapshot
+from styleseg.study.stamp import stamped
+from styleseg.study.store import Study
+
+WITHOUT_IMAGE = " without its image"  # ends what a measurement was made from, while the scan's file is gone
+
+
+def bring_up_to_date(study: Study) -> list[str]:
+    """Record the user's new edits, and make each file whose source has changed. Gives the problems."""
+    scans, requests, problems = study.scans(removed_too=True), study.requests(), []
+    namesakes = find_namesakes(study, study.folder, scans, [])
+    for record in scans:
+        with opened(study, record.identity) as scan:
+            problems += update_scan(scan, requests, namesakes)
+    with study.lock():  # Shards take turns, so the last to finish leaves the tables whole.
+        now = Snapshot.of(study)
+        for name, rows in tables(now).items():
+            is_optional = name == "changes.csv" or (name == "maps.csv" and not now.requests.maps)
+            if len(rows) > 1 or not is_optional or (study.folder / name).exists():
+                write_csv(study.folder / name, rows)
+        write_text(study.folder / METHODS_TEXT, about_results(now) + "\n")
+        with replacing(study.folder / "report.html") as temporary:
+            report(now).dump(str(temporary), "utf-8", "backslashreplace")
+        if now.run:
+            now.run.table.write_colour_tables(study.folder / "colours")
+            for folder in now.requests.bids:
+                derivatives.describe(Path(folder), now.run, about_results(now))
+    return problems
+
+
+@contextmanager
+def _noting(problems: list[str], source: object) -> Iterator[None]:
+    """A file that cannot be made never stops the others."""
+    try:
+        with within_memory(source):
+            yield
+    except StorageError:
+        raise
+    except InputError as error:
+        problems.extend(error.problems)
+
+
+def update_scan(scan: OpenScan, requests: Requests, namesakes: Namesakes) -> list[str]:
+    """The part of `bring_up_to_date` that concerns one scan alone."""
+    take_in_edits(scan, namesakes)
+    problems = [scan.record.problem] if scan.record.problem else []
+    if not scan.record.is_predicted:
+        return problems
+    steps = [functools.partial(_bids_copies, scan, requests)]
+    if not problems:
+        notice_changes(scan)
+        kinds = dict.fromkeys([*requests.save, *(one.kind for one in scan.record.outputs.values())])
+        steps = [
+            functools.partial(write_label_maps, scan),
+            functools.partial(_measure, scan),
+            *(functools.partial(_measure_map, scan, index) for index in range(len(scan.record.maps))),
+            *(functools.partial(_extra, scan, kind) for kind in kinds if kind in EXTRAS),
+            *steps,
+        ]
+    for step in steps:
+        with _noting(problems, scan.record.sources[0].image):
+            step()
+    return problems
+
+
+def _label_map(scan: OpenScan, source: Source, path: Path) -> None:
+    record = scan.record
+    is_as_predicted = record.reviewed is None or np.array_equal(scan.labels, scan.predicted)
+    if is_as_predicted and source.axes in (None, record.axes):
+        shutil.copyfile(scan.study.stored(record.prediction.file), path)
+        return
+    image = scan.volume_of(source, record.prediction.orientation).as_image(scan.labels)
+    nib.save(stamped(image) if is_as_predicted else image, path)
+
+
+def _is_needed(scan: OpenScan, name: str, kind: str) -> bool:
+    """Whether a label file must be written. One that the user saved with the current labels stays as it is."""
+    record, path = scan.record, scan.study.path(name, kind)
+    if outputs.is_current(scan.study, record, name, kind, record.version):
+        return False
+    if record.reviewed is None or not outputs.is_as_last_read(scan, path):
+        return True
+    try:
+        with noted(quiet=True):
+            saved = ids_in(read_labels(path, record.prediction.orientation, scan.volume), scan.table)
+    except InputError:  # It has the structures of an earlier run.
+        return True
+    if is_the_same := np.array_equal(saved, scan.labels):
+        outputs.adopt(scan, name, kind)
+    return not is_the_same
+
+
+def write_label_maps(scan: OpenScan) -> None:
+    """Under the scan's name, and under that of each copy."""
+    for source in scan.record.sources:
+        if _is_needed(scan, source.name, LABEL_MAP):
+            writers = {scan.study.path(source.name): functools.partial(_label_map, scan, source)}
+            outputs.put(scan, source.name, LABEL_MAP, scan.record.version, writers)
+
+
+def _measure(scan: OpenScan) -> None:
+    """With the report's pictures: of a series, at its largest."""
+    study, record = scan.study, scan.record
+    has_image, made_from = record.sources[0].is_intact, record.measured and record.measured.made_from
+    if has_image and made_from == record.version:
+        if outputs.is_current(study, record, record.name, outputs.PICTURES, record.version):
+            return
+    elif not has_image and made_from in (record.version, record.version + WITHOUT_IMAGE):
+        return
+    table, correction = scan.table.unmerged(), scan.correction(record.reviewed)
+    classes, numbers = table.to_classes(scan.labels), list[int]()
+    writers: Mapping[Path, outputs.Writer] = {}
+    if has_image:
+        largest = int(np.argmax([np.count_nonzero(one) for one in split(classes)]))
+        shown, colours = split(classes)[largest], table.colours()
+        zoomed = Zoomed(scan.volume.frame(largest), shown)
+        shades, lines, numbers = zoomed.stack(colours)
+        pictures = {"jpg": zoomed.three_planes(shown, colours), "stack.jpg": shades, "png": lines}
+        writers = {
+            study.picture(record.name, kind): functools.partial(save_picture, one) for kind, one in pictures.items()
+        }
+    made_from = record.version + ("" if has_image else WITHOUT_IMAGE)
+    rows = measured(scan.volume, classes, table)
+    scan.change(measured=Measured(made_from, rows, correction.extent if correction else "", numbers))
+    outputs.put(scan, record.name, outputs.PICTURES, record.version, writers)
+
+
+def _measure_map(scan: OpenScan, index: int) -> None:
+    record = scan.record
+    other = record.maps[index]
+    if other.measured and other.measured.made_from == record.version:
+        return
+    found = None
+    try:
+        table = scan.table.unmerged()
+        rows = measured_on(other.path, scan.volume, table.to_classes(scan.labels), table, record.prediction.orientation)
+        found = Measured(record.version, rows)
+    finally:  # Rows from earlier labels must not stay.
+        scan.change(maps=[replace(one, measured=found) if one is other else one for one in record.maps])
+
+
+def _extra(scan: OpenScan, kind: str) -> None:
+    """One of --save. The networks' own files come with a prediction, and go when it is no longer the current one."""
+    study, record = scan.study, scan.record
+    if kind in extras.FROM_NETWORKS:
+        found = outputs.paths_of(study, record, record.name, kind).values()
+        if any(one.made_from != record.prediction.file for one in found):
+            outputs.put(scan, record.name, kind, "", {})
+    elif extras.can_have(record, kind) and _is_needed(scan, record.name, kind):
+        try:
+            writers = extras.writers(kind, study.path(record.name, kind), scan.volume, scan.labels, scan.table.segments)
+            outputs.put(scan, record.name, kind, record.version, writers)
+        except InputError:  # A copy of earlier labels must not stay.
+            outputs.put(scan, record.name, kind, "", {})
+            raise
+
+
+def _copy_of_the_label_map(scan: OpenScan, path: Path) -> None:
+    """Byte for byte, unless that file has been saved again since it was read."""
+    record, own = scan.record, scan.study.path(scan.record.name)
+    output = record.outputs.get(scan.study.key(own))
+    if output and output.made_from == record.version and own.exists():
+        shutil.copyfile(own, path)
+        if file_hash(path) == output.hash:
+            return
+    _label_map(scan, record.sources[0], path)
+
+
+def _bids_copies(scan: OpenScan, requests: Requests) -> None:
+    study, record = scan.study, scan.record
+    place = derivatives.place_of(record.name, Path(record.sources[0].image)) if requests.bids else None
+    is_counted = not (record.is_left_out or record.is_missing or record.problem or study.failure(record.name))
+    paths = [Path(folder) / place for folder in requests.bids] if place and is_counted else []
+    found = outputs.paths_of(study, record, record.name, outputs.BIDS)
+    if set(found) == set(paths) and (
+        not paths or outputs.is_current(study, record, record.name, outputs.BIDS, record.version)
+    ):
+        outputs.check_copies(scan, found)
+        return
+    write = functools.partial(_copy_of_the_label_map, scan)
+    outputs.put(scan, record.name, outputs.BIDS, record.version, dict.fromkeys(paths, write))

@@ -1,0 +1,115 @@
+"""Look at a folder of predictions, and change what a reviewer decides: marks, corrections, and which run is shown."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from data_util.errors import InputError, some, suggestion, warn
+from styleseg.results.tables import extent_of
+from styleseg.results.update import bring_up_to_date
+from styleseg.run.folder import Run
+from styleseg.study import requests, scans
+from styleseg.study import review as steps
+from styleseg.study.edits import namesakes_in
+from styleseg.study.model import LEFT_OUT, RIGHT, Row
+from styleseg.study.open_scan import OpenScan, opened
+from styleseg.study.opening import open_study
+from styleseg.study.snapshot import Entry, Snapshot
+from styleseg.study.store import Study
+
+Names = str | Sequence[str]
+
+
+def _listed(names: Names) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _run_id(study: Study, run: str | Path) -> str:
+    """By its id, or by its folder."""
+    known = study.runs()
+    if run in known:
+        return str(run)
+    found = [one.id for one in known.values() if Path(one.folder).resolve() == Path(run).resolve()]
+    with contextlib.suppress(InputError):  # A folder may have held several runs, and then its present one is meant.
+        found = [id_] if (id_ := Run.open(run).outcome.id) in known else found
+    if len(found) != 1:
+        choices = some([f"{one.id} ({one.folder})" for one in known.values()], 10)
+        raise InputError(f"--run {run} does not name one of the runs in {study.folder}. Give an id: {choices}.")
+    return found[0]
+
+
+def _change(study: Study, name: str, step: Callable[[OpenScan], None]) -> None:
+    record = study.named(name)
+    if record is None or not record.is_predicted:
+        raise InputError(f"{name} has no prediction in {study.folder}. Segment it first.")
+    with opened(study, record.identity) as scan:
+        namesakes = namesakes_in(study)
+        steps.take_in_edits(scan, namesakes)
+        if step is steps.withdraw:
+            steps.set_aside_edits(scan, namesakes)
+        elif scan.record.problem:
+            raise InputError(scan.record.problem)
+        step(scan)
+
+
+def _row(now: Snapshot, entry: Entry) -> Row:
+    row: Row = {
+        "scan": entry.name,
+        "state": str(entry.state),
+        "review": "",
+        "corrected": "",
+        "run": "",
+        "notes": entry.cause,
+    }
+    if scan := entry.scan:
+        row |= {"review": scan.mark, "corrected": extent_of(scan), "run": scan.prediction.run}
+        row["notes"] = entry.cause or "; ".join(now.notes(scan))
+    return row
+
+
+def review(
+    predictions: str | Path,
+    *,
+    right: Names = (),
+    leave_out: Names = (),
+    unmark: Names = (),
+    withdraw: Names = (),
+    keep: Names = (),
+    remove: Names = (),
+    run: str | Path | None = None,
+    forget: Names = (),
+) -> list[Row]:
+    """Make the changes, bring every output up to date, and give a row for each scan.
+
+    The arguments are the options of `styleseg review`. Bad input raises `InputError`.
+    """
+    study = open_study(Path(predictions))
+    if not study.exists:
+        raise InputError(f"{predictions} holds no predictions of StyleSeg. Give the --out folder of predict.")
+    known = [entry.name for entry in Snapshot.of(study).entries]
+    for name in (name for names in (right, leave_out, unmark, withdraw, keep, remove) for name in _listed(names)):
+        if name not in known:
+            raise InputError(f"{predictions} has no scan named {name}. {suggestion(name, known)}")
+    try:
+        if run is not None:
+            scans.show_run(study, _run_id(study, run))
+        for what in _listed(forget):
+            requests.forget(study, what)
+        for names, step in ((withdraw, steps.withdraw), (keep, steps.accept)):
+            for name in _listed(names):
+                _change(study, name, step)
+        for name in _listed(right):
+            _change(study, name, lambda scan: steps.mark(scan, RIGHT))
+        for names, mark in ((leave_out, LEFT_OUT), (unmark, "")):
+            for name in _listed(names):
+                scans.mark_by_name(study, name, mark)
+        for name in _listed(remove):
+            scans.remove(study, name)
+    finally:
+        problems = bring_up_to_date(study)
+    now = Snapshot.of(study)
+    for caution in now.cautions():
+        warn(caution)
+    if problems:
+        raise InputError(*problems)
+    return [_row(now, entry) for entry in now.entries]

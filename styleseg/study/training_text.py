@@ -1,0 +1,67 @@
+"""A paragraph on a run's training, for a paper's methods. It states only what the run's record holds."""
+
+from collections.abc import Iterator
+
+from data_util.console import counted
+from styleseg.methods import METHODS
+from styleseg.run.folder import Run
+from styleseg.run.unpacking import METHODS_TEXT
+
+_PLACINGS = {
+    "affine": "affine alignment",
+    "body": "affine alignment",
+    "cascade": "affine alignment that a coarse network corrected",
+    "localiser": "a localising network",
+}
+
+
+def _data(run: Run) -> Iterator[str]:
+    record, split, structures = run.record, run.split, counted(len(run.table) - 1, "structure")
+    drawn = len(split.atlases) - len(split.corrected)
+    kind = "unlabelled" if METHODS[run.settings.method].one_shot else "labelled"
+    series = len({case.image for case in split.train if case.frame is not None})
+    scans = counted(
+        len(split.train), f"{kind} {'volume' if series else 'scan'}"
+    ) + f" from {series} time series" * bool(series)
+    yield f"It learned {structures} from {drawn} {'atlas' if drawn == 1 else 'atlases'} and {scans}."
+    if split.extra:
+        yield f"Lesions were learned from {counted(len(split.extra), 'patient')} with a lesion mask."
+    if record.ancestry:
+        corrected = f", with corrected or approved labels of {counted(len(split.corrected), 'volume')}" * bool(
+            split.corrected
+        )
+        yield f"Training went on from the weights of {counted(len(record.ancestry), 'earlier run')}{corrected}."
+    if record.contrasts.names:
+        placed = "rigid registration" if run.space.handling.registers_contrasts else "their headers"
+        yield f"The contrasts were {', '.join(record.contrasts.names)}, placed on the first by {placed}."
+
+
+def _plan(run: Run) -> Iterator[str]:
+    settings, space = run.settings, run.record.geometry
+    sides = " x ".join(f"{side:.3g}" for side in run.space.spacing)
+    yield (
+        f"Scans were placed by {_PLACINGS[settings.space.placing]} on a grid of {' x '.join(map(str, space.shape))} "
+        f"voxels of {sides} mm."
+    )
+    if settings.method.startswith("styleseg"):
+        limit = f", within {settings.engine.minutes:g} minutes" if settings.engine.minutes else ""
+        rounds = counted(settings.schedule.iterations, "iteration")
+        yield f"Registration and segmentation alternated for {rounds}{limit}."
+    given = [
+        f"{name} = {settings.by_name()[name]}" for name in run.record.given if name not in ("method", "preset", "seed")
+    ]
+    yield f"The preset was {settings.preset} and the seed {settings.seed}{''.join(f'; {one}' for one in given)}."
+    if verdict := run.outcome.verdict:
+        yield f'The verdict of a check without true labels was "{verdict.finding}"; it does not measure accuracy.'
+
+
+def about_training(run: Run) -> str:
+    if run.is_packed and (run.files / METHODS_TEXT).exists():  # Its record no longer lists its scans.
+        return (run.files / METHODS_TEXT).read_text("utf-8", "replace").strip()
+    versions = run.record.versions
+    software = f"StyleSeg {versions.get('styleseg', '')}".strip() + (
+        f" on TensorFlow {versions['tensorflow']}" if "tensorflow" in versions else ""
+    )
+    title = METHODS[run.settings.method].title
+    opening = f"Scans were segmented with {title}, as implemented in {software} (run {run.outcome.id})."
+    return " ".join([opening, *_data(run), *_plan(run)])
