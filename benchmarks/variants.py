@@ -5,8 +5,10 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+from benchmarks.fill import thinned
 from benchmarks.study import Study, options, scores, stage_dice
 from data_util.datasets.layouts import open_dataset
+from data_util.datasets.loading import read_case
 from data_util.formats.label_maps import read_labels
 from data_util.geometry.slices import slice_axis_of
 from data_util.labels.between import interpolated
@@ -99,13 +101,12 @@ def sparse(study: Study) -> list[Row]:
     labels = read_labels(run.split.atlases[0].labels)
     axis = slice_axis_of(labels.spacing)
     axis = 2 if axis is None else axis
-    planes = np.moveaxis(labels.data.copy(), axis, 0)
-    drawn = np.flatnonzero(planes.any(axis=(1, 2)))
-    planes[np.setdiff1d(drawn[:-1], drawn[:: study.args.every])] = 0
-    filled, path = interpolated(np.moveaxis(planes, 0, axis), axis, labels.spacing), study.out / "filled.nii.gz"
+    image = read_case(run.split.atlases[0]).data
+    filled = interpolated(thinned(labels.data, axis, study.args.every), image, axis, labels.spacing)
+    path = study.out / "filled.nii.gz"
     nib.save(labels.as_image(filled), path)
-    thinned = study.train("sparse", "--atlas-labels", path)[0]
-    return [{"atlas": name, "dice": study.dice(one)} for name, one in (("whole", run), ("filled", thinned))]
+    from_filled = study.train("sparse", "--atlas-labels", path)[0]
+    return [{"atlas": name, "dice": study.dice(one)} for name, one in (("whole", run), ("filled", from_filled))]
 
 
 def methods(study: Study) -> list[Row]:

@@ -12,7 +12,7 @@ from data_util.datasets.case import Case, unique_names
 from data_util.datasets.walk import OUR_FOLDER, Entry, PassedOver, folders_below, volumes_in
 from data_util.errors import InputError, noted
 from data_util.files.links import absence
-from data_util.formats.contents import companion
+from data_util.formats.contents import companion, packing_ratio
 from data_util.formats.dicom.series import files_with, read_folder
 from data_util.formats.label_maps import image_files
 from data_util.formats.reading import in_dicom, read_whole
@@ -31,6 +31,7 @@ EXTRAS = {
     "meshes": "csv",
 }
 SMALL_FILE = 500_000  # bytes. A label map packs into less, and a scan of this size is quickly read
+LEAST_PACKING = 2.5  # A label map shrinks by more than this factor, so a file that does not need not be read
 _OF_LABELS = re.compile(r"seg|label|mask|truth|annot|parc|(^|[\W_])(gt|roi)s?([\W_]|$)", re.IGNORECASE)
 _ENDING = re.compile(
     r"[._-](seg|segm|dseg|segmentation|labels?|masks?|gt|image|T1w|0000|corrected|edited|fixed)$", re.IGNORECASE
@@ -72,6 +73,8 @@ def _is_label_map(path: Path, root: Path) -> bool:
     named = _OF_LABELS.search(str(path.relative_to(root)))
     voxels = companion(path, "img", "raw", "zraw") if split_name(path)[1] in ("hdr", "mhd", "nhdr") else None
     if in_dicom(path) or not (named or (voxels or path).stat().st_size < SMALL_FILE):
+        return False
+    if not named and packing_ratio(path) < LEAST_PACKING:
         return False
     try:
         with noted(quiet=True):

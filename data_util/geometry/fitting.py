@@ -58,6 +58,13 @@ def _belongs_elsewhere(labels: Volume, grid: Volume, matrix: np.ndarray) -> bool
     return not (_is_whole(stored, tuple(ours)) and nested and (not same_origin or (tight and (theirs < ours).all())))
 
 
+def _has_another_scans_grid(labels: Volume, grid: Volume, matrix: np.ndarray) -> bool:
+    """Slicer saves a segmentation on its scan's whole grid, or cropped to its labels. DICOM lists only some slices."""
+    stored = labels.to_stored @ matrix @ np.linalg.inv(grid.to_stored)
+    starts_alike = np.allclose(stored, np.eye(4), atol=1e-3)
+    return labels.source.endswith("nrrd") and starts_alike and _belongs_elsewhere(labels, grid, matrix)
+
+
 def _refusal(labels: Volume, grid: Volume, cause: str) -> InputError:
     return InputError(
         f"{labels.source} does not fit {grid.source}: {cause}. Give this scan's own labels, saved on its grid."
@@ -74,7 +81,7 @@ def _moved(labels: Volume, grid: Volume) -> np.ndarray:
         matrix = next((m for m in same_voxels if np.allclose(m, in_order)), same_voxels[0])
         return labels.data if (matrix == np.eye(4)).all() else resample(labels.data, matrix, shape, nearest=True)
     matrix = whole[0] if whole else readings[0]
-    if not labels.segments and _belongs_elsewhere(labels, grid, matrix):
+    if _has_another_scans_grid(labels, grid, matrix) if labels.segments else _belongs_elsewhere(labels, grid, matrix):
         sizes = [" x ".join(map(str, one.data.shape)) for one in (labels, grid)]
         apart = sizes[0] == sizes[1]
         raise _refusal(

@@ -1,41 +1,132 @@
-"""Fill the blank slices between labelled ones, by shape-based interpolation (Raya and Udupa 1990)."""
+"""Fill each structure between the slices that it was drawn on, by its shape and by the image.
 
+A voxel's score for a structure is its depth inside the interpolated outline, in pixels. The outline is moved with the
+image, and the score is raised where the intensity is like that inside the structure nearby.
+"""
+
+import functools
 import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import ndimage
 
-ROOM = 2  # voxels around the labels, so that the background has a border on every side
+from data_util.labels.slice_image import Box, Slices
+from data_util.labels.slice_shapes import depth, rounded, tubes_between, vanished
+
+ROOM = 6  # pixels around a structure
+BEND, FLOW, EVIDENCE = 0.6, 0.6, 1.0  # the weights of the neighbouring slices' curve, the motion and the intensities
+SMOOTHING = 0.6  # pixels
+MOST_ABSENT = 0.3  # of the structures that a slice should have, for it to count as drawn in full
+LONGEST_TAPER = 1.5  # times the usual gap between slices
+CORE = 0.5  # the least score on the line that joins a thin structure's sections
 
 
-def _depth(inside: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """The distance in mm to the outline of a mask, (rows, columns): positive inside it, and negative outside."""
-    return ndimage.distance_transform_edt(inside, spacing) - ndimage.distance_transform_edt(~inside, spacing)
+def _box(mask: np.ndarray) -> Box:
+    (box,) = ndimage.find_objects(mask.view(np.uint8))
+    return tuple(slice(max(side.start - ROOM, 0), side.stop + ROOM) for side in box)
 
 
-def _depths(ends: np.ndarray, id_: int, spacing: np.ndarray) -> list[np.ndarray]:
-    """Of one id in two slices. A structure that only one of them has dwindles to nothing on the way to the other."""
-    depths = [_depth(end == id_, spacing) if (end == id_).any() else None for end in ends]
-    known = next(depth for depth in depths if depth is not None)
-    return [known - 2 * known.max() if depth is None else depth for depth in depths]
+class _Structure:
+    """`masks` has its drawn slices, by index. `ends` are slices before and after those, which it does not reach."""
+
+    def __init__(self, masks: dict[int, np.ndarray], ends: Sequence[int], image: Slices, spacing: np.ndarray) -> None:
+        self.box = _box(np.logical_or.reduce(list(masks.values())))
+        self._masks, self._image, self._spacing = {at: mask[self.box] for at, mask in masks.items()}, image, spacing
+        self._keys = sorted([*masks, *ends])
+        self._plain = {at: depth(mask, spacing) for at, mask in self._masks.items()}
+        self._usual = float(np.mean([one.max() for one in self._plain.values()]))
+        self._depths = functools.lru_cache(4)(lambda at: rounded(self._plain[at], self._usual))
+
+    def gaps(self) -> Iterator[tuple[int, int]]:
+        return ((first, last) for first, last in itertools.pairwise(self._keys) if last - first > 1)
+
+    def _bend(self, first: int, last: int) -> np.ndarray | float:
+        """The second derivative along the slices, from the drawn ones before and after a gap."""
+        at, bends = self._keys.index(first), []
+        for keys in (self._keys[max(at - 1, 0) : at + 2], self._keys[at : at + 3]):
+            if len(keys) == 3 and all(key in self._masks for key in keys):
+                before, after = ((self._depths(b) - self._depths(a)) / (b - a) for a, b in itertools.pairwise(keys))
+                bends.append(2 * (after - before) / (keys[2] - keys[0]))
+        return np.mean(bends, axis=0) if bends else 0.0
+
+    def _shape(self, ends: list[np.ndarray], first: int, last: int, shares: np.ndarray) -> np.ndarray:
+        """Between the depths of the `ends`."""
+        weights = shares[:, None, None]
+        forward = np.array(list(self._image.carried(ends[0], self.box, first, last)))
+        backward = np.array(list(self._image.carried(ends[1], self.box, last, first)))[::-1]
+        still, moved = (1 - weights) * ends[0] + weights * ends[1], (1 - weights) * forward + weights * backward
+        return (1 - FLOW) * still + FLOW * moved
+
+    def scores(self, first: int, last: int) -> np.ndarray:
+        """For the slices between two, in the structure's box."""
+        blank, gap = np.zeros_like(next(iter(self._masks.values()))), last - first
+        masks = np.array([self._masks.get(at, blank) for at in (first, last)])
+        shares = self._image.shares(ndimage.binary_dilation(masks.any(axis=0), iterations=3), self.box, first, last)
+        tubes, rest = tubes_between(masks[0], masks[1], gap, self._spacing), masks.copy()
+        for tube in tubes:
+            rest &= ~np.array([tube.first, tube.last])
+        parts = [np.array([tube.depths(step / gap) for step in range(1, gap)]) for tube in tubes]
+        if rest.any():
+            ends = {
+                at: rounded(depth(mask, self._spacing), self._usual) if tubes else self._depths(at)
+                for at, mask in zip((first, last), rest, strict=True)
+                if mask.any()
+            }
+            shape = self._shape(
+                [ends.get(at, vanished(*list(ends.values())[:1])) for at in (first, last)], first, last, shares
+            )
+            bulge = (shares * (1 - shares))[:, None, None] * gap**2 / 2
+            parts.append(shape if tubes else shape - BEND * bulge * self._bend(first, last))
+        scores = np.max(parts, axis=0) + EVIDENCE * self._image.evidence(masks, self.box, first, last)
+        scores = ndimage.gaussian_filter(scores, (0, SMOOTHING, SMOOTHING))
+        for step, row, column in (voxel for tube in tubes for voxel in tube.core(gap)):
+            scores[step - 1, row, column] = max(scores[step - 1, row, column], CORE)
+        return scores
 
 
-def _blends(ends: np.ndarray, count: int, spacing: np.ndarray) -> np.ndarray:
-    """The `count` slices between two, (2, rows, columns)."""
-    ids = np.unique(ends)
-    first, last = np.stack([_depths(ends, id_, spacing) for id_ in ids], axis=1)
-    shares = np.arange(1, count + 1) / (count + 1)
-    return np.array([ids[np.argmax((1 - share) * first + share * last, axis=0)] for share in shares])
+def _full_slices(drawn: dict[int, list[int]]) -> list[int]:
+    """The slices on which about all structures were drawn. Only there does a blank mean that a structure is absent."""
+    full = []
+    for at in sorted({at for slices in drawn.values() for at in slices}):
+        expected = [at in slices for slices in drawn.values() if slices[0] <= at <= slices[-1]]
+        if expected.count(False) <= MOST_ABSENT * len(expected):
+            full.append(at)
+    return full
 
 
-def interpolated(ids: np.ndarray, axis: int, spacing: np.ndarray) -> np.ndarray:
-    """A copy of `ids`, (x, y, z), without blank slices along `axis` between labelled ones. `spacing` is in mm."""
+def _ends(slices: list[int], full: list[int]) -> list[int]:
+    """The full slices next to a structure's first and last, towards which it tapers."""
+    longest = LONGEST_TAPER * np.median(np.diff(full)) if len(full) > 1 else 0
+    gaps = [(a, b) for a, b in itertools.pairwise(full) if b - a <= longest]
+    return [a for a, b in gaps if b == slices[0]] + [b for a, b in gaps if a == slices[-1]]
+
+
+def interpolated(ids: np.ndarray, image: np.ndarray, axis: int, spacing: np.ndarray) -> np.ndarray:
+    """A copy of `ids`, (x, y, z), filled along `axis`. No labelled voxel changes. `spacing` is in mm."""
     filled = ids.copy()
-    planes, in_plane = np.moveaxis(filled, axis, 0), np.delete(spacing, axis)
-    for first, last in itertools.pairwise(np.flatnonzero(planes.any(axis=(1, 2))).tolist()):
-        if last - first > 1:
-            (box,) = ndimage.find_objects(planes[[first, last]].any(axis=0).view(np.uint8))
-            rows, columns = (slice(max(side.start - ROOM, 0), side.stop + ROOM) for side in box)
-            ends = planes[[first, last], rows, columns]
-            planes[first + 1 : last, rows, columns] = _blends(ends, last - first - 1, in_plane)
+    if not ids.any():
+        return filled
+    whole = np.moveaxis(filled, axis, 0)
+    box = (slice(None), *_box(whole.max(axis=0) > 0))
+    planes, sides = whole[box], np.delete(spacing, axis)
+    drawn: dict[int, list[int]] = {}
+    for at, plane in enumerate(planes):
+        for id_ in np.unique(plane[plane > 0]).tolist():
+            drawn.setdefault(id_, []).append(at)
+    slices, full = Slices(np.moveaxis(image, axis, 0)[box], planes.max(axis=(1, 2)) > 0), _full_slices(drawn)
+    structure = functools.partial(_Structure, image=slices, spacing=sides / sides.min())
+    structures = {id_: structure({at: planes[at] == id_ for at in own}, _ends(own, full)) for id_, own in drawn.items()}
+    if len(drawn) > 1 and len(full) > 1:  # All of them as one, so that no crack opens between two neighbours.
+        structures[0] = structure({at: planes[at] > 0 for at in full}, [])
+    best, winner = np.full(planes.shape, -np.inf, np.float32), np.zeros_like(planes)
+    is_inside = np.zeros(planes.shape, bool)
+    for first, last, id_ in sorted((*gap, id_) for id_, one in structures.items() for gap in one.gaps()):
+        scores, part = structures[id_].scores(first, last), (slice(first + 1, last), *structures[id_].box)
+        is_inside[part] |= scores > 0
+        if id_:
+            winner[part][scores > best[part]] = id_
+            best[part] = np.maximum(best[part], scores)
+    wanted = is_inside & (planes == 0)
+    planes[wanted] = winner[wanted]
     return filled

@@ -62,6 +62,8 @@ class LabelTable:
 
     def to_classes(self, labels: np.ndarray) -> np.ndarray:
         """From ids as they are stored. An id that the table lacks becomes background."""
+        if labels.dtype == np.uint8:  # Looking bytes up is quicker, and needs no wide copy of a large scan.
+            return self.to_classes(np.arange(256))[labels]
         return Merge({id_: index for index, id_ in enumerate(self.ids)}, 0)(self.merge(labels)).astype(self.dtype)
 
     def classes_of(self, labels: Volume) -> np.ndarray:

@@ -72,7 +72,7 @@ class Drawing:
         for id_, along, index in self.filled:
             plane = np.moveaxis(drawn, along, 0)[index]
             plane[plane == numbers.get(id_, 0)] = 0
-        whole = interpolated(drawn, axis, scan.spacing)
+        whole = interpolated(drawn, scan.data, axis, scan.spacing)
         new = np.moveaxis(np.where(drawn == 0, whole, 0), axis, 0)
         filled = [
             (self.structures[number - 1].id, axis, index)
