@@ -82,7 +82,9 @@ class _Structure:
         scores = ndimage.gaussian_filter(scores, (0, SMOOTHING, SMOOTHING))
         for step, row, column in (voxel for tube in tubes for voxel in tube.core(gap)):
             scores[step - 1, row, column] = max(scores[step - 1, row, column], CORE)
-        return scores
+        # Intensities alone may raise an island, which touches neither drawn slice.
+        pieces, _ = ndimage.label(np.concatenate([masks[:1], scores > 0, masks[1:]]), np.ones((3, 3, 3)))
+        return np.where(np.isin(pieces[1:-1], [0, *np.unique(pieces[[0, -1]])]), scores, 0)
 
 
 def _full_slices(drawn: dict[int, list[int]]) -> list[int]:

@@ -17,6 +17,7 @@ from data_util.errors import InputError
 from data_util.files.atomic import StorageError
 from data_util.formats.header import check_orientation
 from styleseg.planning.config_file import read_config
+from styleseg.study.home import Home
 from styleseg.workbench.routes import Workbench
 from styleseg.workbench.workspace import Workspace
 
@@ -28,15 +29,15 @@ def _has_a_screen() -> bool:
     return sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")))
 
 
-def _listener(wanted: int, last: int) -> socket.socket:
-    """On the study's `last` port if it is free. A page that is still open can then save what it holds."""
-    if not wanted:
-        with contextlib.suppress(OSError):
-            return socket.create_server((HOST, last))
-    try:
-        return socket.create_server((HOST, wanted))
-    except (OSError, OverflowError) as error:
-        raise InputError(f"--port {wanted} is taken, or not allowed. Give another, or leave it out.") from error
+def listener_for(home: Home, wanted: int) -> socket.socket:
+    """By default on the study's last port, if that is free. A page that is still open can then save what it holds."""
+    for port in [wanted] if wanted else [home.claim().port, 0]:
+        with contextlib.suppress(OSError, OverflowError):
+            listener = socket.create_server((HOST, port))
+            with contextlib.suppress(StorageError):
+                home.change(port=listener.getsockname()[1])
+            return listener
+    raise InputError(f"--port {wanted} is taken, or not allowed. Give another, or leave it out.")
 
 
 def serve(
@@ -57,10 +58,8 @@ def serve(
     space = Workspace(Path(scans), Path(run) if run else None, Path(out) if out else None, orientation, named)
     token = secrets.token_urlsafe(24)
     workbench = Workbench(space, Path(config).absolute() if config else None, token, register_contrasts)
-    listener = _listener(port, space.home.claim().port)
+    listener = listener_for(space.home, port)
     port = listener.getsockname()[1]
-    with contextlib.suppress(StorageError):
-        space.home.change(port=port)
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # Thumbnails come in crowds.
     server = waitress.create_server(workbench.app, sockets=[listener], threads=THREADS)
     address = f"http://{HOST}:{port}/?token={token}"

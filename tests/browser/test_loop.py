@@ -38,10 +38,10 @@ def _label_and_train(tab, cohort):
     expect(page.locator("#scans [aria-current]")).to_contain_text("Suggested")
     tab.open("demo_00")
     expect(page.locator("#train")).to_be_disabled()
-    page.set_input_files("#file", cohort / "labelsTr/demo_00.nii.gz")
+    tab.choose_file(cohort / "labelsTr/demo_00.nii.gz")
     tab.saved()
     tab.click("Train on this scan")
-    expect(page.locator("#plan")).to_contain_text("Working grid", **LONG)
+    expect(page.locator("#plan")).to_contain_text("your labels of demo_00", **LONG)
     tab.click("Stop for now")
     expect(page.locator("#job-title")).to_have_text("Training is paused", **LONG)
     page.reload()
@@ -64,7 +64,7 @@ def _review_and_improve(tab, runs):
     mended, right, odd = (name for name in order if name != "demo_00")
     predicted = voxels(folder / f"{mended}.nii.gz")
     tab.open(mended)
-    tab.click("Outline")
+    tab.click("Brush")
     tab.square(50)
     tab.saved()
     corrected = voxels(folder / f"{mended}.nii.gz")
@@ -88,7 +88,7 @@ def _review_and_improve(tab, runs):
     assert changed.any() and np.array_equal(voxels(folder / f"{mended}.nii.gz")[changed], corrected[changed])
 
     tab.click("Take the results")
-    expect(page.locator("#results-note")).to_contain_text("They hold all", **LONG)
+    expect(page.locator("#results-note")).to_contain_text("The tables hold 3 scans")
     with page.expect_download() as download:
         page.get_by_role("link", name="Everything").click()
     with zipfile.ZipFile(download.value.path()) as archive:
@@ -98,5 +98,5 @@ def _review_and_improve(tab, runs):
         {row["scan"] for row in table(taken / "volumes.csv")} == {path.name[:7] for path in taken.glob("*.gz")} == kept
     )
     marks = {row["scan"]: (row["review"], row["corrected"]) for row in table(taken / "qc.csv")}
-    assert marks[right] == ("right", "the whole scan") and marks[odd] == ("left out", "")
+    assert marks[right] == ("right", "the whole scan") and odd not in marks
     assert marks[mended] == ("", "the 1 slice that you changed")

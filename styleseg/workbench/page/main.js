@@ -255,7 +255,10 @@ function place() {
   return { wanted: hash.get("step"), scan: hash.get("scan") ?? undefined };
 }
 
-addEventListener("unhandledrejection", (event) => complain(event.reason));
+addEventListener("unhandledrejection", (event) => {
+  if (event.reason.status || event.reason.isUnreachable) event.preventDefault(); // That is no fault of the page's.
+  complain(event.reason);
+});
 for (const action of ["pointerdown", "keydown"]) {
   addEventListener(action, (event) => event.target.closest?.("#message") || resolved(), { capture: true });
 }

@@ -1,0 +1,137 @@
+"""The steps after the first label, with a stand-in for the networks."""
+
+import os
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+
+from styleseg.methods import running
+from styleseg.workbench.job import Job
+from tests import stand_in
+from tests.stand_in import CLASSES, IDS, Page, labels_by, patient, save
+from tests.support import table, voxels
+
+OUT = Path("runs/in/predictions")
+
+
+@pytest.fixture
+def tab(tmp_path, monkeypatch, serve, visit):
+    """In Review, on s1."""
+    stand_in.install(monkeypatch, tmp_path)
+    monkeypatch.setattr("styleseg.planning.design.left_right_pairs", lambda *_: None)
+    page = Page("in", None, None)
+    page.draw_atlas("s0")
+    page.job("train", atlas="s0")
+    tab = visit(serve(Path("in")))
+    tab.open("s1")
+    return tab
+
+
+def labels(name="s1"):
+    return voxels(OUT / f"{name}.nii.gz")
+
+
+def dab(tab, across=-120):
+    tab.press("4")
+    with tab.page.expect_response("**/prediction?*"):
+        tab.stroke((across, -180))
+    tab.saved()
+
+
+def test_a_stray_stroke_can_be_undone_or_withdrawn_after_a_look_at_another_scan(tab):
+    predicted = labels()
+    for way_back in ("Undo", "Back to the prediction"):
+        dab(tab)
+        expect(tab["#reviewed"]).to_have_text(f"Reviewed: axial slice {tab.slice + 1}.")
+        expect(tab["#slices .reviewed"]).to_have_count(1)
+        assert not np.array_equal(labels(), predicted)
+        tab.open("s2")
+        tab.open("s1")
+        tab.click(way_back)
+        expect(tab["#scans [aria-current]"]).not_to_contain_text("Corrected")
+        expect(tab["#reviewed"]).to_have_text("No slice is reviewed yet.")
+        assert np.array_equal(labels(), predicted)
+    tab.press("r")
+    expect(tab["#slices .reviewed"]).to_have_count(CLASSES.shape[2])
+
+
+def test_nothing_moves_when_a_job_ends_during_a_correction(tab, monkeypatch):
+    may_end, work = threading.Event(), Job._launch
+
+    def in_the_background(job):
+        thread = threading.Thread(target=lambda: may_end.wait() and work(job))
+        monkeypatch.setattr(Job, "is_ours", property(lambda _: thread.is_alive()))
+        thread.start()
+
+    monkeypatch.setattr(Job, "_launch", in_the_background)
+    tab.press("r")
+    tab.click("Improve with 1 scan")
+    expect(tab["#job-note"]).to_contain_text("Step 1 of 5")
+    tab.click("Review")
+    tab.open("s2")
+    tab.go_to(9)
+    dab(tab)
+    box = tab.large
+    may_end.set()
+    expect(tab["#list .notices"]).to_contain_text("newer labels")
+    assert (tab.slice, tab.large) == (9, box)
+    dab(tab, 120)
+    with tab.page.expect_response("**/prediction?*"):
+        tab.press("Control+z")
+    expected = IDS[labels_by("runs/in-2")]
+    assert np.flatnonzero((labels("s2") != expected).any(axis=(0, 1))).tolist() == [9]
+    expect(tab.button("Undo")).to_be_enabled()
+
+
+def test_added_and_missing_scans_have_buttons_and_back_returns_to_the_step_before(tab):
+    save("in/new.nii.gz", patient(5))
+    os.remove("in/s2.nii.gz")
+    tab.click("Label")
+    expect(tab["#scans b"]).to_have_text(["new", "s0", "s1", "s2"])
+    tab.page.go_back()
+    tab.shows("s1")
+    expect(tab["#scans"].get_by_title("new")).to_contain_text("Not segmented yet")
+    tab.click("Remove from the study")
+    expect(tab["#scans li"]).to_have_count(3)
+    tab.click("Segment it")
+    expect(tab["#job-title"]).to_have_text("Trained")
+    assert [row["scan"] for row in table(OUT / "volumes.csv")] == ["new", "s0", "s1"]
+
+
+def test_new_labels_are_trained_on_after_a_review_and_the_earlier_run_comes_back(tab, monkeypatch):
+    dab(tab)
+    corrected = labels()
+    tab.click("Label")
+    tab.shows("s0")
+    tab.add("Tip")
+    tab.stroke((-120, -180))
+    expect(tab["#list .notices"]).to_contain_text("out of date")
+
+    def stopped(*_):
+        monkeypatch.setattr(running, "fit", stand_in.finish_at_once)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(running, "fit", stopped)
+    tab.click("Train on this scan")
+    tab["#question"].get_by_role("button", name="Train again").click()
+    expect(tab["#job-title"]).to_have_text("Training is paused")
+    tab.click("Label")
+    tab.shows("s0")
+    tab.stroke((120, -180))
+    expect(tab["#question"]).to_contain_text("it cannot go on")
+    tab.click("Go back")
+    tab.click("Rename Tip")
+    tab.type("Apex\n")
+    tab.saved()
+    tab["nav"].get_by_role("button", name="Train").click()
+    tab.click("Go on")
+    expect(tab["#job-title"]).to_have_text("Trained")
+    assert "Apex" in table(OUT / "volumes.csv")[0]
+    tab.click("Keep them")
+    expect(tab["section .notices li"]).to_have_count(0)
+    tab.click("Use this run's results")
+    expect(tab["#job-title"]).to_have_text("Trained on earlier labels")
+    assert np.array_equal(labels(), corrected)
