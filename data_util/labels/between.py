@@ -97,11 +97,20 @@ def _full_slices(drawn: dict[int, list[int]]) -> list[int]:
     return full
 
 
-def _ends(slices: list[int], full: list[int]) -> list[int]:
-    """The full slices next to a structure's first and last, towards which it tapers."""
-    longest = LONGEST_TAPER * np.median(np.diff(full)) if len(full) > 1 else 0
-    gaps = [(a, b) for a, b in itertools.pairwise(full) if b - a <= longest]
-    return [a for a, b in gaps if b == slices[0]] + [b for a, b in gaps if a == slices[-1]]
+def _neighbours(drawn: dict[int, list[int]], full: list[int]) -> list[tuple[int, int]]:
+    """The pairs of full slices that show one part of the body: with mostly the same structures, or close together."""
+    gaps = [last - first for slices in drawn.values() for first, last in itertools.pairwise(slices)]
+    usual, pairs = np.median(gaps or [0]), []
+    for first, last in itertools.pairwise(full):
+        ours, theirs = ({id_ for id_, slices in drawn.items() if at in slices} for at in (first, last))
+        if 2 * len(ours & theirs) >= len(ours | theirs) or last - first <= LONGEST_TAPER * usual:
+            pairs.append((first, last))
+    return pairs
+
+
+def _ends(slices: list[int], neighbours: list[tuple[int, int]]) -> list[int]:
+    """The slices next to a structure's first and last, towards which it tapers."""
+    return [a for a, b in neighbours if b == slices[0]] + [b for a, b in neighbours if a == slices[-1]]
 
 
 def interpolated(ids: np.ndarray, image: np.ndarray, axis: int, spacing: np.ndarray) -> np.ndarray:
@@ -117,18 +126,22 @@ def interpolated(ids: np.ndarray, image: np.ndarray, axis: int, spacing: np.ndar
         for id_ in np.unique(plane[plane > 0]).tolist():
             drawn.setdefault(id_, []).append(at)
     slices, full = Slices(np.moveaxis(image, axis, 0)[box], planes.max(axis=(1, 2)) > 0), _full_slices(drawn)
+    neighbours = _neighbours(drawn, full)
     structure = functools.partial(_Structure, image=slices, spacing=sides / sides.min())
-    structures = {id_: structure({at: planes[at] == id_ for at in own}, _ends(own, full)) for id_, own in drawn.items()}
-    if len(drawn) > 1 and len(full) > 1:  # All of them as one, so that no crack opens between two neighbours.
+    structures = {id_: structure({at: planes[at] == id_ for at in own}, _ends(own, neighbours)) for id_, own in drawn.items()}
+    if len(drawn) > 1 and neighbours:  # All of them as one, so that no crack opens between two neighbours.
         structures[0] = structure({at: planes[at] > 0 for at in full}, [])
     best, winner = np.full(planes.shape, -np.inf, np.float32), np.zeros_like(planes)
-    is_inside = np.zeros(planes.shape, bool)
-    for first, last, id_ in sorted((*gap, id_) for id_, one in structures.items() for gap in one.gaps()):
+    among_them = np.zeros(planes.shape, bool)
+    gaps = [(*gap, id_) for id_, one in structures.items() for gap in one.gaps() if id_ or gap in neighbours]
+    for first, last, id_ in sorted(gaps):
         scores, part = structures[id_].scores(first, last), (slice(first + 1, last), *structures[id_].box)
-        is_inside[part] |= scores > 0
-        if id_:
+        if not id_:
+            among_them[part] = scores > 0
+        else:
             winner[part][scores > best[part]] = id_
             best[part] = np.maximum(best[part], scores)
-    wanted = is_inside & (planes == 0)
+    among_them[[at for own in drawn.values() for at in own]] = False  # There, a blank beside an outline was meant.
+    wanted = ((best > 0) | among_them) & (planes == 0)
     planes[wanted] = winner[wanted]
     return filled

@@ -17,7 +17,8 @@ STEPS = {
     "examining": ("Checking the trained model", 0.05),
     "predicting": ("Segmenting the scans", 0.09),
 }
-LEAST_AFTER_TRAINING = 30  # seconds
+UNTIMED = 0.5  # of its guessed share, that a training gets before its pace is known. The bar can never fall back
+SECONDS_TO_EXAMINE, SECONDS_A_SCAN = 20, 0.5  # after training, on two cores
 
 
 @dataclass(frozen=True)
@@ -43,16 +44,19 @@ class Progress:
 def _share_of_its_step(event: Event, step: str) -> float:
     if step != "training":
         return float(event["share"])
-    return event["seconds"] / (event["seconds"] + event["seconds_left"]) if event.get("is_timed") else 0.0
+    if "seconds" not in event:
+        return 0.0
+    share = event["seconds"] / (event["seconds"] + event["seconds_left"])
+    return float(share if event["is_timed"] else UNTIMED * share)
 
 
-def _seconds_left(events: Sequence[Event], step: str) -> float | None:
+def _seconds_left(events: Sequence[Event], step: str, scans: int) -> float | None:
     """`events` are those of the present step."""
     timed = [event for event in events if event["event"] == "progress" and (step != "training" or "seconds" in event)]
     if step == "training" and timed and timed[-1]["is_timed"]:
-        last, after = timed[-1], STEPS["examining"][1] + STEPS["predicting"][1]
-        whole = last["seconds"] + last["seconds_left"]
-        return last["seconds_left"] + max(whole * after / STEPS["training"][1], LEAST_AFTER_TRAINING)
+        return timed[-1]["seconds_left"] + SECONDS_TO_EXAMINE + SECONDS_A_SCAN * scans
+    if step == "examining":
+        return SECONDS_TO_EXAMINE + SECONDS_A_SCAN * scans
     if step == "predicting" and len(timed) > 2 and timed[-1]["share"] > timed[0]["share"]:
         first, last = timed[0], timed[-1]
         return (1 - last["share"]) * (last["time"] - first["time"]) / (last["share"] - first["share"])
@@ -79,7 +83,7 @@ def progress_of(task: Task, events: Sequence[Event], is_running: bool, is_stoppi
     else:
         state = end["state"] if end else "stopped" if is_stopping else "failed"
     killed = f"It was ended from outside, most often for lack of memory. Its log is {log}."
-    left = _seconds_left(events[began:], steps[at]) if state == "running" else None
+    left = _seconds_left(events[began:], steps[at], task.count) if state == "running" else None
     return Progress(
         kind=task.kind,
         state=state,

@@ -25,6 +25,7 @@ class Task:
     out: str
     orientation: str | None
     options: dict[str, Any] = field(default_factory=dict)
+    count: int = 0  # of the scans
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Tasks:
 
     def _task(self, kind: str, run: Path, **options: Any) -> Task:
         space = self.workspace
-        return Task(kind, str(space.folder), str(run), str(space.study.folder), space.orientation, options)
+        return Task(kind, str(space.folder), str(run), str(space.study.folder), space.orientation, options, len(space.found))
 
     def _into_a_new_run(self, kind: str, **options: Any) -> Task:
         home = self.workspace.home

@@ -94,6 +94,7 @@ async function show(name, frame = undefined) {
   history.replaceState(null, "", `#${new URLSearchParams({ step, ...row && { scan: name } })}`);
   $("#scan-name").textContent = current ?? "";
   $("#compare").hidden = !hasEarlier;
+  $("#enlarge").hidden = !isResult || row.gone;
   $("#picture").src = $("#large img").src = isResult && !row.gone ? scanAddress(name, "picture") : "data:,";
   const doubts = isResult ? [study.warning, row.reason && `${row.reason}.`, ...row.warnings].filter(Boolean) : [];
   Object.assign($("#flag"), { hidden: !doubts.length, textContent: doubts.map(sentence).join(" ") });

@@ -22,7 +22,7 @@ function noticesOf(study, job, isOutdated) {
       ["Withdraw them", "withdraw"],
     ],
     gone.length && [`The file of ${some(gone, 3)} is gone.`, ["Remove from the study", "remove"]],
-    failed.length && [`${some(failed, 3)} could not be used.`, ["Leave out", "leaveOut"]],
+    failed.length && [`${some(failed, 3)} could not be used. ${failed.length === 1 ? "Open it" : "Open each"} to see why.`, ["Leave out", "leaveOut"]],
     ...study.problems.map((problem) => [sentence(problem)]),
   ].filter(Boolean);
 }

@@ -32,6 +32,7 @@ function item(name, onOpen) {
   const parts = name.split(/(?<=_)/).flatMap((part) => [part, element("wbr")]);
   const words = element("span", {}, element("b", {}, ...parts), element("small"));
   const picture = element("img", { loading: "lazy", alt: "" });
+  picture.onload = picture.onerror = (event) => picture.style.visibility = event.type === "load" ? "" : "hidden";
   buttons.set(name, element("button", { title: name, onclick: () => onOpen(name) }, picture, words));
   return element("li", {}, buttons.get(name));
 }

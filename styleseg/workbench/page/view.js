@@ -1,6 +1,7 @@
 // The controls that change how a scan is shown, and never its labels.
 
 import { $, element } from "./dom.js";
+import { showFootprint } from "./pointer.js";
 import * as viewer from "./viewer.js";
 
 let hiddenOpacity = 0, isContrastDue = false;
@@ -35,6 +36,7 @@ export const resetContrast = () => setContrast(1, 0.5);
 
 export function showLayout() {
   viewer.showLarge(largeAxis(), $("#three").ariaPressed === "true");
+  showFootprint();
 }
 
 async function saveView(name) {

@@ -48,7 +48,7 @@ def test_one_bar_never_falls_back_and_a_resume_starts_where_it_stopped():
     seen = [progress_of(TASK, events[:end], True, False, Path()) for end in range(1, len(events) + 1)]
     assert all(a.share <= b.share and a.number <= b.number for a, b in itertools.pairwise(seen))
     assert seen[5].share == seen[10].share == pytest.approx(0.08 + 0.78 / 2) and seen[-1].share < 1
-    assert (seen[6].number, seen[6].count, seen[6].stage, seen[6].left) == (3, 5, "Training the networks", "4.1 min")
+    assert (seen[6].number, seen[6].count, seen[6].stage, seen[6].left) == (3, 5, "Training the networks", "3.7 min")
 
 
 @pytest.mark.parametrize(
