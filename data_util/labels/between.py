@@ -128,7 +128,9 @@ def interpolated(ids: np.ndarray, image: np.ndarray, axis: int, spacing: np.ndar
     slices, full = Slices(np.moveaxis(image, axis, 0)[box], planes.max(axis=(1, 2)) > 0), _full_slices(drawn)
     neighbours = _neighbours(drawn, full)
     structure = functools.partial(_Structure, image=slices, spacing=sides / sides.min())
-    structures = {id_: structure({at: planes[at] == id_ for at in own}, _ends(own, neighbours)) for id_, own in drawn.items()}
+    structures = {
+        id_: structure({at: planes[at] == id_ for at in own}, _ends(own, neighbours)) for id_, own in drawn.items()
+    }
     if len(drawn) > 1 and neighbours:  # All of them as one, so that no crack opens between two neighbours.
         structures[0] = structure({at: planes[at] > 0 for at in full}, [])
     best, winner = np.full(planes.shape, -np.inf, np.float32), np.zeros_like(planes)

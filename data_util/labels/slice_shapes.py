@@ -44,30 +44,42 @@ class Tube:
     spacing: np.ndarray
 
     @functools.cached_property
-    def _ends(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each end's depths, and its pixel nearest to its middle."""
-        ends = []
-        for mask in (self.first, self.last):
-            pixels = np.argwhere(mask)
-            ends.append((depth(mask, self.spacing), pixels[np.linalg.norm(pixels - pixels.mean(0), axis=1).argmin()]))
-        return ends
+    def _shift(self) -> np.ndarray:
+        return np.argwhere(self.last).mean(axis=0) - np.argwhere(self.first).mean(axis=0)
+
+    @functools.cached_property
+    def _walls(self) -> tuple["Tube", "Tube"] | None:
+        """Of a ring: its outer outline and its cavity's. The wall itself may not overlap from slice to slice."""
+        solid = [ndimage.binary_fill_holes(mask) for mask in (self.first, self.last)]
+        ours, theirs = (
+            ndimage.binary_fill_holes(one & ~mask) for one, mask in zip(solid, (self.first, self.last), strict=True)
+        )
+        if not (ours.any() and theirs.any()):
+            return None
+        return Tube(solid[0], solid[1], self.spacing), Tube(ours, theirs, self.spacing)
 
     def depths(self, share: float) -> np.ndarray:
-        (first, start), (last, end) = self._ends
+        if self._walls:
+            return np.minimum(self._walls[0].depths(share), -self._walls[1].depths(share))
         ours, theirs = (
-            ndimage.shift(one, by * (end - start), order=1, mode="nearest")
-            for one, by in ((first, share), (last, share - 1))
+            ndimage.shift(depth(mask, self.spacing), by * self._shift, order=1, mode="nearest")
+            for mask, by in ((self.first, share), (self.last, share - 1))
         )
         return (1 - share) * ours + share * theirs
 
     def core(self, gap: int) -> Iterator[tuple[int, int, int]]:
         """Voxels, as slices from the first and pixels, that join the two ends face to face."""
-        (_, start), (_, end) = self._ends
-        here, way = np.array([0, *start]), np.array([gap, *(end - start)])
+        start = _nearest(self.first, np.argwhere(self.first).mean(axis=0))
+        here, way = np.array([0, *start]), np.array([gap, *(_nearest(self.last, start + self._shift) - start)])
         steps = sorted(((step + 0.5) / abs(way[axis]), axis) for axis in range(3) for step in range(abs(way[axis])))
         for _, axis in steps:
             here[axis] += np.sign(way[axis])
             yield min(max(int(here[0]), 1), gap - 1), int(here[1]), int(here[2])
+
+
+def _nearest(mask: np.ndarray, point: np.ndarray) -> np.ndarray:
+    pixels = np.argwhere(mask)
+    return pixels[np.linalg.norm(pixels - point, axis=1).argmin()]
 
 
 def _moved_parts(mask: np.ndarray, other: np.ndarray) -> list[np.ndarray]:

@@ -38,7 +38,9 @@ class Tasks:
 
     def _task(self, kind: str, run: Path, **options: Any) -> Task:
         space = self.workspace
-        return Task(kind, str(space.folder), str(run), str(space.study.folder), space.orientation, options, len(space.found))
+        return Task(
+            kind, str(space.folder), str(run), str(space.study.folder), space.orientation, options, len(space.found)
+        )
 
     def _into_a_new_run(self, kind: str, **options: Any) -> Task:
         home = self.workspace.home

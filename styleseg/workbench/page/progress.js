@@ -36,7 +36,7 @@ const sources = ({ atlases, corrected }) =>
 function showPlan(plan, job) {
   $("#plan").hidden = !plan;
   if (!plan) return;
-  const time = job.whole ? `about ${job.whole} in all` : "this shows after the first steps of training";
+  const time = job.whole ? `about ${job.whole} in all` : "usually 5 to 15 minutes on two cores. A measured time follows";
   const facts = {
     "Learns from": sources(plan),
     "Structures": some(plan.structures, 30),

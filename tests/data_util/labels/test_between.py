@@ -54,3 +54,10 @@ def test_the_fill_follows_a_bulge_that_only_the_image_shows():
     true = np.hypot(X - 24, Y - 20) < 9 + 2.5 * np.sin(np.pi * Z / 5) ** 2
     image, sparse = true + np.random.default_rng(0).normal(0, 0.05, true.shape), np.uint8(true & (Z % 5 == 0))
     assert np.sum(interpolated(sparse, image, 2, np.ones(3)) != true) < 0.3 * np.sum(by_shape(sparse) != true)
+
+
+def test_a_wall_that_narrows_by_more_than_its_thickness_stays_a_closed_ring():
+    radius = np.hypot(X - 24 + Z / 4, Y - 20) + 2 * Z
+    true = np.uint8((radius > 15) & (radius < 18.5) & (Z <= 4))
+    filled = by_shape(true * np.isin(Z, [0, 4]))
+    assert np.sum(filled != true) < 0.15 * true.sum() and ndimage.label(filled[..., 2] == 0)[1] == 2
