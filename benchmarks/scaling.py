@@ -1,9 +1,7 @@
 """Time and memory at full size, and as cohorts and scans grow. The dataset holds brains with FreeSurfer's ids."""
 
 import contextlib
-import itertools
 import re
-import shutil
 from pathlib import Path
 
 from benchmarks import stand_ins
@@ -71,17 +69,6 @@ def cohorts(study: Study) -> list[Row]:
     return rows
 
 
-def folders(study: Study) -> list[Row]:
-    """Predict's cost for copies of the test scans, with the default run. The dataset may be of any organ."""
-    run, rows = study.train("default")[0], []
-    for count in (50, 500):
-        (folder := study.out / "data" / f"folder-{count}").mkdir(parents=True, exist_ok=True)
-        for index, case in zip(range(count), itertools.cycle(run.split.test)):
-            shutil.copy(case.image, folder / f"{index}-{case.image.name}")
-        rows.append(_row(f"predict {count}", _predict(study, folder.name, run, folder)))
-    return rows
-
-
 def large(study: Study) -> list[Row]:
     """Dice is that of a few training steps: it shows only that the result lands in the right place."""
     rows = []
@@ -98,7 +85,7 @@ def large(study: Study) -> list[Row]:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (steps, oasis, cohorts, folders, large)}
+    studies = {study.__name__: study for study in (steps, oasis, cohorts, large)}
     parser = options(__doc__)
     parser.add_argument("--study", choices=studies, nargs="+", default=list(studies))
     args = parser.parse_args()
