@@ -104,6 +104,6 @@ class Warp(keras.layers.Layer):
     def call(self, volume: tf.Tensor, field: tf.Tensor) -> tf.Tensor:
         if not self.voxelmorph:
             return warp(volume, field)
-        from network.legacy import voxelmorph
+        from network.voxelmorph_import import voxelmorph
 
         return voxelmorph().layers.SpatialTransformer(dtype="float32")([volume, field])

@@ -21,7 +21,6 @@ from styleseg.inference.location import CoarseAtlas, Location, probabilities_of
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.signals import agreement, certainties
 from styleseg.run.folder import Run
-from styleseg.run.migrations import places_as_released
 
 ROTATION_MUST_GAIN = 0.02  # in quality, over the scan as its header has it
 SURE = 0.75  # a quality from which on nothing else is tried
@@ -35,7 +34,6 @@ class Localisation:
 
     def __init__(self, run: Run, model: UNet, rate: Callable[[np.ndarray], float] | None = None) -> None:
         self._rate, self._margin = rate, run.settings.inference.localiser_margin
-        self._likely = SURE if places_as_released(run.record.format) else LIKELY
         assert run.space.handling.coarse_spacing
         self.space, self.model, self._steps = run.space, model, run.space.handling.coarse_spacing
         self._atlas = CoarseAtlas(run, self.coarse_scan(run.space.atlas))
@@ -73,7 +71,7 @@ class Localisation:
         if (rate := self._rate) is None:
             return self.placed(scan, self.search(scan))
         upright = self.look(self.coarse_scan(scan))
-        if upright.quality >= self._likely:
+        if upright.quality >= LIKELY:
             placed = self.placed(scan, upright)
             if upright.quality >= SURE or rate(placed.image) >= WELL_RATED:
                 return placed

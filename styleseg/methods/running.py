@@ -62,7 +62,7 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
             network = PLACING_NETWORKS[settings.space.placing](job)
             job, stages = network.job, list(network.stages())
         stages += importlib.import_module(f"styleseg.methods.{METHODS[settings.method].module}").stages(job)
-    is_older = run.record.format < migrations.FORMAT
+    is_older = migrations.has_older_checkpoints(run.record.format)
     loop = Loop(run, cluster, migrations.stages_as_begun(run, stages) if is_older else stages, started)
     if is_older:
         migrations.catch_up(loop)

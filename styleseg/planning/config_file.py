@@ -7,18 +7,19 @@ from typing import Any
 
 from data_util.errors import InputError, warn
 from data_util.files.text import read_text
-from styleseg.planning.setting_checks import ACCEPTED, checked
+from styleseg.planning.setting_checks import checked
+from styleseg.run.settings import RULES
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    """The settings in a file. A title line, and semicolons as comment marks or line ends, are passed over."""
+    """The settings in a file. A title line, and semicolons as comment marks or line ends, are skipped."""
     # No setting's value holds a semicolon or a hash.
     rows = [line.partition("#")[0].strip() for line in read_text(path).split("\n")]
     rows = ["" if row.startswith(";") else row for row in rows]
     first = next((at for at, row in enumerate(rows) if row), None)
     if first is not None and "=" not in rows[first] and not rows[first].startswith("["):
         word = re.split(r"[\s:;,]", rows[first].lstrip("-"))[0].replace("-", "_")
-        if word not in ACCEPTED:
+        if word not in RULES:
             warn(f"{path}, line {first + 1}, sets nothing, and was taken for a title.")
             rows[first] = ""
     for at, row in enumerate(rows):

@@ -21,7 +21,7 @@ from styleseg.planning.structures import check_known, renamed
 from styleseg.run.folder import SAMPLES, Run
 from styleseg.run.labelled import Corrected, Labelled
 from styleseg.run.learned import digests, identities, learned_scans
-from styleseg.run.migrations import FORMAT, present_names, with_given, without_retired
+from styleseg.run.migrations import FORMAT
 from styleseg.run.plan import Decision
 from styleseg.run.record import Ancestor, Record, Split
 from styleseg.run.settings import Networks, Settings, WorkingSpace
@@ -76,14 +76,14 @@ def shortened(before: Settings, knows_the_scans: bool) -> Decision:
 
 
 def continued_plan(parent: Run, given: Mapping[str, Any], knows_the_scans: bool) -> tuple[Settings, list[Decision]]:
-    before = without_retired(parent.settings)
+    before = parent.settings
     plan = [start(before, knows_the_scans)]
     if not parent.record.ancestry:
         plan.append(shortened(before, knows_the_scans))
     values = {name: value for decision in plan for name, value in decision.settings.items()}
     whole_iterations = "iterations" in given or before.preset == "paper"
     planned = before.changed(minutes=0.0, batch_size=0, final_registration=whole_iterations, **values)
-    settings = with_given(planned, given, continues=True)
+    settings = planned.changed(**given)
     if changed := [name for name in FIXED if settings.by_name()[name] != before.by_name()[name]]:
         raise InputError(f"{changed[0]} cannot change with --from: {parent.folder} was built on it. Leave it out.")
     check_together(settings)
@@ -145,7 +145,7 @@ def continued(
         split=split,
         versions=versions(),
         hashes=hashes,
-        given=present_names(given),
+        given=tuple(sorted(given)),
         ancestry=(*before.ancestry, Ancestor(parent.outcome.id, str(parent.folder.absolute()))),
         corrections={case.key: one.source for case, one in corrected.items()},
         outcome=None,

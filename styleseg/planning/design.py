@@ -11,7 +11,6 @@ from data_util.datasets.case import Case, file_hash
 from data_util.datasets.layouts import Dataset
 from data_util.datasets.loading import read_labelled_case
 from data_util.errors import some, warn
-from data_util.geometry.align import TOLERANCE
 from data_util.geometry.coarse_scan import coarse_spacing
 from data_util.geometry.contrasts import scale_all
 from data_util.geometry.intensity import Scaled, Window, ct_window, is_ct
@@ -29,7 +28,6 @@ from styleseg.planning.presets import as_applied, resolve
 from styleseg.planning.structures import label_table
 from styleseg.run.labelled import Labelled
 from styleseg.run.learned import digests, identities
-from styleseg.run.migrations import present_names
 from styleseg.run.plan import Decision, Fingerprint
 from styleseg.run.record import Geometry, Record, Split
 from styleseg.run.settings import Settings
@@ -75,7 +73,6 @@ def _space(atlas: Volume, classes: np.ndarray, settings: Settings, registers: bo
         in_a_body=wanted.placing != "affine",
         coarse_spacing=coarse_spacing(scaled, classes) if settings.has_localiser else None,
         by_mass=True,
-        tolerance=TOLERANCE,
         further_windows=tuple(further),
         registers_contrasts=registers,
     )
@@ -151,7 +148,7 @@ def design(
         fingerprint=chosen.fingerprint,
         plan=(*decisions.inputs(dataset.contrasts.names, split.train, registers), *chosen.plan),
         contrasts=dataset.contrasts,
-        given=present_names(given),
+        given=tuple(sorted(given)),
         atlas_digests=tuple(digests(labels) for _, labels in pairs),
     )
     return replace(record, learned=identities(record)), arrays

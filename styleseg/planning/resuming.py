@@ -14,7 +14,6 @@ from data_util.files.atomic import write_text
 from styleseg.planning.structures import renamed
 from styleseg.run.folder import Run
 from styleseg.run.learned import digests
-from styleseg.run.migrations import with_given
 from styleseg.run.record import Record
 from styleseg.run.unpacking import METHODS_TEXT
 from styleseg.study.runs import OLDER_LABELS, atlas_files, changes_to
@@ -24,11 +23,9 @@ from styleseg.study.training_text import about_training
 def _changes(before: Record, now: Record, given: Mapping[str, Any]) -> list[str]:
     # What nobody chose stays as the run recorded it, whatever a later release would derive.
     chosen = {"method", "preset", "batch_size", *before.given} - set(now.given)
-    asked = with_given(before.settings, given, bool(before.ancestry))
-    asked = asked.changed(**{name: now.settings.by_name()[name] for name in chosen})
-    old, new = (one.by_name() | one.retired for one in (before.settings, asked))
-    changed = [name for name in old | new if old.get(name) != new.get(name)]
-    changes = [f"{name} was {old.get(name)} and is now {new.get(name)}" for name in changed]
+    asked = before.settings.changed(**given).changed(**{name: now.settings.by_name()[name] for name in chosen})
+    old, new = before.settings.by_name(), asked.by_name()
+    changes = [f"{name} was {old[name]} and is now {new[name]}" for name in old if old[name] != new[name]]
     if list(before.hashes.values()) != list(now.hashes.values()):
         paths = before.hashes | now.hashes
         changed = [path for path in paths if before.hashes.get(path) != now.hashes.get(path)]

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from styleseg.run.record import Record
-from styleseg.run.settings import Settings
 
 _SEGMENTING = ("UNet", "JointNet")
 
@@ -41,14 +40,6 @@ def fits_its_weights(config: dict[str, Any], sizes: list[int]) -> bool:
     return min(_numbers(arguments)) >= 0 and weights <= sum(sizes) and arrays <= len(sizes)
 
 
-def _has_usual_types(settings: Settings) -> bool:
-    def kind(value: object) -> type:
-        return float if isinstance(value, int | float) else type(value)
-
-    usual = Settings().by_name()
-    return all(kind(value) is kind(usual[name]) for name, value in settings.by_name().items())
-
-
 def _is_whole(record: Record) -> bool:
     assert record.outcome is not None
     table, geometry, typical = record.table, record.geometry, record.outcome.typical
@@ -56,15 +47,13 @@ def _is_whole(record: Record) -> bool:
     return all(
         [
             len(table.ids) == len(table.names) == len(set(table.ids)) > 1,
-            table.ids[0] == 0 and all(isinstance(id_, int) and 0 <= id_ < 2**31 for id_ in table.ids),
-            all(isinstance(name, str) for name in (*table.names, record.outcome.id)),
+            table.ids[0] == 0 and all(0 <= id_ < 2**31 for id_ in table.ids),
             table.opposite is None or sorted(table.opposite) == list(range(len(table))),
             "alignment" in typical or ("certainty" in typical and "segmenter" in record.outcome.models),
             all(np.shape(np.array(pair, float)) == (2,) for pair in typical.values()),
             not {"segmenter", "registrar"}.isdisjoint(record.outcome.models),
             "finder" in record.outcome.models or record.settings.space.placing not in ("localiser", "cascade"),
             all(one.shape == (4, 4) and math.isfinite(np.linalg.cond(one)) for one in matrices),
-            _has_usual_types(record.settings),
         ]
     )
 

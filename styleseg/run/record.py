@@ -2,10 +2,11 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from data_util.datasets.case import Case
@@ -13,14 +14,11 @@ from data_util.datasets.contrasts import Contrasts
 from data_util.files.atomic import write_json
 from data_util.geometry.intensity import Scaled
 from data_util.geometry.space import Handling, Space
-from data_util.labels.merge import Merge
 from data_util.labels.table import LabelTable
 from data_util.volume import Volume, split
 from styleseg.run.migrations import FORMAT, upgraded
 from styleseg.run.plan import Decision, Fingerprint
-from styleseg.run.settings import Settings
-
-Json = dict[str, Any]
+from styleseg.run.settings import RULES, Settings
 
 
 @dataclass(frozen=True)
@@ -127,7 +125,7 @@ class Record:
     """`hashes` has a hash for each file that training reads. `outcome` is None until training ends.
 
     `published` names the papers' results that belong beside this run's. `given` names the settings
-    that the user chose. `ancestry` starts with the run that began from nothing. `format` is that in which it was read.
+    that the user chose. `ancestry` starts with the run that began from nothing.
     """
 
     settings: Settings
@@ -145,7 +143,7 @@ class Record:
     ancestry: tuple[Ancestor, ...] = ()
     corrections: dict[str, CorrectionSource] = field(default_factory=dict)  # by the case's key
     outcome: Outcome | None = None
-    format: int = FORMAT  # that in which it was begun. It decides how the run predicts, so a later writing keeps it
+    format: int = FORMAT  # that in which it was begun, which an unfinished run's checkpoints still have
     contrasts: Contrasts = Contrasts()
     labels_left_behind: int = 0  # labelled scans that it has learned from, and that were not packed with it
     learned: tuple[str, ...] = ()  # names each scan whose labels it or an ancestor has read. See learned.py
@@ -159,149 +157,44 @@ class Record:
 
     def run_id(self, weights: list[np.ndarray]) -> str:
         """Changes with anything that could change a prediction."""
-        digest = hashlib.sha256(json.dumps([_geometry_json(self.geometry), _table_json(self.table)]).encode())
+        digest = hashlib.sha256(json.dumps(_as_json([self.geometry, self.table])).encode())
         for array in weights:
             digest.update(array.tobytes())
         return digest.hexdigest()[:16]
 
     def cache_key(self, case: Case) -> str:
         """Changes with anything that could change a case in the working space."""
-        space = [_geometry_json(self.geometry), _table_json(self.table), self.orientation]
+        space = _as_json([self.geometry, self.table, self.orientation])
         atlas = self.hashes[str(self.split.atlases[0].image)]
         own = [self.hashes.get(str(path)) for path in case.files]
         own += [] if case.frame is None and not case.lead else [f"frame {case.frame}, contrast {case.lead}"]
         return hashlib.sha256(json.dumps([[space, atlas], own]).encode()).hexdigest()[:24]
 
 
+def _as_json(value: object) -> Any:
+    return msgspec.to_builtins(value, enc_hook=lambda one: one.tolist() if hasattr(one, "tolist") else str(one))
+
+
+def _from_json(kind: type, value: Any) -> Any:
+    return np.array(value, float) if kind is np.ndarray else kind(value)
+
+
 def write_record(path: Path, record: Record) -> None:
-    scans = record.split
-    parts = {"atlases": scans.atlases, "train": scans.train, "test": scans.test, "patients": scans.extra}
-    content = {
-        "format": FORMAT,
-        "begun_in": record.format,
-        "finished": record.outcome is not None,
-        "fingerprint": record.fingerprint and asdict(record.fingerprint),
-        "plan": [asdict(decision) for decision in record.plan],
-        "settings": record.settings.by_name(),
-        "retired": record.settings.retired,
-        "given": record.given,
-        "one_shot": record.one_shot,
-        "labels_seen": record.labels_seen,
-        "ancestry": [asdict(ancestor) for ancestor in record.ancestry],
-        "corrections": {path: asdict(source) for path, source in record.corrections.items()},
-        "orientation": record.orientation,
-        "published": record.published,
-        "labels": _table_json(record.table),
-        "space": _geometry_json(record.geometry),
-        "split": {part: [_case_json(case) for case in cases] for part, cases in parts.items()},
-        "versions": record.versions,
-        "hashes": record.hashes,
-        "contrasts": asdict(record.contrasts),
-        "labels_left_behind": record.labels_left_behind,
-        "learned": record.learned,
-        "atlas_digests": record.atlas_digests,
-    }
-    write_json(path, content | (asdict(record.outcome) if record.outcome else {}))
+    content = _as_json(replace(record, format=FORMAT))
+    content |= {"labels": content.pop("table"), "space": content.pop("geometry"), **(content.pop("outcome") or {})}
+    content |= {"begun_in": record.format, "finished": record.outcome is not None, "labels_seen": record.labels_seen}
+    write_json(path, content | {"settings": record.settings.by_name()})
 
 
 def read_record(path: Path) -> Record:
     """Raises KeyError, TypeError or ValueError if the file is damaged."""
     saved = upgraded(json.loads(path.read_bytes()), path.parent)
-    parts = [saved["split"][part] for part in ("atlases", "train", "test", "patients")]
-    settings = {name: saved["settings"][name] for name in Settings().by_name()}
-    return Record(
-        settings=Settings(retired=saved["retired"]).changed(**_tupled(settings)),
-        one_shot=saved["one_shot"],
-        orientation=saved["orientation"],
-        published=saved["published"],
-        table=_table(saved["labels"]),
-        geometry=_geometry(saved["space"]),
-        split=Split(*([_case(case) for case in cases] for cases in parts)),
-        versions=saved["versions"],
-        hashes=saved["hashes"],
-        fingerprint=saved["fingerprint"] and Fingerprint(**_tupled(saved["fingerprint"])),
-        plan=tuple(Decision(**decision) for decision in saved["plan"]),
-        given=tuple(saved["given"]),
-        ancestry=tuple(Ancestor(**ancestor) for ancestor in saved["ancestry"]),
-        outcome=_outcome(saved) if saved["finished"] else None,
-        corrections={path: CorrectionSource(**source) for path, source in saved["corrections"].items()},
-        format=saved.get("begun_in", saved["format"]),
-        contrasts=Contrasts(**_tupled(saved.get("contrasts", {}))),
-        labels_left_behind=saved.get("labels_left_behind", 0),
-        learned=tuple(saved.get("learned", ())),
-        atlas_digests=_as_tuple(saved.get("atlas_digests", [])),
-    )
-
-
-def _outcome(saved: Json) -> Outcome:
-    verdict = saved["verdict"] and Verdict(**_tupled(saved["verdict"]))
-    return Outcome(saved["id"], saved["models"], saved["typical"], saved["seconds"], verdict)
-
-
-def _case_json(case: Case) -> Json:
-    channels = [path and str(path) for path in case.channels]
-    saved = {"name": case.name, "image": str(case.image), "labels": case.labels and str(case.labels)}
-    saved |= {"flair": channels[0] if channels else None}
-    return (
-        saved
-        | ({"channels": channels, "lead": case.lead} if channels else {})
-        | ({} if case.frame is None else {"frame": case.frame})
-    )
-
-
-def _case(saved: Json) -> Case:
-    labels = Path(saved["labels"]) if saved["labels"] else None
-    channels = tuple(Path(path) if path else None for path in saved.get("channels", filter(None, [saved["flair"]])))
-    return Case(saved["name"], Path(saved["image"]), labels, channels, saved.get("lead", 0), saved.get("frame"))
-
-
-def _table_json(table: LabelTable) -> Json:
-    merge = {"ids": sorted(table.merge.ids.items()), "otherwise": table.merge.otherwise}
-    saved = {"ids": table.ids, "names": table.names, "opposite": table.opposite, "merge": merge}
-    optional = {
-        "lone": table.lone,
-        "drawn": sorted(table.drawn.items()),
-        "ignore": table.ignore,
-        "shades": sorted(table.shades.items()),
+    settings = {name: saved["settings"][name] for name in RULES}
+    fields = {
+        "settings": settings | dict.fromkeys(Settings().groups(), settings),  # Each group takes its own.
+        "table": saved["labels"],
+        "geometry": saved["space"],
+        "outcome": saved if saved["finished"] else None,
+        "format": saved["begun_in"],
     }
-    return saved | {name: value for name, value in optional.items() if value}
-
-
-def _table(saved: Json) -> LabelTable:
-    merge = Merge(dict(saved["merge"]["ids"]), saved["merge"]["otherwise"])
-    opposite = tuple(saved["opposite"]) if saved["opposite"] else None
-    return LabelTable(
-        ids=tuple(saved["ids"]),
-        names=tuple(saved["names"]),
-        opposite=opposite,
-        merge=merge,
-        lone=tuple(saved.get("lone", ())),
-        drawn=dict(saved.get("drawn", ())),
-        ignore=saved.get("ignore"),
-        shades={id_: tuple(colour) for id_, colour in saved.get("shades", ())},
-    )
-
-
-def _geometry_json(geometry: Geometry) -> Json:
-    atlas = {"affine": geometry.atlas_affine.tolist(), "masked": geometry.atlas_masked}
-    if geometry.atlas_in_itk is not None:
-        atlas["in_itk"] = geometry.atlas_in_itk.tolist()
-    saved = {"shape": geometry.shape, "matrix": geometry.matrix.tolist(), "n4": geometry.n4, "atlas": atlas}
-    return saved | {"handling": asdict(geometry.handling)}
-
-
-def _geometry(saved: Json) -> Geometry:
-    atlas = saved["atlas"]
-    handling = Handling(**_tupled(saved["handling"]))
-    matrix, affine = np.array(saved["matrix"]), np.array(atlas["affine"])
-    in_itk = np.array(atlas["in_itk"]) if "in_itk" in atlas else None
-    return Geometry(tuple(saved["shape"]), matrix, saved["n4"], affine, atlas["masked"], handling, in_itk)
-
-
-def _tupled(saved: Json) -> Json:
-    """JSON has lists where the records have tuples."""
-    return {name: _as_tuple(value) for name, value in saved.items()}
-
-
-def _as_tuple(value: Any) -> Any:
-    return tuple(map(_as_tuple, value)) if isinstance(value, list) else value
+    return msgspec.convert(saved | fields, Record, strict=False, dec_hook=_from_json)

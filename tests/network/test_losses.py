@@ -4,9 +4,9 @@ import pytest
 from network import losses
 from network.filters import resize_field
 from network.fused import fused_loss
-from network.legacy import voxelmorph
 from network.pcnet import Encoder
 from network.refine import Refiner, RegistrationLoss
+from network.voxelmorph_import import voxelmorph
 from network.warp import grid, sample, warp
 from tests.support import smooth_noise
 

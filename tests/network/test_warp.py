@@ -4,8 +4,8 @@ from scipy import ndimage
 
 from network import augment, filters
 from network.fused import compiled, fused_loss
-from network.legacy import voxelmorph
 from network.losses import smoothness
+from network.voxelmorph_import import voxelmorph
 from network.warp import Warp, compose, grid, jacobian, sample, vote, warp
 from tests.support import smooth_noise
 

@@ -132,7 +132,7 @@ OTHER_SCANS = {
     "atlases": [],
     "train": [{"name": "a", "image": "a.nii", "labels": None, "flair": None}],
     "test": [],
-    "patients": [],
+    "extra": [],
 }
 
 

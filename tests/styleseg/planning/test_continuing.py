@@ -6,7 +6,7 @@ from styleseg import InputError
 from styleseg.planning.continuing import continued_plan
 from styleseg.run.settings import Settings
 
-BEFORE = Settings(retired={"stagger": True}).changed(
+BEFORE = Settings().changed(
     iterations=2, seg_steps=500, self_training_rounds=(0, 4), cgd_weight=3.0, weight_averaging=0.5
 )
 
@@ -25,7 +25,7 @@ def test_a_runs_own_labels_and_old_weights_do_not_drown_its_corrections():
         "weight_averaging": 0,
         "seg_rate": 0.03,
     }
-    assert settings.by_name().items() >= expected.items() and not settings.retired
+    assert settings.by_name().items() >= expected.items()
     assert continued(False).schedule.weight_averaging == 0
     assert continued(False, cgd_weight=2.0).loss.cgd_weight == 2
 

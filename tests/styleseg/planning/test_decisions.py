@@ -79,7 +79,7 @@ def test_no_two_decisions_touch_one_setting(data):
 
 def test_a_decision_says_its_reason_its_setting_and_what_has_overruled_it():
     plan = [decisions.placing(SMALL_ORGAN)]
-    (applied,) = as_applied(plan, resolve({"find": False}, plan))
+    (applied,) = as_applied(plan, resolve({"placing": "body"}, plan))
     assert str(applied) == (
         "Placing: the scans correlate 0.60 with the atlas once aligned, and its labels span 90 of its 260 mm, "
         'so placing = "localiser". Overruled by placing = "body".'

@@ -6,11 +6,9 @@ import pytest
 
 import styleseg
 from styleseg.engine.learner import Learner
-from styleseg.planning.presets import resolve
 from styleseg.planning.setting_checks import checked
 from styleseg.run.folder import Run
-from styleseg.run.migrations import OLD_NAMES
-from styleseg.run.plan import Decision
+from styleseg.run.settings import RULES
 from tests.format_1 import recipe as format_1
 from tests.format_2 import recipe as format_2
 from tests.support import SMALL
@@ -25,45 +23,41 @@ LATER = {
 RELEASED = json.loads((format_2.HERE / "run.json").read_text())["settings"] | LATER
 
 
-def test_every_released_setting_is_still_accepted():
-    assert len(RELEASED) > 80 and set(OLD_NAMES) <= set(RELEASED)
-    for name, value in RELEASED.items():
-        assert list(checked({name: value})) == [name]
-    assert resolve(checked(RELEASED)).has_localiser
-
-
 @pytest.mark.parametrize(
     "old, now",
     [
-        ({"lessons": 2}, {"self_training_rounds": (0, 2)}),
-        ({"cgd_from": 3}, {"self_training_rounds": (0, 0, 4)}),
-        ({"cgd_from": 1, "labels_first": False}, {"self_training_rounds": (4,)}),
-        ({"lessons": 2, "self_training_rounds": (3,)}, {"self_training_rounds": (3,)}),
-        ({"settled": 0}, {"final_registration": True}),
+        ({"lessons": 2, "cgd_from": 2}, {"self_training_rounds": (0, 2)}),
+        ({"lessons": 4, "cgd_from": 3}, {"self_training_rounds": (0, 0, 4)}),
+        ({"lessons": 4, "cgd_from": 1}, {"self_training_rounds": (4,)}),
+        ({"settled": 0, "iterations": 2}, {"final_registration": True}),
         ({"settled": 0.9, "iterations": 2}, {"final_registration": False}),
-        ({"find": False}, {"placing": "body"}),
+        ({"find": True}, {"placing": "localiser"}),
+        ({"find": False, "in_a_body": True}, {"placing": "body"}),
         ({"find": False, "in_a_body": False}, {"placing": "affine"}),
         ({"calibrate": False, "calibrated_share": 1}, {"calibration": 0}),
-        ({"calibrate": True, "generosity": 2}, {"calibration": 0.5, "background_bias": 2}),
+        ({"calibrate": True, "calibrated_share": 0.5, "generosity": 2}, {"calibration": 0.5, "background_bias": 2}),
         ({"shade": 3, "recolour": 2}, {"intensity_augmentation": 3, "contrast_augmentation": 2}),
     ],
 )
-def test_an_old_name_changes_the_plan_as_it_did(old, now):
-    plan = [Decision("", "", {"placing": "localiser", "self_training_rounds": (0, 4), "calibration": 0.5})]
-    assert resolve(checked(old), plan).by_name().items() >= now.items()
+def test_an_older_runs_settings_are_read_under_their_present_names(tmp_path, old, now):
+    saved = json.loads((format_2.HERE / "run.json").read_text()) | {
+        "settings": RELEASED | old,
+        "given": [*old, "stagger"],
+    }
+    (tmp_path / "run.json").write_text(json.dumps(saved))
+    record = Run(tmp_path).record
+    assert record.settings.by_name().items() >= now.items() and set(now) <= set(record.given) <= set(RULES)
 
 
-def test_old_names_keep_their_checks_and_retired_ones_their_effect():
-    for wrong in ({"lessons": 0}, {"find": "yes"}, {"border_smoothing": 0.3}, {"kept_share": 1}):
-        with pytest.raises(styleseg.InputError):
-            resolve(checked(wrong))
-    assert resolve({"border_smoothing": 0.1, "stagger": False}).retired == {"border_smoothing": 0.1}
+def test_an_old_name_is_no_longer_a_setting():
+    with pytest.raises(styleseg.InputError, match="lessons is not a setting"):
+        checked({"lessons": 2})
 
 
 def test_an_older_run_gets_the_value_of_its_time_for_each_newer_setting(tmp_path):
     settings = Run(format_1.write_run(tmp_path / "run")).settings
     expected = {"self_training_rounds": (1,), "own_detail": False, "placing": "affine", "localiser_margin": 0}
-    assert settings.by_name().items() >= expected.items() and settings.retired == {"brisk_refinement": False}
+    assert settings.by_name().items() >= expected.items()
 
 
 def in_format_2(folder, **old_settings):
@@ -72,10 +66,15 @@ def in_format_2(folder, **old_settings):
     shared = {name: value for name, value in saved["settings"].items() if name in RELEASED}
     saved |= {"format": 2, "settings": RELEASED | shared | old_settings, "fingerprints": saved["hashes"], "given": []}
     saved["space"]["handling"]["overview"] = saved["space"]["handling"].pop("coarse_spacing")
+    space, table = saved["space"], saved["labels"]
+    space["atlas"] = {"affine": space.pop("atlas_affine"), "masked": space.pop("atlas_masked")}
+    table |= {"drawn": [], "shades": [], "merge": {"ids": [], "otherwise": None}}
+    saved["split"]["patients"] = saved["split"].pop("extra")
+    saved["split"] = {part: [one | {"flair": None} for one in cases] for part, cases in saved["split"].items()}
     older = {
         name: value
         for name, value in saved.items()
-        if name not in ("hashes", "plan", "fingerprint", "retired", "corrections", "begun_in")
+        if name not in ("hashes", "plan", "fingerprint", "corrections", "begun_in")
     }
     (folder / "run.json").write_text(json.dumps(older))
     for stage in (folder / "checkpoints/scans").iterdir():
@@ -108,5 +107,5 @@ def test_an_unfinished_older_run_goes_on_with_its_models_and_says_so(
     assert "was begun by an earlier release" in capsys.readouterr().out
     assert steps[5:] == ["segmenter"] * 2 + ["registrar"] * 2
     assert [models[name].head.bias.numpy()[0] for name in ("registrar", "segmenter")] == [4, 4]
-    assert run.finished and run.record.format == 2 and run.settings.retired == {"stagger": True}
-    assert json.loads((tmp_path / "run.json").read_text())["format"] == 3
+    assert run.finished and run.record.format == 2
+    assert json.loads((tmp_path / "run.json").read_text())["format"] == 4

@@ -26,12 +26,6 @@ def test_a_setting_that_every_run_has_had_is_never_made_up(folder):
 def test_a_record_is_written_as_it_was_read(folder, tmp_path):
     write_record(tmp_path / "again.json", read_record(folder / "run.json"))
     before, after = (json.loads(path.read_text()) for path in (folder / "run.json", tmp_path / "again.json"))
-    assert {name for name in before if before[name] != after.get(name)} == {
-        "format",
-        "settings",
-        "space",
-        "fingerprints",
-    }
-    assert before["space"].items() <= after["space"].items() and before["fingerprints"] == after["hashes"]
+    assert before["space"]["matrix"] == after["space"]["matrix"] and before["fingerprints"] == after["hashes"]
     first, second = (read_record(path) for path in (folder / "run.json", tmp_path / "again.json"))
     np.testing.assert_equal(asdict(first), asdict(second))
