@@ -74,7 +74,9 @@ def within_memory(source: object) -> Iterator[None]:
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not re.search("bad_alloc|(?i:allocat)", str(error)):
             raise
-        raise InputError(f"{source} does not fit in memory. Crop or downsample it, or give the job more.") from error
+        raise InputError(
+            f"{source} does not fit in memory. Crop or downsample the scan, or use more memory."
+        ) from error
 
 
 @contextmanager

@@ -53,8 +53,8 @@ def bids_scans(folder: Path, like: str, passed: PassedOver, suffixes: Sequence[s
         suffix = _wanted_suffix(like, present) or next((one for one in SUFFIXES if one in present), None)
         if present and suffix not in present:
             raise InputError(
-                f"{folder} has no {suffix or 'T1w'} images to go with the atlas, only {some(present)}. "
-                "Give an atlas whose name ends in the suffix of its kind, or name the scans one by one."
+                f"{folder} has no {suffix or 'T1w'} images to match the atlas, only {some(present)}. End the atlas's "
+                "file name with its BIDS suffix, or give each scan by its path."
             )
         suffixes = [suffix or ""]
     chosen: list[Entry] = []
@@ -63,5 +63,5 @@ def bids_scans(folder: Path, like: str, passed: PassedOver, suffixes: Sequence[s
         chosen += _of_one_kind(named, _entities(like))
     for entry in anatomical:
         if entry not in chosen:
-            passed.add(f"images of another kind than the {' and '.join(suffixes)} that we use", entry.path)
+            passed.add(f"images of a different kind from the chosen {' and '.join(suffixes)}", entry.path)
     return chosen

@@ -33,8 +33,8 @@ class Contrasts:
         names = tuple(word.strip(_SEPARATORS) for word in words)
         if len({name.casefold() for name in names if name}) < max(len(names), 2):
             raise InputError(
-                f"--contrasts {','.join(words)} is not valid. Give two or more endings that differ, as in t2,adc, "
-                f"or the word {FIRST}."
+                f"--contrasts {','.join(words)} is not valid. Give two or more different endings of file names, as in "
+                f"t2,adc, or the word {FIRST}."
             )
         return cls(names, names)
 
@@ -53,19 +53,20 @@ class Contrasts:
                 others.append(scan)
             elif (taken := patients.setdefault(parted[0], {}).setdefault(parted[1], scan.image)) != scan.image:
                 raise InputError(
-                    f"{taken} and {scan.image} are both one patient's {self.names[parted[1]]}. Move one away."
+                    f"{taken} and {scan.image} are both the {self.names[parted[1]]} contrast of the same patient. Move "
+                    "one of the two out of the folder."
                 )
         names = unique_names(list(patients), [patient.name for patient in patients])
         cases = [self._case(name, files) for name, files in zip(names, patients.values(), strict=True)]
         if not self.endings:
             return [*cases, *(Case(one.name, one.image, None, (one.image,) * (len(self.names) - 1)) for one in others)]
-        unnamed = f"{some([one.image for one in others], 3)}: the name ends in none of the contrasts {some(endings)}."
+        unnamed = f"these names do not end in a contrast ({some(endings)}): {some([one.image for one in others], 3)}."
         if not cases:
             raise InputError(
                 f"{unnamed} Name each file after its patient and its contrast, as in p1_{endings[0]}.nii.gz."
             )
         if others:
-            warn(f"{unnamed} These were passed over.")
+            warn(f"{unnamed} These scans were skipped.")
         return cases
 
     def _case(self, name: str, files: dict[int, Path]) -> Case:

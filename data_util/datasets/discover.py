@@ -122,7 +122,7 @@ def find_scans(paths: Sequence[Path], like: str = "", suffixes: Sequence[str] = 
             continue
         scans = _scans_in(path, like, suffixes) if path.is_dir() else [scan_at(path)]
         if not scans:
-            raise InputError(f"{given} holds no scans. We read 3D scans in {NAMES}.")
+            raise InputError(f"{given} contains no scans. Give 3D scans in {NAMES} format.")
         found |= {entry.path: entry for entry in scans}
         covered.update(files_with(path) if path.is_file() and in_dicom(path) else ())
     return _cases(list(found.values()))
@@ -154,7 +154,7 @@ def find_label_maps(path: Path, scans: Collection[str] = ()) -> list[Case]:
             entries.append(Entry(files[0] if in_dicom(files[0]) and len(files) == 1 else folder, owners[-1]))
     passed.tell(path)
     if not entries:
-        raise InputError(f"{path} holds no label maps. Give the folder that has them.")
+        raise InputError(f"{path} contains no label maps. Give the folder that contains the label maps.")
     return _cases(entries)
 
 

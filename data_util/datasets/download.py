@@ -42,7 +42,7 @@ SOURCES = {
         "https://msd-for-monai.s3-us-west-2.amazonaws.com/Task04_Hippocampus.tar",
         "md5:9d24dba78a72977dbd1d2e110310f31b",
         "a small archive",
-        "It is licensed CC BY-SA 4.0; cite Simpson et al. 2019.",
+        "The dataset is licensed CC BY-SA 4.0; cite Simpson et al. 2019.",
         (".nii.gz", ".json"),
     ),
 }
@@ -81,7 +81,7 @@ def _download(url: str, partial: Path, by_hand: str) -> None:
             furthest = max(furthest, partial.stat().st_size)
             if failures >= TRIES or (status and status < 500 and status not in PASSING):
                 raise InputError(
-                    f"cannot download {url} ({cause}). Run the command again to go on from there. Or: {by_hand}"
+                    f"cannot download {url} ({cause}). Run the command again to resume the download. {by_hand}"
                 ) from error
             time.sleep(PAUSE * 2 ** (failures - 1))
 
@@ -95,8 +95,8 @@ def _is_intact(archive: Path, checksum: str) -> bool:
 def fetch(source: Source, folder: Path) -> None:
     """Fill `folder`, which appears only once it is whole. An archive already beside it is used, and kept."""
     name = source.url.rsplit("/", 1)[1]
-    by_hand = f"Download {source.url} yourself, and unpack it into {folder}."
-    warn(f"fetching {name} ({source.size}) for {folder}. {source.terms}")
+    by_hand = f"You can also download {source.url} yourself, and unpack it into {folder}."
+    warn(f"downloading {name} ({source.size}) into {folder}. {source.terms}")
     archive = folder.parent / name
     present = archive.exists() and _is_intact(archive, source.checksum)
     if not present:
@@ -105,7 +105,7 @@ def fetch(source: Source, folder: Path) -> None:
         _download(source.url, archive, by_hand)
         if not _is_intact(archive, source.checksum):
             archive.unlink()
-            raise InputError(f"{name} arrived damaged: its checksum is wrong. Try again. Or: {by_hand}")
+            raise InputError(f"the downloaded {name} is damaged: its checksum is wrong. Try again. {by_hand}")
     unpacked = folder.with_name(f"{PARTIAL}{folder.name}")
     try:
         with tarfile.open(archive) as tar:
@@ -119,7 +119,7 @@ def fetch(source: Source, folder: Path) -> None:
         unpacked.rename(folder)
     except (OSError, tarfile.TarError) as error:
         raise InputError(
-            f"cannot unpack {archive} ({error}). Check the free space, and run the command again."
+            f"cannot unpack {archive} ({error}). Check the free disk space, and run the command again."
         ) from error
     finally:
         shutil.rmtree(unpacked, ignore_errors=True)

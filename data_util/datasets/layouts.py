@@ -122,8 +122,8 @@ _CASES = {"demo": 12, "oasis": 414, "candi": 103, "mmwhs": 60, "hippocampus": 26
 QUIET_WAIT = 5  # seconds
 NAMED = tuple(_CASES)
 _BY_HAND = {
-    "candi": "Download SchizBull_2008 from https://www.nitrc.org/projects/candi_share and unpack it there",
-    "mmwhs": "Sign the MM-WHS 2017 challenge's form to get ct_train and ct_test, and put both there",
+    "candi": "Download SchizBull_2008 from https://www.nitrc.org/projects/candi_share and unpack it in that folder",
+    "mmwhs": "Sign the MM-WHS 2017 challenge's form to get ct_train and ct_test, and put both in that folder",
 }
 
 
@@ -144,13 +144,14 @@ def open_dataset(dataset: str, data_dir: Path | None, like: str = "", contrasts:
         known = _decathlon(root, contrasts) or (None if taken.names else recognise(root))
         return known or Dataset(taken.find([root], like), contrasts=taken)
     if contrasts and contrasts.names:
-        raise InputError(f"{dataset} has one contrast. Leave --contrasts out.")
+        raise InputError(f"the {dataset} dataset has only one contrast. Leave out --contrasts.")
     base = (data_dir or Path("data")).absolute()
     found = _find_named(dataset, base, given=data_dir is not None)
     if found is None:
         if dataset in _BY_HAND:
             raise InputError(
-                f"{dataset} is not in {base / dataset}. {_BY_HAND[dataset]}, or give its folder as --data-dir."
+                f"the {dataset} dataset is not in {base / dataset}. {_BY_HAND[dataset]}. If you already have the "
+                "dataset, give its folder as --data-dir."
             )
         base.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(base / f".{dataset}.lock")  # It dies with its process.
@@ -158,14 +159,15 @@ def open_dataset(dataset: str, data_dir: Path | None, like: str = "", contrasts:
             lock.acquire(timeout=QUIET_WAIT)
             lock.release()
         except filelock.Timeout:
-            warn(f"waiting for another process, which is fetching {dataset} into {base}.")
+            warn(f"waiting for another process, which is downloading {dataset} into {base}.")
         with lock:
             found = _find_named(dataset, base, given=False) or _fetch_named(dataset, base / dataset)
     whole = sum(bool(case.labels) or dataset == "mmwhs" for case in [*found.train, *found.test])
     if whole < _CASES[dataset]:
         warn(
-            f"{dataset} has {whole} whole cases in {base}, and should have {_CASES[dataset]}. Its results cannot be "
-            "set beside published ones. To get the rest, move its folder away and fetch it again."
+            f"the {dataset} dataset in {base} has {whole} complete cases, but should have {_CASES[dataset]}. Your "
+            "results cannot be compared with published results. To get the missing cases, move the dataset's folder "
+            "elsewhere and download the dataset again."
         )
     return found
 
@@ -197,7 +199,9 @@ def _fetch_named(dataset: str, home: Path) -> Dataset:
             fetch(SOURCES[dataset], home)
     if found := _find_named(dataset, home.parent, given=False):
         return found
-    raise InputError(f"{home} does not hold the {dataset} dataset. Move it away, or give another --data-dir.")
+    raise InputError(
+        f"{home} does not contain the {dataset} dataset. Move that folder elsewhere, or give another --data-dir."
+    )
 
 
 def _is(name: str, dataset: Dataset) -> bool:

@@ -16,8 +16,8 @@ def together(contrasts: Sequence[Volume | None]) -> Volume:
     for other in filter(None, contrasts):
         if other.is_series and len(other.frames) != len(scan.frames):
             raise InputError(
-                f"{other.source} has {len(other.frames)} frames, and {scan.source} has {len(scan.frames)}. "
-                "Give a further contrast as one volume, or with the frames of the first."
+                f"{other.source} has {len(other.frames)} frames, but {scan.source} has {len(scan.frames)}. Give each "
+                "additional contrast as a single volume, or with as many frames as the first contrast."
             )
     return replace(scan, further=(*contrasts[:lead], *contrasts[lead + 1 :]), lead=lead)
 
@@ -26,8 +26,8 @@ def along_the_fourth_axis(whole: Volume, count: int) -> Volume:
     """A contrast that is blank is missing, and so are all but the first in a file of one volume."""
     if whole.is_series and len(whole.frames) != count:
         raise InputError(
-            f"{whole.source} has {len(whole.frames)} volumes, where there should be {count} contrasts. "
-            "Save it with all of them, and leave a missing one blank."
+            f"{whole.source} has {len(whole.frames)} volumes, but {count} contrasts are expected. Save the file with "
+            "one volume for each contrast, and a blank volume for any missing contrast."
         )
     present = [None if is_blank(one) else one for one in whole.frames]
     return as_a_scan(together([*present, *[None] * (count - len(present))]) if any(present) else whole.frame(0))
@@ -41,7 +41,7 @@ def read_case(case: Case, orientation: str | None = None) -> Volume:
     if case.frame is None:
         return scan
     if not 0 <= case.frame < len(scan.frames):
-        raise InputError(f"{case.image} has no frame {case.frame + 1}. Give one from 1 to {len(scan.frames)}.")
+        raise InputError(f"{case.image} has no frame {case.frame + 1}. Give a frame from 1 to {len(scan.frames)}.")
     return scan.frame(case.frame)
 
 

@@ -45,7 +45,7 @@ class PassedOver:
     def add_links(self, folder: Path) -> None:
         for link in broken_links(folder):
             if not _SIDECAR.search(link.name):
-                self.add("links whose files are missing, and have yet to be fetched", link)
+                self.add("links whose files are missing or not yet downloaded", link)
 
     def tell(self, root: Path) -> None:
         """All in one note."""
@@ -54,7 +54,7 @@ class PassedOver:
             for kind, paths in self.kinds.items()
         ]
         if parts:
-            warn(f"in {root}, these were passed over: {'; '.join(parts)}.")
+            warn(f"in {root}, the following were skipped: {'; '.join(parts)}.")
 
 
 def folders_below(root: Path) -> Iterator[Path]:
@@ -119,7 +119,7 @@ def volumes_in(root: Path, passed: PassedOver) -> list[Entry]:
     kept = []
     for entry, one in entries:
         if one and one.volumes > 1 and one.first.patient and (one.first.patient, one.first.study) in served:
-            passed.add("DICOM series of several volumes", entry.path)
+            passed.add("DICOM series that contain several volumes", entry.path)
         else:
             kept.append(entry)
     return kept

@@ -8,7 +8,7 @@ def broken_links(folder: Path) -> list[Path]:
 
 
 def link_problem(path: Path) -> str:
-    return f"{path} is a link whose file is missing. Fetch that file, as with datalad get."
+    return f"{path} is a link whose file is missing. Download that file, for example with datalad get."
 
 
 def absence(path: Path) -> str:

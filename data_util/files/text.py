@@ -40,9 +40,11 @@ def read_json(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(text if "{" in title else rest)
     except json.JSONDecodeError as error:
-        raise InputError(f"{path} is not valid JSON ({error.msg}, line {error.lineno}). Mend or replace it.") from error
+        raise InputError(
+            f"{path} is not valid JSON ({error.msg}, line {error.lineno}). Correct or replace the file."
+        ) from error
     if not isinstance(content, dict):
-        raise InputError(f"{path} holds no JSON object. Mend or replace it.")
+        raise InputError(f"{path} does not contain a JSON object. Correct or replace the file.")
     return content
 
 

@@ -33,16 +33,16 @@ def check_size(shape: Sequence[int], source: str) -> None:
     """Runs before any voxel is read."""
     if math.prod(map(int, shape)) > MAX_VOXELS or min(shape, default=0) < 1:
         raise InputError(
-            f"{source} claims {sides(shape)} voxels, and the limit is {MAX_VOXELS:,}. "
-            "If its header is damaged, export it again; otherwise crop or downsample it."
+            f"the header of {source} gives a size of {sides(shape)} voxels, and the limit is {MAX_VOXELS:,} voxels. If "
+            "the header is damaged, export the image again; otherwise crop or downsample the image."
         )
 
 
 def check_count(count: int, limit: int, things: str, source: str) -> None:
     if not 0 <= count <= limit:
         raise InputError(
-            f"{source} claims {count:,} {things}, and the limit is {limit:,}. "
-            "If it is damaged, export it again; otherwise export fewer."
+            f"{source} declares {count:,} {things}, and the limit is {limit:,}. If the data is damaged, export it "
+            f"again; otherwise export fewer {things}."
         )
 
 
@@ -51,7 +51,9 @@ def checked_shape(shape: Sequence[int], source: str) -> tuple[int, ...]:
     shape = [int(side) for side in shape]
     check_size(shape, source)
     if math.prod(shape[4:]) > 1:
-        raise InputError(f"{source} has several channels a voxel ({sides(shape)}). Save each as a file of its own.")
+        raise InputError(
+            f"{source} has several channels per voxel ({sides(shape)}). Save each channel as a separate file."
+        )
     return (*[*shape, 1, 1][:3], *(count for count in shape[3:4] if count > 1))
 
 
@@ -67,7 +69,7 @@ def assume_orientation(affine: np.ndarray, option: str | None, source: str) -> n
         assumed = "".join(orientations.aff2axcodes(affine))
         message = (
             f"{source} has no orientation in its header, so its axes were assumed to point {assumed}, "
-            "and left and right may be swapped. To change that, give its axes, as in --orientation RAS."
+            "and left and right may be swapped. To set the axes yourself, use an option such as --orientation RAS."
         )
         warn(GuessedOrientation(message))
         return affine

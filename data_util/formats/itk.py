@@ -21,7 +21,10 @@ sitk.ProcessObject.SetGlobalWarningDisplay(False)
 def describe(path: Path, driver: str) -> sitk.ImageFileReader:
     """A reader that has read the header, and no voxel."""
     if re.search("[\ud800-\udfff]", str(path)):  # ITK would abort the process.
-        raise InputError(f"{path} has a name in a legacy code page, which this format's reader cannot open. Rename it.")
+        raise InputError(
+            f"{path} cannot be opened, because its path is in a legacy code page, not in UTF-8. Rename the file or "
+            "folder, using only English letters and digits."
+        )
     reader = sitk.ImageFileReader()
     reader.SetImageIO(driver)
     reader.SetFileName(str(path))
@@ -61,7 +64,7 @@ def _read(path: Path, driver: str, orientation: str | None) -> Volume:
     components = reader.GetNumberOfComponents()  # To ITK, the list axis of an NRRD is a voxel's components.
     shape = checked_shape([*size, components], str(path))
     if components > 1 and not re.search(_LISTED, header_text(path)):
-        raise InputError(f"{path} has several channels a voxel, such as colours. Save it with one number a voxel.")
+        raise InputError(f"{path} has several channels per voxel, such as colours. Save it with one value per voxel.")
     stored = sitk.GetArrayFromImage(reader.Execute()).T
     return placed((np.moveaxis(stored, 0, -1) if components > 1 else stored).reshape(shape), reader, path, orientation)
 

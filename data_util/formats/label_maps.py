@@ -44,7 +44,7 @@ def _dicom_drawing(path: Path) -> Instance | None:
     folder = read_folder(path)
     if len(folder.drawings) > 1:
         names = some([drawing.path.name for drawing in folder.drawings])
-        raise InputError(f"{path} holds several sets of labels: {names}. Give the file that you mean.")
+        raise InputError(f"{path} contains several sets of labels: {names}. Give the path of one of these files.")
     return folder.drawings[0] if folder.drawings else None
 
 
@@ -61,12 +61,13 @@ def _read_drawing(drawing: Instance, on: Volume | None) -> Volume:
         if ours and theirs and ours != theirs:
             if not refers_to(drawing, series):
                 raise InputError(
-                    f"{drawing.path} does not fit {on.source}: it was drawn in another frame of reference. "
-                    "Give the series that it was drawn on or, if you are sure, convert the scan to NIfTI."
+                    f"{drawing.path} does not fit {on.source}: the labels were drawn in a different DICOM frame of "
+                    "reference. Give the series that the labels were drawn on. If you are sure that this scan is the "
+                    "right one, convert it to NIfTI."
                 )
             warn(
-                f"{drawing.path} names another frame of reference than {on.source}, "
-                "but refers to that series, and is taken."
+                f"{drawing.path} has a different DICOM frame of reference from {on.source}. The labels were used "
+                "anyway, because they refer to that series."
             )
     return seg.read(drawing, on, thickness) if drawing.kind == SEG else rtstruct.read(drawing, on)
 
@@ -86,8 +87,8 @@ def _read_masks(folder: Path, orientation: str | None, on: Volume | None) -> Vol
             if len(files) == 1:
                 return mask
             raise InputError(
-                f"{file} holds several ids, and in a folder of masks each file is one structure. "
-                "Give that file alone, or move it out of the folder."
+                f"{file} contains several ids, but each file in a folder of masks must contain only one structure. "
+                "Give that file alone as the label map, or move it out of the folder."
             )
         canvas.paint(id_, voxels)
         segments.append(Segment(id_, split_name(file)[0]))
@@ -123,8 +124,8 @@ def _frames(volume: Volume) -> str:
 def _fitted(labels: Volume, on: Volume) -> Volume:
     if len(labels.frames) != len(on.frames):
         raise InputError(
-            f"{labels.source} has {_frames(labels)}, and {on.source} has {_frames(on)}. "
-            "Give labels with a volume for each frame, blank where a frame is not labelled."
+            f"{labels.source} has {_frames(labels)}, but {on.source} has {_frames(on)}. Give a label map with one "
+            "volume for each frame of the scan. Leave the unlabelled frames blank."
         )
     ids = joined([fitted(*pair).data for pair in zip(labels.frames, on.frames, strict=True)], on)
     return replace(on, data=ids, source=labels.source, segments=labels.segments, further=(), lead=0)
@@ -153,8 +154,9 @@ def labelled_frames(path: Path, series: Volume, orientation: str | None) -> list
     labels = _ids(path, orientation, series.frame(0))
     if not labels.is_series:
         raise InputError(
-            f"{series.source} is a time series of {_frames(series)}, and {path} has one volume. Say which frame it "
-            "labels, counting from 1, as in --atlas-frame 1. Or give a 4D label map that is blank in the other frames."
+            f"{series.source} is a time series of {_frames(series)}, but {path} has only one volume. Give a 4D label "
+            "map in which the unlabelled frames are blank. Or say which frame is labelled, counting from 1, as in "
+            "--atlas-frame 1."
         )
     if not labels.data.any():
         raise InputError(f"{path} is empty: every voxel is 0. Give the finished label map.")
@@ -187,4 +189,4 @@ def read_names(path: Path) -> dict[int, str]:
         return read_label_names(path)
     if names := {segment.id: segment.name for segment in read_labels(path).segments}:
         return names
-    raise InputError(f"{path} names no structures. Give a table of ids and names, as in: 17,Left hippocampus")
+    raise InputError(f"{path} contains no structure names. Give a table of ids and names, as in: 17,Left hippocampus")

@@ -31,7 +31,7 @@ def read(path: Path, orientation: str | None) -> Volume:
         else:  # nibabel hands the name to h5py, which takes a file as well.
             image = nib.Minc2Image.from_file_map({"image": nib.FileHolder(io.BytesIO(whole))})  # type: ignore[arg-type]
         if len(checked_shape(image.shape, str(path))) > 3:  # Its time comes first.
-            raise InputError(f"{path} is a time series in MINC. Convert it to NIfTI, as mnc2nii does.")
+            raise InputError(f"{path} is a MINC time series, which cannot be read. Convert it to NIfTI with mnc2nii.")
         return from_image(image, str(path), orientation)
     except (MincError, AttributeError, IndexError) as error:
-        raise ValueError("it is no MINC volume") from error
+        raise ValueError("it is not a MINC volume") from error

@@ -40,7 +40,7 @@ def from_image(
         raise InputError(f"{source} has no usable voxel size or orientation in its header. Export it again.")
     data = np.asanyarray(image.dataobj)
     if data.dtype.kind not in "buif":
-        raise InputError(f"{source} holds colour or complex voxels. Save it with one real number a voxel.")
+        raise InputError(f"{source} has colour or complex voxels. Save it with one real number per voxel.")
     data = data.astype(data.dtype.newbyteorder("="), copy=False)
     if itk is not None and np.allclose(itk, affine, atol=1e-3):
         itk = None

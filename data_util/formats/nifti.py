@@ -47,7 +47,7 @@ def read(path: Path, orientation: str | None) -> Volume:
 def read_pair(path: Path, orientation: str | None) -> Volume:
     header, voxels = companion(path, "hdr"), companion(path, "img")
     if header is None or voxels is None:
-        raise InputError(f"{path} is half of a .hdr/.img pair. Put the other half beside it.")
+        raise InputError(f"{path} is only half of a .hdr/.img pair. Put both files in the same folder.")
     start = content(header)
     kinds: list[Any] = [nib.Nifti2Pair, nib.Nifti1Pair, nib.Spm2AnalyzeImage]
     kind = next((kind for kind in kinds if kind.header_class.may_contain_header(start)), None)

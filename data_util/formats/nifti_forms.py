@@ -68,8 +68,8 @@ def nifti_affine(header: Any, option: str | None, source: str) -> np.ndarray:
     if qform is not None and _swap_sides(sform, qform):
         letters = ["".join(orientations.aff2axcodes(form)) for form in (sform, qform)]
         message = (
-            f"{source}: its sform ({letters[0]}) and qform ({letters[1]}) disagree on left and right. "
-            "The sform was assumed to be right; to use the other, give --orientation qform."
+            f"{source}: the sform ({letters[0]}) and qform ({letters[1]}) in its header disagree on left and right. "
+            "The sform was used. To use the qform instead, give --orientation qform."
         )
         warn(GuessedOrientation(message))
         qform = None
@@ -84,8 +84,9 @@ def nifti_affine(header: Any, option: str | None, source: str) -> np.ndarray:
     unset = (header["pixdim"][1:4] == 1).all() and (code == _SCANNER or (code == _ALIGNED and qform is None))
     taken, other = ("sform", "pixdim") if unset else ("pixdim", "sform")
     message = (
-        f"{source}: its sform gives a voxel size of {_size(np.linalg.norm(sform[:3, :3], axis=0))}, and its pixdim "
-        f"{_size(pixdim)}. The {taken} was taken for true; to use the other, give --orientation {other}."
+        f"{source} has two voxel sizes in its header: {_size(np.linalg.norm(sform[:3, :3], axis=0))} in the sform, and "
+        f"{_size(pixdim)} in the pixdim. The {taken} was taken for true. To use the {other} instead, give "
+        f"--orientation {other}."
     )
     warn(GuessedSize(message))
     return sform if unset else by_pixdim

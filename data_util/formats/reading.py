@@ -57,7 +57,7 @@ def _read(path: Path, orientation: str | None) -> Volume:
             raise InputError(f"{path} is a web page or a link to a file, not an image. Download the image itself.")
     ending = DICOM[0] if in_dicom(path) else split_name(path)[1]
     if not ending:
-        raise InputError(f"{path} is in no format we read. Give {NAMES}.")
+        raise InputError(f"{path} is not in a supported format. Give a file in {NAMES} format.")
     return READERS[ending](path, orientation)
 
 
@@ -79,8 +79,9 @@ def read_whole(source: Any, orientation: str | None = None) -> Volume:
             return _read(Path(source), orientation)
     if not isinstance(source, SpatialImage):
         raise InputError(
-            f"a scan must be a path, a nibabel image or a SimpleITK one, and this is of type {type(source).__name__}. "
-            "An array has no voxel size or orientation: give nibabel.Nifti1Image(array, affine)."
+            "a scan must be a path, a nibabel image or a SimpleITK one, not an object of type "
+            f"{type(source).__name__}. An array has no voxel size or orientation: give nibabel.Nifti1Image(array, "
+            "affine)."
         )
     with opening("the image"):
         return from_image(source, source.get_filename() or "the image", orientation)
@@ -91,15 +92,15 @@ def _in_one_contrast(volume: Volume) -> Volume:
     description = Path(volume.source).absolute().parent.parent / "dataset.json"
     if not volume.is_series or len(names := listed_contrasts(description)) != volume.data.shape[3]:
         return volume
-    warn(f"{description} lists {len(names)} channels a scan. Only the first, {names[0]}, is read.")
+    warn(f"{description} lists {len(names)} channels per scan. Only the first, {names[0]}, is read.")
     return volume.frame(0)
 
 
 def one_volume(volume: Volume) -> Volume:
     if volume.is_series:
         raise InputError(
-            f"{volume.source} is a time series or has several channels ({sides(volume.stored(volume.data).shape)}), "
-            "where one volume is needed. Save one 3D volume from it."
+            f"{volume.source} is a time series or has several channels ({sides(volume.stored(volume.data).shape)} "
+            "voxels), but a single 3D volume is needed. Save one of its volumes as a separate file."
         )
     return volume
 
@@ -117,7 +118,7 @@ def is_blank(volume: Volume) -> bool:
 def as_a_scan(scan: Volume) -> Volume:
     if min(scan.data.shape[:3]) < MIN_SLICES:
         shape = sides(scan.stored(scan.data).shape)
-        raise InputError(f"{scan.source} is a single slice or a thin slab ({shape}). Give a whole 3D scan.")
+        raise InputError(f"{scan.source} is a single slice or a thin slab ({shape} voxels). Give a whole 3D scan.")
     for number, frame in enumerate(scan.frames, start=1):
         if is_blank(frame):
             where = f" in frame {number}" * scan.is_series

@@ -34,7 +34,8 @@ def _registered(first: Scaled, other: Scaled, source: str) -> np.ndarray:
         return coregister(first, other, from_headers=True)
     except RuntimeError as error:
         raise InputError(
-            f"{source} cannot be registered to its patient's first contrast. Check that both show one part of the body."
+            f"{source} cannot be registered to the patient's first contrast. Check that both scans show the same part "
+            "of the body."
         ) from error
 
 
@@ -51,7 +52,8 @@ def scale_all(scan: Volume, windows: Sequence[Window | None], registers: bool) -
         )
         if not data.any():
             raise InputError(
-                f"by their headers, {other.source} lies outside {scan.source}. Mend its header, or move it away."
+                f"{other.source} lies outside {scan.source}, according to their headers. Correct the wrong header, or "
+                "remove that contrast's file from the folder."
             )
         further.append(replace(scaled, data=data, affine=first.affine))
     return replace(first, further=tuple(further), lead=scan.lead)
@@ -77,6 +79,6 @@ def warn_of_movement(scan: Volume, windows: Sequence[Window | None]) -> None:
         apart = np.linalg.norm(places[0] - places[1], axis=1).mean()
         if apart > max(NOTABLE_MM, scan.spacing.min(), volume.spacing.min()) and after > NOTABLE_GAIN * before:
             warn(
-                f"{volume.source} does not line up with {scan.source}: it lies about {apart:.0f} mm off. "
-                "If the patient moved, train with --register-contrasts."
+                f"{volume.source} is misaligned with {scan.source} by about {apart:.0f} mm. If the patient moved "
+                "between the scans, train with --register-contrasts."
             )

@@ -67,7 +67,7 @@ def _has_another_scans_grid(labels: Volume, grid: Volume, matrix: np.ndarray) ->
 
 def _refusal(labels: Volume, grid: Volume, cause: str) -> InputError:
     return InputError(
-        f"{labels.source} does not fit {grid.source}: {cause}. Give this scan's own labels, saved on its grid."
+        f"{labels.source} does not fit {grid.source}: {cause}. Give this scan's own labels, saved on its voxel grid."
     )
 
 
@@ -83,22 +83,23 @@ def _moved(labels: Volume, grid: Volume) -> np.ndarray:
     matrix = whole[0] if whole else readings[0]
     if _has_another_scans_grid(labels, grid, matrix) if labels.segments else _belongs_elsewhere(labels, grid, matrix):
         sizes = [" x ".join(map(str, one.data.shape)) for one in (labels, grid)]
-        apart = sizes[0] == sizes[1]
-        raise _refusal(
-            labels, grid, "their headers place them apart" if apart else "it has {} voxels against {}".format(*sizes)
-        )
+        if sizes[0] == sizes[1]:
+            raise _refusal(labels, grid, "their headers give different positions, orientations or voxel sizes")
+        raise _refusal(labels, grid, f"the label map has {sizes[0]} voxels, but the scan has {sizes[1]}")
     voxels = np.argwhere(labels.data)
     at = nib.affines.apply_affine(np.linalg.inv(matrix), voxels[:: 1 + len(voxels) // 200_000])
     lost = float(np.mean(((at < -1 + CLOSE) | (at > np.array(shape) - CLOSE)).any(axis=1))) if len(at) else 0.0
     if lost > MOST_LOST:
-        raise _refusal(labels, grid, f"their headers place them apart, with {lost:.0%} of the labels outside the scan")
+        raise _refusal(labels, grid, f"according to their headers, {lost:.0%} of the labels lie outside the scan")
     if lost:
-        warn(f"{labels.source}: {lost:.1%} of its labels lie outside {grid.source}, and were left out.")
+        warn(f"{labels.source}: {lost:.1%} of the labelled voxels lie outside {grid.source}, and were left out.")
     if whole:
         if not labels.segments:
-            warn(f"{labels.source} covers another box than {grid.source}, and was placed on it by its header.")
+            warn(
+                f"{labels.source} has a different field of view from {grid.source}, and was cropped or padded to match."
+            )
         return resample(labels.data, matrix, shape, nearest=True)
-    warn(f"{labels.source} lies on another grid than {grid.source}, and was resampled onto it by their headers.")
+    warn(f"{labels.source} has a different voxel grid from {grid.source}, and was resampled to match.")
     ids = np.union1d([0], labels.data).astype(np.int32)
     return ids[resample_classes(np.searchsorted(ids, labels.data), matrix, shape)]
 

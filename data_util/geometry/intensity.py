@@ -117,8 +117,9 @@ def ct_window(atlas: Volume, labelled: np.ndarray) -> Window | None:
 def _windowed(scan: Volume, window: Window) -> Scaled:
     if not in_hounsfield(scan):
         warn(
-            f"{scan.source} does not look like CT in Hounsfield units, which the atlas was taken for. Export it with "
-            "its rescale intercept or, if both are signed MR, train with hounsfield = false."
+            f"{scan.source} does not look like CT in Hounsfield units, but the atlas was treated as CT. If the scan is "
+            "CT, export it again with its rescale intercept. If the scan and the atlas are both MR with negative "
+            "values, train with the setting hounsfield = false."
         )
     low, high = window
     units = [min(AIR, low - 100), low, high, max(DENSE_BONE, high + 1000)]
@@ -140,7 +141,9 @@ def scale(scan: Volume, window: Window | None = None) -> Scaled:
     tissue = rows[_tissue(rows, fills)]
     low, high = np.percentile(tissue, [0.5, 99.5]) if tissue.size > 50 else (0, 0)
     if not high > low:
-        raise InputError(f"{scan.source} is blank or a mask: it has no contrast inside. Give the scan itself.")
+        raise InputError(
+            f"{scan.source} is blank or a mask: its foreground has only one intensity. Give the scan itself."
+        )
     data = np.empty(scan.data.shape, np.float32)
     gain = (1 - DARKEST) / (float(high) - float(low))
     for plane, stored in zip(data, scan.data, strict=True):  # By planes, to spare a large scan's memory.

@@ -28,6 +28,6 @@ class Size:
         if (ratios > MOST_RATIO).all() or (ratios < 1 / MOST_RATIO).all():
             factor = f"{ratios[1]:.0f} times" if ratios[1] > 1 else f"1/{1 / ratios[1]:.0f} of"
             raise InputError(
-                f"{source} is {factor} the atlas's size: its voxel size is {self.voxel:.3g} mm, against "
-                f"{atlas.voxel:.3g} mm. One of the two headers has a wrong voxel size or unit. Mend that header."
+                f"{source} is {factor} the atlas's size: its voxel size is {self.voxel:.3g} mm, and the atlas's is "
+                f"{atlas.voxel:.3g} mm. One of the two headers has a wrong voxel size or unit. Correct that header."
             )

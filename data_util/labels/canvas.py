@@ -23,5 +23,5 @@ class Canvas:
 
     def ids(self, source: str) -> np.ndarray:
         if count := np.count_nonzero(self._shared):
-            warn(f"{source}: its structures overlap in {count:,} voxels, each of which went to the smaller one.")
+            warn(f"{source}: its structures overlap in {count:,} voxels. The smaller structure was kept there.")
         return np.array(self._ids, np.int32)[self._order]

@@ -35,8 +35,9 @@ def whole_ids(volume: Volume, most: int) -> Volume:
         whole = np.rint(data)
         if np.abs(data - whole).max() > 0.1:
             raise InputError(
-                f"{volume.source} holds fractions, so it looks like a scan or an interpolated label map. "
-                "Check that the scan and its labels are not swapped, and resample labels by nearest neighbour."
+                f"{volume.source} has values that are not whole numbers, so it looks like a scan or an interpolated "
+                "label map. Check that the scan and its labels are not swapped, and resample labels by nearest "
+                "neighbour."
             )
         data = whole
     count = len(np.unique(data[::2, ::2, ::2]))
@@ -47,11 +48,14 @@ def whole_ids(volume: Volume, most: int) -> Volume:
         )
     if count > MANY_IDS and (structures := np.count_nonzero(np.unique(data))) > most:
         raise InputError(
-            f"{volume.source} has {structures:,} structures, and the limit is {most:,}. Merge or drop some. "
-            "If it is a scan, are the scan and its labels swapped?"
+            f"{volume.source} has {structures:,} structures, and the limit is {most:,}. Merge or remove some "
+            "structures, or check that the scan and its labels are not swapped."
         )
     if data.min() < 0 or data.max() >= 2**31:
-        raise InputError(f"{volume.source} has ids from {data.min():g} to {data.max():g}. Renumber them from 0 up.")
+        raise InputError(
+            f"{volume.source} has ids from {data.min():g} to {data.max():g}, but ids must be from 0 to {2**31 - 1:,}. "
+            "Renumber the labels."
+        )
     return replace(volume, data=data.astype(np.int32))
 
 
@@ -74,8 +78,9 @@ def check_interpolation(labels: Volume) -> None:
     on_ramps = np.bincount(np.searchsorted(ids, data[between]), minlength=len(ids))
     made = ids[on_ramps >= ON_A_RAMP * counts].tolist()
     cause = (
-        f"{labels.source} looks resampled by linear interpolation: {len(made)} of its {len(ids)} ids ({some(made)}) "
-        "occur only on the borders between others. Resample the original by nearest neighbour."
+        f"{labels.source} seems to have been resampled by linear interpolation: {len(made)} of its {len(ids)} ids "
+        f"({some(made)}) occur only on the borders between other labels. Resample the original label map by nearest "
+        "neighbour."
     )
     if len(made) >= max(MANY_RAMP_IDS, len(ids) / 2):
         raise InputError(cause)

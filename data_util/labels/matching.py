@@ -38,11 +38,15 @@ def matched(labels: Volume, names: Mapping[int, str]) -> tuple[np.ndarray, list[
     named = [segment.name for segment in others if name_key(segment.name) and (labels.data == segment.id).any()]
     if keys and named and not new:
         warn(
-            f"{labels.source} names its structures {some(named)}, where {some([names[id_] for id_ in keys])} "
-            "were expected. They were matched by their numbers; to be sure, give them the same names."
+            f"{labels.source} names its structures {some(named)}, but the expected names are "
+            f"{some([names[id_] for id_ in keys])}. The structures were matched by their ids instead. To be sure that "
+            "they match correctly, give them the expected names."
         )
     elif keys and named:
-        warn(f"{labels.source}: no structure here has the name of its {some(named)}. Rename any that should match.")
+        warn(
+            f"{labels.source} has structures with unknown names: {some(named)}. If any of these is one of the expected "
+            "structures, give it the expected name."
+        )
     free = max([0, *names, *(segment.id for segment in labels.segments)]) + 1
     for segment in others if new else []:
         if segment.id in new.values() or (segment.id in keys and name_key(segment.name)):

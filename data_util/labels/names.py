@@ -22,7 +22,7 @@ _BACKGROUND = re.compile(r"background|unknown|clear|none|bg|air|unlabell?ed", re
 
 def _put(table: dict, id_: int, value: object, where: str) -> None:
     if table.setdefault(id_, value) != value:
-        raise InputError(f"{where}: id {id_} is listed twice, as {table[id_]} and as {value}. Keep one of them.")
+        raise InputError(f"{where}: id {id_} is listed twice, as {table[id_]} and as {value}. Keep only one entry.")
 
 
 def _json_names(path: Path) -> dict[int, str]:
@@ -38,7 +38,7 @@ def _json_names(path: Path) -> dict[int, str]:
         if id_ is not None:
             _put(names, id_, name.strip(), str(path))
         elif not isinstance(value, list):  # A list is one of nnU-Net's regions, which joins several labels.
-            raise InputError(f"{path}: the label {key!r} has no whole-number id. Give it one.")
+            raise InputError(f"{path}: the label {key!r} has no whole-number id. Give the label an id, such as 1.")
     return names
 
 
@@ -60,7 +60,8 @@ def _fsl_names(path: Path) -> dict[int, str]:
         or any(id_ is None or not name for id_, name in labels)
     ):
         raise InputError(
-            f"{path} is not an FSL atlas, with a type, and an index and a name for each label. Give one that is."
+            f"{path} is not an FSL atlas file, which needs a type, and an index and a name for each label. Give an FSL "
+            "atlas file, or a CSV of ids and names."
         )
     names: dict[int, str] = {}
     for index, name in labels:
@@ -70,7 +71,7 @@ def _fsl_names(path: Path) -> dict[int, str]:
 
 def _ambiguous(path: Path, what: str, titles: str) -> InputError:
     return InputError(
-        f"{path} does not say which of its columns {what}. Give it a first row of titles, as in: {titles}"
+        f"{path} does not say which of its columns {what}. Add a first row of column titles, as in: {titles}"
     )
 
 
@@ -106,7 +107,9 @@ def read_label_names(path: Path) -> dict[int, str]:
     for number, cells in sheet.rows:
         id_ = integer(cells[id_column])
         if id_ is None or name_column is None or not cells[name_column]:
-            raise InputError(f"{path}, line {number}: expected a whole-number id and a name. Mend or remove that line.")
+            raise InputError(
+                f"{path}, line {number}: expected a whole-number id and a name. Correct or remove that line."
+            )
         _put(names, id_, cells[name_column], f"{path}, line {number}")
     return names
 
@@ -153,7 +156,9 @@ def read_merge(source: str | Path) -> tuple[Merge, dict[int, str]]:
     for number, cells in sheet.rows:
         old, new = integer(cells[old_column]), integer(cells[new_column])
         if old is None or new is None:
-            raise InputError(f"{path}, line {number}: expected an old id and then a new id. Mend or remove that line.")
+            raise InputError(
+                f"{path}, line {number}: expected an old id and then a new id. Correct or remove that line."
+            )
         _put(ids, old, new, f"{path}, line {number}")
         if name_column is not None and cells[name_column]:
             _put(names, new, cells[name_column], f"{path}, line {number}")

@@ -83,9 +83,11 @@ def read_sheet(path: Path) -> Sheet:
     lines = list(_lines(path))
     start = next((at for at, (_, cells) in enumerate(lines) if _is_data(cells)), None)
     if start is None:
-        raise InputError(f"{path} has no rows with a label's id. Give one label a row, as in: 17,Left hippocampus")
+        raise InputError(f"{path} has no rows with a label id. Write one label per row, as in: 17,Left hippocampus")
     if broken := [number for number, cells in lines[:start] if cells[0].startswith("#")]:
-        raise InputError(f"{path}, line {broken[0]}, holds a spreadsheet's error. Mend or remove that line.")
+        raise InputError(
+            f"{path}, line {broken[0]}, has a spreadsheet error such as #REF!. Correct or remove that line."
+        )
     header = lines[start - 1][1] if start else []
     rows = [row for row in lines[start:] if row[1] != header]
     width = max(len(cells) for _, cells in rows)

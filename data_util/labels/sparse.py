@@ -32,8 +32,8 @@ def drawn_slices(ids: np.ndarray, source: str) -> np.ndarray | None:
         gap = int(np.median(gaps))
         every = {2: "every second slice", 3: "every third slice"}.get(gap, f"about one slice in {gap}")
         warn(
-            f"{source} is labelled on only {every} ({len(drawn)} of {drawn[-1] - drawn[0] + 1}). "
-            "The blank slices between them count as unlabelled, not as background."
+            f"{source} is labelled on only {every} ({len(drawn)} of {drawn[-1] - drawn[0] + 1} slices). The blank "
+            "slices between the labelled slices count as unlabelled, not as background."
         )
         known = np.ones(ids.shape, bool)
         along = np.moveaxis(known, axis, 0)

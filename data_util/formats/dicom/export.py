@@ -50,7 +50,10 @@ def write_seg(path: Path, scan: Volume, ids: np.ndarray, segments: Sequence[Segm
     if len(headers) == 1 and max(frame.index for frame in frames) < len(frames):
         planes = planes[np.argsort([frame.index for frame in frames])]  # highdicom takes them in the file's order.
     elif len(headers) < len(frames):
-        raise InputError(f"{scan.source} is no single enhanced file or set of slices. Give --save rtstruct instead.")
+        raise InputError(
+            f"a DICOM segmentation cannot be written for {scan.source}, because the scan is neither a single enhanced "
+            "DICOM file nor one file per slice. Give --save rtstruct instead."
+        )
     highdicom.seg.Segmentation(
         source_images=headers,
         pixel_array=np.ascontiguousarray(planes),

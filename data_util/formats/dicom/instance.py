@@ -112,7 +112,9 @@ def parsing(path: Path) -> Iterator[None]:
     except PermissionError:
         raise
     except _DAMAGE as error:
-        raise InputError(f"{path} is truncated or damaged. Copy or export it again, or move it away.") from error
+        raise InputError(
+            f"{path} is truncated or damaged. Copy or export it again, or remove it from the folder."
+        ) from error
 
 
 def load(path: Path, pixels: bool = False) -> pydicom.FileDataset:

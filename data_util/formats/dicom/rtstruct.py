@@ -44,8 +44,8 @@ class _Drawn:
         axis = int(spreads.argmin())
         if spreads[axis] > IN_PLANE:
             raise InputError(
-                f"{source} does not fit {scan.source}: its contours do not lie in that scan's slices. "
-                "Give the scan that they were drawn on."
+                f"{source} does not fit {scan.source}: the contours are not parallel to the scan's slices. Give the "
+                "scan that the contours were drawn on."
             )
         polygons: dict[float, list[np.ndarray]] = {}
         plane = -np.inf
@@ -97,7 +97,9 @@ def read(instance: Instance, scan: Volume | None) -> Volume:
     """On the grid of `scan`. Points and open lines enclose nothing, and are passed over."""
     source = str(instance.path)
     if scan is None:
-        raise InputError(f"{source} holds contours, which have no grid of their own. Give a label map in its place.")
+        raise InputError(
+            f"{source} contains contours, which cannot be read without their scan. Give a label map instead."
+        )
     shape, drawn = scan.data.shape, dict[Segment, _Drawn]()
     with parsing(instance.path):
         dataset = load(instance.path)
@@ -116,7 +118,8 @@ def read(instance: Instance, scan: Volume | None) -> Volume:
     lost = sum(one.outside(shape) for one in drawn.values())
     if lost > total / 2:
         raise InputError(
-            f"{source} does not fit {scan.source}: most of its contours lie outside it. Give its own scan."
+            f"{source} does not fit {scan.source}: most of the contours lie outside the scan. Give the scan that the "
+            "contours were drawn on."
         )
     if lost:
         warn(f"{source}: {lost} of its {total} contours lie outside {scan.source}, and were left out.")
@@ -125,5 +128,8 @@ def read(instance: Instance, scan: Volume | None) -> Volume:
         voxels, was_filled = one.voxels(shape, finest)
         canvas.paint(segment.id, voxels)
         if was_filled:
-            warn(f"{source}: its contours lie farther apart than the slices of {scan.source}, and fill those between.")
+            warn(
+                f"{source}: the contours are farther apart than the slices of {scan.source}, so the slices between the "
+                "contours were filled in."
+            )
     return replace(scan, data=canvas.ids(source), source=source, segments=tuple(drawn))

@@ -45,10 +45,13 @@ def _unevenness(gaps: np.ndarray) -> str:
         first, *later = long_runs
         then = next(gap for gap in later if abs(gap - first) > EVEN * min(long_runs) / 2)
         return (
-            f"its spacing changes from {first:g} to {then:g} mm. "
-            "Resample it to one spacing, as dcm2niix and 3D Slicer can, or keep one part of it."
+            f"the spacing changes from {first:g} to {then:g} mm. Resample the scan to an even spacing with dcm2niix or "
+            "3D Slicer, or keep only one evenly spaced part."
         )
-    return f"their gaps run from {gaps.min():.3g} to {gaps.max():.3g} mm, so some may be missing. Copy it all again."
+    return (
+        f"the gaps range from {gaps.min():.3g} to {gaps.max():.3g} mm, so some slices may be missing. Copy the whole "
+        "series again."
+    )
 
 
 def _without_positions(frames: Sequence[Frame], source: str, orientation: str | None) -> Stack:
@@ -58,8 +61,8 @@ def _without_positions(frames: Sequence[Frame], source: str, orientation: str | 
     across, down = (1.0, 1.0) if first.spacing is None else first.spacing
     size = across, down, first.step or 1.0
     message = (
-        f"{source} gives no positions for its frames. They were taken in their stored order, "
-        f"with voxels of {sides([f'{side:g}' for side in size])} mm."
+        f"{source} gives no positions for its frames. The frames were stacked in their stored order, with voxels of "
+        f"{sides([f'{side:g}' for side in size])} mm."
     )
     warn(message if first.spacing is not None and first.step else GuessedSize(message))
     return Stack(list(frames), assume_orientation(LPS @ np.diag([*size, 1.0]), orientation, source))
@@ -73,15 +76,21 @@ def stack_of(series: Series, source: str, orientation: str | None) -> Stack:
     frames, *others = series.stacks
     check_size([*frames[0].size, len(frames)], source)
     if sum(map(len, others)) >= MIN_SLICES:
-        raise InputError(f"{source} has slices of several sizes or directions in one series. Keep one stack of them.")
+        raise InputError(
+            f"{source} has slices of several sizes or orientations in one series. Keep only the slices of one size and "
+            "orientation."
+        )
     if others:
-        warn(f"{source}: {others[0][0].path.name} does not lie in the stack of the other slices, and was left out.")
+        warn(
+            f"{source}: {others[0][0].path.name} differs from the other slices in size or orientation, and was left "
+            "out."
+        )
     first = frames[0]
     if first.axes is None or any(frame.position is None for frame in frames):
         return _without_positions(frames, source, orientation)
     volumes = volumes_in_time(frames, source) if series.volumes > 1 else [frames]
     if first.spacing is None:
-        warn(GuessedSize(f"{source} gives no pixel spacing, so 1 mm was assumed, and its volumes may be wrong."))
+        warn(GuessedSize(f"{source} gives no pixel spacing, so 1 mm was assumed. Measured volumes may be wrong."))
     normal = np.cross(*first.axes)
     frames, *later = (sorted(volume, key=lambda frame: normal @ frame.position) for volume in volumes)
     steps = np.diff(np.array([frame.position for frame in frames]), axis=0) if len(frames) > 1 else normal[None]

@@ -47,18 +47,18 @@ def _gap(heights: np.ndarray, stated: float | None, of_scan: float | None, sourc
         is_coarser = stated and stated > 1.5 * gap and gaps.min(initial=np.inf) > 1.5 * gap
         if np.abs(slices - np.round(slices)).max() < 2 * EVEN and not is_coarser:
             return float(gap)
-    raise InputError(f"{source} has unevenly spaced frames. Export it again, or as .seg.nrrd.")
+    raise InputError(f"{source} has unevenly spaced frames. Export the segmentation again, or save it as .seg.nrrd.")
 
 
 def _corners(frames: Sequence[Frame], scan: Volume | None, stated: float | None) -> tuple[np.ndarray, np.ndarray]:
     """The voxel at which each frame starts, (frames, 3), and the affine of the grid that holds them all."""
     first, source = frames[0], str(frames[0].path)
     if any(frame.position is None or frame.axes is None for frame in frames):
-        raise InputError(f"{source} gives no positions for its frames. Export it again, or as .seg.nrrd.")
+        raise InputError(f"{source} gives no positions for its frames. Export it again, or save it as .seg.nrrd.")
     assert first.axes is not None
     normal, positions = np.cross(*first.axes), np.array([frame.position for frame in frames])
     if np.ptp([frame_affine(frame, normal)[:3, :2] for frame in frames], axis=0).max() * max(first.size) > 1:
-        raise InputError(f"{source} has frames of several directions or pixel sizes. Export it as .seg.nrrd.")
+        raise InputError(f"{source} has frames of several orientations or pixel sizes. Export it as .seg.nrrd.")
     heights = positions @ normal
     steps = [normal, positions[heights.argmax()] - positions[heights.argmin()]]
     if scan is not None:

@@ -122,9 +122,9 @@ def series_at(path: Path) -> Series:
         candidates = folder.scans or folder.series
     candidates = [series for series in candidates if series.stacks]
     if not candidates:
-        raise InputError(f"{path} holds no DICOM scan. Give the folder of the scan's own series.")
+        raise InputError(f"{path} contains no DICOM scan. Give the folder that contains the scan's DICOM files.")
     if len(candidates) > 1:
-        raise InputError(f"{path} holds {len(candidates)} DICOM series. Give a file of the one that you mean.")
+        raise InputError(f"{path} contains {len(candidates)} DICOM series. To choose a series, give one of its files.")
     return candidates[0]
 
 

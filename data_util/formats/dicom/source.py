@@ -81,7 +81,10 @@ def _geometry(stack: Stack, frames: list[Frame], is_enhanced: bool) -> dict[str,
 def source_of(scan: Volume) -> Source:
     series = series_at(Path(scan.source))
     if any(frame.position is None or frame.axes is None for frame in series.stacks[0]):
-        raise InputError(f"{scan.source} has no positions for DICOM labels to refer to. Give --save slicer instead.")
+        raise InputError(
+            f"labels cannot be saved as DICOM, because {scan.source} has no slice positions. Give --save slicer "
+            "instead."
+        )
     stack = stack_of(series, scan.source, None)
     first = load(stack.frames[0].path)
     common: dict[str, object] = {name: _valid(first, name) for name in OF_THE_STUDY}

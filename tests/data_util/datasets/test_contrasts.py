@@ -58,8 +58,8 @@ def test_a_fourth_axis_holds_contrasts_where_the_task_says_so(tmp_path):
     ("names", "words", "error"),
     [
         (["a_t2.nii", "a-t2.nii"], ["t2", "adc"], "both one patient's t2"),
-        (["a.nii"], ["t2", "adc"], "ends in none of the contrasts"),
-        (["a_t2.nii"], ["t2", "T2"], "two or more endings that differ"),
+        (["a.nii"], ["t2", "adc"], "do not end in a contrast"),
+        (["a_t2.nii"], ["t2", "T2"], "two or more different endings"),
     ],
 )
 def test_contrasts_that_cannot_be_told_apart_are_refused(tmp_path, names, words, error):

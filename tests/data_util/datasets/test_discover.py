@@ -40,7 +40,7 @@ def names(cases):
     return [case.name for case in cases]
 
 
-def test_label_maps_and_unread_formats_are_passed_over_in_one_note(tmp_path, caplog):
+def test_label_maps_and_unread_formats_are_skipped_in_one_note(tmp_path, caplog):
     for name in ("a.nii.gz", "masked_brain.nii.gz"):
         nifti(tmp_path / name)
     for name in ("a_mask.nii.gz", "labels/final/a.nii.gz", "b.nii.gz"):

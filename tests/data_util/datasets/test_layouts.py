@@ -87,4 +87,4 @@ def test_another_dataset_never_stands_in(cohort):
 def test_a_named_dataset_with_cases_missing_is_reported(tmp_path, caplog):
     tree(tmp_path, *(f"OASIS_OAS1_{n}_MR1/aligned_{f}.nii.gz" for n in range(7) for f in ("norm", "seg35")))
     open_dataset("oasis", tmp_path)
-    assert "has 7 whole cases" in caplog.text and "should have 414" in caplog.text
+    assert "has 7 complete cases" in caplog.text and "should have 414" in caplog.text

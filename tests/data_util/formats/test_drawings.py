@@ -62,8 +62,8 @@ def test_a_wrong_frame_of_reference_is_taken_if_the_series_is_the_right_one(tmp_
         return read_labels(scanner.structure_set(tmp_path / "a.dcm", CONTOURS, AFFINE, world="1.9", **refers), on=scan)
 
     np.testing.assert_array_equal(read("1.2.3.1").data, IDS)
-    assert "but refers to that series" in caplog.text
-    with pytest.raises(InputError, match="another frame of reference"):
+    assert "because they refer to that series" in caplog.text
+    with pytest.raises(InputError, match="drawn in a different DICOM frame of reference"):
         read("1.2.3.2")
 
 

@@ -118,13 +118,13 @@ def test_a_conformed_mgz_with_an_intent_is_resampled_with_a_note(tmp_path, caplo
 @pytest.mark.parametrize(
     "make, cause",
     [
-        (lambda at: scanner.structure_set(at / "a.dcm", CONTOURS, AFFINE, world="1.9"), "another frame of reference"),
-        (lambda at: scanner.structure_set(at / "a.dcm", CONTOURS, AFFINE + 99 * np.eye(4, k=3)), "lie outside it"),
+        (lambda at: scanner.structure_set(at / "a.dcm", CONTOURS, AFFINE, world="1.9"), "DICOM frame of reference"),
+        (lambda at: scanner.structure_set(at / "a.dcm", CONTOURS, AFFINE + 99 * np.eye(4, k=3)), "outside the scan"),
         (lambda at: scanner.structure_set(at / "a.dcm", CONTOURS, AFFINE, claimed=2**30), "points, and the limit"),
         (lambda at: from_slicer(at / "a.seg.nrrd", [IDS], [("a", 0, 1)] * 1001), "segments, and the limit"),
-        (lambda at: from_slicer(at / "a.seg.nrrd", [IDS], [("a", 0, 1)], AFFINE + 99 * np.eye(4, k=3)), "apart"),
+        (lambda at: from_slicer(at / "a.seg.nrrd", [IDS], [("a", 0, 1)], AFFINE + 99 * np.eye(4, k=3)), "lie outside"),
         (lambda at: scanner.segmentation(at / "a.dcm", {"a": ORGAN}, AFFINE, NumberOfFrames=2**30), "the limit"),
-        (lambda at: nifti(at / "a.nii", IDS[:-1], AFFINE @ np.diag([1.3, 1.3, 1, 1])), "voxels against"),
+        (lambda at: nifti(at / "a.nii", IDS[:-1], AFFINE @ np.diag([1.3, 1.3, 1, 1])), "but the scan has"),
         (lambda at: [nifti(at / f"m/{name}.nii", IDS) for name in "ab"][0].parent, "several ids"),
     ],
 )

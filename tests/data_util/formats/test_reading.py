@@ -129,7 +129,9 @@ def test_a_scan_is_not_taken_for_labels(data, tmp_path):
         read_labels(save(tmp_path / "a.nii", data))
 
 
-@pytest.mark.parametrize("cut, shift, cause", [(1, 0, "10 x 14 x 9 voxels against 11"), (0, 5, "place them apart")])
+@pytest.mark.parametrize(
+    "cut, shift, cause", [(1, 0, "10 x 14 x 9 voxels, but the scan has 11"), (0, 5, "different positions")]
+)
 def test_labels_that_miss_their_scan_are_refused(cut, shift, cause, tmp_path):
     labels = save(tmp_path / "labels.nii", np.uint8(DATA > 1000)[cut:], AFFINE + shift * np.eye(4, k=3))
     with pytest.raises(InputError, match=cause):

@@ -72,7 +72,7 @@ def test_a_series_is_the_same_however_it_is_stored(write, tmp_path):
         (dicom(lambda z, time: triggered(z, time) | {"DiffusionBValue": 500.0 * time}), "diffusion.*To pick one"),
         (dicom(lambda z, time: triggered(z, time) | {"ImageType": ["ORIGINAL", "MPM"[time]]}), "magnitude and phase"),
         (dicom(lambda z, time: {}), "no trigger time"),
-        (dicom(triggered, lost=(2, 1)), "only 2 at another"),
+        (dicom(triggered, lost=(2, 1)), "another position has only 2"),
         (lambda folder: nifti(folder, CINE * np.int16([1, 0, 1])), "blank in frame 2"),
     ],
 )
@@ -90,5 +90,5 @@ def test_labels_may_cover_some_frames_and_are_never_guessed_onto_one(tmp_path):
         np.testing.assert_array_equal(drawn_on(series.frame(2), path, None, 2).data, ids[..., 2])
     with pytest.raises(InputError, match="--atlas-frame"):
         labelled_frames(one, series, None)
-    with pytest.raises(InputError, match="has one volume, and .* has 3 frames"):
+    with pytest.raises(InputError, match="has one volume, but .* has 3 frames"):
         read_labels(one, on=series)

@@ -12,8 +12,8 @@ NAMES = {1: "Left kidney", 2: "Liver", 3: "Spleen"}
     [
         (["liver", "left_kidney"], [0, 2, 1], ""),
         (["Segment_1", "Segment_2"], [0, 1, 2], ""),
-        (["Spleen", "Aorta"], [0, 3, 4], "the name of its Aorta"),
-        (["Niere", "Leber"], [0, 1, 2], "matched by their numbers"),
+        (["Spleen", "Aorta"], [0, 3, 4], "unknown names: Aorta"),
+        (["Niere", "Leber"], [0, 1, 2], "matched by their ids"),
     ],
 )
 def test_structures_match_by_name_where_both_sides_have_names(theirs, expected, warning, caplog):
