@@ -75,7 +75,7 @@ def progress(title: str, shown: bool = True) -> Iterator[Callable[..., None]]:
 
 
 def tracked(title: str, scans: Iterable[T], count: int, shown: bool = True) -> Iterator[T]:
-    """Each of `count` scans in turn, under a bar."""
+    """Yield each of `count` scans, while showing a progress bar."""
     with progress(title, shown and count > 0) as show:
         for done, scan in enumerate(scans, start=1):
             yield scan

@@ -15,7 +15,7 @@ log = logging.getLogger("styleseg")
 
 
 class InputError(Exception):
-    """Something that the user can put right. Each problem names the file, the cause and the way out."""
+    """An error that the user can fix. Each problem names the file, the cause and what to do."""
 
     def __init__(self, *problems: str) -> None:
         super().__init__("\n".join(problems))
@@ -23,7 +23,7 @@ class InputError(Exception):
 
 
 class Guess(str):
-    """A warning that a scan's geometry had to be guessed. Its `note` stands beside every number from that scan."""
+    """A warning that a scan's geometry had to be guessed. Its `note` is shown with that scan's measurements."""
 
     note = ""
 
@@ -37,20 +37,20 @@ class GuessedOrientation(Guess):
 
 
 @dataclass
-class _Notebook:
+class _Collector:
     quiet: bool
     warnings: list[str] = field(default_factory=list)
 
 
-_notebook: ContextVar[_Notebook | None] = ContextVar("notebook", default=None)
+_collector: ContextVar[_Collector | None] = ContextVar("collector", default=None)
 
 
 def warn(message: str) -> None:
-    """Tell the user, and whoever is taking notes on this piece of work."""
-    notebook = _notebook.get()
-    if notebook is not None and message not in notebook.warnings:
-        notebook.warnings.append(message)
-    if notebook is None or not notebook.quiet:
+    """Show a warning to the user, and add it to the list of the enclosing `noted` block, if there is one."""
+    collector = _collector.get()
+    if collector is not None and message not in collector.warnings:
+        collector.warnings.append(message)
+    if collector is None or not collector.quiet:
         log.warning(message)
         emit("warning", message=message)
 
@@ -58,12 +58,12 @@ def warn(message: str) -> None:
 @contextmanager
 def noted(quiet: bool = False) -> Iterator[list[str]]:
     """Gives a list that gathers the block's warnings, and no other thread's. If `quiet`, the user sees none."""
-    notebook = _Notebook(quiet)
-    token = _notebook.set(notebook)
+    collector = _Collector(quiet)
+    token = _collector.set(collector)
     try:
-        yield notebook.warnings
+        yield collector.warnings
     finally:
-        _notebook.reset(token)
+        _collector.reset(token)
 
 
 @contextmanager
@@ -81,7 +81,7 @@ def within_memory(source: object) -> Iterator[None]:
 
 @contextmanager
 def reported(events: Path | None) -> Iterator[None]:
-    """Record the block's events in a file, if one is given. The last says how the block ended."""
+    """Record the block's events in a file, if one is given. The last event says how the block ended."""
     with recording(events) if events else nullcontext():
         emit("start")
         try:

@@ -11,9 +11,9 @@ from data_util.geometry.intensity import ct_window, is_ct
 from data_util.geometry.slices import slice_axis_of
 from data_util.volume import Volume
 
-SIDE = 220  # pixels a panel
+SIDE = 220  # pixels per panel
 SLICE_SIDE, MOST_SLICES = 320, 24  # in a stack to step through
-MOST_ZOOM = 4  # pixels a voxel there. The page enlarges a small stack, which is quicker to draw
+MOST_ZOOM = 4  # pixels per voxel in a stack. The page enlarges a small stack, which is quicker to draw
 MARGIN = 0.15  # around the structures, of their longest side
 
 
@@ -33,7 +33,7 @@ def _shades(grey: np.ndarray, size: tuple[int, int]) -> Image.Image:
 
 
 def _edges(classes: np.ndarray, size: tuple[int, int]) -> np.ndarray:
-    """Each pixel's class if it lies on a border, or else 0. Only the higher class draws one, which keeps it thin."""
+    """Each pixel's class if it lies on a border, or else 0. Only the higher class is outlined, for a thin line."""
     # Bytes take a third of the time. Voxels of unknown class are negative, and get no outline.
     narrow = np.maximum(classes, 0).astype(np.uint8 if classes.max() < 256 else np.int32)
     large = np.array(Image.fromarray(narrow.T[::-1]).resize(size, Image.Resampling.NEAREST))
@@ -95,8 +95,8 @@ class Zoomed:
         return up / across
 
     def three_planes(self, classes: np.ndarray, colours: np.ndarray, title: str = "") -> Image.Image:
-        """Each where the most of the guide's structures meet. A crop hides a label in the wrong organ, so the plane
-        of which it hides most comes first, whole.
+        """In each plane, the slice that shows the most of the guide's structures. Cropping can hide a label in the
+        wrong organ, so the most heavily cropped plane is also shown uncropped, as the first panel.
         """
         guide, panels, wholes = self._guide[self.box][::2, ::2, ::2], {}, {}
         for axis, caption in (

@@ -28,11 +28,12 @@ class Volume:
     `header` describes the grid as it was stored, and `order` is the nibabel orientation of its axes.
     `source` is what messages call the volume.
 
-    Programs differ on doubtful headers. `itk` is the affine that ITK, and so 3D Slicer and ITK-SNAP, may
-    give the same voxels, and `others` are any further ones. A label map may name its `segments`.
+    Programs read ambiguous headers differently. `itk` is the affine that ITK, and so 3D Slicer and ITK-SNAP, may
+    give the same voxels, and `others` are any other possible affines. A label map may name its `segments`.
 
     `data` is (x, y, z) or, in a time series, (x, y, z, frames). A scan may bring its patient's `further` contrasts,
-    each on its own grid, or None if it is missing. `lead` is its own place among them: 0, unless the first is missing.
+    each on its own grid, or None if it is missing. `lead` is this volume's index among all contrasts:
+    0, unless the first contrast is missing.
     """
 
     data: np.ndarray
@@ -81,11 +82,11 @@ class Volume:
 
     @property
     def frames(self) -> list["Volume"]:
-        """Views of one volume each. What is no series is its own only frame."""
+        """A view of each frame. A 3D volume has one frame: itself."""
         return [self.frame(index) for index in range(self.data.shape[3] if self.is_series else 1)]
 
     def frame(self, index: int) -> "Volume":
-        """A further contrast that is no series stands for every frame."""
+        """One frame, with its further contrasts. A 3D contrast is used for every frame."""
         if not self.is_series:
             return self
         return replace(
@@ -127,14 +128,14 @@ class Volume:
         return bool(np.abs(apart).max() < 0.1 * self.spacing.min())
 
     def digest(self) -> str:
-        """Names the voxel values, whatever their type or order on disk."""
+        """A hash of the voxel values, whatever their type or order on disk."""
         digest = hashlib.sha256(str(self.data.shape).encode())
         for plane in self.data:
             digest.update(plane.astype(np.float32).tobytes())
         return digest.hexdigest()[:24]
 
     def identity(self) -> str:
-        """Names the voxels and where they lie, whatever the file's name, format or order of axes."""
+        """A hash of the voxel values and the geometry, whatever the file's name, format or order of axes."""
         voxel = self.spacing.min()
         # Formats round a header differently. The odd offset keeps round numbers away from the rounding's boundaries.
         steps = np.append(1000 * self.affine[:3, :3] / voxel, 10 * self.affine[:3, 3] / voxel)
@@ -181,7 +182,7 @@ def nifti_header(shape: tuple[int, ...], affine: np.ndarray) -> nib.Nifti1Header
 
 
 def joined(frames: Sequence[np.ndarray], like: Volume) -> np.ndarray:
-    """An array for each of a volume's `frames`, as one in the shape of its `data`."""
+    """Join one array per frame into a single array with the shape of `like.data`."""
     return np.moveaxis(np.stack(frames), 0, 3) if like.is_series else frames[0]
 
 

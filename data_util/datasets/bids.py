@@ -8,7 +8,7 @@ from data_util.datasets.walk import Entry, PassedOver, volumes_in
 from data_util.errors import InputError, some
 
 SUFFIXES = ("T1w", "T2w", "FLAIR", "PDw", "T2starw", "ct", "CT")  # in the order in which we would guess
-_SPOKEN = {"t1": "T1w", "t2": "T2w", "pd": "PDw"} | {suffix.lower(): suffix for suffix in SUFFIXES[:5]}
+_SUFFIX_BY_WORD = {"t1": "T1w", "t2": "T2w", "pd": "PDw"} | {suffix.lower(): suffix for suffix in SUFFIXES[:5]}
 _CONTRASTS = ("part", "ce", "echo", "inv", "flip", "mt")  # entities that change how an image looks
 
 
@@ -25,10 +25,12 @@ def _suffix(name: str) -> str:
 
 
 def _wanted_suffix(like: str, present: list[str]) -> str | None:
-    """The one that the atlas's name gives, if it gives any."""
+    """The BIDS suffix that the atlas's name implies, if any."""
     if _suffix(like) in present or (like.startswith("sub-") and _suffix(like) in SUFFIXES):
         return _suffix(like)
-    return next((_SPOKEN[word] for word in re.split(r"[\W_]+", like.lower())[::-1] if word in _SPOKEN), None)
+    return next(
+        (_SUFFIX_BY_WORD[word] for word in re.split(r"[\W_]+", like.lower())[::-1] if word in _SUFFIX_BY_WORD), None
+    )
 
 
 def _of_one_kind(chosen: list[Entry], own: dict[str, str]) -> list[Entry]:
@@ -43,11 +45,11 @@ def _of_one_kind(chosen: list[Entry], own: dict[str, str]) -> list[Entry]:
     return chosen
 
 
-def bids_scans(folder: Path, like: str, passed: PassedOver, suffixes: Sequence[str] = ()) -> list[Entry]:
+def bids_scans(folder: Path, like: str, skipped: PassedOver, suffixes: Sequence[str] = ()) -> list[Entry]:
     """The raw anatomical images with these `suffixes`, or the contrast of the scan named `like`, or the usual one."""
-    passed.add_links(folder)
+    skipped.add_links(folder)
     subjects = [subject for subject in sorted(folder.glob("sub-*")) if subject.is_dir()]
-    anatomical = [one for subject in subjects for one in volumes_in(subject, passed) if one.path.parent.name == "anat"]
+    anatomical = [one for subject in subjects for one in volumes_in(subject, skipped) if one.path.parent.name == "anat"]
     present = sorted({_suffix(entry.name) for entry in anatomical})
     if not suffixes:
         suffix = _wanted_suffix(like, present) or next((one for one in SUFFIXES if one in present), None)
@@ -63,5 +65,5 @@ def bids_scans(folder: Path, like: str, passed: PassedOver, suffixes: Sequence[s
         chosen += _of_one_kind(named, _entities(like))
     for entry in anatomical:
         if entry not in chosen:
-            passed.add(f"images of a different kind from the chosen {' and '.join(suffixes)}", entry.path)
+            skipped.add(f"images of a different kind from the chosen {' and '.join(suffixes)}", entry.path)
     return chosen

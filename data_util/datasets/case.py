@@ -1,4 +1,4 @@
-"""A scan with its labels, its name among others, and the hash by which a change is noticed."""
+"""A scan with its labels, unique names for scans, and a hash that detects changed files."""
 
 import functools
 import hashlib
@@ -26,7 +26,8 @@ class Case:
     """A scan, with its labels if it has any. In a time series, it may stand for one `frame`, from 0.
 
     `channels` are the same patient's further contrasts: each a file, None if it is missing, or `image` again if it
-    lies along that file's fourth axis. `lead` is the place of `image` among them: 0, unless the first is missing.
+    lies along that file's fourth axis. `lead` is the index of `image` among all contrasts: 0, unless the first
+    contrast is missing.
     """
 
     name: str
@@ -51,7 +52,7 @@ class Case:
 
 
 def unique_names(paths: Sequence[Path], wanted: Sequence[str] = ()) -> list[str]:
-    """Each path's own name, or the one `wanted`. Namesakes take the folders that tell them apart, then endings."""
+    """Each path's name, or its `wanted` name. Duplicates get folder names, then the extension, then a hash."""
 
     def key(name: str) -> str:  # Some file systems ignore case and Unicode composition.
         return unicodedata.normalize("NFC", name).casefold()
@@ -82,7 +83,7 @@ def _digest_as_of(file: Path, _status: tuple[int, ...]) -> bytes:
 
 
 def _digest(file: Path) -> bytes:
-    """A file is read once. One that was just written is read each time, as its clock may miss the next write."""
+    """Cached, except for a file that was just written: its timestamp may not change at the next write."""
     status = file.stat()
     read = _digest_as_of if time.time() - status.st_ctime > SETTLED_SECONDS else _digest_as_of.__wrapped__
     return read(file, (status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
@@ -111,5 +112,5 @@ def file_hash(path: Path) -> str:
 
 
 def at_even_steps(items: Sequence[T], most: int) -> Sequence[T]:
-    """At `most` so many scans or frames, from the first on."""
+    """Up to `most` evenly spaced items, starting with the first."""
     return items[:: -(-len(items) // most)]

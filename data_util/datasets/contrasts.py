@@ -27,7 +27,7 @@ class Contrasts:
 
     @classmethod
     def named(cls, words: Sequence[str]) -> "Contrasts":
-        """By the words of --contrasts."""
+        """Parse the values of --contrasts."""
         if list(words) == [FIRST]:
             return cls()
         names = tuple(word.strip(_SEPARATORS) for word in words)
@@ -49,11 +49,11 @@ class Contrasts:
         patients: dict[Path, dict[int, Path]] = {}
         others: list[Case] = []
         for scan in scans:
-            if (parted := _parted(scan, endings)) is None:
+            if (match := _patient_and_contrast(scan, endings)) is None:
                 others.append(scan)
-            elif (taken := patients.setdefault(parted[0], {}).setdefault(parted[1], scan.image)) != scan.image:
+            elif (taken := patients.setdefault(match[0], {}).setdefault(match[1], scan.image)) != scan.image:
                 raise InputError(
-                    f"{taken} and {scan.image} are both the {self.names[parted[1]]} contrast of the same patient. Move "
+                    f"{taken} and {scan.image} are both the {self.names[match[1]]} contrast of the same patient. Move "
                     "one of the two out of the folder."
                 )
         names = unique_names(list(patients), [patient.name for patient in patients])
@@ -74,8 +74,8 @@ class Contrasts:
         return Case(name, files[lead], None, tuple(files.get(at) for at in range(len(self.names)) if at != lead), lead)
 
 
-def _parted(scan: Case, endings: Sequence[str]) -> tuple[Path, int] | None:
-    """Where a scan's patient would lie, under the patient's name; and the index of its ending."""
+def _patient_and_contrast(scan: Case, endings: Sequence[str]) -> tuple[Path, int] | None:
+    """A path that identifies the scan's patient and ends in the patient's name, and the index of the scan's ending."""
     stem, ending = split_name(scan.image)
     stem = stem if ending not in ("", *DICOM) or scan.image.is_dir() else scan.name
     for index in sorted(range(len(endings)), key=lambda index: -len(endings[index])):

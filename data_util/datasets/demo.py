@@ -58,7 +58,7 @@ def _subject(
 
 
 def write_demo(folder: Path, train: int = 8, test: int = 4, spacing: float = 3.0) -> None:
-    """Write the cohort in the Decathlon layout, with `spacing` in millimetres. `folder` appears once it is whole."""
+    """Write the cohort in the Decathlon layout, with `spacing` in millimetres. `folder` appears once complete."""
     t1, labels = _template()
     partial = folder.with_name(f"{PARTIAL}{folder.name}")
     for index in range(train + test):

@@ -30,8 +30,8 @@ EXTRAS = {
     "rtstruct": "dcm",
     "meshes": "csv",
 }
-SMALL_FILE = 500_000  # bytes. A label map packs into less, and a scan of this size is quickly read
-LEAST_PACKING = 2.5  # A label map shrinks by more than this factor, so a file that does not need not be read
+SMALL_FILE = 500_000  # bytes. A compressed label map is smaller, and a scan of this size is quickly read
+LEAST_PACKING = 2.5  # A file that compresses by less than this factor is not a label map, and need not be read
 _OF_LABELS = re.compile(r"seg|label|mask|truth|annot|parc|(^|[\W_])(gt|roi)s?([\W_]|$)", re.IGNORECASE)
 _ENDING = re.compile(
     r"[._-](seg|segm|dseg|segmentation|labels?|masks?|gt|image|T1w|0000|corrected|edited|fixed)$", re.IGNORECASE
@@ -67,7 +67,7 @@ def is_our_output(path: Path) -> bool:
 
 
 def _is_label_map(path: Path, root: Path) -> bool:
-    """Its name or its size raises the doubt, and its voxels settle it."""
+    """Decide by the voxels, which are read only if the file's name or small size suggests a label map."""
     if split_name(path)[1] == "seg.nrrd":
         return True
     named = _OF_LABELS.search(str(path.relative_to(root)))
@@ -85,15 +85,15 @@ def _is_label_map(path: Path, root: Path) -> bool:
 
 
 def _scans_in(folder: Path, like: str, suffixes: Sequence[str]) -> list[Entry]:
-    passed, scans = PassedOver(), []
-    for entry in bids_scans(folder, like, passed, suffixes) if is_bids(folder) else volumes_in(folder, passed):
+    skipped, scans = PassedOver(), []
+    for entry in bids_scans(folder, like, skipped, suffixes) if is_bids(folder) else volumes_in(folder, skipped):
         if is_our_output(entry.path):
             continue
         if _is_label_map(entry.path, folder):
-            passed.add("label maps", entry.path)
+            skipped.add("label maps", entry.path)
         else:
             scans.append(entry)
-    passed.tell(folder)
+    skipped.tell(folder)
     return scans
 
 
@@ -139,9 +139,9 @@ def find_label_maps(path: Path, scans: Collection[str] = ()) -> list[Case]:
         return [Case(split_name(path)[0], path)]
     known = {bare_name(name) for name in scans}
     entries: list[Entry] = []
-    passed = PassedOver()
+    skipped = PassedOver()
     for folder in folders_below(path):
-        passed.add_links(folder)
+        skipped.add_links(folder)
         files = [*image_files(folder), *(drawing.path for drawing in read_folder(folder).drawings)]
         files = [file for file in files if folder == path or not is_our_output(file)]
         names = [split_name(file)[0] for file in files]
@@ -152,14 +152,14 @@ def find_label_maps(path: Path, scans: Collection[str] = ()) -> list[Case]:
             continue  # TotalSegmentator's dataset keeps the scan here, and its masks below.
         else:
             entries.append(Entry(files[0] if in_dicom(files[0]) and len(files) == 1 else folder, owners[-1]))
-    passed.tell(path)
+    skipped.tell(path)
     if not entries:
         raise InputError(f"{path} contains no label maps. Give the folder that contains the label maps.")
     return _cases(entries)
 
 
 def is_one_set(folder: Path, scan: str) -> bool:
-    """Whether all of a folder is the labels of one scan, as masks or in DICOM. If not, a file has that scan's name."""
+    """Whether a folder holds one scan's labels, as masks or DICOM, rather than a label map named after `scan`."""
     if not folder.is_dir() or not (image_files(folder) or read_folder(folder).drawings):
         return False
     return bare_name(scan) not in {bare_name(case.name) for case in find_label_maps(folder)}

@@ -13,9 +13,9 @@ from data_util.console import progress
 from data_util.errors import InputError, warn
 from data_util.files.atomic import PARTIAL
 
-TRIES = 5  # in a row that bring no byte
+TRIES = 5  # consecutive attempts that receive no data
 PAUSE, TIMEOUT = 2.0, 60.0  # seconds. The pause doubles with each try
-PASSING = (408, 425, 429)  # HTTP statuses under 500 that are worth another try
+TRANSIENT = (408, 425, 429)  # HTTP statuses under 500 that are worth another try
 CHUNK = 2**16  # bytes
 
 
@@ -49,14 +49,14 @@ SOURCES = {
 
 
 def _append(url: str, partial: Path) -> None:
-    """One try at the rest of a file."""
+    """Make one attempt to download the rest of a file."""
     have = partial.stat().st_size
     headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={have}-"} if have else {})
     with requests.get(url, headers=headers, stream=True, timeout=TIMEOUT) as response:
         if have and response.status_code == requests.codes.range_not_satisfiable:
-            return  # It was whole already.
+            return  # The file was already complete.
         response.raise_for_status()
-        if response.status_code != requests.codes.partial_content:  # This server starts again.
+        if response.status_code != requests.codes.partial_content:  # This server cannot resume.
             have = 0
         total = have + int(response.headers.get("Content-Length", 0))
         with partial.open("ab" if have else "wb") as file, progress("downloading") as show:
@@ -79,7 +79,7 @@ def _download(url: str, partial: Path, by_hand: str) -> None:
             cause = type(error).__name__ if error.response is None else f"HTTP {status} {error.response.reason}"
             failures = 1 if partial.stat().st_size > furthest else failures + 1
             furthest = max(furthest, partial.stat().st_size)
-            if failures >= TRIES or (status and status < 500 and status not in PASSING):
+            if failures >= TRIES or (status and status < 500 and status not in TRANSIENT):
                 raise InputError(
                     f"cannot download {url} ({cause}). Run the command again to resume the download. {by_hand}"
                 ) from error
@@ -93,7 +93,7 @@ def _is_intact(archive: Path, checksum: str) -> bool:
 
 
 def fetch(source: Source, folder: Path) -> None:
-    """Fill `folder`, which appears only once it is whole. An archive already beside it is used, and kept."""
+    """Fill `folder`, which appears only once it is complete. An archive already beside it is used, and kept."""
     name = source.url.rsplit("/", 1)[1]
     by_hand = f"You can also download {source.url} yourself, and unpack it into {folder}."
     warn(f"downloading {name} ({source.size}) into {folder}. {source.terms}")

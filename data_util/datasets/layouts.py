@@ -83,7 +83,7 @@ def _mmwhs(root: Path) -> Dataset | None:
 
 
 def task_contrasts(root: Path) -> Contrasts:
-    """Those that its description lists or, failing that, that its files are numbered for."""
+    """The contrasts that dataset.json lists or, failing that, that the channel numbers in the file names imply."""
     numbers = {match[1] for path in root.glob("imagesTr/*") if (match := re.search(r"_(000\d)$", split_name(path)[0]))}
     names = listed_contrasts(root / "dataset.json")
     if not names and "0000" in numbers and len(numbers) < len(_visible(root, "imagesTr/*")):
@@ -154,7 +154,7 @@ def open_dataset(dataset: str, data_dir: Path | None, like: str = "", contrasts:
                 "dataset, give its folder as --data-dir."
             )
         base.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(base / f".{dataset}.lock")  # It dies with its process.
+        lock = filelock.FileLock(base / f".{dataset}.lock")  # Released if its process dies.
         try:
             lock.acquire(timeout=QUIET_WAIT)
             lock.release()

@@ -11,7 +11,7 @@ from data_util.volume import Volume
 
 
 def together(contrasts: Sequence[Volume | None]) -> Volume:
-    """The first that is there, with the others."""
+    """The first contrast that is present, with the others attached as `further`."""
     lead, scan = next((at, one) for at, one in enumerate(contrasts) if one)
     for other in filter(None, contrasts):
         if other.is_series and len(other.frames) != len(scan.frames):
@@ -23,7 +23,7 @@ def together(contrasts: Sequence[Volume | None]) -> Volume:
 
 
 def along_the_fourth_axis(whole: Volume, count: int) -> Volume:
-    """A contrast that is blank is missing, and so are all but the first in a file of one volume."""
+    """Split a 4D file into contrasts. A blank volume is a missing contrast, and a 3D file has only the first."""
     if whole.is_series and len(whole.frames) != count:
         raise InputError(
             f"{whole.source} has {len(whole.frames)} volumes, but {count} contrasts are expected. Save the file with "

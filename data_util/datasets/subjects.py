@@ -1,4 +1,4 @@
-"""Whose scan a file is, where its layout says so."""
+"""Find a scan's subject and session from its path."""
 
 import re
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""List what lies below a folder: volumes, labels in DICOM, and what we pass over."""
+"""List what lies below a folder: volumes, labels in DICOM, and the files that are skipped."""
 
 import os
 import re
@@ -15,7 +15,7 @@ from data_util.formats.minc import is_minc
 from data_util.formats.table import DICOM, NAMES, split_name
 
 OUR_FOLDER = ".styleseg"  # our own records, inside a run or a folder of predictions
-# Files that lie beside scans and are none. Any other that we cannot read gets a mention.
+# Files that often accompany scans, and are skipped silently. Any other unreadable file is named in a warning.
 _SIDECAR = re.compile(
     r"\.(json|txt|csv|tsv|md|rst|html?|xml|ya?ml|toml|ini|log|pdf|docx?|xlsx?|bvals?|bvecs?|mat|lta|xfm|tfm|ctbl|label"
     r"|z?raw|img|py|sh|m|r|ipynb|db|lock|mrml|bak)(\.gz)?$|^(DICOMDIR|README|LICEN[CS]E|CHANGES|VERSION)\b",
@@ -34,7 +34,7 @@ class Entry:
 
 @dataclass
 class PassedOver:
-    """Paths, by what they are."""
+    """The skipped paths, grouped by the reason for skipping them."""
 
     kinds: dict[str, list[Path]] = field(default_factory=dict)
 
@@ -48,7 +48,7 @@ class PassedOver:
                 self.add("links whose files are missing or not yet downloaded", link)
 
     def tell(self, root: Path) -> None:
-        """All in one note."""
+        """List all the skipped paths in one warning."""
         parts = [
             f"{kind} ({some([path.relative_to(root) if path != root else path.name for path in paths])})"
             for kind, paths in self.kinds.items()
@@ -70,7 +70,7 @@ def folders_below(root: Path) -> Iterator[Path]:
 
 
 def _series_name(folder: Path, series: Series, root: Path) -> str:
-    """Every patient has a folder such as 3_t1, so that one takes the folders above it."""
+    """A generic folder name such as 3_t1 recurs in every patient, so it is prefixed with its parent folders."""
     first = series.first
     described = first.description and re.sub(r"\W|_", "", first.description) in re.sub(r"\W|_", "", folder.name)
     generic = described or folder.name == first.series_number or _NAMED_BY_SERIES.match(folder.name)
@@ -78,7 +78,7 @@ def _series_name(folder: Path, series: Series, root: Path) -> str:
 
 
 def _dicom_scans(folder: Path, found: Folder, root: Path) -> Iterator[tuple[Entry, Series | None]]:
-    """A folder with one scan stands for it. Among several, a scan's first file does."""
+    """A scan's path is its folder or, if the folder holds several scans, its first file."""
     if len(found.scans) == 1:
         yield Entry(folder, _series_name(folder, found.scans[0], root)), found.scans[0]
     elif found.scans:
@@ -94,11 +94,11 @@ def _dicom_scans(folder: Path, found: Folder, root: Path) -> Iterator[tuple[Entr
         yield Entry(folder, folder.name), None  # Reading it will say what is wrong.
 
 
-def volumes_in(root: Path, passed: PassedOver) -> list[Entry]:
+def volumes_in(root: Path, skipped: PassedOver) -> list[Entry]:
     """Every image file and DICOM scan below `root`, in a fixed order."""
     entries: list[tuple[Entry, Series | None]] = []
     for folder in folders_below(root):
-        passed.add_links(folder)
+        skipped.add_links(folder)
         images = [file for file in image_files(folder) if split_name(file)[1] != "mnc" or is_minc(file)]
         entries += [(Entry(file, split_name(file)[0]), None) for file in images]
         rest = sorted({path for path in folder.iterdir() if path.is_file() and path.name[0] != "."} - set(images))
@@ -106,20 +106,20 @@ def volumes_in(root: Path, passed: PassedOver) -> list[Entry]:
         ours = any((home / OUR_FOLDER).is_dir() for home in (folder, *folder.parents) if home.is_relative_to(root))
         for path in [] if ours else rest:
             if path not in dicom and not _SIDECAR.search(path.name):
-                passed.add(f"files that are not {NAMES}", path)
+                skipped.add(f"files that are not {NAMES}", path)
         if dicom:
             found = read_folder(folder)
             entries += _dicom_scans(folder, found, root)
             for series in (series for series in found.series if not series.is_scan):
-                passed.add("DICOM localisers, reports and thin slabs", series.first.path if found.scans else folder)
+                skipped.add("DICOM localisers, reports and thin slabs", series.first.path if found.scans else folder)
             for drawing in [] if ours else found.drawings:
-                passed.add("label maps", drawing.path)
+                skipped.add("label maps", drawing.path)
     # A whole examination has diffusion and perfusion series too. Alone, such a series gets its own error.
-    served = {(one.first.patient, one.first.study) for _, one in entries if one and one.volumes == 1}
-    kept = []
+    studies_in_3d = {(one.first.patient, one.first.study) for _, one in entries if one and one.volumes == 1}
+    usable = []
     for entry, one in entries:
-        if one and one.volumes > 1 and one.first.patient and (one.first.patient, one.first.study) in served:
-            passed.add("DICOM series that contain several volumes", entry.path)
+        if one and one.volumes > 1 and one.first.patient and (one.first.patient, one.first.study) in studies_in_3d:
+            skipped.add("DICOM series that contain several volumes", entry.path)
         else:
-            kept.append(entry)
-    return kept
+            usable.append(entry)
+    return usable

@@ -24,7 +24,7 @@ class StorageError(InputError):
 def replacing(path: Path, keep: bool = False) -> Iterator[Path]:
     """Give a hidden path with the same extension, and rename it to `path` once the block has written it.
 
-    With `keep`, a file that is there by then stays.
+    With `keep`, an existing file at `path` is not replaced.
     """
     temporary = path.with_name(f"{PARTIAL}{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:])[-12:]}")
     try:

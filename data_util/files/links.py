@@ -12,5 +12,5 @@ def link_problem(path: Path) -> str:
 
 
 def absence(path: Path) -> str:
-    """Why a path leads nowhere, and the way out."""
+    """The error message for a missing file or a broken link."""
     return link_problem(path) if path.is_symlink() else f"{path} does not exist. Check the path."

@@ -34,7 +34,7 @@ def read_text(path: Path) -> str:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """Read a JSON object, passing over a title line above it."""
+    """Read a JSON object, skipping a title line above it."""
     text = read_text(path)
     title, _, rest = text.lstrip().partition("\n")
     try:

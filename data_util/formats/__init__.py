@@ -1,1 +1,1 @@
-"""The image formats, behind one door in and one out. Only here are headers read."""
+"""Read and write the image formats. No other package reads headers."""

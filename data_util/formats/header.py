@@ -1,4 +1,4 @@
-"""What every format's header must settle: a size within our limits, and an orientation."""
+"""Checks on the header of every format: a size within our limits, and an orientation."""
 
 import math
 from collections.abc import Sequence

@@ -35,9 +35,9 @@ def describe(path: Path, driver: str) -> sitk.ImageFileReader:
 def affine_of(reader: sitk.ImageFileReader | sitk.Image) -> np.ndarray:
     """From stored voxels to RAS millimetres."""
     axes = reader.GetDimension()
-    affine, kept = np.eye(4), min(axes, 3)
-    affine[:kept, :kept] = (np.reshape(reader.GetDirection(), (axes, axes)) * reader.GetSpacing())[:kept, :kept]
-    affine[:kept, 3] = reader.GetOrigin()[:kept]
+    affine, dims = np.eye(4), min(axes, 3)
+    affine[:dims, :dims] = (np.reshape(reader.GetDirection(), (axes, axes)) * reader.GetSpacing())[:dims, :dims]
+    affine[:dims, 3] = reader.GetOrigin()[:dims]
     return LPS @ affine
 
 
@@ -53,7 +53,7 @@ def placed(data: np.ndarray, reader: sitk.ImageFileReader, path: Path, orientati
         raise ValueError("its header has no usable voxel size")
     if not re.search(_ORIENTED, text):
         affine = assume_orientation(affine, orientation, str(path))
-    if unit := re.search(rb'(?m)^space units: *"(\w+)"', text):  # ITK passes over this field.
+    if unit := re.search(rb'(?m)^space units: *"(\w+)"', text):  # ITK ignores this field.
         affine[:3] *= _MILLIMETRES.get(unit[1], 1.0)
     return Volume.from_stored(data, affine, str(path), itk=affine_of(reader))
 

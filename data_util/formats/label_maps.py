@@ -1,4 +1,4 @@
-"""The door through which labels come in: as a label map, a segmentation, contours, or a folder of masks."""
+"""The entry point for reading labels: a label map, a segmentation, contours, or a folder of masks."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -24,7 +24,7 @@ from data_util.volume import Segment, Volume, joined
 
 
 def image_files(folder: Path) -> list[Path]:
-    """The volumes directly in `folder` that have a file to themselves, so all but DICOM."""
+    """The volumes directly in `folder` in every format but DICOM."""
     files = sorted(path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
     return [
         file
@@ -96,7 +96,7 @@ def _read_masks(folder: Path, orientation: str | None, on: Volume | None) -> Vol
 
 
 def _as_saved(path: Path, orientation: str | None, on: Volume | None) -> Volume | None:
-    """Labels in a form that only labels have; or None for a plain volume."""
+    """Read a segmentation, contours or a folder of masks. None for a plain volume."""
     with opening(path):
         if drawing := _dicom_drawing(path):
             return _read_drawing(drawing, on)
@@ -138,7 +138,7 @@ def read_labels(source: Any, orientation: str | None = None, on: Volume | None =
 
 
 def drawn_on(scan: Volume, path: Path, orientation: str | None, frame: int | None = None) -> Volume:
-    """The labels that a person gave a scan. If that is one `frame` of a series, they may be those of the whole."""
+    """The labels that a person gave a scan. For one `frame` of a series, the file may label the whole series."""
     labels = _ids(path, orientation, scan)
     if frame is not None and labels.is_series and frame < len(labels.frames):
         labels = labels.frame(frame)
@@ -170,7 +170,7 @@ def read_labelled(scan: Path, labels: Path, orientation: str | None = None) -> t
 
 
 def read_both(predicted: Path, true: Path, orientation: str | None) -> tuple[Volume, Volume]:
-    """Two sets of labels on one grid. That is the prediction's, unless it may be cropped to its structures."""
+    """Two sets of labels on one grid. The prediction's grid is used, unless its format may be cropped."""
     with opening(predicted):
         drawings = [_dicom_drawing(path) for path in (predicted, true)]
         cropped = [drawing or _is_slicers(path) for drawing, path in zip(drawings, (predicted, true), strict=True)]

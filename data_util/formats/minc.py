@@ -30,7 +30,7 @@ def read(path: Path, orientation: str | None) -> Volume:
             image = nib.Minc1Image.from_file_map({"image": nib.FileHolder(fileobj=io.BytesIO(whole))})
         else:  # nibabel hands the name to h5py, which takes a file as well.
             image = nib.Minc2Image.from_file_map({"image": nib.FileHolder(io.BytesIO(whole))})  # type: ignore[arg-type]
-        if len(checked_shape(image.shape, str(path))) > 3:  # Its time comes first.
+        if len(checked_shape(image.shape, str(path))) > 3:  # MINC stores time as the first axis.
             raise InputError(f"{path} is a MINC time series, which cannot be read. Convert it to NIfTI with mnc2nii.")
         return from_image(image, str(path), orientation)
     except (MincError, AttributeError, IndexError) as error:

@@ -18,7 +18,7 @@ from data_util.volume import Volume
 
 
 def _as_itk_reads(header: Any) -> np.ndarray | None:
-    """ITK's rules have changed from one release to the next, so it is asked: about a copy of the header alone."""
+    """The affine that ITK gives this header. Its rules vary between releases, so ITK reads a copy of the header."""
     if isinstance(header, nib.Nifti1Header):
         forms = list(forms_of(header).values())
         if len(forms) == 2 and np.allclose(forms[0], forms[1], atol=1e-3):
@@ -30,7 +30,7 @@ def _as_itk_reads(header: Any) -> np.ndarray | None:
         Path(folder, "a.hdr").write_bytes(header.binaryblock)
         try:
             return itk.affine_of(itk.describe(Path(folder, "a.hdr"), "NiftiImageIO"))
-        except RuntimeError:  # It refuses a shear, so none of its users has drawn on this file.
+        except RuntimeError:  # ITK refuses a shear, so no ITK-based viewer has labelled this file.
             return None
 
 

@@ -79,7 +79,7 @@ def nifti_affine(header: Any, option: str | None, source: str) -> np.ndarray:
     by_pixdim = _resized(sform, pixdim) if qform is None else qform
     if option == "pixdim":
         return by_pixdim
-    # Programs that write only an sform leave pixdim at 1. One that registers a scan keeps the true size there.
+    # Programs that write only an sform leave pixdim at 1. Registration tools keep the true size in pixdim.
     code = int(header["sform_code"])
     unset = (header["pixdim"][1:4] == 1).all() and (code == _SCANNER or (code == _ALIGNED and qform is None))
     taken, other = ("sform", "pixdim") if unset else ("pixdim", "sform")

@@ -1,4 +1,4 @@
-"""The door through which scans come in."""
+"""The entry point for reading scans."""
 
 import os
 import zlib
@@ -62,7 +62,7 @@ def _read(path: Path, orientation: str | None) -> Volume:
 
 
 def listed_contrasts(description: Path) -> list[str]:
-    """Those that the dataset.json of a Decathlon or nnU-Net task names, if there is such a file."""
+    """The contrasts that the dataset.json of a Decathlon or nnU-Net task names, if there is such a file."""
     task = read_json(description) if description.is_file() else {}
     channels = task.get("modality") or task.get("channel_names")
     return (
@@ -73,7 +73,7 @@ def listed_contrasts(description: Path) -> list[str]:
 
 
 def read_whole(source: Any, orientation: str | None = None) -> Volume:
-    """A path or a nibabel image, with any fourth axis. `orientation` is the user's answer to a doubtful header."""
+    """A path or a nibabel image, with any fourth axis. `orientation` is the value of --orientation."""
     if isinstance(source, str | os.PathLike):
         with opening(source):
             return _read(Path(source), orientation)

@@ -19,7 +19,7 @@ _OURS, _SLICERS = re.compile(r"label (\d{1,9})"), re.compile(r"Segment_(\d{1,9})
 
 
 def _fields(path: Path) -> list[dict[str, str]]:
-    """Each segment's, in Slicer's order."""
+    """Each segment's header fields, in Slicer's order."""
     segments: dict[int, dict[str, str]] = {}
     for index, key, value in _FIELD.findall(itk.header_text(path).decode(errors="replace")):
         segments.setdefault(int(index), {})[key] = value.replace("\\\\", "\\")
@@ -27,7 +27,7 @@ def _fields(path: Path) -> list[dict[str, str]]:
 
 
 def further_fields(path: Path) -> dict[str, str]:
-    """Those of the header that are not Slicer's."""
+    """The header's custom fields that are not Slicer's own."""
     return dict(re.findall(r"(?m)^(?!Segment)(\w+):=(.*?)\r?$", itk.header_text(path).decode(errors="replace")))
 
 
@@ -41,7 +41,7 @@ def _colour(fields: dict[str, str]) -> Colour | None:
 
 
 def _ids(names: list[str], values: list[int], is_layered: bool) -> list[int]:
-    """The label values or, if two layers use the same, 1, 2, ... An id that a made-up name holds comes first.
+    """The label values or, if two layers use the same, 1, 2, ... An id in a generated name takes priority.
 
     Slicer gives a segment another value when an edit moves it to a new layer, but it keeps the name.
     """

@@ -15,7 +15,8 @@ def probability_image(
 ) -> nib.Nifti1Image:
     """From (x, y, z, classes) in the working space. Stored in 8 bits, with a slope that leads back to 0 to 1.
 
-    `classes`, on the scan's grid, have had the last word at borders and components. Each is raised until it just leads.
+    `classes` are the final labels on the scan's grid. Where post-processing has changed a voxel's class, the
+    probability of that class is raised until it is just the highest.
     """
     stored = np.empty((*scan.data.shape, probabilities.shape[-1]), np.uint8, order="F")
     for index in range(stored.shape[-1]):

@@ -25,15 +25,15 @@ STEPS, TRIAL_STEPS = 30, 6
 TOLERANCE = 0.05  # of a level's cell
 FIXED_TOLERANCE = 3e-4  # of the anatomy's size, at every level. It is needlessly fine
 WELL_ALIGNED = 0.92  # a correlation that no rotated start could beat
-ROTATION_MUST_LEAVE = 0.6  # of the upright pose's misfit, at most
-ROTATION_MAY_TRAIL = 1.2  # times that misfit at the coarsest level, and still be followed up
-HOPELESS = 2.0  # times that misfit, after the trial steps
-LOPSIDED = 0.15  # of the atlas's extent: how far two centres of mass lie apart before they make a start of their own
+ROTATION_MUST_LEAVE = 0.6  # a rotated pose wins if its misfit is under this fraction of the upright pose's
+ROTATION_MAY_TRAIL = 1.2  # a rotated pose is refined if its coarse misfit is under this multiple of the upright's
+HOPELESS = 2.0  # rotations are dropped if their misfit after the trial steps is over this multiple of the upright's
+LOPSIDED = 0.15  # of the atlas's extent. Centres of mass that lie farther apart give an extra starting pose
 
 
 @dataclass(frozen=True)
 class Alignment:
-    """`matrix` leads from the atlas's voxels to the scan's. It `is_rotated` if it took right angles to get there."""
+    """`matrix` leads from the atlas's voxels to the scan's. It `is_rotated` if that needed a right-angle rotation."""
 
     matrix: np.ndarray
     correlation: float
@@ -74,8 +74,8 @@ class _Pyramid:
 class Aligner:
     """Aligns scans to `atlas`: at first on the whole of it, at last on `box`, (2, 3), its voxels of interest.
 
-    With `search`, it also tries the scan rotated by right angles. With `by_mass`, it also tries the centres of mass
-    on each other, for a body that lies to one side of its view.
+    With `search`, it also tries the scan rotated by right angles. With `by_mass`, it also starts by matching
+    the centres of mass, for a body that lies to one side of its view.
     Each level ends once its steps are under the `tolerance`, in its cells. Without one it aligns as older runs did:
     it follows up even hopeless rotations, and never tries the upright pose where a rotated one has led.
 
@@ -144,7 +144,7 @@ class Aligner:
             rotated, rotated_score = _best([first], pyramid, promising)
             if 1 - rotated_score < ROTATION_MAY_TRAIL * (1 - coarse_score):
                 rotated, rotated_score = _best(finer, pyramid, [rotated])
-                if self._tolerance and _beats(rotated_score, score):  # It may have won only by finding the place.
+                if self._tolerance and _beats(rotated_score, score):  # The gain may be from the shift alone.
                     there = _best(self._levels, pyramid, [translation((rotated @ self._middle - self._middle)[:3])])
                     pose, score = max((pose, score), there, key=lambda fit: fit[1])
                 if _beats(rotated_score, score):
@@ -167,12 +167,12 @@ def _grid(cell: float, region: np.ndarray, spacing: np.ndarray) -> np.ndarray:
 
 
 def _beats(rotated: float, upright: float) -> bool:
-    """Whether the first correlation is so much the higher that a header is overruled."""
+    """Whether the `rotated` correlation is high enough to overrule the header's orientation."""
     return 1 - rotated < ROTATION_MUST_LEAVE * (1 - upright)
 
 
 def _best(levels: list[_Level], pyramid: _Pyramid, poses: list[np.ndarray]) -> tuple[np.ndarray, float]:
-    """Where the most promising of `poses` leads over `levels`, and its correlation."""
+    """Refine the most promising of `poses` over `levels`. Gives the final pose and its correlation."""
     for level in levels:
         fits, scores = _descend(level, pyramid, pyramid.blurred(level.cell), poses)
         # A tilted start must win clearly, since coarse levels cannot tell near-symmetric poses apart.

@@ -1,4 +1,4 @@
-"""Smooth the borders between classes, which a U-Net that decides block by block leaves ragged. Only older runs do."""
+"""Smooth the ragged borders left by a U-Net that predicts block by block. Only older runs use this."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ import numpy as np
 def smooth_borders(
     classes: np.ndarray, margin: np.ndarray, share: float, slice_axis: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """New classes and margins, (x, y, z), once each voxel at a border has heard its neighbours.
+    """New classes and margins, (x, y, z), after a vote between each border voxel and its neighbours.
 
     `margin` is in probability. Along each axis in turn, either neighbour has a `share` of the
     vote. Between two classes, that equals blurring their probabilities. Thick slices are not mixed.

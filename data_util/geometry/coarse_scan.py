@@ -13,7 +13,7 @@ from data_util.geometry.slices import LIKE_THICKNESS, matching_axes, slice_axis_
 ACROSS = 40  # voxels over the labels, in the plane
 SLICES = 16  # over the labels, at most
 ACROSS_A_STRUCTURE = 8  # voxels, at least, for one of median size
-LIT_OVER = 10  # voxels
+BRIGHTNESS_SIGMA = 10  # voxels
 STEADY = 0.15  # of the organ's radius: structures that lie closer together than this do not rotate the pose
 SCALED = 0.5  # the share of a difference in size that a pose takes out; found labels err in size too
 MOST_SCALE = 1.5
@@ -76,14 +76,14 @@ class CoarseScan:
         return self.image.shape[:3]
 
     def changed(self, change: Callable[[np.ndarray], np.ndarray], windows: Sequence[Window | None]) -> "CoarseScan":
-        """In each contrast that is MR, and so has no window, and that the scan has."""
+        """Apply `change` to each MR contrast that is present. MR contrasts are those without a window."""
         contrasts = zip(np.moveaxis(self.image.reshape(*self.shape, -1), -1, 0), windows, strict=True)
         images = [image if window or not image.any() else change(image) for image, window in contrasts]
         return replace(self, image=np.stack(images, -1).reshape(self.image.shape))
 
     def lit(self, windows: Sequence[Window | None] = (None,)) -> "CoarseScan":
-        """With each slice of an MR scan evenly lit."""
-        return self.changed(lambda image: evenly_lit(image, np.array([0, LIT_OVER, LIT_OVER])), windows)
+        """Even out the brightness within each slice of an MR scan."""
+        return self.changed(lambda image: evenly_lit(image, np.array([0, BRIGHTNESS_SIGMA, BRIGHTNESS_SIGMA])), windows)
 
     def classes(self, own: np.ndarray) -> np.ndarray:
         """Bring classes from the scan's grid into this one."""

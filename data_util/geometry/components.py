@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-CRUMB = 0.02  # of a structure's largest component: a smaller one is a slip of the pen
+NEGLIGIBLE = 0.02  # of a structure's largest component: a smaller component is a drawing error
 MANY = 4  # components, beyond which a structure is scattered by nature
 LARGE = 0.5  # of the smallest component that is kept: one of this size is kept too, as a structure may be cut in two
 CONFIDENT = 0.5  # a mean margin in probability
@@ -22,7 +22,7 @@ def component_counts(classes: np.ndarray, count: int) -> np.ndarray:
     for index, box in enumerate(ndimage.find_objects(classes, count - 1), start=1):
         if box is not None:
             sizes = connected(classes[box] == index)[1]
-            counts[index] = np.sum(sizes > CRUMB * sizes.max())
+            counts[index] = np.sum(sizes > NEGLIGIBLE * sizes.max())
     return np.where(counts > MANY, 0, counts)
 
 
@@ -38,13 +38,13 @@ def largest_components(classes: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def notable_removals(classes: np.ndarray, cleaned: np.ndarray, margin: np.ndarray) -> dict[int, float]:
-    """By class, what `cleaned` has lost in confident components that are no crumbs, as a share of what it keeps."""
+    """By class, what `cleaned` has lost in confident components of notable size, as a share of what it keeps."""
     removed, shares = np.where(cleaned == 0, classes, 0), {}
     for index, box in enumerate(ndimage.find_objects(removed), start=1):
         if box is not None:
             components, sizes = connected(removed[box] == index)
             margins = np.bincount(components.ravel(), margin[box].ravel())[1:] / sizes
-            kept = np.count_nonzero(cleaned == index)
-            if lost := sizes[(sizes > CRUMB * kept) & (margins > CONFIDENT)].sum():
-                shares[index] = float(lost / kept)
+            remaining = np.count_nonzero(cleaned == index)
+            if lost := sizes[(sizes > NEGLIGIBLE * remaining) & (margins > CONFIDENT)].sum():
+                shares[index] = float(lost / remaining)
     return shares

@@ -40,7 +40,7 @@ def _registered(first: Scaled, other: Scaled, source: str) -> np.ndarray:
 
 
 def scale_all(scan: Volume, windows: Sequence[Window | None], registers: bool) -> Scaled:
-    """Each contrast by its own percentiles or window. They are placed by their headers, unless it `registers` them."""
+    """Scale each contrast by its own percentiles or window. Align them by header, or rigidly if `registers`."""
     first, further = scale(scan, windows[scan.lead]), list[Scaled | None]()
     for other, window in zip(scan.further, [*windows[: scan.lead], *windows[scan.lead + 1 :]], strict=False):
         if other is None:

@@ -40,7 +40,7 @@ def _span(matrix: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _belongs_elsewhere(labels: Volume, grid: Volume, matrix: np.ndarray) -> bool:
-    """Scans of one study often share an origin or a voxel size. So do their labels, which must not pass for crops."""
+    """Whether the labels seem to be another scan's, not a crop. A study's scans often share an origin or spacing."""
     ours, theirs = (np.array(one.stored(one.data).shape) for one in (grid, labels))
     stored = labels.to_stored @ matrix @ np.linalg.inv(grid.to_stored)
     same_voxels = np.allclose(stored[:3, :3], np.eye(3), atol=1e-3)
@@ -112,7 +112,7 @@ def fitted(labels: Volume, grid: Volume) -> Volume:
 def widened(labels: Volume, other: Volume) -> Volume:
     """The same labels, padded until their grid holds that of `other`."""
     first, last = _span(np.linalg.inv(labels.affine) @ other.affine, other.data.shape)
-    limit = 2 * max(*labels.data.shape, *other.data.shape)  # Beyond it they are apart, which `fitted` will say.
+    limit = 2 * max(*labels.data.shape, *other.data.shape)  # `fitted` reports grids that lie farther apart.
     before, after = np.clip([-first, last + 1 - labels.data.shape], 0, limit)
     data = np.pad(labels.data, np.transpose([before, after]))
     padded = Volume.from_stored(data, labels.affine @ translation(-before), labels.source)

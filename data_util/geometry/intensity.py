@@ -15,7 +15,7 @@ AIR, DENSE_BONE = -1000.0, 2000.0  # Hounsfield units
 WINDOW_FLOOR = 0.2  # where a CT window's low end is put. Fat, lung and air share what lies below
 NARROWEST_WINDOW = 150.0  # Hounsfield units
 EVENED = 0.7  # the share of a slow change in brightness that is taken out
-USUAL_LIGHT, DIM = 0.35, 0.05  # the brightness that surroundings are led to, and that of air, whose noise must stay low
+TARGET_BRIGHTNESS, DIM = 0.35, 0.05  # the local mean to aim for, and an offset that keeps the noise in air low
 _BANDS = (-1100, -500, -250, -60, 150)  # Hounsfield units: where air, the gap above it, fat, soft tissue and bone begin
 FEW = 0.01  # of a scan's voxels
 
@@ -40,7 +40,7 @@ class Scaled:
         return [*self.further[: self.lead], replace(self, further=(), lead=0), *self.further[self.lead :]]
 
     def stacked(self, made_of: Callable[["Scaled", int], np.ndarray]) -> np.ndarray:
-        """What is made of each contrast and its index, along a last axis if there are several. A missing one is 0."""
+        """Stack `made_of(contrast, index)` along a last axis, if there are several contrasts. A missing one is 0."""
         arrays = [made_of(one, index) if one else None for index, one in enumerate(self.contrasts)]
         own = arrays[self.lead]
         assert own is not None
@@ -52,7 +52,7 @@ class Scaled:
 
     @property
     def filled(self) -> tuple[slice, ...]:
-        """The box without its blank margins. What is made of it alone does not change when a scan is padded."""
+        """The bounding box without blank margins. Results computed inside it do not change when a scan is padded."""
         return ndimage.find_objects((self.data > 0).view(np.uint8))[0]
 
 
@@ -101,7 +101,7 @@ def in_hounsfield(scan: Volume) -> bool:
 
 
 def is_ct(scan: Volume) -> bool:
-    """Beyond doubt. Without air, a signed MR image of low gain may pass for Hounsfield units."""
+    """A stricter test than `in_hounsfield`. Without air, signed MR of low gain can resemble CT."""
     return bool(_shares(scan)[:2].sum() > FEW) and in_hounsfield(scan)
 
 
@@ -158,7 +158,7 @@ def evenly_lit(image: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     filled = (image > 0).astype(np.float32)
     light, share = (ndimage.uniform_filter(ndimage.uniform_filter(one, box), box) for one in (image, filled))
     light = np.maximum(light, 0) / np.maximum(share, 1e-3) + DIM
-    return np.where(image > 0, np.clip(image * (USUAL_LIGHT / light) ** EVENED, DARKEST, BRIGHTEST), 0)
+    return np.where(image > 0, np.clip(image * (TARGET_BRIGHTNESS / light) ** EVENED, DARKEST, BRIGHTEST), 0)
 
 
 def correct_bias(image: np.ndarray, where: np.ndarray | bool = True) -> np.ndarray:

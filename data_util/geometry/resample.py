@@ -10,14 +10,14 @@ import SimpleITK as sitk
 _MIXED = np.iinfo(np.uint16).max
 _CHUNK = 20_000  # points at a time: few enough to stay in the processor's cache
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
-SUREST = 0.999  # margin, beyond which float32 says little
-DETAIL_GAIN, MOST_SWAY = 1.5, 3.0  # in the logarithm of a vote's weight
+MAX_MARGIN = 0.999  # a larger margin has no accurate logit in float32
+DETAIL_GAIN, MAX_LOG_FACTOR = 1.5, 3.0  # in the logarithm of a vote's weight
 FAINT = 0.03  # contrast, on the scale of 0 to 1, below which a border counts as unseen
 
 
 @dataclass(frozen=True)
 class Detail:
-    """One scan twice: `resampled` on the grid of its classes, and as it is on its `own`."""
+    """One scan on two grids: `resampled` on the grid of its classes, and `own` on its original grid."""
 
     resampled: np.ndarray
     own: np.ndarray
@@ -74,7 +74,7 @@ def resample_classes(
     mixed = np.flatnonzero(result == _MIXED)
     margin = None if margin is None else np.pad(margin.astype(np.float32, copy=False), 1, constant_values=1)
     if detail is not None:
-        margin = None if margin is None else np.arctanh(np.minimum(margin, SUREST, out=margin), out=margin)
+        margin = None if margin is None else np.arctanh(np.minimum(margin, MAX_MARGIN, out=margin), out=margin)
         resampled = np.ascontiguousarray(detail.resampled)
     for start in range(0, mixed.size, _CHUNK):
         voxels = mixed[start : start + _CHUNK]
@@ -82,7 +82,7 @@ def resample_classes(
         points = matrix[:3, :3] @ indices + matrix[:3, 3:]
         around, weights = _neighbours(classes.shape, points)
         if detail is not None:
-            weights *= _sway(weights, _values_around(resampled, points - 1), detail.own[indices])
+            weights *= _detail_factors(weights, _values_around(resampled, points - 1), detail.own[indices])
         if margin is not None:
             weights *= margin.take(around)
         result.put(voxels, _winner(classes.take(around), weights))
@@ -129,12 +129,12 @@ def _values_around(array: np.ndarray, points: np.ndarray) -> np.ndarray:
     return array.take(((x[:, None, None] * array.shape[1] + y[:, None]) * array.shape[2] + z).reshape(8, -1))
 
 
-def _sway(weights: np.ndarray, neighbours: np.ndarray, own: np.ndarray) -> np.ndarray:
+def _detail_factors(weights: np.ndarray, neighbours: np.ndarray, own: np.ndarray) -> np.ndarray:
     """A factor for each neighbour's weight, (8, n), from the intensities of the `neighbours` and the points' `own`."""
     expected = (weights * neighbours).sum(axis=0)
     offsets = neighbours - expected
     contrast = (weights * offsets**2).sum(axis=0) + FAINT**2
-    return np.exp(np.clip(DETAIL_GAIN * (own - expected) * offsets / contrast, -MOST_SWAY, MOST_SWAY))
+    return np.exp(np.clip(DETAIL_GAIN * (own - expected) * offsets / contrast, -MAX_LOG_FACTOR, MAX_LOG_FACTOR))
 
 
 def _winner(votes: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ def coregister(first: Scaled, second: Scaled, from_headers: bool = False) -> np.
     """The rigid matrix from the voxels of `first` to those of `second`, by mutual information.
 
     It starts by joining their centres of mass or, as suits a slab, `from_headers`. It then ends on a finer level,
-    which halves its error. Raises RuntimeError if the two part.
+    which halves its error. Raises RuntimeError if the two images stop overlapping.
     """
     fixed, moving = _itk(first), _itk(second)
     method = sitk.ImageRegistrationMethod()

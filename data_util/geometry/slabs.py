@@ -3,14 +3,14 @@
 import numpy as np
 from scipy import ndimage
 
-NEXT = 1.5  # times a gap, up to which another is as good as equal
+NEXT = 1.5  # gaps up to this ratio count as equal
 MOST_ERROR = 0.03  # of a structure's volume, that filling whole slices may make
 
 
 def bridged(heights: np.ndarray, masks: np.ndarray, finest: float) -> np.ndarray:
     """Whether a structure runs on through each gap between its rising `heights`, or comes in two parts there.
 
-    It does where the gap is the `finest` in its file, or one of a regular run, and the two `masks` meet.
+    The structure is continuous where the gap is the `finest` in its file or in a regular run, and the `masks` meet.
     """
     gaps = np.diff(heights)
     alike = np.abs(np.diff(gaps)) < 0.1 * gaps[1:]

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 THICK = 2.5  # times the spacing in the plane
-LIKE_THICKNESS = 1.45  # the ratio up to which one slice stands for another
-MOST_TILT = 1.0  # slices, at a grid's corner, that may be given up to keep them whole
+LIKE_THICKNESS = 1.45  # slice thicknesses up to this ratio count as equal
+MOST_TILT = 1.0  # the largest tilt, in slices at a grid's corner, that is dropped to keep slices whole
 SAME_VIEW = 0.5  # the cosine between two stacks' normals, from which on they are one view of the body
 
 

@@ -17,11 +17,11 @@ from data_util.geometry.size import Size
 from data_util.geometry.slices import on_own_slices
 from data_util.volume import Volume
 
-ROOM = 1.4  # times the extent of the atlas's labels, for a localised organ. Its pose leaves much of its shape open
+ROOM = 1.4  # times the extent of the atlas's labels, for a localised organ. Its pose says little about its shape
 ALIGNED_ROOM = np.array([1.25, 1.25, 1.55])  # for organs aligned with their body, in which they slide up and down
-SMALL_ROOM, SMALL_MM = 2.2, 110.0  # A small one slides as far, so it gets so many times its extent, up to this
+SMALL_ROOM, SMALL_MM = 2.2, 110.0  # A small organ slides as far, so it gets this multiple of its extent, up to these mm
 ACROSS = 104  # voxels over such a grid, so that a patch shows an organ among its neighbours
-LIT_OVER = 0.2  # of that grid's width
+BRIGHTNESS_SIGMA = 0.2  # of that grid's width
 THINNEST = 4  # voxels, at least, through its thinnest structure
 
 
@@ -31,7 +31,7 @@ class Placed:
 
     `correlation` is that with the atlas, and `own_shape` the scan's own shape. If a localiser
     placed the scan, `found` is the quality of its location, from 0 to 1. `is_rotated` is as for `Alignment`.
-    Whoever still has the `scaled` scan may hand it on, which spares making it again.
+    `scaled` optionally holds the scaled scan, so that it need not be computed again.
     """
 
     image: np.ndarray
@@ -63,7 +63,7 @@ class Handling:
 
     `slice_axis` lies across thick slices, which are then kept whole. `window` is for CT. `search`,
     `by_mass` and `tolerance` are as for `Aligner`. `coarse_spacing` is the localiser's voxel
-    in mm, if one places the scans. Organs `in_a_body` get more room, a coarser grid and even light.
+    in mm, if one places the scans. Organs `in_a_body` get more room, a coarser grid and even brightness.
     Each further contrast has its entry in `further_windows`, and is moved onto the first if it `registers_contrasts`.
     """
 
@@ -205,18 +205,18 @@ class Space:
         """(contrasts, 4, n)."""
         return np.stack([self._aligner(contrast).samples for contrast in range(self.channels)])
 
-    def _is_unevenly_lit(self, contrast: int) -> bool:
+    def _has_uneven_brightness(self, contrast: int) -> bool:
         return self.handling.in_a_body and not self.handling.windows[contrast]
 
     @property
-    def _light_mm(self) -> float:
-        return LIT_OVER * max(self.shape) * self.spacing.min()
+    def _brightness_sigma_mm(self) -> float:
+        return BRIGHTNESS_SIGMA * max(self.shape) * self.spacing.min()
 
     def _for_alignment(self, scan: Scaled, contrast: int) -> Scaled:
-        """In a body, the glow of the coils would otherwise be aligned, and not the anatomy."""
-        if not self._is_unevenly_lit(contrast):
+        """In a body, even out the brightness, or alignment would follow the coils' bias field, not the anatomy."""
+        if not self._has_uneven_brightness(contrast):
             return scan
-        return replace(scan, data=evenly_lit(scan.data, self._light_mm / scan.spacing))
+        return replace(scan, data=evenly_lit(scan.data, self._brightness_sigma_mm / scan.spacing))
 
     def scale(self, scan: Volume) -> Scaled:
         """A scan's intensities on the atlas's scale."""
@@ -238,7 +238,7 @@ class Space:
         """Resample a scan at a pose, which leads from the atlas's voxels to its own."""
         matrix = self._matrix(scan, to_scan)
         image = self.image(scan, matrix)
-        ours, theirs = self._gist(contrast_of(image, scan.lead)), self._atlas_gists[scan.lead]
+        ours, theirs = self._blurred_middle(contrast_of(image, scan.lead)), self._atlas_middles[scan.lead]
         correlation = float(np.mean(ours * theirs))
         return Placed(image, matrix, correlation, scan.data.shape)
 
@@ -252,16 +252,16 @@ class Space:
         margins = [int(side * (1 - 1 / ROOM) / 2) for side in self.shape]
         return tuple(slice(margin, side - margin) for margin, side in zip(margins, self.shape, strict=True))
 
-    def _gist(self, image: np.ndarray) -> np.ndarray:
+    def _blurred_middle(self, image: np.ndarray) -> np.ndarray:
         """The middle of an image, blurred, with a mean of 0 and a deviation of 1."""
         sigma = np.cbrt(np.prod(self.shape * self.spacing)) / 40
         blurred = ndimage.gaussian_filter(image[self._middle], sigma / self.spacing)
         return (blurred - blurred.mean()) / max(blurred.std(), 1e-6)
 
     @functools.cached_property
-    def _atlas_gists(self) -> list[np.ndarray]:
+    def _atlas_middles(self) -> list[np.ndarray]:
         image = self.image(self.atlas, self.matrix)
-        return [self._gist(contrast_of(image, contrast)) for contrast in range(self.channels)]
+        return [self._blurred_middle(contrast_of(image, contrast)) for contrast in range(self.channels)]
 
     def _resampled(self, scan: Scaled, matrix: np.ndarray) -> np.ndarray:
         """A finer scan is averaged first, or its noise would alias."""
@@ -271,7 +271,7 @@ class Space:
         return resample(data, np.linalg.inv(to_voxels) @ matrix, self.shape, extend)
 
     def detail(self, scan: Volume, placed: Placed) -> Detail:
-        """What bringing a scan here has blurred."""
+        """The scan before and after resampling, from which blurred borders can be restored."""
         with noted(quiet=True):  # Placing it has given these warnings.
             scaled = placed.scaled or self.scale(scan)
         is_only_resampled = not self._corrections(0) and placed.image.ndim == 3
@@ -291,18 +291,18 @@ class Space:
     def _corrections(self, contrast: int) -> list[Callable[[np.ndarray], np.ndarray]]:
         """What is done to a scan's intensities once it is resampled."""
         n4 = self.n4 and not self.handling.windows[contrast]
-        steps = (self._lit_by_the_organ, self._is_unevenly_lit(contrast)), (_without_bias, n4)
+        steps = (self._scaled_to_the_organ, self._has_uneven_brightness(contrast)), (_without_bias, n4)
         return [step for step, is_wanted in steps if is_wanted]
 
-    def _lit_by_the_organ(self, image: np.ndarray) -> np.ndarray:
+    def _scaled_to_the_organ(self, image: np.ndarray) -> np.ndarray:
         """A whole body's percentiles are set by fat next to the coil, and may leave the organ dark."""
-        sigma = self._light_mm / self.spacing
+        sigma = self._brightness_sigma_mm / self.spacing
         image = evenly_lit(image, np.where(np.arange(3) == self.slice_axis, 0, sigma))
         middle = image[self._middle]
         if not middle.any():
             return image
-        lit = np.clip(image / np.percentile(middle[middle > 0], 99), DARKEST, BRIGHTEST)
-        return np.where(image > 0, lit, 0).astype(np.float32)
+        scaled = np.clip(image / np.percentile(middle[middle > 0], 99), DARKEST, BRIGHTEST)
+        return np.where(image > 0, scaled, 0).astype(np.float32)
 
     def classes(self, classes: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         """Bring classes from a scan's grid into this one."""

@@ -103,7 +103,7 @@ def left_right_pairs(
 
 
 def _pairs(likeness: _Likeness, named: Sequence[tuple[int, int]]) -> Pairs | None:
-    """A wrong yes would teach the network to swap sides, so most structures, and most of the volume, must pair up."""
+    """False pairs would train the network to swap sides, so most structures, and most of the volume, must pair up."""
     each, sizes = np.arange(len(likeness.sizes)), likeness.sizes
     opposite = np.full(len(each), -1)
     for left, right in np.array(named, int).reshape(-1, 2) - 1:

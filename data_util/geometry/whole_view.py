@@ -23,7 +23,7 @@ def _shape(atlas: Scaled) -> np.ndarray:
 
 
 def _in_even_contrast(image: np.ndarray) -> np.ndarray:
-    """A coil's glare multiplies an MR image, so it is taken out of the logarithm."""
+    """Normalise the local contrast. A coil's bias field is multiplicative, so this works on the logarithm."""
     sigma, logarithm = CONTRAST_OVER * max(image.shape), np.log(np.maximum(image, DARKEST))
     logarithm -= ndimage.gaussian_filter(logarithm, sigma, mode="nearest")
     deviation = np.sqrt(ndimage.gaussian_filter(logarithm**2, sigma, mode="nearest") + FLAT**2)

@@ -51,7 +51,7 @@ class _Structure:
         return np.mean(bends, axis=0) if bends else 0.0
 
     def _shape(self, ends: list[np.ndarray], first: int, last: int, shares: np.ndarray) -> np.ndarray:
-        """Between the depths of the `ends`."""
+        """Interpolate between the depth maps of the two `ends`."""
         weights = shares[:, None, None]
         forward = np.array(list(self._image.carried(ends[0], self.box, first, last)))
         backward = np.array(list(self._image.carried(ends[1], self.box, last, first)))[::-1]

@@ -1,4 +1,4 @@
-"""Work out which slices of a label map a person has gone over, from what they changed."""
+"""Work out which slices of a label map a person has reviewed, from what they changed."""
 
 from collections.abc import Iterable
 
@@ -46,7 +46,7 @@ def changed_slices(changed: np.ndarray, thick_axis: int | None = None) -> list[t
 
 
 def exchanged_ids(before: np.ndarray, after: np.ndarray) -> dict[int, int]:
-    """The ids most of whose voxels have gone to another, whose own have in turn gone to one of these."""
+    """Swapped ids, from old to new: most voxels of the old id now have the new id, which was itself relabelled."""
     moved = {}
     for old in np.unique(before[(before != after) & (before > 0) & (after > 0)]).tolist():
         ids, counts = np.unique(after[before == old], return_counts=True)

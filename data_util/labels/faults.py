@@ -8,7 +8,7 @@ from scipy import ndimage
 from data_util.errors import InputError, some, warn
 from data_util.volume import Volume
 
-MANY_IDS = 16  # from which on a map must be patchy too
+MANY_IDS = 16  # a label map with more ids must also pass the `patchiness` test
 LEAST_PATCHY, PATCHY = 0.4, 0.7  # for what is given as labels, and for what is given as a scan
 ON_A_RAMP = 0.9  # of an id's voxels, for it to be made by interpolation
 MANY_RAMP_IDS = 8

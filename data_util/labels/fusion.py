@@ -30,11 +30,11 @@ def _usual(classes: np.ndarray, bins: np.ndarray, count: int) -> np.ndarray:
 
 
 def snap_to_edges(classes: np.ndarray, image: np.ndarray, slice_axis: int | None = None) -> np.ndarray:
-    """Move borders onto the image's edges. This undoes part of the slips that every copy of one atlas shares.
+    """Move borders onto the image's edges. This undoes part of the errors that every copy of one atlas shares.
 
     A border voxel takes the vote of the neighbours that look like it, weighted by how usual its
-    intensity is for each class. Where there is no edge, the vote only smooths. Thick slices vote apart.
-    Of several contrasts, (x, y, z, contrasts), each has its say.
+    intensity is for each class. Where there is no edge, the vote only smooths. Thick slices are not mixed.
+    If `image` is (x, y, z, contrasts), every contrast contributes to the weights.
     """
     inner = (slice(_RADIUS, -_RADIUS),) * 3
     contrasts = np.moveaxis(image.reshape(*classes.shape, -1), -1, 0)

@@ -16,8 +16,8 @@ _UNNAMED = re.compile(r"((label|segment|roi)\d*)?")
 
 def name_key(name: str) -> str:
     """The same for "Left kidney" and "left_kidney". Empty for a name that a tool made up."""
-    kept = unicodedata.normalize("NFC", name).encode(errors="replace")[:SIGNIFICANT].decode(errors="ignore")
-    key = re.sub(r"[\W_]+", "", kept.casefold())
+    truncated = unicodedata.normalize("NFC", name).encode(errors="replace")[:SIGNIFICANT].decode(errors="ignore")
+    key = re.sub(r"[\W_]+", "", truncated.casefold())
     return "" if _UNNAMED.fullmatch(key) else key
 
 

@@ -124,7 +124,7 @@ def _split_names(sheet: Sheet) -> Sheet:
 
 
 def _merge_columns(sheet: Sheet, path: Path) -> tuple[int, int]:
-    """Those of the old ids and of the new."""
+    """The columns of the old ids and of the new ids."""
     numeric = [at for at in sheet.numeric if not sheet.is_index(at)]
     if len(numeric) > 2:
         numeric = [at for at in numeric if not (sheet.titles[at] in _COUNTING and sheet.counts_rows(at))]

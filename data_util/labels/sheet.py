@@ -79,7 +79,7 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def read_sheet(path: Path) -> Sheet:
-    """A title line above the table is passed over."""
+    """A title line above the table is skipped."""
     lines = list(_lines(path))
     start = next((at for at, (_, cells) in enumerate(lines) if _is_data(cells)), None)
     if start is None:

@@ -50,7 +50,7 @@ class Slices:
             yield sampled(depths, grid + shift)
 
     def shares(self, near: np.ndarray, box: Box, first: int, last: int) -> np.ndarray:
-        """How far each slice between two has come, from 0 to 1, by how much the image has changed `near` them."""
+        """Each slice's position from `first` (0) to `last` (1), measured by the image's change in the mask `near`."""
         steps = np.sqrt(np.mean(np.diff(self.image[first : last + 1, *box][:, near], axis=0) ** 2, axis=1))
         way = np.cumsum(steps + 0.1 * steps.mean() + 1e-6)
         return (way[:-1] / way[-1]).astype(np.float32)

@@ -77,7 +77,7 @@ class Frame:
 
 @dataclass(frozen=True)
 class Instance:
-    """`kind` is the modality. A file that `is_scan` has grey pixels, and is no picture of a screen or a dose."""
+    """`kind` is the modality. A file that `is_scan` has grey pixels, and is not a screenshot or a dose map."""
 
     path: Path
     uid: str

@@ -94,7 +94,7 @@ def world_of(instance: Instance) -> str:
 
 
 def read(instance: Instance, scan: Volume | None) -> Volume:
-    """On the grid of `scan`. Points and open lines enclose nothing, and are passed over."""
+    """On the grid of `scan`. Points and open lines enclose nothing, and are skipped."""
     source = str(instance.path)
     if scan is None:
         raise InputError(

@@ -14,7 +14,7 @@ from data_util.formats.dicom.timing import volumes_in_time
 from data_util.formats.header import LPS, MIN_SLICES, assume_orientation, check_size, sides, usable
 from data_util.volume import Volume, squared
 
-EVEN = 0.1  # of a step, by which any other may differ
+EVEN = 0.1  # the fraction by which a step between slices may differ from the mean step
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def frame_affine(frame: Frame, step: np.ndarray) -> np.ndarray:
 
 
 def _unevenness(gaps: np.ndarray) -> str:
-    """What is wrong, and the way out."""
+    """Describe the uneven gaps, and say what to do."""
     runs = [(gap, len(list(run))) for gap, run in itertools.groupby(np.round(gaps, 2))]
     long_runs = [gap for gap, length in runs if length >= 3]
     if long_runs and max(long_runs) > (1 + EVEN) * min(long_runs):

@@ -16,7 +16,7 @@ from data_util.geometry.resample import translation
 from data_util.labels.canvas import Canvas
 from data_util.volume import Colour, Segment, Volume
 
-ID_NOTE = "Label id {}"  # A segment's number must count from 1, so ours describe themselves with their id.
+ID_NOTE = "Label id {}"  # DICOM numbers segments from 1, so we store the label id in the description.
 WHOLE = 0.05  # pixels, by which a frame may miss the grid
 
 

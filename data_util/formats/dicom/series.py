@@ -110,7 +110,7 @@ def series_at(path: Path) -> Series:
     """The one scan in a folder, or the scan that a file is a part of."""
     alone = None if path.is_dir() else read_instance(path)
     folder = read_folder(path if alone is None else path.parent)
-    if alone is None or len(alone.frames) < MIN_SLICES:  # What cannot be read may be its slices.
+    if alone is None or len(alone.frames) < MIN_SLICES:  # An unreadable file may be a slice of this scan.
         lost = [link for link in broken_links(path if alone is None else path.parent) if _may_be_a_slice(link)]
         if problems := [*folder.problems, *map(link_problem, lost)]:
             raise InputError(*problems[:3])

@@ -60,7 +60,7 @@ def _decimals(values: np.ndarray | None) -> list[str]:
 
 
 def _geometry(stack: Stack, frames: list[Frame], is_enhanced: bool) -> dict[str, object]:
-    """Of one file, with its `frames` in their stored order."""
+    """The geometry fields of one file, with its `frames` in their stored order."""
     affine, axes = LPS @ stack.affine, stack.frames[0].axes
     assert axes is not None
     step = _decimals(abs(np.cross(*axes) @ affine[:3, 2]))[0]

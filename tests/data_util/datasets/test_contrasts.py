@@ -57,7 +57,7 @@ def test_a_fourth_axis_holds_contrasts_where_the_task_says_so(tmp_path):
 @pytest.mark.parametrize(
     ("names", "words", "error"),
     [
-        (["a_t2.nii", "a-t2.nii"], ["t2", "adc"], "both one patient's t2"),
+        (["a_t2.nii", "a-t2.nii"], ["t2", "adc"], "both the t2 contrast of the same patient"),
         (["a.nii"], ["t2", "adc"], "do not end in a contrast"),
         (["a_t2.nii"], ["t2", "T2"], "two or more different endings"),
     ],

@@ -44,7 +44,7 @@ def test_a_patient_who_moved_is_noticed_and_registered(first):
     other, expected = inverted(first, moved)
     with noted() as warnings:
         warn_of_movement(together([first, other]), [None] * 2)
-    assert "other does not line up" in warnings[0]
+    assert "other is misaligned with" in warnings[0]
     errors = [
         np.abs(scale_all(together([first, other]), [None] * 2, way).further[0].data - expected).mean()
         for way in (False, True)
