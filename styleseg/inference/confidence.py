@@ -1,4 +1,4 @@
-"""The confidence in the labels that a whole registration gives: the network's field, and its refinement."""
+"""The confidence map of the warped atlas labels, from the whole registration: the network's field, once refined."""
 
 import functools
 import itertools
@@ -69,8 +69,8 @@ class Confidence:
     def __call__(self, atlas: int, image: tf.Tensor, field: tf.Tensor, mirrored: tf.Tensor, wide: bool) -> tf.Tensor:
         """On the grid of `field`, which warps an atlas onto `image`. `mirrored` is the mirrored pair's, on any grid.
 
-        A `wide` map doubts a band about each border, and the slices next to it. That marks wrong labels
-        less sharply, but teaches better.
+        A `wide` map has low confidence in a band around each border, and in the neighbouring slices. It marks wrong
+        labels less precisely, but gives better results in training.
         """
         grid = tuple(field.shape[1:4])
         moving, fixed = (resize(tf.cast(one, tf.float32), grid) for one in (self._atlases.images[atlas], image))

@@ -18,9 +18,9 @@ from styleseg.inference.verdict import Usual, displacement, stability, verdict_o
 from styleseg.run.cohort import Cohort
 from styleseg.run.record import Verdict
 
-COVERAGE_IN_A_BODY = 0.06  # its least deviation there, as many a scan ends just where its organs do
-WARP_MUST_GAIN = 0.12  # in agreement with the U-Net, over the atlas as it is placed
-AGREEMENT_AS_PLACED = 0.05  # its least deviation then, as an unusual shape lowers it however well it is labelled
+COVERAGE_IN_A_BODY = 0.06  # the least deviation of coverage in a body, where a scan often ends at the organs' edge
+WARP_MUST_GAIN = 0.12  # the Dice with the U-Net's labels that registration must add to the initial alignment
+AGREEMENT_AS_PLACED = 0.05  # the least deviation of agreement without registration, as unusual shapes lower it too
 
 
 def _by_structure(result: Result, atlas: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -31,17 +31,17 @@ def _by_structure(result: Result, atlas: np.ndarray, own: np.ndarray) -> np.ndar
 
 
 def without_idle_warps(signals: list[dict[str, float]], placed: Sequence[float]) -> list[dict[str, float]]:
-    """Where the atlas as `placed` agrees with the U-Net nearly as well as warped, predict need not register at all."""
+    """If registration adds little to the aligned atlas's Dice with the U-Net (`placed`), predict need not register."""
     if "agreement" not in signals[0]:
         return signals
     if np.median([one["agreement"] for one in signals]) - np.median(placed) >= WARP_MUST_GAIN:
         return signals
-    kept = ({name: value for name, value in one.items() if name != "mirror_error"} for one in signals)
-    return [one | {"agreement": overlap} for one, overlap in zip(kept, placed, strict=True)]
+    unwarped = ({name: value for name, value in one.items() if name != "mirror_error"} for one in signals)
+    return [one | {"agreement": overlap} for one, overlap in zip(unwarped, placed, strict=True)]
 
 
 def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple[dict[str, list[float]], Verdict]:
-    """What is typical to quality control, and the run's verdict, from some of the scans `among` the cohort."""
+    """The typical quality signals and the run's verdict, from a sample of the scans whose indices are in `among`."""
     run, segment, fit, signals = predictor.run, predictor.segmentation, None, []
     atlas, handling = np.asarray(run.array("classes")[0]), run.space.handling
     shift = displacement(atlas, run.space.spacing, run.space.slice_axis)

@@ -1,4 +1,4 @@
-"""Segment a time series. It is placed once, so that its labels do not jump from frame to frame."""
+"""Segment a time series. It is aligned once, so that its labels do not jump from frame to frame."""
 
 import contextvars
 from collections.abc import Callable
@@ -17,13 +17,13 @@ from data_util.volume import Volume
 if TYPE_CHECKING:
     from styleseg.inference.predictor import Predictor
 
-TRIED_FRAMES = 3  # at even steps, of which the one that is most like the atlas places them all
+TRIED_FRAMES = 3  # evenly spaced. The alignment of the one most like the atlas is used for all frames
 AT_ONCE = 2  # frames in the working space. One leaves a core idle much of the time
 
 
 @dataclass(frozen=True)
 class Anchor:
-    """The `frame` that places a scan."""
+    """The `frame` whose alignment is used for the whole series."""
 
     frame: int
     placed: Placed
@@ -39,7 +39,7 @@ def label_series(
     predictor: "Predictor", scan: Volume, anchor: Anchor, using: str, checked: bool = False
 ) -> tuple[np.ndarray, list[dict[str, float]]]:
     """The classes, in the scan's shape, and each frame's signals. Only a `checked` single volume has `agreement`."""
-    if predictor.extra_classes:  # It adapts itself to one volume.
+    if predictor.extra_classes:  # The lesion model adapts itself to a single volume.
         one_volume(scan)
     space, classes = predictor.run.space, np.empty((len(scan.frames), *scan.data.shape[:3]), predictor.run.table.dtype)
     _ = predictor.segmentation  # Made once, before the threads ask for it.

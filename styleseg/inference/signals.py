@@ -1,4 +1,4 @@
-"""Measure, without labels, how well a scan has been served."""
+"""Measure signals of a segmentation's quality, without true labels."""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,7 +11,7 @@ DEVIATIONS_A_MAD = 1.48  # in a normal distribution
 
 
 class Inspector:
-    """Takes the signals that need no network. Those of the image read every other voxel.
+    """Measures the signals that need no network. Signals of the image use every second voxel on each axis.
 
     `extra_classes` names the table's last classes, which no atlas has. Each gets a certainty of its own.
     """
@@ -28,7 +28,7 @@ class Inspector:
         self._sizes = self._log_sizes(run.array("classes")[0])
 
     def _brightest(self, image: np.ndarray) -> np.ndarray:
-        """Tissue is where any contrast has some."""
+        """The maximum over the contrasts, so that a voxel counts as tissue if any contrast shows tissue there."""
         return image.reshape(*image.shape[:3], -1)[::2, ::2, ::2, : self._channels].max(axis=-1)
 
     def _log_sizes(self, classes: np.ndarray) -> np.ndarray:
@@ -64,7 +64,7 @@ def certainties(classes: np.ndarray, margin: np.ndarray, count: int) -> np.ndarr
 
 
 def sizes(classes: np.ndarray, count: int) -> np.ndarray:
-    """Each structure's voxels, (count - 1,)."""
+    """Each structure's number of voxels, (count - 1,)."""
     return np.bincount(classes.ravel(), minlength=count)[1:]
 
 
@@ -75,13 +75,13 @@ def overlaps(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
 
 
 def agreement(first: np.ndarray, second: np.ndarray, count: int) -> float:
-    """Their mean Dice, over the structures that either has."""
+    """The mean Dice of two maps, over the structures that either has."""
     dice = overlaps(first, second, count)
     return 0.0 if np.isnan(dice).all() else float(np.mean(dice[~np.isnan(dice)]))
 
 
 def is_checked_by_warping(typical: Mapping[str, object]) -> bool:
-    """Whether a run's `typical` signals are those of a registration. If not, the atlas is compared as placed."""
+    """Whether a run's `typical` signals come from registration. If not, the atlas is compared only aligned."""
     return "mirror_error" in typical
 
 

@@ -1,4 +1,4 @@
-"""Judge a finished run without true labels. Its own scans are no yardstick, as they may all share one fault."""
+"""Judge a finished run without true labels. The limits are fixed, because all its scans may share one fault."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -9,9 +9,9 @@ from styleseg.inference.signals import agreement, sizes
 from styleseg.run.record import Verdict
 
 LEAST_FIT, LEAST_STABILITY, LEAST_CERTAINTY = 0.6, 0.5, 0.65
-SURE_STRUCTURE, IN_PLACE = 0.8, 0.35  # a certainty, and a Dice
-MANY = 0.3  # of the scans
-ODD_RATIO, MANY_ODD = 3.0, 0.25  # of a structure's usual volume to the atlas's, either way; and of the structures
+LEAST_STRUCTURE_CERTAINTY, LEAST_OVERLAP = 0.8, 0.35  # A structure that is under both is probably wrong.
+MANY_SCANS, MANY_STRUCTURES = 0.3, 0.25  # the shares of them that must be unreliable for a run to fail
+ODD_RATIO = 3.0  # of a structure's median volume to its volume in the atlas, or the inverse
 DISPLACEMENT = 0.35  # of the side of a cube as large as the median structure
 
 
@@ -21,9 +21,9 @@ def stability(
     classes: np.ndarray,
     shift: np.ndarray,
 ) -> float:
-    """How far the `classes` go with their image when it is displaced by `shift` voxels, from 0 to 1.
+    """How well the predicted `classes` follow the image when it is shifted by `shift` voxels, from 0 to 1.
 
-    Labels that are only the prior, drawn over whatever lies there, stay behind.
+    A network that ignores the image puts its labels in the same place after the shift, and scores 0.
     """
     widths = [(step, 0) for step in shift]
     moved, expected = (
@@ -37,7 +37,7 @@ def stability(
 
 
 def displacement(atlas: np.ndarray, spacing: np.ndarray, slice_axis: int | None) -> np.ndarray:
-    """In whole voxels, along two axes of the working space. `atlas` holds its classes."""
+    """The shift for `stability`, in whole voxels along two axes of the working space. `atlas` holds its classes."""
     voxels = sizes(atlas, int(atlas.max()) + 1)
     millimetres = DISPLACEMENT * np.cbrt(np.median(voxels[voxels > 0]) * np.prod(spacing)) / np.sqrt(2)
     in_plane = np.arange(3) != (2 if slice_axis is None else slice_axis)
@@ -47,7 +47,7 @@ def displacement(atlas: np.ndarray, spacing: np.ndarray, slice_axis: int | None)
 class Usual(NamedTuple):
     """A structure's medians over some training scans.
 
-    They are its volume over the atlas's, the U-Net's certainty, and its Dice with the atlas's as the scan is placed.
+    `ratio` is its volume over that in the atlas, and `overlap` its Dice with the aligned atlas, before registration.
     """
 
     ratio: float
@@ -56,24 +56,24 @@ class Usual(NamedTuple):
 
     @property
     def is_unsure(self) -> bool:
-        """Neither its look nor its place vouches for it. Certainty alone is low wherever borders are faint."""
-        return self.certainty < SURE_STRUCTURE and self.overlap < IN_PLACE
+        """Both measures must be low, because faint borders lower the certainty of correct labels too."""
+        return self.certainty < LEAST_STRUCTURE_CERTAINTY and self.overlap < LEAST_OVERLAP
 
 
 def _about_structures(odd: Sequence[str], unsure: Sequence[str]) -> str:
     faults = {
-        f"are missed or are over {ODD_RATIO:g} times smaller or larger than in the atlas": odd,
-        "are labelled without certainty, and are probably wrong": [name for name in unsure if name not in odd],
+        f"are missing, or are over {ODD_RATIO:g} times smaller or larger than in the atlas": odd,
+        "have low confidence, and are probably wrong": [name for name in unsure if name not in odd],
     }
-    found = [f"these {fault}: {', '.join(names)}" for fault, names in faults.items() if names]
-    advice = "Check that the atlas's are typical, and add a second atlas or correct a few scans."
+    found = [f"these structures {fault}: {', '.join(names)}" for fault, names in faults.items() if names]
+    advice = "Check that these structures are typical in the atlas. Then add a second atlas or correct a few scans."
     return f"in most scans, {'; and '.join(found)}. {advice}" if found else ""
 
 
 def verdict_on(
     fit: float | None, scans: Sequence[Mapping[str, float]], structures: Mapping[str, Usual] | None = None
 ) -> Verdict:
-    """From the U-Net's Dice on its own atlas, the signals of some training scans, and what is usual in them."""
+    """From the U-Net's Dice on its own atlas, the signals of some training scans, and each structure's medians."""
     structures = structures or {}
     odd = tuple(name for name, usual in structures.items() if not 1 / ODD_RATIO <= usual.ratio <= ODD_RATIO)
     unsure = [name for name, usual in structures.items() if usual.is_unsure]
@@ -86,22 +86,23 @@ def verdict_on(
     evidence["doubtful_share"] = float(np.mean(doubtful))
     if evidence.get("fit", 1) < LEAST_FIT:
         fault = (
-            f"it reproduces its own atlas with a Dice of only {fit:.2f}. Train for longer, and check that the "
-            "atlas's labels belong to its scan."
+            f"the U-Net segments the atlas itself with a Dice of only {fit:.2f} (at least {LEAST_FIT} is expected). "
+            "Train for longer, and check that the atlas's label map belongs to the atlas's scan."
         )
     elif evidence.get("stability", 1) < LEAST_STABILITY or evidence.get("certainty", 1) < LEAST_CERTAINTY:
         fault = (
-            "in most scans its labels are unsure, or stay where the atlas has them whatever the image shows. "
-            "Check that the scans show the atlas's organ, and try another atlas."
+            "in most scans, the predicted labels have low confidence, or do not follow the image when it is shifted. "
+            "Check that the scans show the same organ as the atlas, and try another atlas."
         )
-    elif len(unsure) >= MANY_ODD * len(structures):
+    elif len(unsure) >= MANY_STRUCTURES * len(structures):
         fault = caution
     is_general = bool(fault)
-    if not fault and evidence["doubtful_share"] >= MANY:
+    if not fault and evidence["doubtful_share"] >= MANY_SCANS:
         fault = (
-            f"its labels are doubtful in {sum(doubtful)} of the {len(scans)} scans that were tried. Label one of those "
-            "that predict flags as a second atlas, correct a few, or move any that do not belong out of the dataset."
+            f"the predicted labels are unreliable in {sum(doubtful)} of the {len(scans)} scans that were checked. "
+            "Look at the scans that are flagged after prediction. Label one as a second atlas, correct a few, "
+            "or remove any that do not belong in the dataset."
         )
-    if not fault and len(odd) >= MANY_ODD * len(structures):
+    if not fault and len(odd) >= MANY_STRUCTURES * len(structures):
         fault = caution
     return Verdict(evidence, fault, is_general, odd, caution)

@@ -12,7 +12,7 @@ from data_util.geometry.space import Space
 from styleseg.runtime.ahead import ahead
 
 VOXELS = 100_000  # of the grid on which scans are compared
-TELLING = 0.5  # a best correlation under which the ranking follows the bodies' builds and poses, not their organ
+TELLING = 0.5  # If the best correlation is lower, the ranking reflects body shape and pose rather than the organ.
 
 
 def rank(cases: Sequence[Case], orientation: str | None) -> list[tuple[Case, float]]:

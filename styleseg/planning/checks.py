@@ -19,14 +19,14 @@ from styleseg.inference.likeness import warn_of_odd_scans
 from styleseg.methods.hooks import Found
 from styleseg.planning.atlas_choice import rank
 from styleseg.planning.measuring import correlations
-from styleseg.planning.opening import Seen, labelled, unlabelled
+from styleseg.planning.opening import Inspected, labelled, unlabelled
 from styleseg.run.folder import Run
 from styleseg.run.plan import described
 from styleseg.run.record import Record, Split
 from styleseg.runtime.ahead import gather
 
-SAME_STRUCTURES = 0.3  # the overlap, over their union, that two people's labels of one scan have at least
-FRAMES_A_SERIES, FRAMES_IN_ALL = 4, 80  # that training takes: so many of each series, or more if there are few
+SAME_STRUCTURES = 0.3  # the lowest intersection over union expected of two people's labels of one scan
+FRAMES_A_SERIES, FRAMES_IN_ALL = 4, 80  # Training takes 4 frames of each series, or more while 80 in all allow it.
 
 
 class BrokenScans(InputError):
@@ -37,22 +37,22 @@ class BrokenScans(InputError):
         self.scans = scans
 
 
-def _seen(
-    opened: Callable[[Case, str | None], dict[Case, Seen]],
+def _inspect_all(
+    opened: Callable[[Case, str | None], dict[Case, Inspected]],
     cases: Sequence[Case],
     orientation: str | None,
     problems: list[str],
     broken: dict[Case, str] | None = None,
-) -> dict[Case, Seen]:
-    def attempt(case: Case) -> dict[Case, Seen]:
-        with _noting(case, {} if broken is None else broken):
+) -> dict[Case, Inspected]:
+    def attempt(case: Case) -> dict[Case, Inspected]:
+        with _recording_failure(case, {} if broken is None else broken):
             return opened(case, orientation)
 
-    return {case: seen for frames in gather(attempt, cases, problems).values() for case, seen in frames.items()}
+    return {case: facts for frames in gather(attempt, cases, problems).values() for case, facts in frames.items()}
 
 
 @contextmanager
-def _noting(case: Case, broken: dict[Case, str]) -> Iterator[None]:
+def _recording_failure(case: Case, broken: dict[Case, str]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
@@ -60,8 +60,8 @@ def _noting(case: Case, broken: dict[Case, str]) -> Iterator[None]:
         raise
 
 
-def _split_labels(atlases: dict[Case, Seen]) -> Iterator[str]:
-    """One scan may come twice with two people's labels. With one mask each, its structures would share an id."""
+def _split_labels(atlases: dict[Case, Inspected]) -> Iterator[str]:
+    """A scan may be given twice with two people's labels, but not with one mask for each structure: ids would clash."""
     for (first, ours), (second, theirs) in itertools.combinations(atlases.items(), 2):
         if ours.digest == theirs.digest and ours.drawn is not None and theirs.drawn is not None:
             both, either = (
@@ -70,13 +70,13 @@ def _split_labels(atlases: dict[Case, Seen]) -> Iterator[str]:
             if both < SAME_STRUCTURES * either:
                 yield (
                     f"{first.image} is given twice, with the different masks {first.labels} and {second.labels}. "
-                    "Put the masks into one folder, and give that once as --atlas-labels."
+                    "Put the masks into one folder, and give that folder once as --atlas-labels."
                 )
 
 
-def _wrong_sizes(atlas: Size, scans: dict[Case, Seen], broken: dict[Case, str]) -> list[str]:
+def _wrong_sizes(atlas: Size, scans: dict[Case, Inspected], broken: dict[Case, str]) -> list[str]:
     def check_size(case: Case) -> None:
-        with _noting(case, broken):
+        with _recording_failure(case, broken):
             scans[case].size.check(atlas, case.image)
 
     problems: list[str] = []
@@ -87,25 +87,25 @@ def _wrong_sizes(atlas: Size, scans: dict[Case, Seen], broken: dict[Case, str]) 
 
 def check_scans(cases: Sequence[Case], orientation: str | None) -> None:
     problems: list[str] = []
-    _seen(unlabelled, cases, orientation, problems)
+    _inspect_all(unlabelled, cases, orientation, problems)
     if problems:
         raise InputError(*problems)
 
 
-def _lacking(scans: dict[Case, Seen], atlas: Case, contrasts: Sequence[str]) -> Iterator[str]:
-    """Names each patient who lacks a contrast. Only the first atlas may not."""
+def _missing_contrasts(scans: dict[Case, Inspected], atlas: Case, contrasts: Sequence[str]) -> Iterator[str]:
+    """A missing contrast is an error in the first atlas, and only a warning in any other scan."""
     for index, contrast in enumerate(contrasts):
         if index in scans[atlas].missing:
             yield (
-                f"the atlas {atlas.image} has no {contrast}. Add it, label a patient who has every contrast, "
-                "or leave that one out of --contrasts. --contrasts first takes a task's first channel alone."
+                f"the atlas {atlas.image} has no {contrast}. Add that image, or label a patient with every contrast. "
+                f"You can also remove {contrast} from --contrasts, or give --contrasts first for one channel only."
             )
-        elif names := list(dict.fromkeys(case.name for case, seen in scans.items() if index in seen.missing)):
-            warn(f"{', '.join(names)}: there is no {contrast}. The other contrasts will have to do.")
+        elif names := list(dict.fromkeys(case.name for case, facts in scans.items() if index in facts.missing)):
+            warn(f"{', '.join(names)}: there is no {contrast}. Only the other contrasts are used.")
 
 
 def _thinned(cases: Sequence[Case]) -> list[Case]:
-    """Neighbouring frames teach the same, so a long series gives a few at even steps."""
+    """Neighbouring frames are nearly the same, so take only a few evenly spaced frames of a long series."""
     series: dict[Path, list[Case]] = {}
     for case in cases:
         series.setdefault(case.image, []).append(case)
@@ -129,58 +129,62 @@ def check(
     candidates = [case for case in (dataset.test if dataset.spare_atlas else dataset.train) if case.labels]
     if not atlases and not candidates:
         raise InputError(
-            "the dataset has no labels that we recognise. Give one labelled scan as --atlas and --atlas-labels."
+            "no label maps were recognised in the dataset. Give one labelled scan as --atlas and --atlas-labels."
         )
 
-    held = {atlases[0]: Seen("", Size.of(held_by.space.atlas), bool(held_by.space.handling.window))} if held_by else {}
-    seen_atlases = held | _seen(labelled, atlases[len(held) :], orientation, problems)
+    held = (
+        {atlases[0]: Inspected("", Size.of(held_by.space.atlas), bool(held_by.space.handling.window))}
+        if held_by
+        else {}
+    )
+    opened_atlases = held | _inspect_all(labelled, atlases[len(held) :], orientation, problems)
     own_files = {path.resolve() for case in atlases for path in (case.image, case.labels) if path}
     train = [case for case in dataset.train if case.image.resolve() not in own_files and (one_shot or case.labels)]
     if one_shot:  # The other frames of an atlas are scans to learn from.
         train += dict.fromkeys(
-            replace(case, frame=None, labels=None) for case in seen_atlases if case.frame is not None
+            replace(case, frame=None, labels=None) for case in opened_atlases if case.frame is not None
         )
     test = [case for case in dataset.test if not (dataset.spare_atlas and case.image.resolve() in own_files)]
-    seen_train = _seen(unlabelled if one_shot else labelled, train, orientation, problems, broken)
-    seen_test = _seen(unlabelled, test, orientation, problems, broken)
-    trained_on = {seen.digest: case for case, seen in (seen_train | seen_atlases).items()}
+    opened_train = _inspect_all(unlabelled if one_shot else labelled, train, orientation, problems, broken)
+    opened_test = _inspect_all(unlabelled, test, orientation, problems, broken)
+    trained_on = {facts.digest: case for case, facts in (opened_train | opened_atlases).items()}
     problems += [
-        f"the test scan {case.image} is also the training scan {trained_on[seen.digest].image}. "
-        "Keep it on one side only."
-        for case, seen in seen_test.items()
-        if seen.digest in trained_on
+        f"the test scan {case.image} is also the training scan {trained_on[facts.digest].image}. "
+        "Remove it from either the test scans or the training scans."
+        for case, facts in opened_test.items()
+        if facts.digest in trained_on
     ]
     if not atlases and not problems:
-        lacking = {case.image for case, seen in seen_train.items() if seen.missing}
+        lacking = {case.image for case, facts in opened_train.items() if facts.missing}
         typical = rank([case for case in candidates if case.image not in lacking] or candidates, orientation)[0][0]
         say(f"The atlas is {typical.name}, the labelled scan most like the others.")
-        seen_atlases = _seen(labelled, [typical], orientation, problems)
+        opened_atlases = _inspect_all(labelled, [typical], orientation, problems)
         test = [case for case in test if case != typical]
-    problems += _split_labels(seen_atlases)
-    if (first := next(iter(seen_atlases), None)) and (not atlases or first.image == atlases[0].image):
-        everyone = seen_train | seen_test | seen_atlases
-        problems += _wrong_sizes(seen_atlases[first].size, everyone, broken)
-        problems += _lacking(everyone, first, dataset.contrasts.names)
-        ct = list(dict.fromkeys(case.image for case, seen in (seen_train | seen_test).items() if seen.is_ct))
-        if ct and not seen_atlases[first].is_ct:
+    problems += _split_labels(opened_atlases)
+    if (first := next(iter(opened_atlases), None)) and (not atlases or first.image == atlases[0].image):
+        everyone = opened_train | opened_test | opened_atlases
+        problems += _wrong_sizes(opened_atlases[first].size, everyone, broken)
+        problems += _missing_contrasts(everyone, first, dataset.contrasts.names)
+        ct = list(dict.fromkeys(case.image for case, facts in (opened_train | opened_test).items() if facts.is_ct))
+        if ct and not opened_atlases[first].is_ct:
             warn(
-                f"{some(ct, 3)}: these are in Hounsfield units and the atlas {first.image} is not, so none "
-                "of them gets a CT window. If the atlas is CT, export it with its rescale intercept."
+                f"{some(ct, 3)}: these scans are in Hounsfield units and the atlas {first.image} is not, so no "
+                "CT window is applied. If the atlas is CT, export it again with its rescale intercept applied."
             )
-    digests = {seen.digest for seen in seen_atlases.values()}
-    kept = [case for case, seen in seen_train.items() if seen.digest not in digests]
-    if not kept and (seen_train or not train):
+    digests = {facts.digest for facts in opened_atlases.values()}
+    distinct = [case for case, facts in opened_train.items() if facts.digest not in digests]
+    if not distinct and (opened_train or not train):
         kind = "unlabelled scans" if one_shot else "labelled scans"
         problems.append(f"the dataset has no {kind} besides the atlas. Add some to the --dataset folder.")
     if problems:
         raise BrokenScans(list(dict.fromkeys(problems)), broken) if broken else InputError(*dict.fromkeys(problems))
-    return Split(list(seen_atlases), _thinned(kept) if one_shot else kept, test, extra.cases)
+    return Split(list(opened_atlases), _thinned(distinct) if one_shot else distinct, test, extra.cases)
 
 
 def report(record: Record, arrays: dict[str, np.ndarray], warnings: Sequence[str]) -> None:
     """The end of --check: align every scan, name those unlike the atlas, and list the plan and the structures."""
     split, space = record.split, record.geometry.around(arrays["reference"])
-    # A localised organ's space is not made for aligning by intensities.
+    # The working space of a localised organ is not suited to intensity-based alignment.
     space = replace(space, handling=replace(space.handling, coarse_spacing=None, in_a_body=False))
     cases = list({case.image: case for case in [*split.train, *split.test]}.values())
     if space.channels > 1 and not space.handling.registers_contrasts:

@@ -31,7 +31,7 @@ from styleseg.study.runs import OLDER_NAMES, atlas_files, changes_to
 FIXED = ("method", "preset", "fcc_weight", *vars(WorkingSpace()), *vars(Networks()))
 SEG_SHARE, REG_SHARE = 0.125, 0.05  # of the first run's steps over all its iterations, for each phase
 SEG_SHARE_AFTER_ROUNDS = 0.16  # A first run with several self-training rounds has fewer steps.
-ROUNDS = 3  # in which such a run goes on with its own scans, each with that share
+ROUNDS = 3  # of self-training when such a run continues on its own scans. Each round gets that share
 RATE_SHARE, POOL, WARPS_A_SCAN = 0.5, 24, 1
 
 
@@ -44,20 +44,22 @@ def _labels_well(before: Settings, knows_the_scans: bool) -> bool:
 
 
 def start(before: Settings, knows_the_scans: bool) -> Decision:
-    """Where the loop is entered: from the U-Net's own labels, or from the warped atlas."""
+    """Whether training starts from the U-Net's own labels, or from the warped atlas."""
     if _labels_well(before, knows_the_scans):
-        # On warps alone it would forget these scans. A second iteration would learn the few labels by heart.
+        # On warped atlases alone the U-Net would forget these scans. A second iteration would overfit the few labels.
         chosen = {"iterations": 1, "self_training_rounds": (1,), "labelled_share": 0.3, "weight_averaging": 0.3}
         if _has_rounds(before):  # Each round hands the corrections on to the other scans' pseudo-labels.
             chosen |= {"self_training_rounds": (ROUNDS,), "weight_averaging": 0.0}
-        return Decision("Start", "the U-Net labels these scans well already", chosen)
+        return Decision(
+            "Start", "the U-Net was trained on these scans, so training starts from its predictions", chosen
+        )
     rounds = (0, 1) if before.pseudo_labels.self_training else (1,)
     chosen = {"iterations": 2, "self_training_rounds": rounds, "labelled_share": 0.0, "weight_averaging": 0.0}
-    return Decision("Start", "the U-Net has yet to learn from these scans' pseudo-labels", chosen)
+    return Decision("Start", "the U-Net has not yet been trained on its own predictions for all these scans", chosen)
 
 
 def shortened(before: Settings, knows_the_scans: bool) -> Decision:
-    """A run that goes on in rounds keeps its U-Net's rate and its pool."""
+    """A run that continues with several self-training rounds keeps its U-Net's learning rate and its pool size."""
     schedule, has_rounds = before.schedule, _has_rounds(before)
     in_rounds = has_rounds and _labels_well(before, knows_the_scans)
     share = (SEG_SHARE_AFTER_ROUNDS if has_rounds else SEG_SHARE) * (ROUNDS if in_rounds else 1)
@@ -69,10 +71,10 @@ def shortened(before: Settings, knows_the_scans: bool) -> Decision:
         "reg_rate": RATE_SHARE * schedule.reg_rate,
         "pool": min(schedule.pool, POOL) if before.preset == "fast" and not in_rounds else schedule.pool,
         "warps_a_scan": METHODS[before.method].both.get("warps_a_scan", WARPS_A_SCAN),
-        # At the weight that several rounds give them, the pseudo-labels would drown the corrections.
+        # At the weight that several rounds give them, the pseudo-labels would outweigh the corrections.
         "cgd_weight": min(before.loss.cgd_weight, 1.0) if has_rounds else before.loss.cgd_weight,
     }
-    return Decision("Schedule", "the networks are trained already", chosen)
+    return Decision("Schedule", "the networks are already trained, so fewer steps are needed", chosen)
 
 
 def continued_plan(parent: Run, given: Mapping[str, Any], knows_the_scans: bool) -> tuple[Settings, list[Decision]]:
@@ -85,13 +87,16 @@ def continued_plan(parent: Run, given: Mapping[str, Any], knows_the_scans: bool)
     planned = before.changed(minutes=0.0, batch_size=0, final_registration=whole_iterations, **values)
     settings = with_given(planned, given, continues=True)
     if changed := [name for name in FIXED if settings.by_name()[name] != before.by_name()[name]]:
-        raise InputError(f"{changed[0]} cannot change with --from: {parent.folder} was built on it. Leave it out.")
+        raise InputError(
+            f"{changed[0]} cannot change with --from, because the networks in {parent.folder} depend on it. "
+            "Remove that setting."
+        )
     check_together(settings)
     return settings, plan
 
 
 def without(dataset: Dataset, corrected: Mapping[Case, Corrected]) -> Dataset:
-    """A corrected scan is no test scan any more. It stays a training scan only if there is no other."""
+    """Remove the corrected scans from the test scans, and from the training scans unless none would be left."""
     frames = {(case.image.resolve(), case.frame) for case in corrected}
     train = [case for case in dataset.train if (case.image.resolve(), case.frame) not in frames]
     test = [case for case in dataset.test if case.image.resolve() not in {file for file, _ in frames}]
@@ -119,7 +124,7 @@ def continued(
     drawn = [Labelled.atlas(parent, 0)]
     drawn += [Labelled.read(case, before.table, before.orientation) for case in split.atlases[1:]]
     if drawn[0].classes.shape != parent.space.atlas.data.shape:
-        raise InputError(f"{split.atlases[0].image} has changed since {parent.folder} was trained. Put it back.")
+        raise InputError(f"{split.atlases[0].image} has changed since {parent.folder} was trained. Restore the file.")
     arrays = atlas_arrays(parent.space, before.table, [*drawn, *(one.labelled for one in corrected.values())])
     arrays |= {SAMPLES: parent.array(SAMPLES)} if parent.has_array(SAMPLES) else {}
     split = replace(split, atlases=[*split.atlases, *corrected])
@@ -127,9 +132,9 @@ def continued(
     hashes = input_hashes(split, before.settings.method, held)
     for index, (case, one) in enumerate(corrected.items(), start=len(drawn)):
         arrays |= one.arrays(index)
-        kept = arrays[f"corrected-{index}"]
+        correction = arrays[f"corrected-{index}"]
         frame = "" if case.frame is None else f", frame {case.frame + 1}"
-        hashes[f"the correction of {case.name}{frame}"] = hashlib.sha256(kept.tobytes()).hexdigest()[:24]
+        hashes[f"the correction of {case.name}{frame}"] = hashlib.sha256(correction.tobytes()).hexdigest()[:24]
     known = {case.image.resolve() for case in before.split.everyone if str(case.image) in before.hashes}
     knows_the_scans = all(case.image.resolve() in known for case in split.train)
     settings, plan = continued_plan(parent, given, knows_the_scans)

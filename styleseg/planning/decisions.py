@@ -1,4 +1,4 @@
-"""The plan of the `fast` preset: a few decisions, each from the fingerprint and apart from the others.
+"""The plan of the `fast` preset: a few independent decisions, each made from the cohort's fingerprint.
 
 A number is a blend of its values for four kinds of cohort, so a small change of the data makes a small change of plan.
 """
@@ -16,11 +16,11 @@ from styleseg.run.plan import LEAST_LOCALISER_GAIN, Decision, Fingerprint
 ALIKE = 0.82, 0.90  # correlation
 BODY_MM, SURROUNDED = (60, 100), (0.3, 0.6)  # the atlas's size, and its labelled share
 LARGE_MM = 120, 150  # the labels' size
-RESOLVED = 0.001  # of the field of view: a smaller structure has under 50 voxels for a coarse network, which loses it
+SMALLEST_SHARE = 0.001  # of the field of view. A smaller structure has under 50 voxels, and the coarse network loses it
 
-LARGE_GRID = 4e6  # working voxels, from which on a grid gets all the steps
+LARGE_GRID = 4e6  # working voxels. A smaller grid gets fewer steps
 MOST_STEPS_IN_3D = 2200  # over all iterations. Without thick slices, a patch takes twice as long
-POOL_VOXELS, SMALLEST_POOL, LARGEST_POOL = 8e6, 24, 40  # voxels that are labelled in each round, and scans
+POOL_VOXELS, SMALLEST_POOL, LARGEST_POOL = 8e6, 24, 40  # voxels, then scans, that are labelled in each round
 
 
 class ByKind(NamedTuple):
@@ -37,7 +37,7 @@ def _ramp(value: float, ends: tuple[float, float]) -> float:
 
 
 def kinds(data: Fingerprint) -> ByKind:
-    """How far a cohort is of each kind. They sum to 1."""
+    """The weight of each kind in this cohort. The weights sum to 1."""
     alike, large = _ramp(data.correlation, ALIKE), _ramp(data.labelled_mm, LARGE_MM)
     body = (1 - alike) * max(_ramp(data.tissue_mm, BODY_MM), 1 - _ramp(data.labelled_share, SURROUNDED))
     return ByKind(alike, 1 - alike - body, body * large, body * (1 - large))
@@ -56,44 +56,47 @@ def _mainly(data: Fingerprint, **values: Any) -> Any:
 
 
 def inputs(contrasts: Sequence[str], scans: Sequence[Case], registers: bool) -> list[Decision]:
-    """What is made of several contrasts, and of time series. The data and the options settle it, and no setting."""
+    """How several contrasts and time series are used. This depends on the data and the options, not on a setting."""
     made = []
     if contrasts:
-        placed = "registered to it" if registers else "placed by their headers"
-        made.append(
-            Decision(
-                "Contrasts",
-                f"{', '.join(contrasts)} are used. The labels lie on the first, and the others are {placed}",
-                {},
-            )
-        )
+        how = "by registration" if registers else "by their file headers"
+        reason = f"The labels belong to {contrasts[0]}, and the other contrasts are aligned to it {how}"
+        made.append(Decision("Contrasts", f"{', '.join(contrasts)} are used. {reason}", {}))
     if frames := [case.image for case in scans if case.frame is not None]:
-        made.append(
-            Decision("Time series", f"training learns from {len(frames)} frames of {len(set(frames))} series", {})
-        )
+        made.append(Decision("Time series", f"training uses {len(frames)} frames of {len(set(frames))} series", {}))
     return made
 
 
 def placing(data: Fingerprint) -> Decision:
     """Organs that fill much of a body are aligned with it. A small one may lie anywhere, so a localiser is tried.
 
-    If it is found by its position and not by its look, a coarse network corrects the alignment.
+    If the localiser does worse than affine alignment, a coarse network corrects that alignment instead.
     """
     how = _mainly(data, alike="affine", crop="affine", large="body", small="localiser")
+    within = "and fills the scan" if data.labelled_mm >= data.tissue_mm else f"in {data.tissue_mm:.0f} mm of tissue"
     reason = (
-        f"the scans correlate {data.correlation:.2f} with the atlas once aligned, "
-        f"and its labels span {data.labelled_mm:.0f} of its {data.tissue_mm:.0f} mm"
+        f"after affine alignment, most scans have a correlation of {data.correlation:.2f} or more with the atlas. "
+        f"The labelled region is about {data.labelled_mm:.0f} mm across, {within}"
     )
     if _cannot_be_localised(data):
-        how = "cascade" if data.smallest_share >= RESOLVED else "body"
-        reason = f"a localiser's placings scored {data.localiser_gain:.2f} against alignment's"
-    return Decision("Placing", reason, {"placing": how})
+        how = "cascade" if data.smallest_share >= SMALLEST_SHARE else "body"
+        reason = (
+            "in a trial, the localiser found the organ less well than affine alignment did "
+            f"(its score was {data.localiser_gain:.2f}, and it needs {LEAST_LOCALISER_GAIN} or more)"
+        )
+    method = {
+        "affine": "affine alignment to the atlas",
+        "body": "affine alignment, with a wide margin around the organs",
+        "localiser": "the localiser, a network that finds the organ in each scan",
+        "cascade": "affine alignment, corrected by a coarse network",
+    }
+    return Decision("Placing", f"{reason}. This calls for {method[how]}", {"placing": how})
 
 
 def working_grid(data: Fingerprint, shape: tuple[int, ...], keeps_slices: bool) -> Decision:
-    """A patch of few slices can afford a wider view."""
-    size = f"the labels of this {data.modality} atlas take {' x '.join(map(str, shape))} voxels"
-    slices = f", in whole slices {data.anisotropy:.1f} times as thick as their pixels" if keeps_slices else ""
+    """A patch with few slices is cheap, so it can be wider."""
+    size = f"the region around the labels of this {data.modality} atlas has {' x '.join(map(str, shape))} voxels"
+    slices = f". Its slices are {data.anisotropy:.1f} times as thick as a pixel is wide" if keeps_slices else ""
     return Decision("Working grid", size + slices, {"keep_slices": keeps_slices, "patch": 64 if keeps_slices else 48})
 
 
@@ -101,8 +104,9 @@ def schedule(data: Fingerprint, shape: tuple[int, ...], keeps_slices: bool) -> D
     """A small working grid is covered in fewer steps, and more of its scans fit into each round."""
     voxels, iterations = math.prod(shape), round(_blend(data, alike=2, crop=2, large=3, small=2))
     steps = _blend(data, alike=720, crop=1440, large=1400, small=1600) * min(1.0, voxels / LARGE_GRID) ** 0.25
-    renewed = "a small organ's pseudo-labels teach more than its warps, and are quickly renewed"
-    outdone, improving = "the U-Net soon outdoes the warps of like scans", "the warps of large organs go on improving"
+    alike = "the scans are similar, so the U-Net soon labels them better than registration of the atlas does"
+    large = "the registration of large organs keeps improving with each iteration"
+    small = "for a small organ, the U-Net gains most from several rounds of training on its own predictions"
     settings = {
         "iterations": iterations,
         "self_training_rounds": (0, round(_blend(data, alike=1, crop=4, large=1, small=4))),
@@ -111,19 +115,20 @@ def schedule(data: Fingerprint, shape: tuple[int, ...], keeps_slices: bool) -> D
         "weight_averaging": _blend(data, alike=0.5, crop=0, large=0, small=0),
         "pool": int(np.clip(POOL_VOXELS / voxels, SMALLEST_POOL, LARGEST_POOL)),
     }
-    return Decision("Schedule", _mainly(data, alike=outdone, crop=renewed, large=improving, small=renewed), settings)
+    return Decision("Schedule", _mainly(data, alike=alike, crop=small, large=large, small=small), settings)
 
 
 def augmentation(data: Fingerprint) -> Decision:
     settings = {
         "augment": _blend(data, alike=1, crop=1.5, large=2, small=2),
-        # Bends and zooms do as much for structures that stand alone, but not for the parts of one organ.
+        # Warping and zooming vary the size of a single structure, but not the relative sizes of an organ's parts.
         "swelling": _blend(data, alike=0, crop=0, large=0, small=0.5) if data.structures > 1 else 0.0,
         "intensity_augmentation": _blend(data, alike=1, crop=1.5, large=1.5, small=1.5),
         "contrast_augmentation": _blend(data, alike=0.3, crop=0.5, large=0.7, small=0.7),
     }
-    reason = "the scans are much alike" if kinds(data).alike > 0.5 else "one atlas must stand for many shapes and looks"
-    return Decision("Augmentation", reason, settings)
+    alike = "the scans are similar, so mild augmentation is enough"
+    varied = "the scans vary in shape and appearance, so the atlas needs strong augmentation"
+    return Decision("Augmentation", alike if kinds(data).alike > 0.5 else varied, settings)
 
 
 def registration(data: Fingerprint) -> Decision:
@@ -134,21 +139,22 @@ def registration(data: Fingerprint) -> Decision:
         "refine_voxels": round(_blend(data, alike=700_000, crop=700_000, large=150_000, small=150_000)),
         "warps_a_scan": round(_blend(data, alike=1, crop=2, large=2, small=2)),
     }
-    rough = "the surroundings match only roughly"
-    reason = _mainly(data, alike="alignment leaves little to do", crop="the shapes differ", large=rough, small=rough)
-    return Decision("Registration", reason, settings)
+    alike = "the scans differ little from the atlas after affine alignment"
+    crop = "the structures differ in shape from scan to scan"
+    body = "the tissue around the organs matches the atlas only roughly"
+    return Decision("Registration", _mainly(data, alike=alike, crop=crop, large=body, small=body), settings)
 
 
 def position(data: Fingerprint) -> Decision:
-    """How far the atlas's word on where a structure lies counts against the U-Net's."""
+    """How much a structure's position in the atlas counts, against the U-Net's own prediction."""
     settings = {
         "fusion_weight": _blend(data, alike=0.3, crop=0.2, large=0.3, small=0.7),
         "prior_dropout": _blend(data, alike=0, crop=0, large=0.5, small=0),
     }
-    near, telling = "the U-Net is seldom far out here", "it tells a localised organ from its surroundings"
-    return Decision(
-        "Position", _mainly(data, alike=near, crop=near, large="aligned organs slide", small=telling), settings
-    )
+    usual = "the U-Net rarely misplaces a structure in such scans, so the registered atlas's labels need little weight"
+    large = "large organs vary in position even after alignment, so the U-Net must not rely on position alone"
+    small = "a small organ can resemble the tissue around it, so the registered atlas's labels need a high weight"
+    return Decision("Position", _mainly(data, alike=usual, crop=usual, large=large, small=small), settings)
 
 
 def volume_correction(data: Fingerprint) -> Decision:
@@ -156,18 +162,20 @@ def volume_correction(data: Fingerprint) -> Decision:
         "calibration": _blend(data, alike=1, crop=0.5, large=0, small=0.5),
         "background_bias": _blend(data, alike=0, crop=0.5, large=0.5, small=0),
     }
-    rough, too_small = "the atlas's volumes are a rough guide", "organs that slide come out too small if anything"
-    reason = _mainly(data, alike="the atlas's volumes are typical", crop=rough, large=too_small, small=rough)
-    return Decision("Volume correction", reason, settings)
+    alike = "the scans are similar, so the U-Net's volume errors on the atlas are a good guide to those on other scans"
+    varied = "the scans vary, so the U-Net's volume errors on the atlas are only a rough guide to those on other scans"
+    large = "large organs that vary in position tend to be segmented too small"
+    return Decision("Volume correction", _mainly(data, alike=alike, crop=varied, large=large, small=varied), settings)
 
 
 def components(data: Fingerprint) -> Decision:
     is_alike = kinds(data).alike > 0.5
-    reason = "nothing far off resembles a structure" if is_alike else "other tissue may pass for a structure"
-    return Decision("Connected components", reason, {"largest_components": not is_alike})
+    alike = "distant tissue is unlikely to be mistaken for a structure, so stray pieces need not be removed"
+    varied = "other tissue may be mistaken for a structure, so stray pieces should be removed"
+    return Decision("Connected components", alike if is_alike else varied, {"largest_components": not is_alike})
 
 
 def plan(data: Fingerprint, shape: tuple[int, ...], keeps_slices: bool) -> list[Decision]:
-    """`shape` is that of the working grid, which follows from the placing."""
+    """`shape` is that of the working grid, which depends on the `placing` setting."""
     rest = (decide(data) for decide in (augmentation, registration, position, volume_correction, components))
     return [placing(data), working_grid(data, shape, keeps_slices), schedule(data, shape, keeps_slices), *rest]

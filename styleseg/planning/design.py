@@ -36,7 +36,7 @@ from styleseg.run.settings import Settings
 
 
 def input_hashes(split: Split, method: str, held: Mapping[str, str] | None = None) -> dict[str, str]:
-    """For every file that training reads. `held` has those of an atlas whose files are not here."""
+    """A hash of every file that training reads. `held` has the hashes of an atlas whose files are not here."""
     files = [path for case in [*split.atlases, *split.extra] for path in case.files]
     files += [path for case in split.train for path in (case.scans if METHODS[method].one_shot else case.files)]
     hashes = {str(path): (held or {}).get(str(path)) or file_hash(path) for path in dict.fromkeys(files)}
@@ -51,7 +51,7 @@ def _as_stored(scan: Scaled) -> Scaled:
 
 
 def _windows(atlas: Volume, classes: np.ndarray) -> list[Window | None]:
-    """A further contrast is CT only beyond doubt, as a phase or an ADC map may have any values."""
+    """A further contrast counts as CT only if it clearly is, as a phase or an ADC map may have any values."""
     windows = [ct_window(atlas, classes > 0)]
     for other in filter(None, atlas.further):
         labelled = resample(
@@ -107,7 +107,11 @@ def planned(
     space = _space(atlas.scan, atlas.classes, resolve(given, [decisions.placing(fingerprint)]), registers)
     plan = decisions.plan(fingerprint, space.shape, space.slice_axis is not None)
     if given.get("preset") == "paper":
-        plan = [Decision("Everything", "the published values are wanted", {"preset": "paper"})]
+        plan = [
+            Decision(
+                "Everything", "the paper preset uses the published settings, whatever the data", {"preset": "paper"}
+            )
+        ]
     settings = resolve(given, plan)
     return Planned(fingerprint, as_applied(plan, settings), settings, space, aligned.upright)
 
@@ -134,8 +138,8 @@ def design(
     arrays = atlas_arrays(space, table, atlases)
     if lost := set(table.ids) - set(np.unique(table.to_ids(arrays["classes"])).tolist()) - {0}:
         warn(
-            f"the ids {some(sorted(lost), 20)} are too small for the working grid, and will be missed. "
-            "Raise max_voxels or grid."
+            f"the structures with the ids {some(sorted(lost), 20)} are too small for the working grid, and will be "
+            "missed. Raise max_voxels or grid in a --config file."
         )
     one_shot = METHODS[settings.method].one_shot
     record = Record(

@@ -15,8 +15,8 @@ from styleseg.run.labelled import Labelled
 from styleseg.run.plan import Fingerprint
 from styleseg.runtime.ahead import ahead
 
-SAMPLE = 8  # scans, which are aligned for it
-AIR = 0.05  # on the scale of 0 to 1
+SAMPLE = 8  # scans that are aligned to take the fingerprint
+AIR = 0.05  # the intensity, on a scale of 0 to 1, up to which a voxel counts as air
 
 
 def correlations(space: Space, cases: Sequence[Case], orientation: str | None, shown: bool = False) -> np.ndarray:
@@ -29,7 +29,7 @@ def correlations(space: Space, cases: Sequence[Case], orientation: str | None, s
 
 
 def take_fingerprint(space: Space, atlas: Labelled, cases: Sequence[Case], orientation: str | None) -> Fingerprint:
-    """`space` lies closely around the labels of `atlas`, and places scans by affine alignment."""
+    """`space` lies closely around the labels of `atlas`, and uses affine alignment."""
     sample = [cases[index] for index in np.linspace(0, len(cases) - 1, min(len(cases), SAMPLE)).round().astype(int)]
     corners, scan = space.matrix @ np.array([[0, 0, 0, 1], [*space.shape, 1]]).T, atlas.scan
     box = tuple(slice(max(int(low), 0), int(np.ceil(high))) for low, high in corners[:3])

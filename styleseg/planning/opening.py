@@ -1,4 +1,4 @@
-"""Open one case of a dataset, and note what the checks of the whole need to know of it."""
+"""Open one case of a dataset, and record the facts about it that the dataset's checks need."""
 
 from dataclasses import dataclass, replace
 
@@ -16,8 +16,8 @@ from data_util.volume import Volume
 
 
 @dataclass(frozen=True)
-class Seen:
-    """Of one volume. `digest` names its voxels, and `missing` numbers the contrasts that it lacks.
+class Inspected:
+    """Facts about one volume. `digest` is a hash of its voxels, and `missing` has the indices of absent contrasts.
 
     `drawn` holds its labelled voxels, as bits, if it has any.
     """
@@ -29,33 +29,33 @@ class Seen:
     drawn: np.ndarray | None = None
 
 
-def _opened(case: Case, orientation: str | None) -> tuple[Volume, Seen]:
+def _opened(case: Case, orientation: str | None) -> tuple[Volume, Inspected]:
     scan = read_case(case, orientation)
     first = scan.frame(0)
     with within_memory(case.image):
         scale_all(first, [None] * len(scan.contrasts), registers=False)
     missing = tuple(index for index, one in enumerate(scan.contrasts) if one is None)
-    return scan, Seen("", Size.of(first), is_ct(first) and not scan.lead, missing)
+    return scan, Inspected("", Size.of(first), is_ct(first) and not scan.lead, missing)
 
 
-def unlabelled(case: Case, orientation: str | None) -> dict[Case, Seen]:
-    """The case or, of a time series, one for each frame."""
-    scan, seen = _opened(case, orientation)
+def unlabelled(case: Case, orientation: str | None) -> dict[Case, Inspected]:
+    """Inspect an unlabelled case. A time series gives one entry for each frame."""
+    scan, facts = _opened(case, orientation)
     if looks_like_labels(scan.frame(0).data):
-        warn(f"{case.image} looks like a label map, and is used as a scan. If it is one, move it out of the dataset.")
+        warn(f"{case.image} looks like a label map, but is used as a scan. If it is not a scan, move it elsewhere.")
     cases = [replace(case, frame=index) for index in range(len(scan.frames))] if scan.is_series else [case]
-    return {one: replace(seen, digest=frame.digest()) for one, frame in zip(cases, scan.frames, strict=True)}
+    return {one: replace(facts, digest=frame.digest()) for one, frame in zip(cases, scan.frames, strict=True)}
 
 
-def labelled(case: Case, orientation: str | None) -> dict[Case, Seen]:
-    """The case or, of a time series, one for each frame that has labels."""
+def labelled(case: Case, orientation: str | None) -> dict[Case, Inspected]:
+    """Inspect a labelled case. A time series gives one entry for each frame that has labels."""
     assert case.labels is not None
-    (scan, seen), found = _opened(case, orientation), {}
+    (scan, facts), found = _opened(case, orientation), {}
     with within_memory(case.image):
         for frame in labelled_frames(case.labels, scan, orientation) if scan.is_series else [case.frame]:
             volume = scan.frame(frame or 0)
             drawn = np.packbits(drawn_on(volume, case.labels, orientation, frame).data > 0)
             found[replace(case, frame=frame)] = replace(
-                seen, digest=volume.digest(), is_ct=in_hounsfield(volume), drawn=drawn
+                facts, digest=volume.digest(), is_ct=in_hounsfield(volume), drawn=drawn
             )
     return found

@@ -41,11 +41,11 @@ def open_source(
         )
     if merged:
         joined = {new for old, new in merged[0].ids.items() if old != new}  # Any other id keeps its name.
-        kept = {id_: name for id_, name in data.names.items() if id_ not in joined}
-        data = replace(data, merge=merged[0], names=kept | merged[1], drawn=data.names, published=None)
+        unmerged = {id_: name for id_, name in data.names.items() if id_ not in joined}
+        data = replace(data, merge=merged[0], names=unmerged | merged[1], drawn=data.names, published=None)
     if not names:
         return data
-    ignore = ignore_id(names) or ignore_id(data.names)  # It outlasts new names, and is known before the merge.
+    ignore = ignore_id(names) or ignore_id(data.names)  # New names keep the ignore id, as it is before any merge.
     ignored = {ignore: IGNORE} if ignore else {}
     return replace(data, names=ignored | names, drawn=data.drawn | ignored)
 
@@ -65,7 +65,7 @@ def named_atlases(
     """The cases that --atlas, --atlas-labels and --atlas-frame mean."""
     for option, given in (("--atlas-labels", labels), ("--atlas-frame", frames)):
         if given and len(given) != len(atlases):
-            raise InputError(f"there are {len(atlases)} --atlas and {len(given)} {option}. Give them in pairs.")
+            raise InputError(f"there are {len(atlases)} --atlas and {len(given)} {option} options. Give them in pairs.")
     known = [*dataset.train, *dataset.test]
     cases = []
     for index, atlas in enumerate(atlases):
@@ -100,7 +100,7 @@ def without_scans(dataset: Dataset, unwanted: Collection[Path]) -> Dataset:
 
 
 def left_out(dataset: Dataset, given: Sequence[str]) -> Dataset:
-    """Without the scans that --leave-out names, as files or by name."""
+    """The dataset without the scans that --leave-out names, as files or by name."""
     files = {case.name: case.image.resolve() for case in [*dataset.train, *dataset.test]}
     for word in given:
         if word not in files and not Path(word).exists() and Path(word).resolve() not in files.values():

@@ -26,12 +26,13 @@ def label_table(dataset: Dataset, atlases: Sequence[Volume]) -> LabelTable:
         found = np.unique(ids)
         present.append(set(merge(found[found != ignore]).tolist()) - {0})
         if ignore in found:
-            warn(f"{labels.source} holds the ignore id, {ignore}. It marks unlabelled voxels, and is no structure.")
+            warn(f"{labels.source} holds the ignore id, {ignore}. That id marks unlabelled voxels, not a structure.")
     everyone = set().union(*present)
     for labels, own in zip(atlases, present, strict=True):
         if not own or own.isdisjoint(present[0]):
             raise InputError(
-                f"{labels.source} has none of the ids that are to be learned. Check its numbering, and --merge."
+                f"{labels.source} has none of the ids that are to be learned. Check its label ids. "
+                "If you gave --merge, check that table too."
             )
         if missing := everyone - own:
             warn(f"{labels.source} lacks the ids {some(sorted(missing), 20)}, which another atlas has.")
@@ -43,17 +44,17 @@ def label_table(dataset: Dataset, atlases: Sequence[Volume]) -> LabelTable:
 
 
 def renamed(table: LabelTable, drawn: Volume) -> LabelTable:
-    """With the names and colours that an atlas's file has now."""
+    """The table with the names and colours that an atlas's file has now."""
     names = table.names_by_id | {one.id: one.name for one in drawn.segments if one.name}
     shades = {one.id: one.colour for one in drawn.segments if one.colour and one.id in table.ids}
     return replace(table, names=LabelTable.of(set(table.ids), names, table.merge).names, shades=shades)
 
 
 def check_known(table: LabelTable, drawn: Volume) -> None:
-    """A run that goes on from another has its structures, and would learn any new one as background."""
+    """A continued run keeps the earlier run's structures, and would learn any new structure as background."""
     ids = np.unique(matched(drawn, table.drawn or table.names_by_id)[0])
     if new := set(table.merge(ids[ids != table.ignore]).tolist()) - set(table.ids):
         raise InputError(
             f"{drawn.source} has the ids {some(sorted(new))}, which the earlier run does not know. "
-            "To add a structure, train from nothing."
+            "To add a structure, train a new run from scratch."
         )

@@ -1,11 +1,11 @@
-"""What was measured about the data, and what followed from it. A run keeps both."""
+"""The measurements of the data (the fingerprint), and the decisions made from them (the plan). A run saves both."""
 
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-LEAST_LOCALISER_GAIN = -0.17  # halfway between the scores of the worst right localiser and the best wrong one
+LEAST_LOCALISER_GAIN = -0.17  # halfway between the lowest score of a localiser that worked and the best that failed
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Fingerprint:
     `labelled_share` is the share of the atlas's tissue that lies in the box around its labels.
     `labelled_mm` and `tissue_mm` are the sides of cubes as large as that box and as all its tissue, without the air.
     `smallest_share` is the share of the field of view that the smallest structure takes.
-    `localiser_gain` is known once a localiser has been tried: how far its placings beat alignment's.
+    `localiser_gain` is known once a localiser has been tried: how much better it scored than affine alignment.
     """
 
     scans: int
@@ -34,7 +34,7 @@ class Fingerprint:
 
 
 class BetterAligned(Exception):
-    """A localiser has placed the scans clearly worse than alignment does, by its `gain`. The plan must be made anew."""
+    """The localiser's `gain` shows that it does clearly worse than affine alignment. The plan must be made again."""
 
     def __init__(self, gain: float) -> None:
         self.gain = gain
@@ -42,7 +42,7 @@ class BetterAligned(Exception):
 
 @dataclass(frozen=True)
 class Decision:
-    """The `settings` chosen on one `topic`. `overruled` has the values that the method or the user put in place."""
+    """The `settings` chosen on one `topic`. `overruled` has the values that the method or the user set instead."""
 
     topic: str
     reason: str
@@ -53,9 +53,9 @@ class Decision:
         def listed(values: Mapping[str, Any]) -> str:
             return ", ".join(f"{name} = {json.dumps(value)}" for name, value in values.items())
 
-        line = f"{self.topic}: {self.reason}" + (f", so {listed(self.settings)}." if self.settings else ".")
-        return f"{line} Overruled by {listed(self.overruled)}." if self.overruled else line
+        line = f"{self.topic}: {self.reason}." + (f" Settings: {listed(self.settings)}." if self.settings else "")
+        return f"{line} Overridden by {listed(self.overruled)}." if self.overruled else line
 
 
 def described(plan: Sequence[Decision]) -> str:
-    return "\n  ".join(["The plan. A --config file can overrule any of its settings:", *map(str, plan)])
+    return "\n  ".join(["The training plan. A --config file can override any of these settings:", *map(str, plan)])

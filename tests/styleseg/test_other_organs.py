@@ -40,7 +40,7 @@ def test_a_localiser_that_has_learned_nothing_gives_way_to_alignment(tmp_path, m
     run = train()
     assert run.settings.space.placing == "cascade" and list(run.outcome.models) == ["finder", "segmenter"]
     assert run.record.fingerprint.localiser_gain < LEAST_LOCALISER_GAIN
-    assert "a localiser's placings" in str(run.record.plan[0])
+    assert "the localiser found the organ less well" in str(run.record.plan[0])
     assert train().outcome == run.outcome
 
 

@@ -57,7 +57,7 @@ def test_scans_in_hounsfield_units_beside_an_unsigned_atlas_are_named(tmp_path, 
     (image, labels, affine), *others = map(phantoms.ct, range(3))
     data = phantoms.write(tmp_path, [(np.uint16(image + 1100), labels, affine), *others])
     assert cli("train", "--check", "--dataset", data, "--atlas", "0") == 0
-    assert "2.nii.gz: these are in Hounsfield units and the atlas" in capsys.readouterr().err
+    assert "2.nii.gz: these scans are in Hounsfield units and the atlas" in capsys.readouterr().err
 
 
 def test_one_scan_with_two_masks_is_refused(cohort, tmp_path, capsys):

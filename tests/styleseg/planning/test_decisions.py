@@ -81,6 +81,7 @@ def test_a_decision_says_its_reason_its_setting_and_what_has_overruled_it():
     plan = [decisions.placing(SMALL_ORGAN)]
     (applied,) = as_applied(plan, resolve({"find": False}, plan))
     assert str(applied) == (
-        "Placing: the scans correlate 0.60 with the atlas once aligned, and its labels span 90 of its 260 mm, "
-        'so placing = "localiser". Overruled by placing = "body".'
+        "Placing: after affine alignment, most scans have a correlation of 0.60 or more with the atlas. "
+        "The labelled region is about 90 mm across, in 260 mm of tissue. This calls for the localiser, a network that "
+        'finds the organ in each scan. Settings: placing = "localiser". Overridden by placing = "body".'
     )

@@ -131,7 +131,7 @@ def test_training_again_with_a_new_structure_asks_about_the_corrections(page, ke
 
 def test_a_run_does_not_go_on_from_an_atlas_with_a_new_structure(page, capsys):
     page.draw_atlas("s0", *WITH_A_FOURTH)
-    assert cli("train", "--from", "runs/in") == 1 and "train from nothing" in capsys.readouterr().err
+    assert cli("train", "--from", "runs/in") == 1 and "train a new run from scratch" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), InputError("the disk is full.")], ids=["stopped", "failed"])
