@@ -1,3 +1,3 @@
-"""The training loop, which knows no method. Importing any of it loads TensorFlow."""
+"""The training loop, which is the same for every method. Importing any of it loads TensorFlow."""
 
 import network  # noqa: F401  It must come before TensorFlow, to choose the fast kernels.

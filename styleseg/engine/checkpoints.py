@@ -16,7 +16,7 @@ import keras
 
 @dataclass
 class Position:
-    """The next step to take, and the seconds used so far. Examples derive from it, so it is the random state too."""
+    """The next step to take, and the seconds used so far. The stage and step also seed the random examples."""
 
     stage: int = 0
     step: int = 0
@@ -46,7 +46,7 @@ def restore(folder: Path, variables: Sequence[keras.Variable]) -> Position:
                 position = Position(**json.loads(str(saved["position"])))
                 arrays = [saved[f"arr_{index}"].reshape(variable.shape) for index, variable in enumerate(variables)]
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, NotImplementedError):
-            warn(f"{path} is damaged, so training goes back to the state before it.")
+            warn(f"{path} is damaged, so training goes back to the previous checkpoint, or to the start.")
             continue
         for variable, array in zip(variables, arrays, strict=True):
             variable.assign(array)

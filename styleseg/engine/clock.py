@@ -20,12 +20,12 @@ class Clock:
         self._paces[stage.kind].append(seconds_a_step / stage.cost)
 
     def _known(self) -> dict[str, float]:
-        """The median passes over first steps, which include compilation."""
+        """The measured pace of each kind of stage. The median ignores the first steps, which include compilation."""
         return {kind: statistics.median(paces) for kind, paces in self._paces.items() if len(paces) >= 3}
 
     @property
     def has_timed_most(self) -> bool:
-        """Whether the kinds that have been timed are most of the work. One kind's pace may miss another's by half."""
+        """Whether the kinds that have been timed are most of the work. Paces may differ by half between kinds."""
         known = self._known()
         timed = sum(self._seconds(stage) for stage in self.stages if stage.kind in known)
         return timed > sum(map(self._seconds, self.stages)) / 2

@@ -26,7 +26,7 @@ def _resolver() -> tf.distribute.cluster_resolver.ClusterResolver | None:
             several = sum(len(jobs.get(job, ())) for job in ("chief", "worker")) > 1
             return resolvers.TFConfigClusterResolver() if several else None
     except (ValueError, AttributeError) as error:
-        raise InputError("TF_CONFIG is not a JSON description of a cluster. Mend or unset it.") from error
+        raise InputError("TF_CONFIG is not a JSON description of a cluster. Correct or unset it.") from error
     if step := current_step():
         gpus = step.own(tf.config.list_physical_devices("GPU"))
         if gpus:
@@ -96,7 +96,7 @@ class Cluster:
                 raise
             raise InputError(
                 f"one of the other workers, at {self._others}, has stopped or does not answer. "
-                "See its log, and start them all again with the same command: they go on from the last checkpoint."
+                "See its log, then restart all workers with the same command. They resume from the last checkpoint."
             ) from error
 
     @property
@@ -104,7 +104,7 @@ class Cluster:
         return self.worker == 0
 
     def mean(self, values: Sequence[float] = (0.0,)) -> list[float]:
-        """The mean over the workers. None returns until all have called it, so it also serves as a barrier."""
+        """The mean over the workers. No worker returns until all have called it, so it also serves as a barrier."""
         if self.workers == 1:
             return list(values)
         with self.noticing_losses(), self._announcing():

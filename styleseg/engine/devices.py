@@ -1,4 +1,4 @@
-"""Which processor training runs on, and whether a GPU lies idle."""
+"""Which processor training runs on, and whether a GPU is left unused."""
 
 import os
 from pathlib import Path

@@ -13,7 +13,7 @@ import tensorflow as tf
 
 
 def _failing_together(gradients: list[tf.Tensor]) -> list[tf.Tensor]:
-    """If any replica's gradients have overflowed, so have all. Keras's loss scaling asks only the first replica."""
+    """Make every replica's gradients NaN if any has overflowed. Keras's loss scaling checks only the first replica."""
     finite = tf.reduce_all([tf.reduce_all(tf.math.is_finite(gradient)) for gradient in gradients])
     overflows = tf.distribute.get_replica_context().all_reduce("SUM", 1 - tf.cast(finite, tf.float32))
     return [gradients[0] + tf.where(overflows > 0, float("nan"), 0.0), *gradients[1:]]

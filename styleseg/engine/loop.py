@@ -27,11 +27,11 @@ import tensorflow as tf
 
 WARM_UP = 20  # steps
 FIRST_STEPS = 60  # after which the time is estimated. The first half fill caches, and are up to a half slower
-LONGEST_SILENCE = 60  # seconds of one stage, after which its own pace must do for the estimate
+LONGEST_SILENCE = 60  # seconds in one stage, after which the time is estimated from that stage's pace alone
 TRAINING_SHARE = 0.97  # of a time budget; the rest is for saving the models
 SCANS_A_CPU = 2  # that are warped or labelled at once
-HISTORY_POINTS = 100  # a stage
-OVERFLOWS_IN_A_ROW = 10  # losses, in float16, that end a training. Their steps are skipped
+HISTORY_POINTS = 100  # losses recorded for each stage
+OVERFLOWS_IN_A_ROW = 10  # In float16 an overflowing step is skipped, and this many in a row end the training.
 
 
 def learning_rate(stage: Fit, step: int, done: float, decay: bool) -> float:
@@ -93,7 +93,7 @@ class Loop:
                 done = self._agree(stage, start, allowed)
                 if not self._announced and self._can_estimate(stage, timed):
                     self._announce(done)
-                left = f", {duration(self._left(done))} left in all" if self._announced else ""
+                left = f", {duration(self._left(done))} left in total" if self._announced else ""
                 whole = {"seconds": self.elapsed(), "seconds_left": self._left(done), "is_timed": self._announced}
                 show(done, f"{remark}, {statistics.median_low(paces):.2f} s each{left}", **whole)
                 if done >= 1:
@@ -118,7 +118,7 @@ class Loop:
         counted = self.at.step / stage.steps
         if not self.settings.minutes:
             return counted
-        # Even a tight budget must leave each stage something to show.
+        # Even under a tight time budget, each stage takes a few steps.
         least = self.at.step / min(stage.steps, 4)
         return min(least, timed if isinstance(stage, Fit) else max(counted, timed / 2), 1.0)
 
@@ -130,7 +130,7 @@ class Loop:
     def _announce(self, done: float) -> None:
         self._announced, whole = True, time.monotonic() - self._started + self._left(done)
         if self.cluster.chief:
-            say(f"Training will take about {duration(whole)}, going by its first steps.")
+            say(f"Training will take about {duration(whole)}, estimated from its first steps.")
 
     def _left(self, done: float) -> float:
         if self.settings.minutes:
@@ -180,9 +180,8 @@ class Loop:
         if not finite:
             raise InputError(
                 f"training diverged to NaN after step {self.at.step} of stage {self.at.stage + 1}. "
-                "The last good state is "
-                f'kept in {self.run.checkpoints}. Lower reg_rate or seg_rate, or set precision = "float32", '
-                "in a --config file, and train into a new folder."
+                f"The last good state is kept in {self.run.checkpoints}. Lower reg_rate or seg_rate, or set "
+                'precision = "float32", in a --config file, and train into a new folder.'
             )
 
     def _save(self) -> None:

@@ -24,14 +24,14 @@ def _wait(absent: Callable[[], Sequence[str]], patience: float) -> None:
         if time.monotonic() - start > patience:
             raise InputError(
                 f"the workers at {some(missing)} have not answered within {duration(patience)}. Start the same "
-                "command on each, or give --strategy single to train alone, as in the shell of srun --pty."
+                "command on each worker. To train in one process, as in an srun --pty shell, give --strategy single."
             )
         if not announced and time.monotonic() - start > QUIET_WAIT:
             warn(f"waiting for the workers at {some(missing)} to start.")
             announced = True
 
 
-def _call(addresses: Sequence[str], patience: float) -> None:
+def _wait_for_workers(addresses: Sequence[str], patience: float) -> None:
     """The chief listens at its own port, which TensorFlow takes over afterwards."""
     present: dict[int, socket.socket] = {}
     both = socket.has_dualstack_ipv6()
@@ -52,7 +52,7 @@ def _call(addresses: Sequence[str], patience: float) -> None:
             connection.sendall(GO)
 
 
-def _answer(addresses: Sequence[str], worker: int, patience: float) -> None:
+def _report_to_chief(addresses: Sequence[str], worker: int, patience: float) -> None:
     def absent() -> Sequence[str]:
         try:
             with socket.create_connection(_host_and_port(addresses[0]), QUIET_WAIT) as chief:
@@ -71,6 +71,6 @@ def _answer(addresses: Sequence[str], worker: int, patience: float) -> None:
 def roll_call(addresses: Sequence[str], worker: int, patience: float) -> None:
     """`addresses` are host:port, the chief's first. Gives up after `patience` seconds."""
     if worker:
-        _answer(addresses, worker, patience)
+        _report_to_chief(addresses, worker, patience)
     else:
-        _call(addresses, patience)
+        _wait_for_workers(addresses, patience)

@@ -79,7 +79,7 @@ class Each:
         return self._path(scan, "done").exists()
 
     def pick(self, rng: np.random.Generator) -> int:
-        """One of the scans that were reached."""
+        """A random scan among those that this stage has processed."""
         return next(int(scan) for scan in rng.permutation(self.scans) if self.has(scan))
 
     def read(self, scan: int, key: str) -> np.ndarray:

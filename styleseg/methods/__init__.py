@@ -15,7 +15,7 @@ class Method:
     """`both` holds the method's changes to both presets, and `paper` those to that one alone.
 
     A method that is not `one_shot` reads every training label map. `hooks` is the module whose
-    `HOOKS` say how it finds, places and predicts scans. `title` names it in a paper.
+    `HOOKS` say how it finds, aligns and segments scans. `title` names it in a paper.
     """
 
     module: str
@@ -70,5 +70,5 @@ METHODS = {
 
 def hooks_of(method: str) -> "Hooks":
     if method not in METHODS:  # Only a run's record can name one that was not checked.
-        raise InputError(f"the run was trained by {method!r}, which is no method of this release. Upgrade StyleSeg.")
+        raise InputError(f"the run was trained with the method {method!r}, which this release lacks. Upgrade StyleSeg.")
     return importlib.import_module(f"{__name__}.{METHODS[method].hooks}").HOOKS

@@ -104,13 +104,14 @@ def synthesised(job: Job, patches: Patches, warps: Each, changes: Each) -> Examp
     def example(rng: np.random.Generator) -> Example:
         if settings.rand_aug and rng.integers(2):
             return random(rng)
-        shape = look = pick_both(warps, changes, rng)
+        shape = appearance = pick_both(warps, changes, rng)
         if settings.sampling == "independent":
-            look = changes.pick(rng)
+            appearance = changes.pick(rng)
         atlas, cut = job.atlases.pick(rng), patches.draw(rng)
         in_atlas = cut.through(warps.read(shape, f"field{atlas}"))
         image = in_atlas.image(job.atlases.images[atlas])
-        image = tf.where(image > 0, tf.maximum(image + in_atlas.image(changes.read(look, f"change{atlas}")), 1e-3), 0.0)
+        change = in_atlas.image(changes.read(appearance, f"change{atlas}"))
+        image = tf.where(image > 0, tf.maximum(image + change, 1e-3), 0.0)
         return patches.example(rng, cut, image, in_atlas.taught(job.atlases, atlas))
 
     return example

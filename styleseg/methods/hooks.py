@@ -1,4 +1,4 @@
-"""What a method may do in its own way, besides its schedule. Nothing here loads TensorFlow until it must."""
+"""The steps that a method can override, besides its schedule. Nothing here loads TensorFlow until it must."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -27,14 +27,14 @@ Placer = Callable[[Volume], Placed]
 
 @dataclass(frozen=True)
 class Found:
-    """The cases that are whole, and a problem for each of the others."""
+    """The cases that are complete, and a problem for each of the others."""
 
     cases: list[Case] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
 
 class Hooks:
-    """The ways of a method with one labelled set and one U-Net."""
+    """The defaults, for a method with one labelled set and one U-Net."""
 
     takes_extra_set = False
 
@@ -47,7 +47,7 @@ class Hooks:
         return Found()
 
     def label_table(self, table: LabelTable, extra_id: int | None) -> LabelTable:
-        """The atlas's table, with any class that the second set teaches."""
+        """The atlas's table, with any class that the second set adds."""
         return table
 
     def place_extra(self, run: Run, case: Case, labelled: bool) -> tuple[Placed, np.ndarray | None]:
@@ -58,7 +58,7 @@ class Hooks:
         """The cases to predict: those below `paths` or, with none, the run's own."""
         if not paths:
             if run.is_packed:
-                raise InputError(f"{run.folder} is a packed model, and brings no scans. Name those to segment.")
+                raise InputError(f"{run.folder} is a packed model, and contains no scans. Name the scans to segment.")
             return Found(run.split.test or list(dict.fromkeys(replace(case, frame=None) for case in run.split.train)))
         return Found(run.record.contrasts.find(paths, like=run.split.atlases[0].name))
 
@@ -69,12 +69,13 @@ class Hooks:
         def place(scan: Volume) -> Placed:
             if len(scan.contrasts) != run.space.channels:
                 names = run.record.contrasts.names
+                wanted = "all the contrasts, in that order" if names else "only one contrast"
                 raise InputError(
                     f"{run.folder} was trained on {', '.join(names) or 'one contrast'}, and {scan.source} comes with "
-                    f"{counted(len(scan.contrasts), 'contrast')}. Give {'them all, in that order' if names else 'one'}."
+                    f"{counted(len(scan.contrasts), 'contrast')}. Give {wanted}."
                 )
             if run.record.fingerprint and run.record.fingerprint.modality == "MR" and not scan.lead and is_ct(scan):
-                warn(f"{scan.source} is in Hounsfield units, and the run's atlas is not. Check its result.")
+                warn(f"{scan.source} is in Hounsfield units, and the run's atlas is not. Check this scan's labels.")
             return align(run.space.scale(scan))
 
         return place

@@ -42,8 +42,8 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
         grid = " x ".join(map(str, run.space.shape))
         say(
             f"Training {settings.method} ({settings.preset} preset) on {counted(len(cohort), 'scan')}: "
-            f"{counted(len(run.table) - 1, 'structure')}, a grid of {grid}, {counted(cluster.replicas, 'device')} "
-            f"({device_name()})."
+            f"{counted(len(run.table) - 1, 'structure')}, a grid of {grid} voxels, "
+            f"{counted(cluster.replicas, 'device')} ({device_name()})."
         )
         warn_of_an_unused_gpu(settings.preset)
     emit("step", name="aligning")
@@ -74,7 +74,7 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
         weights = [array for model in loop.models.values() for array in model.get_weights()]
         sizes = {name: model.count_params() for name, model in loop.models.items()}
         usual = extra or job.cohort
-        among = sorted(job.pool) if usual.by_a_network else range(len(usual))  # Only they are placed.
+        among = sorted(job.pool) if usual.by_a_network else range(len(usual))  # Only the pool is localised.
         typical, verdict = examine(hooks.predictor(run, loop.models), usual, among)
         run.finish(Outcome(run.record.run_id(weights), sizes, typical, round(loop.elapsed(), 1), verdict))
         say(f"Trained in {duration(loop.elapsed())}. The run is in {run.folder}.")

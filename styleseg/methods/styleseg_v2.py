@@ -1,4 +1,4 @@
-"""StyleSeg V2 (Wang et al. 2024): a registration network and a U-Net teach each other in turns."""
+"""StyleSeg V2 (Wang et al. 2024): a registration network and a U-Net train each other in turn."""
 
 from collections.abc import Iterator
 
@@ -15,7 +15,7 @@ def stages(job: Job) -> Iterator[Stage]:
 
 
 def alternate(job: Job, registrar: Registrar) -> Iterator[Stage]:
-    """The paper's loop. A run that goes on from another enters it with trained weights."""
+    """The paper's loop. A run that continues from an earlier run starts with trained weights."""
     segmenter, pseudo_labels = Segmenter(job), job.located
     yield registrar.fit(0, pseudo_labels)
     for iteration in iterations(job.settings, is_trained=bool(job.run.record.ancestry)):

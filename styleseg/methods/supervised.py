@@ -1,4 +1,4 @@
-"""A segmenter trained on every training label map: the ceiling, and not one-shot."""
+"""A segmenter trained on every training label map: an upper bound for the other methods, and not one-shot."""
 
 from collections.abc import Iterator
 

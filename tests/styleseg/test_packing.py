@@ -57,7 +57,7 @@ def test_it_names_no_scan_and_no_path_and_predicts_as_its_run(packed, run, cohor
 def test_a_colleague_goes_on_from_it_with_their_own_scans_alone(packed, run, cohort, tmp_path, without_quality):
     shutil.rmtree(run)
     theirs = shutil.copytree(cohort / "imagesTs", tmp_path / "theirs")
-    with pytest.raises(styleseg.InputError, match="brings no scans"):
+    with pytest.raises(styleseg.InputError, match="contains no scans"):
         styleseg.train(from_run=packed)
     adapted = Run.open(
         styleseg.train(
@@ -144,7 +144,7 @@ OTHER_SCANS = {
         (lambda files: {"atlas/large.npy": bytes(8_000_000)}, "unpacks to over"),
         (lambda files: {"run.json": with_json(split=OTHER_SCANS)(files["run.json"])}, "names files outside it"),
         (lambda files: {"run.json": with_json(models={"../a": 1})(files["run.json"])}, "names files outside it"),
-        (lambda files: {"run.json": files["run.json"].replace(b'"styleseg-v2"', b'"os"')}, "no method of this"),
+        (lambda files: {"run.json": files["run.json"].replace(b'"styleseg-v2"', b'"os"')}, "which this release lacks"),
         (lambda files: {"run.json": b"{"}, "damaged run.json"),
         (in_the_model("config.json", with_json(**LAYER)), "not one of our networks"),
         (in_the_model("config.json", with_json(config={"widths": [LAYER]})), "not one of our networks"),

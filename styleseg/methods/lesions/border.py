@@ -1,4 +1,4 @@
-"""Calibrate where a lesion ends. Most training patches hold one, so the FLAIR branch's odds are not a whole head's."""
+"""Calibrate a lesion's border. Lesions are far more common in training patches than in a head, which biases it."""
 
 from collections.abc import Iterable
 

@@ -41,7 +41,7 @@ def cleaner(run: Run) -> Clean:
 
 
 def near_the_atlas(classes: np.ndarray, atlas: np.ndarray) -> np.ndarray:
-    """Clear what lies far from the atlas's structure of its class. Leftover scalp is like no tissue, and gets any."""
+    """Clear what lies far from the atlas's structure of its class. Leftover scalp can be given any class."""
     result, room = classes.copy(), max(atlas.shape) // 6  # More than a tumour pushes anything aside.
     for index, box in enumerate(ndimage.find_objects(atlas), start=1):
         if box:

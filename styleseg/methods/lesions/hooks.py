@@ -33,14 +33,14 @@ class LesionHooks(Hooks):
         return [
             (settings.lesions.meta_patch % multiple == 0, f"meta_patch must be a multiple of {multiple}"),
             (settings.lesions.fills <= 6, "fills must be 6 at most"),
-            (not (settings.has_localiser or space.keep_slices), "anatomy-lesion can have no localiser or keep_slices"),
+            (not (settings.has_localiser or space.keep_slices), "anatomy-lesion cannot use a localiser or keep_slices"),
         ]
 
     def extra_set(self, folder: Path, orientation: str | None) -> Found:
         patients, problems = find_patients([folder], masks=True)
         if not (patients or problems):
             problems.append(
-                f"{folder} holds no patients. Give each a folder with files that end in _t1, _flair and _seg."
+                f"{folder} holds no patients. Give each patient a folder with files that end in _t1, _flair and _seg."
             )
         gather(functools.partial(check_patient, orientation=orientation), patients, problems)
         return Found(patients, problems)
@@ -49,7 +49,7 @@ class LesionHooks(Hooks):
         free = max(table.ids) + 1
         id_ = free if extra_id is None else extra_id
         if id_ in table.ids or not 0 < id_ < 2**31:
-            raise InputError(f"--lesion-id {id_} is taken or out of range. Give one such as {free}.")
+            raise InputError(f"--lesion-id {id_} is taken or out of range. Give an unused id, such as {free}.")
         return table.with_class(id_, "Lesion")
 
     def place_extra(self, run: Run, case: Case, labelled: bool) -> tuple[Placed, np.ndarray | None]:
@@ -65,7 +65,7 @@ class LesionHooks(Hooks):
         if patients or problems:
             return Found(patients, problems)
         found = super().find(run, paths)
-        warn("these scans have no FLAIR, so each is taken for a T1 and gets its anatomy, but no lesion.")
+        warn("these scans have no FLAIR, so each is treated as a T1. The anatomy is segmented, but no lesion.")
         return found
 
     def placer(self, run: Run) -> Placer:

@@ -52,7 +52,7 @@ def _files(root: Path) -> list[Path]:
     files = [entry.path for entry in volumes_in(root, PassedOver())] if root.is_dir() else [root]
     for folder in folders_below(root):
         if lost := [link.name for link in broken_links(folder) if split_name(link)[1]]:
-            warn(f"in {folder}, these links' files are missing, and have yet to be fetched: {some(lost)}.")
+            warn(f"in {folder}, these links point to files that are missing or not yet fetched: {some(lost)}.")
     return [file for file in files if not is_our_output(file)]
 
 
@@ -96,7 +96,7 @@ def _with_masks(groups: dict[Path, dict[str, list[Path]]]) -> dict[Path, dict[st
         key for key, group in groups.items() if kept_apart and not group[MASK] and not key.name.startswith("sub-")
     ]
     if unmasked:
-        warn(f"these patients have no lesion mask, and were passed over: {some([key.name for key in unmasked])}.")
+        warn(f"these patients have no lesion mask, and were skipped: {some([key.name for key in unmasked])}.")
     return {key: group for key, group in groups.items() if key not in unmasked}
 
 
@@ -118,7 +118,7 @@ def find_patients(paths: Sequence[Path], masks: bool) -> tuple[list[Case], list[
                     f"{key} has several files for its {kind}: {files[0].name} and {files[1].name}. Keep one."
                 )
             elif not files:
-                note = " A contrast-enhanced T1 cannot stand in for it." if kind == "T1" else ""
+                note = " A contrast-enhanced T1 cannot replace a plain T1." if kind == "T1" else ""
                 problems.append(f"{key} has no {kind}.{note} Add a file whose name ends in _{_ENDINGS[kind][0]}.")
         if all(len(files) == 1 for files in wanted.values()):
             cases.append(Case(name, wanted["T1"][0], wanted[MASK][0] if masks else None, (wanted["FLAIR"][0],)))

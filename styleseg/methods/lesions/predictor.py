@@ -19,7 +19,7 @@ import keras
 import tensorflow as tf
 
 ADAPT_RATE = 1e-4
-TYPICAL_PATIENTS = 5  # Each is adapted to, which takes a while.
+TYPICAL_PATIENTS = 5  # Few, because adapting the network to each patient is slow.
 
 
 class LesionSegmentation:

@@ -16,13 +16,13 @@ USUAL, SPREAD = 0.5, 0.2  # where a FLAIR's median lies, and the distance betwee
 _LANDMARKS = [1, 5, 10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 99]  # percentiles
 
 
-def like_atlas(t1: np.ndarray, atlas: np.ndarray, sound: np.ndarray) -> np.ndarray:
-    """Give a T1 the atlas's histogram over the `sound` voxels. Clinical scans often have half its contrast."""
-    sound = sound & (t1 > 0) & (atlas > 0)
-    if not sound.any():
+def like_atlas(t1: np.ndarray, atlas: np.ndarray, healthy: np.ndarray) -> np.ndarray:
+    """Give a T1 the atlas's histogram over the `healthy` voxels. Clinical scans often have half its contrast."""
+    healthy = healthy & (t1 > 0) & (atlas > 0)
+    if not healthy.any():
         return t1
-    t1 = correct_bias(t1, sound)  # More contrast would mean more bias too.
-    own, wanted = ([0, *np.percentile(image[sound], _LANDMARKS), BRIGHTEST] for image in (t1, atlas))
+    t1 = correct_bias(t1, healthy)  # More contrast would mean more bias too.
+    own, wanted = ([0, *np.percentile(image[healthy], _LANDMARKS), BRIGHTEST] for image in (t1, atlas))
     return np.where(t1 > 0, np.maximum(np.interp(t1, own, wanted), DARKEST), 0)
 
 

@@ -23,9 +23,9 @@ from styleseg.run.settings import StyleTransfer
 
 WIDTHS, DEPTHS = (32, 48, 72), (1, 1, 2)
 ATLAS_SHARE = 0.5  # of the examples
-# Position tells like organs apart, so the geometry varies little: degrees, zooms and bends, and shares of a side.
+# Position tells similar organs apart, so the geometry varies little: degrees, zooms and bends, and shares of a side.
 ROTATION, STRENGTH, SHIFT = 8.0, 2.5, 0.04
-ZOOM = 0.18  # of the whole view. Or it would give each organ the size that alignment gave it
+ZOOM = 0.18  # of the whole view. Without it, the network would give each organ the size that alignment gave it
 
 
 class CoarseNetwork(PlacingNetwork):
@@ -82,7 +82,7 @@ class CoarseNetwork(PlacingNetwork):
         geometry = augment.draw_geometry(rng, shape, centre, STRENGTH, rotation=ROTATION)
         geometry["matrix"] *= np.exp(rng.normal(0, ZOOM))
         cut = Cut(cut_at(geometry, shape), shape)
-        moved, taught = cut.image(image), cut.classes(volume(classes.astype(np.int32)))
+        moved, labels = cut.image(image), cut.classes(volume(classes.astype(np.int32)))
         if style is not None:
             moved = restyled(StyleTransfer("ist"), moved, cut.image(style), moved, rng)
-        return {"image": with_position(varied(rng, moved, taught, self.run, style is not None)), "classes": taught}
+        return {"image": with_position(varied(rng, moved, labels, self.run, style is not None)), "classes": labels}

@@ -35,7 +35,7 @@ def _in_style(
 def restyled(
     settings: StyleTransfer, warped: tf.Tensor, style: tf.Tensor, confidence: tf.Tensor, rng: np.random.Generator
 ) -> tf.Tensor:
-    """`warped` in the look of `style`, given the `confidence`. All are (1, x, y, z, channels)."""
+    """`warped` with the appearance of `style`, given the `confidence`. All are (1, x, y, z, channels)."""
     draws = rng.random((1, settings.bins), np.float32)
     if settings.style == "none":
         return warped
@@ -74,7 +74,7 @@ def styled(job: Job, patches: Patches, warps: Each, labels: PseudoLabels | None,
         image = cut.image(job.cohort.image(scan))
         if settings.self_training and labels is not None and scan in labels.selected:
             classes, confidence = cut.classes(labels.read(scan, "classes")), tf.ones_like(image[..., :1])
-            if job.settings.registration.whole_confidence and warps.has(scan):  # They err where warps do, but less.
+            if job.settings.registration.whole_confidence and warps.has(scan):  # Errors are where the warp's are.
                 confidence = (1 + cut.image(warps.read(scan, f"confidence{job.pick_atlas(scan, rng)}"))) / 2
         else:
             _, classes, confidence = warped_onto(scan, cut, rng)

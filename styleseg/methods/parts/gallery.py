@@ -16,7 +16,7 @@ _PARTS = [
     ("warped", "warped atlas", "classes"),
     ("image", "as trained on", None),
     ("image", "with its labels", "classes"),
-    ("style", "the scan that lent its style", None),
+    ("style", "the source of the style", None),
     ("mirror_confidence", "confidence map", None),
 ]
 

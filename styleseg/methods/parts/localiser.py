@@ -1,4 +1,4 @@
-"""The localiser learns an organ's look from patches, so that it finds it anywhere and at any angle."""
+"""The localiser learns an organ's appearance from patches, so that it finds the organ anywhere and at any angle."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -23,13 +23,13 @@ from styleseg.runtime.ahead import ahead
 
 WIDTHS, DEPTHS = (32, 48, 64), (1, 1, 2)
 ATLAS_SHARE = 0.35  # of the examples, once real scans are among them
-TRIAL_SCANS = 12  # on which its placings are compared with alignment's, after the first round
+TRIAL_SCANS = 12  # on which the localiser is compared with affine alignment, after the first round
 GOOD_ENOUGH = 0.68  # a quality with which a scan may train the next round without being tried in other rotations
 EVEN_QUALITY = 0.5  # at which a location counts neither for the localiser nor against it
 
 
 def localiser_gain(located: Placed, aligned: Placed) -> float:
-    """For one scan. By correlation alone, which alignment maximises, right placings often lose too."""
+    """One scan's score. Correlation alone would favour affine alignment, which maximises it, over a correct result."""
     assert located.found is not None
     return located.correlation - aligned.correlation + located.found - EVEN_QUALITY
 
@@ -67,7 +67,7 @@ class Localiser(PlacingNetwork):
         yield replace(self.fit(1, None), finish=self._try_against_alignment)
 
     def _try_against_alignment(self) -> None:
-        """If it has learned the wrong organ, the shapes that it finds or their surroundings do not fit."""
+        """If the localiser has learned the wrong organ, the shapes that it finds or their surroundings do not fit."""
         space, record = self.run.space, self.run.record
         if "placing" in record.given or record.fingerprint is None:
             return
@@ -79,6 +79,9 @@ class Localiser(PlacingNetwork):
 
         median = float(np.median([done.result() for done in ahead(gain, self.job.pool[:TRIAL_SCANS], 2)]))
         if self.job.cluster.chief:
-            say(f"The localiser scores {median:+.2f} against alignment, and must reach {LEAST_LOCALISER_GAIN:+.2f}.")
+            say(
+                f"The localiser scores {median:+.2f} in a trial against affine alignment. "
+                f"It is used if it scores {LEAST_LOCALISER_GAIN:+.2f} or more."
+            )
         if median < LEAST_LOCALISER_GAIN:
             raise BetterAligned(median)

@@ -17,7 +17,7 @@ import tensorflow as tf
 
 cut_at = compiled(augment.place)
 _vary_intensity, _vary_contrast = compiled(augment.vary_intensity), compiled(augment.vary_contrast)
-CT_SHARE = 0.3  # of the changes in look. A Hounsfield unit is nearly the same in every scan
+CT_SHARE = 0.3  # of the changes in appearance. A Hounsfield unit is nearly the same in every scan
 MISSING_SHARE = 0.2  # of the patches, that lack a contrast
 
 
@@ -40,7 +40,7 @@ def _tensor(source: np.ndarray | tf.Tensor) -> tf.Tensor:
     return volume(source) if isinstance(source, np.ndarray) else source
 
 
-def _in_another_look(
+def _vary_appearance(
     rng: np.random.Generator, image: tf.Tensor, classes: tf.Tensor, run: Run, exact: bool, share: float
 ) -> tf.Tensor:
     settings = run.settings.patches
@@ -52,21 +52,21 @@ def _in_another_look(
 
 
 def varied(rng: np.random.Generator, image: tf.Tensor, classes: tf.Tensor, run: Run, exact: bool) -> tf.Tensor:
-    """A patch in another look. Only `exact` classes change their brightness, as that draws their borders in.
+    """Vary a patch's appearance. Only `exact` classes get their own brightness, as that draws their borders in.
 
     Each of several contrasts varies on its own, and now and then some are missing, as they may be in a patient.
     """
     shares = [CT_SHARE if window else 1.0 for window in run.space.handling.windows]
     if len(shares) == 1:
-        return _in_another_look(rng, image, classes, run, exact, shares[0])
+        return _vary_appearance(rng, image, classes, run, exact, shares[0])
     contrasts = tf.split(image, len(shares), -1)
-    looks = [
-        _in_another_look(rng, one, classes, run, exact, share) for one, share in zip(contrasts, shares, strict=True)
+    changed = [
+        _vary_appearance(rng, one, classes, run, exact, share) for one, share in zip(contrasts, shares, strict=True)
     ]
     is_kept = np.ones(len(shares), np.float32)
     if rng.random() < MISSING_SHARE and tf.reduce_all(tf.reduce_max(image, (0, 1, 2, 3)) > 0):
         is_kept[rng.permutation(len(shares))[: rng.integers(1, len(shares))]] = 0
-    return tf.concat(looks, -1) * is_kept
+    return tf.concat(changed, -1) * is_kept
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Cut:
         return classes if self.swap is None else tf.gather([UNKNOWN, *self.swap], classes - UNKNOWN)
 
     def taught(self, atlases: Atlases, atlas: int) -> tf.Tensor:
-        """An atlas's classes, with UNKNOWN where they may not teach."""
+        """An atlas's classes, with UNKNOWN where they must not be trained on."""
         classes = self.classes(atlases.classes[atlas])
         return tf.where(self.image(atlases.known[atlas]) >= 0.5, classes, UNKNOWN) if atlases.known else classes
 
@@ -159,5 +159,5 @@ class Patches:
     def example(
         self, rng: np.random.Generator, cut: Cut, image: tf.Tensor, classes: tf.Tensor, exact: bool = True
     ) -> dict[str, tf.Tensor]:
-        """A labelled patch for the segmenter, with its look varied and its prior added."""
+        """A labelled patch for the segmenter, with its appearance varied and its prior added."""
         return {"image": varied(rng, image, classes, self.run, exact), "classes": classes, **self.prior(cut, rng)}

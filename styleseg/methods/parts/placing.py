@@ -1,4 +1,4 @@
-"""The stages that teach a small U-Net to place whole scans, before any method's own."""
+"""The stages that train a small U-Net to find the organ in whole scans. They run before a method's own stages."""
 
 import functools
 from abc import ABC, abstractmethod
@@ -31,7 +31,7 @@ SECONDS_A_SCAN = 0.44  # a guess, for two CPU cores
 
 
 class PlacingNetwork(ABC):
-    """Learns in rounds, each from the atlases and from the scans in which the round before was surest of the organ.
+    """Learns in rounds, each from the atlases and from the scans that the previous round labelled most confidently.
 
     `job` is the job for the method that follows: its cohort is placed by this network, whose labels it starts from.
     """
@@ -58,7 +58,7 @@ class PlacingNetwork(ABC):
 
     @abstractmethod
     def search(self, case: Case, scan: Scaled) -> Location:
-        """Quickly, for the next round to learn from."""
+        """Find the organ quickly, for the next round to train on."""
 
     @abstractmethod
     def place(self, case: Case, scan: Scaled) -> tuple[Placed, Location]: ...
@@ -86,7 +86,7 @@ class PlacingNetwork(ABC):
     def scaled(self, case: Case) -> Scaled:
         return self.run.space.scale(read_case(case, self.run.record.orientation))
 
-    def _taught(self, case: Case, labelled: Labelled) -> tuple[np.ndarray, np.ndarray]:
+    def _coarse_pair(self, case: Case, labelled: Labelled) -> tuple[np.ndarray, np.ndarray]:
         """A labelled scan's coarse image, and its true classes there."""
         space = self.run.space
         coarse = self.coarse_scan(
@@ -96,7 +96,7 @@ class PlacingNetwork(ABC):
 
     @functools.cached_property
     def atlases(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [self._taught(case, Labelled.atlas(self.run, at)) for at, case in enumerate(self.run.split.atlases)]
+        return [self._coarse_pair(case, Labelled.atlas(self.run, at)) for at, case in enumerate(self.run.split.atlases)]
 
     @functools.cached_property
     def _shapes(self) -> Shapes:
@@ -117,7 +117,7 @@ class PlacingNetwork(ABC):
     def label(self, scan: int) -> dict[str, np.ndarray]:
         case = self.cohort.cases[scan]
         if self.cohort.labelled:
-            image, classes = self._taught(case, Labelled.read(case, self.run.table, self.run.record.orientation))
+            image, classes = self._coarse_pair(case, Labelled.read(case, self.run.table, self.run.record.orientation))
             return {"image": image, "classes": classes}
         location = self.search(case, self.scaled(case))
         return {"image": location.coarse.image, "classes": location.classes, "quality": np.array([location.quality])}

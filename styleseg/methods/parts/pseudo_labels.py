@@ -1,4 +1,4 @@
-"""Pseudo-labels, and the selection of the scans that train with them. A wrong one would hand its errors on."""
+"""Pseudo-labels, and the selection of the scans that train with them. Wrong labels would spread their errors."""
 
 import functools
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from data_util.console import counted, say
 from styleseg.engine.stages import Each
 
-MOST_SHORTFALL = 1.2  # from a quality of 1, in times the median scan's
+MOST_SHORTFALL = 1.2  # the largest 1 - quality that is selected, as a multiple of the median scan's
 SLIGHT_SHORTFALL = 0.02  # more is always allowed, so that a cohort of good scans keeps them all
 
 
@@ -36,4 +36,5 @@ class PseudoLabels(Each):
 
     def show(self) -> None:
         if self.selective:
-            say(f"Selected {len(self.selected)} of {counted(sum(map(self.has, self.scans)), 'scan')} for training.")
+            scans = counted(sum(map(self.has, self.scans)), "scan")
+            say(f"Selected {len(self.selected)} of {scans} for training, by the quality of their predicted labels.")

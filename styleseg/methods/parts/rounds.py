@@ -40,7 +40,7 @@ def iterations(settings: Settings, is_trained: bool) -> Iterator[Iteration]:
         before = "0" if is_trained and number == 1 and wanted and self_training else None
         rounds = []
         for name in [*(f"{number}.{part}" for part in range(1, count)), str(number)]:
-            done += 1  # Each later round starts from a better network, and needs less of a shake.
+            done += 1  # Each later round starts from a better network, and needs a lower learning rate.
             rate = schedule.seg_rate / (math.sqrt(done) if settings.engine.decay else 1)
             rounds.append(Round(number, name, steps, rate, bool(wanted), before))
             before = name

@@ -1,7 +1,7 @@
 """Correct the volumes that the U-Net gives, as self-training compounds any error in them.
 
-Patches favour small structures, which so come out too large. Calibration shifts the logits until the atlas's structures
-have their true volumes. Large organs lose the parts that the U-Net doubts, which the background bias gives back.
+Patches favour small structures, so these come out too large. Calibration shifts the logits until the atlas's structures
+have their true volumes. Large organs lose their low-confidence parts, which the background bias restores.
 """
 
 from collections.abc import Callable, Iterable

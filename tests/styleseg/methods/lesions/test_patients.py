@@ -42,4 +42,4 @@ def test_upenn_as_downloaded_prefers_the_manual_masks(tmp_path, caplog):
         (names[0], "images_segm"),
         (names[1], "automated_segm"),
     ]
-    assert not problems and f"passed over: {names[2]}" in caplog.text
+    assert not problems and f"skipped: {names[2]}" in caplog.text
