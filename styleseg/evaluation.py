@@ -71,7 +71,7 @@ def evaluate(
         own = Run.open(folders[0]) if folders else None
         return _evaluate_folder(Path(predictions), Path(labels), own, out, names, merge, orientation, tolerance)
     if merge:
-        raise InputError("--merge goes with --predictions and --labels; a run applies its own. Leave it out.")
+        raise InputError("--merge goes with --predictions and --labels. A run uses its own table, so remove --merge.")
     runs = [Run.open(folder) for folder in folders] or [Run.open(None)]
     runs = _held_out(runs)
     _require_same_tests(runs)
@@ -94,7 +94,7 @@ def _held_out(runs: Sequence[Run]) -> list[Run]:
     for run in runs:
         if lost := [case for case in run.split.test if case.image.exists() and file_hash(case.image) in learned]:
             names = some([case.name for case in lost])
-            warn(f"one of these runs has learned from {names}, so {run.folder} is scored on the rest.")
+            warn(f"a run was trained on the labels of {names}, so {run.folder} is scored on its other test scans.")
             test = [case for case in run.split.test if case not in lost]
             run.record = replace(run.record, split=replace(run.split, test=test))
     return list(runs)
@@ -115,12 +115,12 @@ def _require_same_tests(runs: Sequence[Run]) -> None:
         if differing := sorted(name for name in own | contents[0] if own.get(name) != contents[0].get(name)):
             raise InputError(
                 f"{run.folder} and {runs[0].folder} have different test scans ({differing[0]}), "
-                "so they cannot be paired. Evaluate each alone."
+                "so they cannot be compared. Evaluate each run separately."
             )
         if run.table.merge != runs[0].table.merge:
             raise InputError(
-                f"{run.folder} and {runs[0].folder} merge labels differently, so they cannot be paired. "
-                "Evaluate each alone."
+                f"{run.folder} and {runs[0].folder} merge labels differently, so they cannot be compared. "
+                "Evaluate each run separately."
             )
 
 
@@ -199,7 +199,7 @@ def _add_to_report(study: Study, pairs: Sequence[Pair], rows: list[Row]) -> floa
 
 
 def _brief(rows: Sequence[Row]) -> list[Row]:
-    """As much as a terminal has room for. The CSV files have all."""
+    """Only the columns that fit in a terminal. The CSV files have all the columns."""
     hidden = ("run", "subject", "subjects", "_low", "_high")
     return [{key: value for key, value in row.items() if not key.endswith(hidden)} for row in rows]
 
@@ -211,27 +211,27 @@ def _write(scored: Sequence[Scored], folder: Path, run: Run | None) -> list[Row]
         tables.show(f"By structure, using {one.route}", _brief(by_structure(one.rows)))
         tables.show(f"By scan, using {one.route}", _brief(by_scan(one.rows)))
         if volumes := agreements(one.rows):
-            tables.show(f"Predicted less true volumes, using {one.route}, with their 95% limits of agreement", volumes)
+            tables.show(f"Predicted minus true volumes, using {one.route}, with 95% limits of agreement", volumes)
         if row["subjects"] >= FEWEST_SUBJECTS:
             means = {
                 key: value
                 for key, value in row.items()
                 if key.startswith((*MEASURES, SURFACE_DICE)) and not key.endswith("_sd")
             }
-            tables.show(f"Means with their 95% intervals, using {one.route}", [means])
+            tables.show(f"Means with 95% confidence intervals, using {one.route}", [means])
     tolerance = scored[0].rows[0]["tolerance_mm"]
-    tables.show(f"{scored[0].name}: mean ± deviation over scans; surface Dice at {tolerance:g} mm", _brief(summary))
+    tables.show(f"{scored[0].name}: mean ± SD over scans; surface Dice at {tolerance:g} mm", _brief(summary))
     if (subjects := summary[0]["subjects"]) < FEWEST_SUBJECTS:
         say(
-            f"The true labels are of {counted(subjects, 'subject')}: too few for intervals, limits of agreement "
-            f"or an ICC, which need {FEWEST_SUBJECTS}."
+            f"The true labels cover {counted(subjects, 'subject')}: too few for confidence intervals, limits of "
+            f"agreement or an ICC, which need at least {FEWEST_SUBJECTS} subjects."
         )
     elif subjects < STEADY_SUBJECTS:
-        say(f"With {subjects} subjects the intervals tend to be too narrow, and the limits of agreement are rough.")
+        say(f"With {subjects} subjects, confidence intervals tend to be too narrow, and limits of agreement are rough.")
     if any(row["missed"] or row["extra"] for row in summary):
         say(
-            "A missed structure scores Dice 0 and has no distance. An extra one is absent from the truth, "
-            "and has neither."
+            "A missed structure is only in the true labels: it scores Dice 0 and has no distances. "
+            "An extra structure is only in the prediction: it has no Dice and no distances."
         )
     if run and run.record.published:
         _beside_the_paper(run, run.record.published, scored, folder)
@@ -255,12 +255,12 @@ def _beside_the_paper(run: Run, dataset: str, scored: Sequence[Scored], folder: 
             {"result": name, "using": one.route, **dict(zip(columns, values, strict=True))}
             for name, values in figures.items()
         ]
-    tables.show("In the paper's own measure. Its split and its atlas differ from this run's.", rows)
+    tables.show("Scored as in the StyleSeg V2 paper, which used other test scans and another atlas", rows)
     tables.save_csv(folder / "published.csv", rows)
 
 
 def _overlay(run: Run, scored: Scored, path: Path) -> None:
-    """The scan of median Dice, predicted and true."""
+    """Save a picture of the predicted and true labels of the scan with the median Dice."""
     scans = sorted((scan for scan in by_scan(scored.rows) if not np.isnan(scan["dice"])), key=lambda scan: scan["dice"])
     case = next(case for case in _tests(run) if case.name == scans[len(scans) // 2]["scan"])
     orientation, table = run.record.orientation, run.table

@@ -17,11 +17,11 @@ from styleseg.runtime.memory import give_back_large_arrays
 from styleseg.runtime.second_process import OWN_PROCESS
 
 COMMANDS = {
-    "train": "learn from one labelled scan",
+    "train": "train a model from one labelled scan",
     "predict": "segment scans",
-    "eval": "score label maps",
-    "review": "list, mark or withdraw results, and update the tables",
-    "pack": "make one file of a run, to share",
+    "eval": "score predicted label maps against true ones",
+    "review": "list results, mark them as reviewed, withdraw corrections and update the tables",
+    "pack": "pack a trained run into one file, to share it",
     "workbench": "label, train, review and correct in the browser",
 }
 
@@ -72,11 +72,12 @@ def _run(command: str, arguments: Sequence[str], prog: str) -> None:
     parser.add_argument(
         "--orientation",
         metavar="AXES",
-        help="for doubtful headers: axis letters such as RAS, or sform, qform or pixdim",
+        help="for scans with an incomplete or inconsistent header: the axis directions, such as RAS, "
+        "or the header field to trust: sform, qform or pixdim",
     )
     parser.add_argument("--threads", type=int, metavar="N", help="use at most N cores")
     if command in ("train", "predict"):
-        parser.add_argument("--events", type=Path, metavar="FILE", help="append progress there, as JSON lines")
+        parser.add_argument("--events", type=Path, metavar="FILE", help="append progress to FILE, as JSON lines")
     options = {
         name: value for name, value in vars(parser.parse_intermixed_args(arguments)).items() if value is not None
     }
@@ -117,16 +118,15 @@ def main(command: str | None = None, arguments: Sequence[str] | None = None) -> 
         return 1
     except OSError as error:
         print(
-            f"error: {error.filename or 'a file'}: {error.strerror or error}. Put that right, "
-            "and run the command again.",
+            f"error: {error.filename or 'a file'}: {error.strerror or error}. Fix that, and run the command again.",
             file=sys.stderr,
         )
         return 1
     except MemoryError:
-        print("error: the work does not fit in memory. Crop the scans, or give the job more.", file=sys.stderr)
+        print("error: the work does not fit in memory. Crop the scans, or use more memory.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("Stopped. Finished work is saved: run the same command to go on.", file=sys.stderr)
+        print("Stopped. Finished work is saved: run the same command to continue.", file=sys.stderr)
         return 130
     finally:
         signal.signal(signal.SIGTERM, before)

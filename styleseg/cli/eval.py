@@ -1,4 +1,4 @@
-"""Give Dice, distances and the agreement of volumes: for runs on their test scans, or for any predictions."""
+"""Measure Dice, surface distances and volume agreement, for a run's test scans or for any predictions."""
 
 import argparse
 from typing import Any
@@ -6,14 +6,14 @@ from typing import Any
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--run", action="append", metavar="DIR", help="default: the latest run; repeat it to compare runs")
-    add("--predictions", metavar="DIR", help="label maps to score, in place of a run's")
-    add("--labels", metavar="DIR", help="the true label maps, under the same names")
-    add("--using", choices=("segmentation", "registration"), help="score only this route")
-    add("--label-names", metavar="FILE", help="a table of ids and names")
+    add("--run", action="append", metavar="DIR", help="the run to score (default: the latest); repeat to compare runs")
+    add("--predictions", metavar="DIR", help="a folder of predicted label maps to score, instead of a run")
+    add("--labels", metavar="DIR", help="the folder of true label maps, named like the predictions")
+    add("--using", choices=("segmentation", "registration"), help="score only the U-Net, or only the warped atlas")
+    add("--label-names", metavar="FILE", help="a table of label ids and structure names")
     add("--merge", metavar="FILE", help="renumber the true labels: a table of old and new ids, or the word tissues")
-    add("--tolerance", type=float, metavar="MM", help="for surface Dice (default: 2)")
-    add("--out", metavar="DIR", help="where the tables go")
+    add("--tolerance", type=float, metavar="MM", help="the tolerance of surface Dice, in mm (default: 2)")
+    add("--out", metavar="DIR", help="the folder for the tables")
 
 
 def run(**options: Any) -> None:

@@ -1,4 +1,4 @@
-"""Pack a run into one file, which others can predict with and adapt. It holds the atlas around its labels."""
+"""Pack a run into one file that others can predict with or fine-tune. It includes the atlas scan around the labels."""
 
 import argparse
 from typing import Any
@@ -6,9 +6,9 @@ from typing import Any
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--run", metavar="DIR", help="default: the latest run")
-    add("--out", metavar="FILE", help="default: the run's name, ending in .styleseg")
-    add("--overwrite", action="store_true", help="replace the file")
+    add("--run", metavar="DIR", help="the run to pack (default: the latest)")
+    add("--out", metavar="FILE", help="the file to write (default: the run's name, ending in .styleseg)")
+    add("--overwrite", action="store_true", help="replace the file if it exists")
 
 
 def run(orientation: str | None = None, **options: Any) -> None:

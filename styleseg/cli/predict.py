@@ -1,4 +1,4 @@
-"""Segment scans with a trained run. Each gets OUT/<its name>.nii.gz, on its own grid."""
+"""Segment scans with a trained run. Each label map is saved as OUT/<scan name>.nii.gz, on the scan's own grid."""
 
 import argparse
 from typing import Any
@@ -8,25 +8,25 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("scans", nargs="*", help="files and folders (default: the run's test scans or, with none, its training scans)")
     add("--run", metavar="DIR", help="a run folder or a packed model (default: the latest run)")
-    add("--out", metavar="DIR", help="default: predictions, in the run folder")
+    add("--out", metavar="DIR", help="the output folder (default: predictions, in the run folder)")
     add("--using", choices=("segmentation", "registration"), help="the U-Net (default), or the warped atlas labels")
     add(
         "--save",
         nargs="*",
         action="extend",
         metavar="WHAT",
-        help="any of meshes, slicer, dicom-seg, rtstruct, probabilities, confidence, warped-atlas, warp; "
-        "alone, the last four",
+        help="extra outputs: any of meshes, slicer, dicom-seg, rtstruct, probabilities, confidence, warped-atlas, "
+        "warp; --save with no value saves the last four",
     )
     add(
         "--maps",
         nargs="+",
         action="extend",
         metavar="PATH",
-        help="other images of these patients to measure, such as PET",
+        help="other images of the same patients, such as PET, to measure within each structure",
     )
-    add("--bids", metavar="DIR", help="also write the label maps there, as BIDS derivatives")
-    add("--shard", metavar="I/N", help="do only the Ith of N shares, counting from 1")
+    add("--bids", metavar="DIR", help="also write the label maps to DIR, as BIDS derivatives")
+    add("--shard", metavar="I/N", help="split the scans into N parts, and segment only part I (1 to N)")
     add("--overwrite", action="store_true", help="replace existing outputs, even edited ones")
 
 

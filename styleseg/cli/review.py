@@ -4,11 +4,11 @@ import argparse
 from typing import Any
 
 _FOR_SCANS = {
-    "--right": "mark these scans' current labels as right",
+    "--right": "mark these scans' current labels as reviewed and correct",
     "--leave-out": "leave these scans out of the tables, the report and training",
-    "--unmark": "take back these scans' last mark",
-    "--withdraw": "withdraw these scans' corrections, and go back to the plain prediction",
-    "--keep": "keep these scans' corrections, which were made under earlier labels of the atlas",
+    "--unmark": "undo the last --right or --leave-out for these scans",
+    "--withdraw": "withdraw these scans' corrections, and go back to the uncorrected prediction",
+    "--keep": "keep these scans' corrections, although the atlas's labels have changed since they were made",
     "--remove": "remove these scans from the study, such as those whose files are gone",
 }
 
@@ -19,7 +19,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     for option, job in _FOR_SCANS.items():
         add(option, nargs="+", action="extend", metavar="SCAN", help=job)
     add("--run", metavar="RUN", help="go back to the results of this run: its folder or its id")
-    add("--forget", nargs="+", action="extend", metavar="WHAT", help="stop making maps, bids or a word of --save")
+    add("--forget", nargs="+", action="extend", metavar="WHAT", help="stop writing maps, bids or a --save output")
 
 
 def run(orientation: str | None = None, **options: Any) -> None:

@@ -22,12 +22,12 @@ def icc(volumes: np.ndarray) -> float:
 
 
 def with_volumes(rows: Sequence[Row]) -> dict[int, list[Row]]:
-    """By id, the scores of structures that the truth has, and labels throughout."""
+    """The scores by id, for structures whose true volume is known: present, and in a fully labelled scan."""
     return dict(sorted(grouped([row for row in rows if row.get("true_volume_mm3", 0) > 0], "id").items()))
 
 
 def agreement_of(rows: Sequence[Row]) -> Row:
-    """Of one structure's scores. A difference is the predicted volume less the true one."""
+    """The agreement for one structure's scores. A difference is the predicted volume minus the true volume."""
     volumes = np.array([(row["volume_mm3"], row["true_volume_mm3"]) for row in rows])
     subjects = [
         [row["volume_mm3"] - row["true_volume_mm3"] for row in own] for own in grouped(rows, "subject").values()

@@ -25,8 +25,8 @@ def compare(scored: Sequence[Scored], folder: Path) -> list[Row]:
         rows = [one.summary(p=paired_p(one.rows, group[0].rows) if one is not group[0] else None) for one in group]
         hidden = ("using", "scans", "subjects", "extra", "folded_percent" if route == "segmentation" else "")
         shown = [{key: value for key, value in row.items() if key not in hidden} for row in rows]
-        title = f"{route.capitalize()}: mean ± deviation over {counted(len(by_scan(group[0].rows)), 'scan')}"
-        title += "; p is Wilcoxon's on Dice, uncorrected"
+        title = f"{route.capitalize()}: mean ± SD over {counted(len(by_scan(group[0].rows)), 'scan')}"
+        title += "; p is from a Wilcoxon signed-rank test on Dice, uncorrected for multiple tests"
         tables.show(title, shown)
         markdown += f"{title}\n\n{tables.markdown(shown)}\n"
         latex += f"% {route}\n{tables.latex(shown)}\n"

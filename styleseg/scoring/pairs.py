@@ -32,7 +32,7 @@ class Pair:
 
     @property
     def subject(self) -> str:
-        """Where no layout names one, each scan is taken for a person of its own."""
+        """If the dataset's layout names no subject, each scan counts as a separate subject."""
         return subject_and_session(self.scan or self.true)[0] or self.name
 
 
@@ -56,8 +56,8 @@ def pair_folders(predictions: Path, labels: Path) -> list[Pair]:
             pairs[matches[0].name] = Pair(matches[0].name, matches[0].image, truth.image)
         else:
             problems.append(
-                f"{truth.image} has no prediction of its own in {predictions}. Predict its scan, give both one name, "
-                "or move it away."
+                f"{truth.image} has no prediction of its own in {predictions}. Predict its scan, give the prediction "
+                "the same name as this label map, or move this label map out of the folder."
             )
     if problems:
         raise InputError(*problems)
@@ -100,7 +100,10 @@ def _score_pair(
                 | ({"frame": frame} if true.is_series else {})
             )
     if all(row["status"] == "extra" for row in rows):
-        warn(f"{pair.true} has no labelled voxel to score. Whatever was predicted there is extra, and in no mean.")
+        warn(
+            f"{pair.true} has no labelled voxel to score. Structures predicted in that scan count as extra, "
+            "and are left out of the means."
+        )
     return rows
 
 

@@ -42,7 +42,7 @@ def grouped(rows: Sequence[Row], key: str) -> dict[Any, list[Row]]:
 
 
 def _further(rows: Sequence[Row]) -> Row:
-    """Surface Dice, and each mean's interval. Programs may count on the places of the other columns."""
+    """Surface Dice, and each mean's interval. These come last, as programs may rely on the columns' order."""
     result = _spread(rows, [SURFACE_DICE])
     for measure in (*MEASURES, SURFACE_DICE):
         subjects = grouped([{"subject": row["scan"]} | row for row in rows], "subject").values()

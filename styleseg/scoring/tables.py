@@ -14,7 +14,7 @@ from styleseg.scoring.summary import Row
 
 _TITLES = {
     "dice": "Dice", "hd": "HD (mm)", "hd95": "HD95 (mm)", "worst_dice": "worst scan", "folded_percent": "folded (%)",
-    "p": "p, against the first", "hd95_voxels": "HD95 (voxels of a 128³ grid)",
+    "p": "p, against the first run", "hd95_voxels": "HD95 (voxels of a 128³ grid)",
     "surface_dice": "surface Dice", "true_mm3": "true (mm³)", "bias_mm3": "bias (mm³)", "bias_percent": "bias (%)",
     "lower_limit_mm3": "lower limit", "upper_limit_mm3": "upper limit", "icc": "ICC",
 }  # fmt: skip

@@ -65,7 +65,7 @@ def test_the_odd_scan_is_the_worst_atlas(cohort, tmp_path, capsys):
     nib.save(nib.Nifti1Image(voxels(image)[..., ::-1], image.affine), scans / "a_odd.nii")
     assert cli("train", "--dataset", scans, "--suggest-atlas") == 0
     output = capsys.readouterr().out
-    assert ["5", "a_odd"] in [line.split()[:2] for line in output.splitlines()] and "hardly align" not in output
+    assert ["5", "a_odd"] in [line.split()[:2] for line in output.splitlines()] and "align poorly" not in output
 
 
 def test_a_ranking_of_scans_that_do_not_align_says_so(tmp_path, capsys):
@@ -74,7 +74,7 @@ def test_a_ranking_of_scans_that_do_not_align_says_so(tmp_path, capsys):
             nib.Nifti1Image(10 + smooth_noise((32, 32, 32), seed), np.diag([4, 4, 4, 1])), tmp_path / f"{seed}.nii"
         )
     assert cli("train", "--dataset", tmp_path, "--suggest-atlas") == 0
-    assert "hardly align" in capsys.readouterr().out
+    assert "align poorly" in capsys.readouterr().out
 
 
 @pytest.fixture(scope="module")
