@@ -13,9 +13,9 @@ from data_util.console import progress
 from data_util.errors import InputError, warn
 from data_util.files.atomic import PARTIAL
 
-TRIES = 5  # in a row that bring no byte
+TRIES = 5  # consecutive attempts that receive no data
 PAUSE, TIMEOUT = 2.0, 60.0  # seconds. The pause doubles with each try
-PASSING = (408, 425, 429)  # HTTP statuses under 500 that are worth another try
+TRANSIENT = (408, 425, 429)  # HTTP statuses under 500 that are worth another try
 CHUNK = 2**16  # bytes
 
 
@@ -42,21 +42,21 @@ SOURCES = {
         "https://msd-for-monai.s3-us-west-2.amazonaws.com/Task04_Hippocampus.tar",
         "md5:9d24dba78a72977dbd1d2e110310f31b",
         "a small archive",
-        "It is licensed CC BY-SA 4.0; cite Simpson et al. 2019.",
+        "The dataset is licensed CC BY-SA 4.0; cite Simpson et al. 2019.",
         (".nii.gz", ".json"),
     ),
 }
 
 
 def _append(url: str, partial: Path) -> None:
-    """One try at the rest of a file."""
+    """Make one attempt to download the rest of a file."""
     have = partial.stat().st_size
     headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={have}-"} if have else {})
     with requests.get(url, headers=headers, stream=True, timeout=TIMEOUT) as response:
         if have and response.status_code == requests.codes.range_not_satisfiable:
-            return  # It was whole already.
+            return  # The file was already complete.
         response.raise_for_status()
-        if response.status_code != requests.codes.partial_content:  # This server starts again.
+        if response.status_code != requests.codes.partial_content:  # This server cannot resume.
             have = 0
         total = have + int(response.headers.get("Content-Length", 0))
         with partial.open("ab" if have else "wb") as file, progress("downloading") as show:
@@ -79,9 +79,9 @@ def _download(url: str, partial: Path, by_hand: str) -> None:
             cause = type(error).__name__ if error.response is None else f"HTTP {status} {error.response.reason}"
             failures = 1 if partial.stat().st_size > furthest else failures + 1
             furthest = max(furthest, partial.stat().st_size)
-            if failures >= TRIES or (status and status < 500 and status not in PASSING):
+            if failures >= TRIES or (status and status < 500 and status not in TRANSIENT):
                 raise InputError(
-                    f"cannot download {url} ({cause}). Run the command again to go on from there. Or: {by_hand}"
+                    f"cannot download {url} ({cause}). Run the command again to resume the download. {by_hand}"
                 ) from error
             time.sleep(PAUSE * 2 ** (failures - 1))
 
@@ -93,10 +93,10 @@ def _is_intact(archive: Path, checksum: str) -> bool:
 
 
 def fetch(source: Source, folder: Path) -> None:
-    """Fill `folder`, which appears only once it is whole. An archive already beside it is used, and kept."""
+    """Fill `folder`, which appears only once it is complete. An archive already beside it is used, and kept."""
     name = source.url.rsplit("/", 1)[1]
-    by_hand = f"Download {source.url} yourself, and unpack it into {folder}."
-    warn(f"fetching {name} ({source.size}) for {folder}. {source.terms}")
+    by_hand = f"You can also download {source.url} yourself, and unpack it into {folder}."
+    warn(f"downloading {name} ({source.size}) into {folder}. {source.terms}")
     archive = folder.parent / name
     present = archive.exists() and _is_intact(archive, source.checksum)
     if not present:
@@ -105,7 +105,7 @@ def fetch(source: Source, folder: Path) -> None:
         _download(source.url, archive, by_hand)
         if not _is_intact(archive, source.checksum):
             archive.unlink()
-            raise InputError(f"{name} arrived damaged: its checksum is wrong. Try again. Or: {by_hand}")
+            raise InputError(f"the downloaded {name} is damaged: its checksum is wrong. Try again. {by_hand}")
     unpacked = folder.with_name(f"{PARTIAL}{folder.name}")
     try:
         with tarfile.open(archive) as tar:
@@ -119,7 +119,7 @@ def fetch(source: Source, folder: Path) -> None:
         unpacked.rename(folder)
     except (OSError, tarfile.TarError) as error:
         raise InputError(
-            f"cannot unpack {archive} ({error}). Check the free space, and run the command again."
+            f"cannot unpack {archive} ({error}). Check the free disk space, and run the command again."
         ) from error
     finally:
         shutil.rmtree(unpacked, ignore_errors=True)

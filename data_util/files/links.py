@@ -8,9 +8,9 @@ def broken_links(folder: Path) -> list[Path]:
 
 
 def link_problem(path: Path) -> str:
-    return f"{path} is a link whose file is missing. Fetch that file, as with datalad get."
+    return f"{path} is a link whose file is missing. Download that file, for example with datalad get."
 
 
 def absence(path: Path) -> str:
-    """Why a path leads nowhere, and the way out."""
+    """The error message for a missing file or a broken link."""
     return link_problem(path) if path.is_symlink() else f"{path} does not exist. Check the path."

@@ -34,15 +34,17 @@ def read_text(path: Path) -> str:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """Read a JSON object, passing over a title line above it."""
+    """Read a JSON object, skipping a title line above it."""
     text = read_text(path)
     title, _, rest = text.lstrip().partition("\n")
     try:
         content = json.loads(text if "{" in title else rest)
     except json.JSONDecodeError as error:
-        raise InputError(f"{path} is not valid JSON ({error.msg}, line {error.lineno}). Mend or replace it.") from error
+        raise InputError(
+            f"{path} is not valid JSON ({error.msg}, line {error.lineno}). Correct or replace the file."
+        ) from error
     if not isinstance(content, dict):
-        raise InputError(f"{path} holds no JSON object. Mend or replace it.")
+        raise InputError(f"{path} does not contain a JSON object. Correct or replace the file.")
     return content
 
 

@@ -21,7 +21,10 @@ sitk.ProcessObject.SetGlobalWarningDisplay(False)
 def describe(path: Path, driver: str) -> sitk.ImageFileReader:
     """A reader that has read the header, and no voxel."""
     if re.search("[\ud800-\udfff]", str(path)):  # ITK would abort the process.
-        raise InputError(f"{path} has a name in a legacy code page, which this format's reader cannot open. Rename it.")
+        raise InputError(
+            f"{path} cannot be opened, because its path is in a legacy code page, not in UTF-8. Rename the file or "
+            "folder, using only English letters and digits."
+        )
     reader = sitk.ImageFileReader()
     reader.SetImageIO(driver)
     reader.SetFileName(str(path))
@@ -32,9 +35,9 @@ def describe(path: Path, driver: str) -> sitk.ImageFileReader:
 def affine_of(reader: sitk.ImageFileReader | sitk.Image) -> np.ndarray:
     """From stored voxels to RAS millimetres."""
     axes = reader.GetDimension()
-    affine, kept = np.eye(4), min(axes, 3)
-    affine[:kept, :kept] = (np.reshape(reader.GetDirection(), (axes, axes)) * reader.GetSpacing())[:kept, :kept]
-    affine[:kept, 3] = reader.GetOrigin()[:kept]
+    affine, dims = np.eye(4), min(axes, 3)
+    affine[:dims, :dims] = (np.reshape(reader.GetDirection(), (axes, axes)) * reader.GetSpacing())[:dims, :dims]
+    affine[:dims, 3] = reader.GetOrigin()[:dims]
     return LPS @ affine
 
 
@@ -50,7 +53,7 @@ def placed(data: np.ndarray, reader: sitk.ImageFileReader, path: Path, orientati
         raise ValueError("its header has no usable voxel size")
     if not re.search(_ORIENTED, text):
         affine = assume_orientation(affine, orientation, str(path))
-    if unit := re.search(rb'(?m)^space units: *"(\w+)"', text):  # ITK passes over this field.
+    if unit := re.search(rb'(?m)^space units: *"(\w+)"', text):  # ITK ignores this field.
         affine[:3] *= _MILLIMETRES.get(unit[1], 1.0)
     return Volume.from_stored(data, affine, str(path), itk=affine_of(reader))
 
@@ -61,7 +64,7 @@ def _read(path: Path, driver: str, orientation: str | None) -> Volume:
     components = reader.GetNumberOfComponents()  # To ITK, the list axis of an NRRD is a voxel's components.
     shape = checked_shape([*size, components], str(path))
     if components > 1 and not re.search(_LISTED, header_text(path)):
-        raise InputError(f"{path} has several channels a voxel, such as colours. Save it with one number a voxel.")
+        raise InputError(f"{path} has several channels per voxel, such as colours. Save it with one value per voxel.")
     stored = sitk.GetArrayFromImage(reader.Execute()).T
     return placed((np.moveaxis(stored, 0, -1) if components > 1 else stored).reshape(shape), reader, path, orientation)
 

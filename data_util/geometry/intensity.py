@@ -15,7 +15,7 @@ AIR, DENSE_BONE = -1000.0, 2000.0  # Hounsfield units
 WINDOW_FLOOR = 0.2  # where a CT window's low end is put. Fat, lung and air share what lies below
 NARROWEST_WINDOW = 150.0  # Hounsfield units
 EVENED = 0.7  # the share of a slow change in brightness that is taken out
-USUAL_LIGHT, DIM = 0.35, 0.05  # the brightness that surroundings are led to, and that of air, whose noise must stay low
+TARGET_BRIGHTNESS, DIM = 0.35, 0.05  # the local mean to aim for, and an offset that keeps the noise in air low
 _BANDS = (-1100, -500, -250, -60, 150)  # Hounsfield units: where air, the gap above it, fat, soft tissue and bone begin
 FEW = 0.01  # of a scan's voxels
 
@@ -40,7 +40,7 @@ class Scaled:
         return [*self.further[: self.lead], replace(self, further=(), lead=0), *self.further[self.lead :]]
 
     def stacked(self, made_of: Callable[["Scaled", int], np.ndarray]) -> np.ndarray:
-        """What is made of each contrast and its index, along a last axis if there are several. A missing one is 0."""
+        """Stack `made_of(contrast, index)` along a last axis, if there are several contrasts. A missing one is 0."""
         arrays = [made_of(one, index) if one else None for index, one in enumerate(self.contrasts)]
         own = arrays[self.lead]
         assert own is not None
@@ -52,7 +52,7 @@ class Scaled:
 
     @property
     def filled(self) -> tuple[slice, ...]:
-        """The box without its blank margins. What is made of it alone does not change when a scan is padded."""
+        """The bounding box without blank margins. Results computed inside it do not change when a scan is padded."""
         return ndimage.find_objects((self.data > 0).view(np.uint8))[0]
 
 
@@ -101,7 +101,7 @@ def in_hounsfield(scan: Volume) -> bool:
 
 
 def is_ct(scan: Volume) -> bool:
-    """Beyond doubt. Without air, a signed MR image of low gain may pass for Hounsfield units."""
+    """A stricter test than `in_hounsfield`. Without air, signed MR of low gain can resemble CT."""
     return bool(_shares(scan)[:2].sum() > FEW) and in_hounsfield(scan)
 
 
@@ -117,8 +117,9 @@ def ct_window(atlas: Volume, labelled: np.ndarray) -> Window | None:
 def _windowed(scan: Volume, window: Window) -> Scaled:
     if not in_hounsfield(scan):
         warn(
-            f"{scan.source} does not look like CT in Hounsfield units, which the atlas was taken for. Export it with "
-            "its rescale intercept or, if both are signed MR, train with hounsfield = false."
+            f"{scan.source} does not look like CT in Hounsfield units, but the atlas was treated as CT. If the scan is "
+            "CT, export it again with its rescale intercept. If the scan and the atlas are both MR with negative "
+            "values, train with the setting hounsfield = false."
         )
     low, high = window
     units = [min(AIR, low - 100), low, high, max(DENSE_BONE, high + 1000)]
@@ -140,7 +141,9 @@ def scale(scan: Volume, window: Window | None = None) -> Scaled:
     tissue = rows[_tissue(rows, fills)]
     low, high = np.percentile(tissue, [0.5, 99.5]) if tissue.size > 50 else (0, 0)
     if not high > low:
-        raise InputError(f"{scan.source} is blank or a mask: it has no contrast inside. Give the scan itself.")
+        raise InputError(
+            f"{scan.source} is blank or a mask: its foreground has only one intensity. Give the scan itself."
+        )
     data = np.empty(scan.data.shape, np.float32)
     gain = (1 - DARKEST) / (float(high) - float(low))
     for plane, stored in zip(data, scan.data, strict=True):  # By planes, to spare a large scan's memory.
@@ -155,7 +158,7 @@ def evenly_lit(image: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     filled = (image > 0).astype(np.float32)
     light, share = (ndimage.uniform_filter(ndimage.uniform_filter(one, box), box) for one in (image, filled))
     light = np.maximum(light, 0) / np.maximum(share, 1e-3) + DIM
-    return np.where(image > 0, np.clip(image * (USUAL_LIGHT / light) ** EVENED, DARKEST, BRIGHTEST), 0)
+    return np.where(image > 0, np.clip(image * (TARGET_BRIGHTNESS / light) ** EVENED, DARKEST, BRIGHTEST), 0)
 
 
 def correct_bias(image: np.ndarray, where: np.ndarray | bool = True) -> np.ndarray:

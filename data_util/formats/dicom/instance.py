@@ -77,7 +77,7 @@ class Frame:
 
 @dataclass(frozen=True)
 class Instance:
-    """`kind` is the modality. A file that `is_scan` has grey pixels, and is no picture of a screen or a dose."""
+    """`kind` is the modality. A file that `is_scan` has grey pixels, and is not a screenshot or a dose map."""
 
     path: Path
     uid: str
@@ -112,7 +112,9 @@ def parsing(path: Path) -> Iterator[None]:
     except PermissionError:
         raise
     except _DAMAGE as error:
-        raise InputError(f"{path} is truncated or damaged. Copy or export it again, or move it away.") from error
+        raise InputError(
+            f"{path} is truncated or damaged. Copy or export it again, or remove it from the folder."
+        ) from error
 
 
 def load(path: Path, pixels: bool = False) -> pydicom.FileDataset:
