@@ -191,7 +191,8 @@ def _add_to_report(study: Study, pairs: Sequence[Pair], rows: list[Row]) -> floa
         record = study.named(pair.name)
         if record and record.is_predicted and pair.predicted == study.stored(record.prediction.file):
             with opened(study, record.identity) as scan:
-                scan.change(scores=Measured(record.prediction.file, by_name.get(pair.name, [])))
+                scores = Measured(record.prediction.file, by_name.get(pair.name, []))
+                scan.change(scores=scan.record.scores | {record.prediction.run: scores})
             folded.append(record.prediction.folded)
     if folded and os.access(study.folder, os.W_OK):
         bring_up_to_date(study)

@@ -121,7 +121,7 @@ class Model:
         given = [*(image if isinstance(image, list | tuple) else [image]), *([] if flair is None else [flair])]
         sources = [itk_image.as_nibabel(one) if isinstance(one, sitk.Image) else one for one in given]
         if all(one is None for one in sources):
-            raise InputError("a scan must be a path, a nibabel image or a SimpleITK one, and none was given.")
+            raise InputError("a scan must be a path, a nibabel image or a SimpleITK image, and none was given.")
         if len(sources) == 1 and self._run.space.channels > 1 and not self._run.record.contrasts.endings:
             whole = read_whole(sources[0], orientation)
             if whole.is_series:

@@ -10,7 +10,8 @@ from styleseg.results.update import bring_up_to_date
 from styleseg.run.folder import Run
 from styleseg.study import requests, scans
 from styleseg.study import review as steps
-from styleseg.study.edits import namesakes_in
+from styleseg.study.edits import namesakes_in, warn_of_unused_files
+from styleseg.study.maps import assign_maps
 from styleseg.study.model import LEFT_OUT, RIGHT, Row
 from styleseg.study.open_scan import OpenScan, opened
 from styleseg.study.opening import open_study
@@ -106,10 +107,12 @@ def review(
         for name in _listed(remove):
             scans.remove(study, name)
     finally:
-        problems = bring_up_to_date(study)
+        scans.notice_deletions(study)
+        problems = [*assign_maps(study, (), ()), *bring_up_to_date(study)]
     now = Snapshot.of(study)
     for caution in now.cautions():
         warn(caution)
+    warn_of_unused_files(study)
     if problems:
         raise InputError(*problems)
     return [_row(now, entry) for entry in now.entries]

@@ -290,7 +290,7 @@ def _study_at(place: Path, is_only_checked: bool) -> Study:
 def _from_parent(parent: Run, inputs: _Inputs, given: Given, corrected: PathLike | None, check: bool) -> _Prepared:
     method, orientation = continuing.continued_plan(parent, given, False)[0].method, parent.record.orientation
     if hooks_of(method).takes_extra_set:
-        raise InputError(f"--from cannot go on from {parent.folder}, a run of {method}. Train it from nothing.")
+        raise InputError(f"--from cannot go on from {parent.folder}, a run of {method}. Train it from scratch.")
     kept = [
         inputs.label_names,
         inputs.merge,

@@ -79,7 +79,7 @@ def read_whole(source: Any, orientation: str | None = None) -> Volume:
             return _read(Path(source), orientation)
     if not isinstance(source, SpatialImage):
         raise InputError(
-            "a scan must be a path, a nibabel image or a SimpleITK one, not an object of type "
+            "a scan must be a path, a nibabel image or a SimpleITK image, not an object of type "
             f"{type(source).__name__}. An array has no voxel size or orientation: give nibabel.Nifti1Image(array, "
             "affine)."
         )

@@ -34,6 +34,7 @@ from styleseg.runtime.ahead import ahead
 from styleseg.runtime.memory import give_back_gaps
 from styleseg.runtime.threads import usable_cores
 from styleseg.study import outputs, review, scans
+from styleseg.study.edits import warn_of_unused_files
 from styleseg.study.maps import assign_maps
 from styleseg.study.model import Prediction, Scan, Source
 from styleseg.study.open_scan import OpenScan, opened
@@ -113,6 +114,7 @@ class Batch:
             if waiting:
                 self._predict(waiting)
         except KeyboardInterrupt:  # The tables must then say that they are partial.
+            assign_maps(study, asked.maps, cases)
             bring_up_to_date(study)
             raise
         self._intake.notice_deletions([path for path in asked.inputs if path.is_dir()])
@@ -120,6 +122,7 @@ class Batch:
         self.problems, now = list(dict.fromkeys(self.problems)), Snapshot.of(study)
         for caution in filter(None, [self.run.caution, *now.cautions()]):
             warn(caution)
+        warn_of_unused_files(study, cases)
         return now
 
     def _check(self, cases: Sequence[Case], asked: Asked) -> None:

@@ -49,8 +49,9 @@ def _commands(now: Snapshot, run: RunSummary) -> str:
 
 def _scores(scan: Scan) -> list[Row]:
     """Those that eval gave the current prediction."""
-    scores = scan.scores.rows if scan.scores and scan.scores.made_from == scan.prediction.file else []
-    return [row | {"scan": scan.name} for row in scores]
+    scores = scan.scores.get(scan.prediction.run)
+    rows = scores.rows if scores and scores.made_from == scan.prediction.file else []
+    return [row | {"scan": scan.name} for row in rows]
 
 
 def report(now: Snapshot) -> jinja2.environment.TemplateStream:

@@ -161,7 +161,7 @@ def _measure(scan: OpenScan) -> None:
 def _measure_map(scan: OpenScan, index: int) -> None:
     record = scan.record
     other = record.maps[index]
-    if other.measured and other.measured.made_from == record.version:
+    if record.is_left_out or other.is_disputed or (other.measured and other.measured.made_from == record.version):
         return
     found = None
     try:

@@ -63,6 +63,14 @@ def namesakes_in(study: Study, cases: Sequence[Case] = ()) -> Namesakes:
     return find_namesakes(study, study.folder, study.scans(removed_too=True), cases)
 
 
+def warn_of_unused_files(study: Study, cases: Sequence[Case] = ()) -> None:
+    if unused := namesakes_in(study, cases).get(None):
+        warn(
+            f"{some(unused)}: no scan has this name, so these labels are not used. To use a file as a correction, "
+            "name it after its scan, as in p1_corrected.nii.gz for the scan p1."
+        )
+
+
 def _hash(path: Path) -> str:
     """Empty if another shard has just taken the file away."""
     try:
@@ -97,7 +105,7 @@ def ids_in(labels: Volume, table: LabelTable) -> np.ndarray:
     if new := set(table.merge(np.array(sorted(present))).tolist()) - set(table.ids):
         raise InputError(
             f"{labels.source} has the ids {some(sorted(new))}, which the run does not know. "
-            "Use the run's own ids, or train from nothing with this scan as a further --atlas."
+            "Use the run's own ids, or train from scratch with this scan as a further --atlas."
         )
     return table.to_ids(table.to_classes(ids))
 
@@ -110,7 +118,9 @@ def _reviewed(
         return np.zeros(ids.shape, bool), []
     if base is not None and (moved := exchanged_ids(base, ids)):
         pairs = some([f"{new} where {old} was" for old, new in moved.items()])
-        warn(f"{labels.source} has its ids exchanged: {pairs}. It is used as it is, so renumber it if that is a slip.")
+        warn(
+            f"{labels.source} has its ids exchanged: {pairs}. It is used as it is, so renumber it if that is a mistake."
+        )
     if (known := known_voxels(labels.data, ignore, labels.source)) is not None:
         return known, []
     if base is None or is_changed_throughout(base, ids):

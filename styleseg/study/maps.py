@@ -54,45 +54,56 @@ def _found(place: Path, is_new: bool) -> list[Case]:
 
 
 def assign_maps(study: Study, given: Sequence[Path], cases: Sequence[Case]) -> list[str]:
-    """Give each map that has been asked for to its scan. Gives the problems of those that are `given` now.
+    """Give each map that has been asked for to its scan. Gives the problems.
 
+    A map that fits no scan is a problem if it is `given` now, and later only a warning.
     Maps are matched against all `cases`, also those that have failed or that another shard is working on.
     """
     places, scans, problems = [Path(place) for place in study.requests().maps], study.scans(), []
     if not places and not any(scan.maps for scan in scans):
         return []
-    names = {source.name: Path(source.image) for scan in scans for source in scan.sources}
+    names = {name: Path(image) for name, image in study.requests().expected.items() if Path(image).exists()}
+    names |= {source.name: Path(source.image) for scan in scans for source in scan.sources}
     names |= {one.name: Path(one.image) for one in study.failures()} | {case.name: case.image for case in cases}
     identities = {name: scan.identity for scan in scans for name in scan.names}
     earlier = {one.hash: scan.identity for scan in study.scans(removed_too=True) for one in scan.maps}
-    assigned: dict[str, dict[str, str]] = {}
+    holders = {(one.path, one.hash): scan for scan in scans for one in scan.maps}
+    assigned: dict[str, list[Map]] = {}
     for place in places:
         for other in _found(place, place in given):
-            found, hashed = owners(other, names), file_hash(other.image)
-            whose = {identities.get(name, name) for name in found} or {earlier.get(hashed, "")} - {""}
-            if len(whose) == 1:  # A map stays with its scan when that scan is renamed.
-                assigned.setdefault(whose.pop(), {})[str(other.image)] = hashed
-                continue
-            cause = f"could belong to {some(found)}" if found else "has the name of no scan"
-            problem = f"the map {other.image} {cause}. Name it after its scan, as in p1_pet.nii.gz for p1.nii.gz."
-            if place in given:
-                problems.append(problem)
+            found, new = owners(other, names), Map(str(other.image), file_hash(other.image))
+            whose = {identities.get(name, name) for name in found} or {earlier.get(new.hash, "")} - {""}
+            holder = holders.get((new.path, new.hash))
+            if holder and len(whose) == 1 and holder.identity not in whose:
+                # Either the scan had the wrong name before, or the map has it now.
+                assigned.setdefault(holder.identity, []).append(replace(new, is_disputed=True))
+                problems.append(
+                    f"the map {new.path} belonged to the scan that is now named {holder.name}, but its name fits "
+                    f"{found[0]}, so it is not measured. If it is the map of {holder.name}, rename it after that scan. "
+                    "If its name is right, run styleseg review with --forget maps, and give --maps again."
+                )
+            elif len(whose) == 1:  # A map stays with its scan when that scan is renamed.
+                assigned.setdefault(whose.pop(), []).append(new)
             else:
-                warn(problem)
+                cause = f"could belong to {some(found)}" if found else "has the name of no scan"
+                problem = f"the map {new.path} {cause}. Name it after its scan, as in p1_pet.nii.gz for p1.nii.gz."
+                if place in given:
+                    problems.append(problem)
+                else:
+                    warn(problem)
     for record in scans:
-        own = assigned.get(record.identity, {})
         with opened(study, record.identity) as scan:
-            scan.change(maps=_updated(scan.record.maps, own, places))
+            scan.change(maps=_updated(scan.record.maps, assigned.get(record.identity, []), places))
     return problems
 
 
-def _updated(earlier: Sequence[Map], found: Mapping[str, str], places: Sequence[Path]) -> list[Map]:
+def _updated(earlier: Sequence[Map], found: Sequence[Map], places: Sequence[Path]) -> list[Map]:
     """A map whose whole folder cannot be reached stays, unless it has turned up elsewhere."""
-    by_hash = {one.hash: one for one in earlier}
-    maps = [replace(by_hash.get(hashed, Map(path, hashed)), path=path) for path, hashed in found.items()]
-    reachable = [place for place in places if place.exists()]
+    measured = {one.hash: one.measured for one in earlier}
+    maps = [one if one.is_disputed else replace(one, measured=measured.get(one.hash)) for one in dict.fromkeys(found)]
+    reachable, hashes = [place for place in places if place.exists()], {one.hash for one in found}
     for one in earlier:
-        if one.path in found or one.hash in found.values() or Path(one.path).exists():
+        if one.hash in hashes or Path(one.path).exists():
             continue
         if not Path(one.path).parent.exists() and not any(map(Path(one.path).is_relative_to, reachable)):
             maps.append(one)

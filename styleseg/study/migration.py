@@ -232,7 +232,8 @@ class _Migrating:
             self._review(scan)
             version = scan.record.version
             scan.change(
-                maps=[*record.maps, *self._maps(version)], scores=Measured(prediction.file, old.get("scores", []))
+                maps=[*record.maps, *self._maps(version)],
+                scores={prediction.run: Measured(prediction.file, old.get("scores", []))},
             )
             if old.get("measurements") and not scan.record.sources[0].is_intact:  # They cannot be taken again.
                 scan.change(

@@ -139,11 +139,12 @@ class Measured:
 
 @dataclass(frozen=True)
 class Map:
-    """Another image of the same patient, such as PET."""
+    """Another image of the same patient, such as PET. It `is_disputed` if another scan has taken its scan's name."""
 
     path: str
     hash: str
     measured: Measured | None = None
+    is_disputed: bool = False
 
 
 @dataclass(frozen=True)
@@ -175,7 +176,7 @@ class Scan:
     maps: list[Map] = field(default_factory=list)
     outputs: dict[str, Output] = field(default_factory=dict)
     measured: Measured | None = None
-    scores: Measured | None = None
+    scores: dict[str, Measured] = field(default_factory=dict)  # eval's, by the id of the run
 
     @property
     def name(self) -> str:
@@ -255,6 +256,7 @@ class AtlasFiles:
     hash: str
     voxels: str = ""
     names: str = ""
+    image_hash: str = ""
 
 
 @dataclass(frozen=True)
@@ -302,6 +304,7 @@ class Requests:
     """What has been asked of a study, which holds until it is taken back. `folder` is where the study last lay.
 
     `run` is the id of the run that was last chosen. `expected` has the file of each scan that was given, by name.
+    `folders` are the folders of scans that the last command was given: a scan that is deleted there no longer counts.
     """
 
     format: int
@@ -309,6 +312,7 @@ class Requests:
     run: str = ""
     inputs: list[str] = field(default_factory=list)
     expected: dict[str, str] = field(default_factory=dict)
+    folders: list[str] = field(default_factory=list)
     save: list[str] = field(default_factory=list)
     maps: list[str] = field(default_factory=list)
     bids: list[str] = field(default_factory=list)

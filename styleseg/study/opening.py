@@ -42,19 +42,25 @@ def open_study(folder: Path) -> Study:
         )
     if requests.folder != str(folder.resolve()):
         with study.lock():
-            _follow_the_move(study, _mover(Path(study.requests().folder), folder.resolve()))
+            _follow_the_move(study, _mover(study))
     return study
 
 
-def _mover(old: Path, new: Path) -> Callable[[str], str]:
+def _mover(study: Study) -> Callable[[str], str]:
     """If a whole project was moved or copied, its files lie where they did, as seen from the study's folder."""
+    old, new = Path(study.requests().folder), study.folder.resolve()
     while old.name == new.name and old.name:
         old, new = old.parent, new.parent
+    inputs = [[*(one.image for one in scan.sources), *(one.path for one in scan.maps)] for scan in study.scans()]
+    inside = [Path(path).relative_to(old) for paths in inputs for path in paths if Path(path).is_relative_to(old)]
+    # A file that is missing from a folder that has come along was deleted or renamed there.
+    came_along = {path.parts[:1] for path in inside if len(path.parts) > 1 and (new / path).exists()}
 
     def moved(path: str) -> str:
-        if Path(path).is_relative_to(old) and (there := new / Path(path).relative_to(old)).exists():
-            return str(there)
-        return path
+        if not Path(path).is_relative_to(old):
+            return path
+        relative = Path(path).relative_to(old)
+        return str(new / relative) if (new / relative).exists() or relative.parts[:1] in came_along else path
 
     return moved
 
@@ -68,7 +74,8 @@ def _follow_the_move(study: Study, moved: Callable[[str], str]) -> None:
             ]
             outputs = {moved(key): one for key, one in scan.record.outputs.items()}
             maps = [replace(one, path=moved(one.path)) for one in scan.record.maps]
-            scan.change(sources=sources, outputs=outputs, maps=maps)
+            predictions = [replace(one, run_folder=moved(one.run_folder)) for one in scan.record.predictions]
+            scan.change(sources=sources, outputs=outputs, maps=maps, predictions=predictions)
     for run in study.runs().values():
         atlases = [replace(one, image=moved(one.image), labels=moved(one.labels)) for one in run.atlases]
         study.save_run(replace(run, folder=moved(run.folder), atlases=atlases))
@@ -76,5 +83,5 @@ def _follow_the_move(study: Study, moved: Callable[[str], str]) -> None:
     study.change_requests(
         folder=str(study.folder.resolve()),
         expected={name: moved(path) for name, path in requests.expected.items()},
-        **{part: [*map(moved, getattr(requests, part))] for part in ("inputs", "maps", "bids")},
+        **{part: [*map(moved, getattr(requests, part))] for part in ("inputs", "folders", "maps", "bids")},
     )

@@ -1,5 +1,6 @@
 """Remember what was asked for, so that later commands keep it up to date, and take a request back."""
 
+import contextlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -55,3 +56,8 @@ def forget(study: Study, what: str) -> None:
                     outputs.forget(scan, what)
                 else:
                     outputs.put(scan, record.name, what, "", {}, by_force=True)
+        if what == MAPS:
+            (study.folder / "maps.csv").unlink(missing_ok=True)
+        for folder, _, _ in os.walk(study.folder / what, topdown=False) if what in EXTRAS else ():
+            with contextlib.suppress(OSError):  # It may hold the user's own files.
+                os.rmdir(folder)

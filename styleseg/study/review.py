@@ -146,8 +146,9 @@ def set_aside_edits(scan: OpenScan, namesakes: Namesakes) -> None:
 def withdraw(scan: OpenScan) -> None:
     """Back to the plain prediction. The reviewed labels go to .styleseg/saved."""
     if scan.record.reviewed:
-        keep_a_copy(scan, scan.labels)
+        name, copy = scan.record.name, keep_a_copy(scan, scan.labels)
         _commit(scan, None, None, warnings=[])
+        say(f"Your review of {name} was withdrawn. To get it back, copy {copy} over {scan.study.path(name)}.")
 
 
 def accept(scan: OpenScan) -> None:

@@ -20,12 +20,15 @@ OLDER_NAMES = "the atlas's structures were renamed after this run was trained"
 
 
 def atlas_files(run: Run) -> list[AtlasFiles]:
-    record, drawn = run.record, [case for case in run.split.atlases if case.labels]
-    known = [*record.atlas_digests, *[("", "")] * len(drawn)]  # An older run has none.
-    return [
-        AtlasFiles(str(case.image), str(case.labels), case.frame, record.hashes.get(str(case.labels), ""), *own)
-        for case, own in zip(drawn, known, strict=False)
-    ]
+    hashes, drawn = run.record.hashes, [case for case in run.split.atlases if case.labels]
+    known = [*run.record.atlas_digests, *[("", "")] * len(drawn)]  # An older run has none.
+    found = []
+    for case, (voxels, names) in zip(drawn, known, strict=False):
+        image, labels = str(case.image), str(case.labels)
+        found.append(
+            AtlasFiles(image, labels, case.frame, hashes.get(labels, ""), voxels, names, hashes.get(image, ""))
+        )
+    return found
 
 
 def summary_of(run: Run, learned: list[str] | None = None) -> RunSummary:

@@ -1,5 +1,6 @@
 """Which scans a study has: add a file, follow a rename, notice a deletion, and record a prediction."""
 
+import contextlib
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from data_util.datasets.case import Case, file_hash
+from data_util.datasets.discover import find_scans
 from data_util.datasets.loading import as_its_header_says
-from data_util.errors import InputError, warn
+from data_util.errors import InputError, noted, warn
 from data_util.files.atomic import StorageError
 from data_util.labels.merge import Merge
 from data_util.volume import Volume
@@ -147,6 +149,7 @@ class Intake:
             return not Path(image).exists() and any(map(Path(image).is_relative_to, folders))
 
         with study.lock():
+            study.change_requests(folders=[*map(str, folders)])
             for record in study.scans():
                 gone = [source for source in record.sources if not Path(source.image).exists()]
                 if not gone and not record.is_missing:
@@ -159,6 +162,17 @@ class Intake:
             for failure in study.failures():
                 if is_deleted(failure.image) or names.get(Path(failure.image), failure.name) != failure.name:
                     study.forget_failure(failure.name)
+
+
+def notice_deletions(study: Study) -> None:
+    """As `Intake.notice_deletions`, for a command that is given no scans."""
+    folders = [folder for folder in map(Path, study.requests().folders) if folder.is_dir()]
+    known = {one.image for one in study.failures()} | {one.image for scan in study.scans() for one in scan.sources}
+    new: list[Case] = []  # One of these may be a scan under another name.
+    for folder in folders if not all(Path(image).exists() for image in known) else ():
+        with contextlib.suppress(InputError), noted(quiet=True):
+            new += [case for case in find_scans([folder]) if str(case.image) not in known]
+    Intake(study, new).notice_deletions(folders)
 
 
 def remove(study: Study, name: str) -> None:

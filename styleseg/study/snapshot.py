@@ -13,6 +13,7 @@ from styleseg.study.store import Study
 
 OLDER_CORRECTION = "the correction was made under earlier labels of the atlas"
 FILE_GONE = "the scan's file is gone or has changed"
+EMPTY = "the corrected label map is empty"
 
 
 class State(StrEnum):
@@ -49,6 +50,11 @@ def _entry(scan: Scan, failure: Failure | None) -> Entry:
     if scan.problem:
         return Entry(name, image, State.UNUSABLE, scan.problem, scan)
     return Entry(name, image, State.COUNTED, "", scan)
+
+
+def _was_emptied(scan: Scan) -> bool:
+    """That may be right, but a failed export looks the same."""
+    return bool(scan.correction and scan.measured and not any(row["volume_mm3"] for row in scan.measured.rows))
 
 
 def _failed(failure: Failure) -> Entry:
@@ -112,6 +118,7 @@ class Snapshot:
             self.stale.get(scan.prediction.run, ""),
             OLDER_CORRECTION if has_older_correction(scan, self.runs) else "",
             "" if scan.sources[0].is_intact else FILE_GONE,
+            EMPTY if _was_emptied(scan) else "",
         ]
         return [*scan.prediction.notes, *filter(None, found)]
 
@@ -125,8 +132,10 @@ class Snapshot:
             found.append(f"These results come from several runs: {some(names)}. The tables name each scan's run.")
         if missing := [entry.name for entry in self.having(State.MISSING)]:
             found.append(f"The file of {some(missing)} is gone, so it is not counted. Put it back, or remove the scan.")
-        if gone := [scan.name for scan in self.counted if FILE_GONE in self.notes(scan)]:
-            found.append(f"The file of {some(gone)} is gone or has changed. Its results are still counted.")
+        if gone := [scan.sources[0].image for scan in self.counted if not scan.sources[0].is_intact]:
+            found.append(f"The file {some(gone)} is gone or has changed. Its earlier results are still counted.")
+        if empty := [scan.name for scan in self.counted if _was_emptied(scan)]:
+            found.append(f"The corrected label map of {some(empty)} is empty, so its volumes are 0.")
         if copies := [entry.name for entry in self.having(State.COPY)]:
             found.append(f"{some(copies)}: a copy of another scan, with the same voxels. Each scan is counted once.")
         if self.older_corrections:

@@ -8,10 +8,10 @@ from styleseg.run.folder import Run
 from styleseg.run.unpacking import METHODS_TEXT
 
 _PLACINGS = {
-    "affine": "affine alignment",
-    "body": "affine alignment",
-    "cascade": "affine alignment that a coarse network corrected",
-    "localiser": "a localising network",
+    "affine": "an affine transform",
+    "body": "an affine transform",
+    "cascade": "an affine transform that a coarse network corrected",
+    "localiser": "a localiser network",
 }
 
 
@@ -23,24 +23,26 @@ def _data(run: Run) -> Iterator[str]:
     scans = counted(
         len(split.train), f"{kind} {'volume' if series else 'scan'}"
     ) + f" from {series} time series" * bool(series)
-    yield f"It learned {structures} from {drawn} {'atlas' if drawn == 1 else 'atlases'} and {scans}."
+    data = f"{drawn} {'atlas' if drawn == 1 else 'atlases'} and {scans}"
+    if record.ancestry:
+        yield f"It learned {structures}, starting from the weights of {counted(len(record.ancestry), 'earlier run')}."
+        yield f"Besides the data of that earlier training, it used {data}."
+        if split.corrected:
+            yield f"It also used the corrected or approved labels of {counted(len(split.corrected), 'volume')}."
+    else:
+        yield f"It learned {structures} from {data}."
     if split.extra:
         yield f"Lesions were learned from {counted(len(split.extra), 'patient')} with a lesion mask."
-    if record.ancestry:
-        corrected = f", with corrected or approved labels of {counted(len(split.corrected), 'volume')}" * bool(
-            split.corrected
-        )
-        yield f"Training went on from the weights of {counted(len(record.ancestry), 'earlier run')}{corrected}."
     if record.contrasts.names:
         placed = "rigid registration" if run.space.handling.registers_contrasts else "their headers"
-        yield f"The contrasts were {', '.join(record.contrasts.names)}, placed on the first by {placed}."
+        yield f"The contrasts were {', '.join(record.contrasts.names)}, aligned to the first by {placed}."
 
 
 def _plan(run: Run) -> Iterator[str]:
     settings, space = run.settings, run.record.geometry
     sides = " x ".join(f"{side:.3g}" for side in run.space.spacing)
     yield (
-        f"Scans were placed by {_PLACINGS[settings.space.placing]} on a grid of {' x '.join(map(str, space.shape))} "
+        f"Scans were aligned by {_PLACINGS[settings.space.placing]} on a grid of {' x '.join(map(str, space.shape))} "
         f"voxels of {sides} mm."
     )
     if settings.method.startswith("styleseg"):

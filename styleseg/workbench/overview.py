@@ -79,7 +79,7 @@ def _result(now: Snapshot, scan: Scan) -> Json:
         "mark": scan.mark,
         "edited": scan.correction is not None,
         "reviewed": scan.reviewed is not None,
-        "atlas": any(Path(atlas.image) == Path(scan.sources[0].image) for atlas in run.atlases if atlas.frame is None),
+        "atlas": any(atlas.image_hash == scan.sources[0].hashes[0] for atlas in run.atlases if atlas.frame is None),
         "kept": prediction.overlap,
         "run": prediction.run,
     }

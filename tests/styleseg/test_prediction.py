@@ -45,7 +45,7 @@ def test_a_short_training_beats_affine_alignment(trained, model, cohort, scan, c
 
 @pytest.mark.parametrize("image", [np.ones((9, 9, 9)), None], ids=lambda x: type(x).__name__)
 def test_what_is_no_scan_is_refused_with_what_is_taken(image, model):
-    with pytest.raises(styleseg.InputError, match="must be a path, a nibabel image or a SimpleITK one"):
+    with pytest.raises(styleseg.InputError, match="must be a path, a nibabel image or a SimpleITK image"):
         model.predict(image)
 
 

@@ -177,7 +177,7 @@ async function advise() {
   await show(name);
   if (!telling) {
     tell(
-      "These scans hardly align, so the suggestion is weak. If this one's organ is cut off or unusual, choose another.",
+      "These scans align poorly, so the suggestion is weak. If this one's organ is cut off or unusual, choose another.",
     );
   }
 }

@@ -69,6 +69,84 @@ def test_the_map_of_a_scan_that_failed_waits_for_that_scan():
     assert predict() == 0 and means() == {("pat_AB", 10), ("pat_CD", 20)}
 
 
+def test_a_map_whose_name_now_fits_another_scan_is_measured_for_neither(capsys):
+    patients("p1", "p2")
+    assert predict("first", "--maps", "pet") == 0
+    os.rename("in/p1.nii.gz", "in/p5.nii.gz")
+    save("in/p1.nii.gz", patient(7))
+    for _ in range(2):
+        assert predict() == 1 and "belonged to the scan that is now named p5" in capsys.readouterr().err
+        assert means() == {("p2", 20)}
+    os.rename("pet/p1.nii.gz", "pet/p5.nii.gz")
+    assert predict() == 0 and means() == {("p5", 10), ("p2", 20)}
+
+
+def test_scans_that_had_each_others_names_get_their_maps_once_these_are_given_anew():
+    patients("p1", "p2")
+    assert predict("first", "--maps", "pet") == 0
+    for old, new in (("p1", "x"), ("p2", "p1"), ("x", "p2")):
+        os.rename(f"in/{old}.nii.gz", f"in/{new}.nii.gz")
+    assert predict() == 1 and not means()
+    assert cli("review", "out", "--forget", "maps") == 0 and not Path("out/maps.csv").exists()
+    assert predict("first", "--maps", "pet") == 0 and means() == {("p1", 10), ("p2", 20)}
+
+
+def test_review_notices_deleted_scans_and_changed_maps_as_predict_does():
+    patients("p1", "p2", "p3")
+    assert predict("first", "--maps", "pet") == 0
+    os.remove("in/p1.nii.gz")
+    os.remove("pet/p2.nii.gz")
+    os.rename("in/p3.nii.gz", "in/p4.nii.gz")
+    pet("pet/p2_adc.nii.gz", 7)
+    assert cli("review", "out") == 0 and [one["scan"] for one in rows()] == ["p2", "p3"]
+    assert means() == {("p2", 7), ("p3", 30)}
+
+
+def test_the_broken_map_of_a_scan_that_is_left_out_is_no_error():
+    patients("p1", "p2")
+    assert predict("first", "--maps", "pet") == 0
+    Path("pet/p1.nii.gz").write_text("junk")
+    assert cli("review", "out") == 1
+    assert cli("review", "out", "--leave-out", "p1") == 0 and means() == {("p2", 20)}
+
+
+def test_a_copied_project_no_longer_reads_the_originals_files(tmp_path_factory, monkeypatch):
+    patients("p1", "p2", "p3")
+    assert predict("first", "--maps", "pet") == 0
+    monkeypatch.chdir(shutil.copytree(".", tmp_path_factory.mktemp("other") / "copy"))
+    os.remove("in/p1.nii.gz")
+    os.rename("in/p2.nii.gz", "in/p9.nii.gz")
+    assert predict() == 0 and [one["scan"] for one in rows()] == ["p3", "p9"]
+    assert all(one["map"].startswith(os.getcwd()) and one["run"].startswith(os.getcwd()) for one in rows("maps"))
+
+
+@pytest.mark.parametrize("command", [predict, lambda: cli("review", "out")])
+def test_labels_under_a_name_of_no_scan_are_named(command, capsys):
+    assert predict() == 0 and "no scan has this name" not in capsys.readouterr().err
+    shutil.copy("out/s1.nii.gz", "out/s1_edited_JS.nii.gz")
+    correct("out/s1_edited_JS.nii.gz")
+    assert command() == 0 and "s1_edited_JS.nii.gz: no scan has this name" in capsys.readouterr().err
+
+
+def test_an_empty_correction_has_a_note_beside_its_volumes(capsys):
+    assert predict() == 0
+    save("out/s1.nii.gz", np.zeros(IMAGE.shape, np.uint8))
+    assert predict() == 0 and "label map of s1 is empty" in capsys.readouterr().err
+    assert [one["notes"] for one in rows()] == ["", "the corrected label map is empty", ""]
+
+
+def test_each_run_keeps_its_own_scores():
+    for name in ("s0", "s1", "s2"):
+        save(f"truth/{name}.nii.gz", IDS[CLASSES])
+    assert predict() == 0 and cli("eval", "--predictions", "out", "--labels", "truth") == 0
+    before = Path("out/report.html").read_text()
+    assert cli("train", "--from", "first", "--dataset", "in", "--out", "second") == 0
+    os.remove("truth/s0.nii.gz")
+    assert predict("second") == 0 and cli("eval", "--predictions", "out", "--labels", "truth") == 0
+    assert Path("out/report.html").read_text() != before
+    assert cli("review", "out", "--run", "first") == 0 and Path("out/report.html").read_text() == before
+
+
 def test_a_shard_skips_the_maps_of_other_shards_and_says_that_it_is_partial():
     patients("pat_AB", "pat_CD")
     assert predict("first", "--maps", "pet", "--shard", "1/2") == 0 and means() == {("pat_AB", 10)}
