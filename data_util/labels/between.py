@@ -16,7 +16,7 @@ from data_util.labels.slice_shapes import depth, rounded, tubes_between, vanishe
 
 ROOM = 6  # pixels around a structure
 BEND, FLOW, EVIDENCE = 0.6, 0.6, 1.0  # the weights of the neighbouring slices' curve, the motion and the intensities
-SMOOTHING = 0.6  # pixels
+SMOOTHING, MOST_OVERSHOOT = 0.6, 0.5  # pixels
 MOST_ABSENT = 0.3  # of the structures that a slice should have, for it to count as drawn in full
 LONGEST_TAPER = 1.5  # times the usual gap between slices
 CORE = 0.5  # the least score on the line that joins a thin structure's sections
@@ -41,14 +41,19 @@ class _Structure:
     def gaps(self) -> Iterator[tuple[int, int]]:
         return ((first, last) for first, last in itertools.pairwise(self._keys) if last - first > 1)
 
-    def _bend(self, first: int, last: int) -> np.ndarray | float:
-        """The second derivative along the slices, from the drawn ones before and after a gap."""
+    def _bulge(self, first: int, last: int, shares: np.ndarray) -> np.ndarray | float:
+        """How far the outline curves out in a gap, by its second derivative over the drawn slices before and after."""
         at, bends = self._keys.index(first), []
         for keys in (self._keys[max(at - 1, 0) : at + 2], self._keys[at : at + 3]):
             if len(keys) == 3 and all(key in self._masks for key in keys):
                 before, after = ((self._depths(b) - self._depths(a)) / (b - a) for a, b in itertools.pairwise(keys))
                 bends.append(2 * (after - before) / (keys[2] - keys[0]))
-        return np.mean(bends, axis=0) if bends else 0.0
+        if not bends:
+            return 0.0
+        weights = (shares * (1 - shares))[:, None, None]
+        # An abrupt change next door, such as a structure's end, must not carry the outline past both drawn ones.
+        most = weights * (np.abs(self._depths(last) - self._depths(first)) + 4 * MOST_OVERSHOOT)
+        return np.clip(-BEND * weights * (last - first) ** 2 / 2 * np.mean(bends, axis=0), -most, most)
 
     def _shape(self, ends: list[np.ndarray], first: int, last: int, shares: np.ndarray) -> np.ndarray:
         """Interpolate between the depth maps of the two `ends`."""
@@ -76,8 +81,7 @@ class _Structure:
             shape = self._shape(
                 [ends.get(at, vanished(*list(ends.values())[:1])) for at in (first, last)], first, last, shares
             )
-            bulge = (shares * (1 - shares))[:, None, None] * gap**2 / 2
-            parts.append(shape if tubes else shape - BEND * bulge * self._bend(first, last))
+            parts.append(shape if tubes else shape + self._bulge(first, last, shares))
         scores = np.max(parts, axis=0) + EVIDENCE * self._image.evidence(masks, self.box, first, last)
         scores = ndimage.gaussian_filter(scores, (0, SMOOTHING, SMOOTHING))
         for step, row, column in (voxel for tube in tubes for voxel in tube.core(gap)):

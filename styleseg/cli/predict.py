@@ -27,7 +27,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--bids", metavar="DIR", help="also write the label maps to DIR, as BIDS derivatives")
     add("--shard", metavar="I/N", help="split the scans into N parts, and segment only part I (1 to N)")
-    add("--overwrite", action="store_true", help="predict every scan again, and move your corrections to .styleseg/saved")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="predict every scan again, and move your corrections to .styleseg/saved",
+    )
 
 
 def run(save: list[str] | None = None, **options: Any) -> None:

@@ -26,19 +26,19 @@ class Signal:
 
 SIGNALS = {
     "alignment": Signal(
-        1, 0.025, 0.1, "it aligns poorly with the atlas: check its contrast, its orientation and the organ"
+        1, 0.025, 0.1, "the scan aligns poorly with the atlas: check its contrast, its orientation and the organ"
     ),
-    "coverage": Signal(1, 0.01, 0.0, "part of the anatomy lies outside its field of view"),
-    "excess": Signal(-1, 0.03, 0.0, "it has tissue where the atlas is empty, such as a skull"),
-    "agreement": Signal(1, 0.025, 1.0, "registration and segmentation disagree"),
-    "certainty": Signal(1, 0.015, 2.0, "the network is unsure of its labels"),
-    "lesion_certainty": Signal(1, 0.05, 1.0, "the network is unsure of the lesion"),
-    "mirror_error": Signal(-1, 0.5, 0.25, "its registration changes when mirrored"),
-    "volume_deviation": Signal(-1, 0.06, 0.1, "its structures have unusual volumes"),
+    "coverage": Signal(1, 0.01, 0.0, "part of the anatomy lies outside the scan's field of view"),
+    "excess": Signal(-1, 0.03, 0.0, "the scan has tissue where the atlas is empty, such as a skull"),
+    "agreement": Signal(1, 0.025, 1.0, "the U-Net's labels differ from those of the registered atlas"),
+    "certainty": Signal(1, 0.015, 2.0, "the U-Net has low confidence in its labels"),
+    "lesion_certainty": Signal(1, 0.05, 1.0, "the U-Net has low confidence in the lesion"),
+    "mirror_error": Signal(-1, 0.5, 0.25, "the registration changes when the scan is mirrored"),
+    "volume_deviation": Signal(-1, 0.06, 0.1, "the structures have unusual volumes"),
     # A header that is flipped along one axis looks like a rotation, with left and right swapped.
-    "turned": Signal(-1, 0.1, 0.0, "it had to be rotated against its header, so left and right may be swapped"),
-    "found": Signal(1, 0.02, 1.0, "the organ was not found with certainty"),
-    "movement": Signal(-1, 1.0, 0.0, "the patient moved between its frames, so changes in volume may be false"),
+    "turned": Signal(-1, 0.1, 0.0, "the scan had to be rotated against its header, so left and right may be swapped"),
+    "found": Signal(1, 0.02, 1.0, "the localiser found the organ only with low confidence"),
+    "movement": Signal(-1, 1.0, 0.0, "the patient moved between frames, so changes in volume may be false"),
 }
 
 

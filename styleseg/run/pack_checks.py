@@ -43,15 +43,16 @@ def fits_its_weights(config: dict[str, Any], sizes: list[int]) -> bool:
 def _is_whole(record: Record) -> bool:
     assert record.outcome is not None
     table, geometry, typical = record.table, record.geometry, record.outcome.typical
+    has_unet = not {"segmenter", "joint-1"}.isdisjoint(record.outcome.models)
     matrices = geometry.matrix, geometry.atlas_affine
     return all(
         [
             len(table.ids) == len(table.names) == len(set(table.ids)) > 1,
             table.ids[0] == 0 and all(0 <= id_ < 2**31 for id_ in table.ids),
             table.opposite is None or sorted(table.opposite) == list(range(len(table))),
-            "alignment" in typical or ("certainty" in typical and "segmenter" in record.outcome.models),
+            "alignment" in typical or ("certainty" in typical and has_unet),
             all(np.shape(np.array(pair, float)) == (2,) for pair in typical.values()),
-            not {"segmenter", "registrar"}.isdisjoint(record.outcome.models),
+            has_unet or "registrar" in record.outcome.models,
             "finder" in record.outcome.models or record.settings.space.placing not in ("localiser", "cascade"),
             all(one.shape == (4, 4) and math.isfinite(np.linalg.cond(one)) for one in matrices),
         ]
@@ -61,7 +62,7 @@ def _is_whole(record: Record) -> bool:
 def _does_its_job(name: str, config: dict[str, Any], classes: int) -> bool:
     if name == "registrar":
         return config["class_name"] not in _SEGMENTING
-    if name in ("segmenter", "finder"):
+    if name in ("segmenter", "finder") or name.startswith("joint-"):
         arguments = config["config"].get("t1", config["config"])
         return config["class_name"] in _SEGMENTING and arguments["outputs"] == classes
     return True

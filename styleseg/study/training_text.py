@@ -52,6 +52,8 @@ def _plan(run: Run) -> Iterator[str]:
     given = [
         f"{name} = {settings.by_name()[name]}" for name in run.record.given if name not in ("method", "preset", "seed")
     ]
+    if run.record.ancestry:
+        yield "Settings that are not named here were derived from those of the earlier run."
     yield f"The preset was {settings.preset} and the seed {settings.seed}{''.join(f'; {one}' for one in given)}."
     if verdict := run.outcome.verdict:
         yield f'The verdict of a check without true labels was "{verdict.finding}"; it does not measure accuracy.'

@@ -12,7 +12,7 @@ from typing import Any
 import flask
 from werkzeug.exceptions import HTTPException
 
-from data_util.datasets.case import Case, at_even_steps
+from data_util.datasets.case import Case, at_even_steps, file_hash
 from data_util.errors import InputError, noted
 from styleseg.planning.atlas_choice import TELLING, rank
 from styleseg.run.folder import clear_training, is_being_trained
@@ -52,6 +52,10 @@ def _sent() -> Json:
 def _chosen(argument: str, count: int) -> int:
     index = flask.request.args.get(argument, 0, int)
     return index if 0 <= index < count else flask.abort(404, f"There is no such {argument}. Reload the page.")
+
+
+def _has_hash(case: Case, hashed: str) -> bool:
+    return case.image.exists() and file_hash(case.image) == hashed
 
 
 def _problem(error: Exception) -> tuple[Any, int]:
@@ -115,7 +119,12 @@ class Workbench:
         return overview.of_study(self.space, now) | {"unbegun": unbegun, "rows": overview.of_results(self.space, now)}
 
     def _listed(self, name: str) -> Case:
-        return self.space.case(name) or flask.abort(404, "There is no scan of that name. Reload the page.")
+        """An open scan's requests have its file's hash, as that file may be renamed while the user draws."""
+        case = self.space.case(name)
+        if (hashed := flask.request.args.get("hash")) and not (case and _has_hash(case, hashed)):
+            self.space.refresh()
+            case = next((one for one in self.space.found if _has_hash(one, hashed)), case)
+        return case or flask.abort(404, "There is no scan of that name. Reload the page.")
 
     def _case(self, name: str) -> Case:
         """In a series, the frame that the request names, or else the first."""
@@ -165,7 +174,8 @@ class Workbench:
     def _load(self, name: str, kind: str) -> Json:
         with self._place(name, kind) as place:
             drawing, state = place.read(), place.about() | {"version": place.version()}
-        scan = self.space.scan(self._listed(name))
+        scan = self.space.scan(case := self._listed(name))
+        state |= {"name": shown(case.name), "hash": file_hash(case.image)}
         contrasts = [
             {"name": name, "missing": not one}
             for name, one in zip(self.space.contrasts.names, scan.contrasts, strict=False)

@@ -54,7 +54,7 @@ class Tasks:
         return run
 
     def train(self, atlas: Case) -> Task:
-        """From nothing. Any finished run stays as it is."""
+        """From scratch. Any finished run stays as it is."""
         space = self.workspace
         labels = space.drawings.path(atlas, list(space.cases().values()))
         if not labels.exists() or not has_labels(labels):
@@ -81,7 +81,7 @@ class Tasks:
         )
 
     def resume(self, last: Task | None) -> Task:
-        """Go on with whatever was cut short. A training that never began is begun, and never passed over."""
+        """Go on with whatever was cut short. A training that never began is begun, and never skipped."""
         if run := self.workspace.runs().unfinished:
             return self._task("resume", run.folder)
         if last and is_unbegun(last):

@@ -58,6 +58,39 @@ def test_a_stray_stroke_can_be_undone_or_withdrawn_after_a_look_at_another_scan(
     expect(tab["#slices .reviewed"]).to_have_count(CLASSES.shape[2])
 
 
+def test_a_stroke_is_saved_after_the_open_scans_file_was_renamed(tab):
+    predicted = labels()
+    os.rename("in/s1.nii.gz", "in/s9.nii.gz")
+    tab.press("4")
+    tab.stroke((-120, -180))
+    expect(tab["#scan-name"]).to_have_text("s9")
+    expect(tab["#reviewed"]).to_contain_text("axial slice")
+    assert not np.array_equal(labels("s9"), predicted)
+
+
+def test_taking_back_a_mark_leaves_nothing_reviewed(tab):
+    tab.press("r")
+    expect(tab["#reviewed"]).to_have_text("Reviewed: the whole scan.")
+    tab.open("s2")
+    tab.open("s1")
+    tab.press("r")
+    expect(tab["#reviewed"]).to_have_text("No slice is reviewed yet.")
+
+
+def test_training_asks_about_blank_slices_within_a_structure(tab):
+    tab.click("Label")
+    tab.open("s2")
+    for index in (9, 12):
+        tab.go_to(index)
+        tab.press("3")
+        tab.square(30)
+        tab.saved()
+    tab.click("Train on this scan")
+    expect(tab["dialog[open]"]).to_contain_text("These will not be learned")
+    tab.page.locator("dialog[open]").get_by_role("button", name="Train").click()
+    expect(tab["dialog[open]"]).to_contain_text("Slices 11, 12 are blank")
+
+
 def test_nothing_moves_when_a_job_ends_during_a_correction(tab, monkeypatch):
     may_end, work = threading.Event(), Job._launch
 

@@ -215,12 +215,13 @@ def test_work_is_never_lost_and_changes_are_noticed(run, cohort, scan, clean, tm
     shutil.copy(cohort / "imagesTs/demo_05.nii.gz", path)
     assert cli("predict", path, "--out", "out") == 0
     assert voxels(result).shape == nib.load(path).shape != clean.shape
-    corrected = np.where(voxels(result) == 2, 3, voxels(result)).astype(np.uint8)
+    changed = voxels(result) == 2
+    corrected = np.where(changed, 3, voxels(result)).astype(np.uint8)
     nib.save(nib.Nifti1Image(corrected, nib.load(path).affine), result)
     assert cli("predict", path, "--out", "out") == 0
     assert table(tmp_path / "out/volumes.csv")[0]["Left-White-Matter"] == "0"
     assert cli("predict", path, "--out", "out", "--using", "registration") == 0
-    assert (voxels(result)[corrected == 3] == 3).mean() > 0.95
+    assert (voxels(result)[changed] == 3).all()
     assert cli("predict", path, "--out", "out", "--overwrite") == 0
     assert 2 in voxels(result)
     (tmp_path / "other").mkdir()

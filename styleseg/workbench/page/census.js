@@ -23,6 +23,17 @@ export function census(voxels, shape) {
   return { sizes, present, count, centre };
 }
 
+/** The numbers, from 1, of the blank slices that have the same structure before and after them. */
+export function gapsOf({ present }, axis) {
+  const slices = present[axis];
+  return slices.flatMap((numbers, at) => {
+    if (numbers.length) return [];
+    const before = slices.slice(0, at).findLast((one) => one.length),
+      after = slices.slice(at).find((one) => one.length);
+    return before?.some((number) => after?.includes(number)) ? [at + 1] : [];
+  });
+}
+
 export function checksum(voxels) {
   let sum = 0;
   for (let at = 0; at < voxels.length; at++) if (voxels[at]) sum = (Math.imul(sum, 31) + at * 257 + voxels[at]) | 0;

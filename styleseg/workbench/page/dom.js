@@ -22,7 +22,9 @@ export const some = (items, most = 8) =>
 /** In a unit that suits its size. */
 export function volumeText(mm3) {
   const [size, unit] = mm3 >= 1000 ? [1000, "ml"] : mm3 >= 0.001 || !mm3 ? [1, "mm³"] : [1e-9, "µm³"];
-  return `${(mm3 / size).toLocaleString("en", { maximumSignificantDigits: 3 })} ${unit}`;
+  return `${
+    (mm3 / size).toLocaleString("en", { maximumSignificantDigits: 3, minimumSignificantDigits: size > 1 ? 3 : 1 })
+  } ${unit}`;
 }
 
 /** A message stays until the user's next action or, if it has a `cause`, until that is `resolved`. */

@@ -27,6 +27,15 @@ export class Drawing extends EventTarget {
     return drawing;
   }
 
+  /** With the hash of the scan's file, by which the server finds the scan if that file is renamed. */
+  addressOf(part, query = {}) {
+    return scanAddress(this.name, part, { frame: this.frame, hash: this.hash, ...query });
+  }
+
+  async presentName() {
+    return (await json(this.addressOf(this.kind))).name;
+  }
+
   async #fetch() {
     const loaded = await json(this.address);
     Object.assign(this, loaded, { voxels: await unpacked(loaded.voxels) });
@@ -104,11 +113,11 @@ export class Drawing extends EventTarget {
 
   /** Take on what the server has now, as a step that can be undone. */
   async reload() {
-    const loaded = await json(this.address), change = await this.changeTo(loaded);
+    const loaded = await json(this.addressOf(this.kind)), change = await this.changeTo(loaded);
     if (change.places.length || PARTS.some((part) => JSON.stringify(this[part]) !== JSON.stringify(change[part]))) {
       this.#record(change);
     }
-    Object.assign(this, { version: loaded.version, whole: loaded.whole });
+    Object.assign(this, { version: loaded.version, whole: loaded.whole, loose: loaded.loose });
     this.#isUnsaved = false;
     this.dispatchEvent(new Event("change"));
   }
@@ -131,7 +140,7 @@ export class Drawing extends EventTarget {
 
   /** Keep labels as a file that nothing uses. Resolves to its path. */
   async setAside(content) {
-    return (await json(scanAddress(this.name, `${this.kind}/aside`, { frame: this.frame }), "POST", content)).file;
+    return (await json(this.addressOf(`${this.kind}/aside`), "POST", content)).file;
   }
 
   /** Offer the strokes that an earlier page could not save. */
@@ -160,7 +169,7 @@ export class Drawing extends EventTarget {
       this.#isUnsaved = false;
       const content = await this.content();
       try {
-        Object.assign(this, await json(this.address, "PUT", { ...content, version: this.version, over }));
+        Object.assign(this, await json(this.addressOf(this.kind), "PUT", { ...content, version: this.version, over }));
         over = false;
       } catch (error) {
         this.#isUnsaved = true;

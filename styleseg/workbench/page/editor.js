@@ -63,7 +63,7 @@ function refresh() {
   }
   const shown = isShowingEarlier() ? open.earlier : { voxels: drawing.voxels, ...open.counts };
   viewer.showLabels(shown.voxels, shown.present);
-  showStructures(drawing, open.counts.sizes, open.earlier?.sizes);
+  showStructures(drawing, shown.sizes, isShowingEarlier() ? null : open.earlier?.sizes);
   disable($("#undo"), drawing.canUndo ? "" : "There is nothing to undo");
   disable($("#redo"), drawing.canRedo ? "" : "There is nothing to redo");
   setTool();
@@ -126,7 +126,7 @@ async function load(name, kind, hasEarlier, frame, sameScan) {
     showAxes(drawing, contrast);
     if (sameScan) view.setContrast(...view.contrast());
     else {
-      $("#plane").value = drawing.filled[0]?.[1] ?? viewer.sliceAxis();
+      $("#plane").value = drawing.filled[0]?.[1] ?? view.chosenAxis ?? viewer.sliceAxis();
       [$("#window").value, $("#level").value] = [1, 0.5];
       view.showLayout();
     }
@@ -196,8 +196,8 @@ function retrace(direction) {
 }
 
 async function fill() {
-  const { drawing } = open, { frame, name } = drawing, content = await drawing.content();
-  const address = scanAddress(name, "filled", { frame, contrast: Math.max($("#contrast").selectedIndex, 0) });
+  const { drawing } = open, content = await drawing.content();
+  const address = drawing.addressOf("filled", { contrast: Math.max($("#contrast").selectedIndex, 0) });
   disable($("#fill"), "The slices are being filled");
   $("#stage").ariaBusy = true;
   const answer = await json(address, "POST", { ...content, axis: view.largeAxis() }).finally(() => {
@@ -218,7 +218,7 @@ async function fill() {
 
 async function takeFile() {
   const { drawing } = open, [file] = $("#file").files;
-  const sending = json(scanAddress(drawing.name, "upload", { file: file.name, frame: drawing.frame }), "POST", file);
+  const sending = json(drawing.addressOf("upload", { file: file.name }), "POST", file);
   $("#file").value = "";
   const { structures, voxels, warnings } = await sending, unzipped = await unpacked(voxels);
   if (drawing !== open.drawing) return;

@@ -1,13 +1,15 @@
 // The four steps, and the way from one to the next.
 
 import { CONFLICT, json, scanAddress, server } from "./api.js";
-import { $, $$, ask, counted, disable, resolved, sentence, tell } from "./dom.js";
+import { gapsOf } from "./census.js";
+import { $, $$, ask, counted, disable, resolved, sentence, some, tell } from "./dom.js";
 import { drafts } from "./drafts.js";
 import { closeScan, open, openScan, startEditor, veil } from "./editor.js";
 import { startKeys } from "./keys.js";
 import { showNotices } from "./notices.js";
 import { isPending, isRunning, showProgress, showResults } from "./progress.js";
 import { hasResult, highlight, listScans, neighbour, search } from "./scans.js";
+import { largeAxis } from "./view.js";
 
 const POLL_MS = 1000, POLLS_A_LOOK = 10; // The study's folders are looked at less often than its job.
 const BUSY = "A job is running. Wait for it, or stop it in the step Train.";
@@ -57,6 +59,12 @@ async function look() {
   if (turn !== asked) return;
   [study, job] = [answer, latest];
   if (step) showList(), showButtons();
+  if (open.drawing && !open.drawing.isUnsaved && !rowOf(open.drawing.name)) await followRename(open.drawing);
+}
+
+async function followRename(drawing) {
+  const name = await drawing.presentName().catch(() => null);
+  if (drawing === open.drawing) await show(name, drawing.frame);
 }
 
 /** What can be done about a scan that cannot be shown. */
@@ -82,7 +90,7 @@ function showPlaceholder(row) {
     );
   } else if (step === "review") veil("Choose a scan on the left");
   else {
-    const text = "A typical scan teaches best. Let StyleSeg suggest one, or choose one on the left.";
+    const text = "A typical scan gives the best results. Let StyleSeg suggest one, or choose one on the left.";
     veil("Label one scan, and StyleSeg segments the others", text, [["Suggest a scan to label", advise]]);
   }
 }
@@ -116,7 +124,7 @@ async function go(next, { scan, frame, isReturning = false } = {}) {
   showList(true);
   const unmarked = study.rows.find((row) => hasResult(row) && !row.mark && !row.gone) ?? study.rows[0];
   const usual = { label: study.drawn[0]?.name, review: unmarked?.name }[step];
-  await show(usual === undefined && !scan ? null : scan ?? usual, frame);
+  await show(rowOf(scan) ? scan : usual ?? null, frame);
 }
 
 function nextScan(direction) {
@@ -154,6 +162,10 @@ async function train() {
   if (names && !await confirmed("Some structures have no labels", `These will not be learned: ${names}.`, "Train")) {
     return;
   }
+  const gaps = gapsOf(counts, drawing.filled[0]?.[1] ?? largeAxis());
+  const unfilled = `Slices ${some(gaps, 8)} are blank, but lie between labelled slices of the same structure. ` +
+    'If the structure is there too, go back and press "Fill between slices".';
+  if (gaps.length && !await confirmed("Some slices are not filled in", unfilled, "Train")) return;
   const text =
     "A new model is trained on these labels. The present run and its results stay, and you can go back to them." +
     (reviewed

@@ -12,9 +12,10 @@ function noticesOf(study, job, isOutdated) {
     study.waiting && `${counted(study.waiting, "scan")} not segmented yet`,
     study.behind && `${counted(study.behind, "scan")} still segmented by another run`,
   ].filter(Boolean).join(", and ");
+  const advice = isRunning(job) ? "" : " Train again in the step Label.";
   return [
     isOutdated && ["This scan has newer labels than those shown.", ["Show them", "reopen"]],
-    ...study.stale.map((change) => [`The results are out of date: ${change} Train again in the step Label.`]),
+    ...study.stale.map((change) => [`The results are out of date: ${change}${advice}`]),
     todo && [`The results are partial: ${partial}.`, [todo === 1 ? "Segment it" : "Segment them", "segment"]],
     older.length && [
       `You reviewed ${some(older, 3)} under earlier labels of the atlas. Those corrections are still in use.`,
@@ -22,7 +23,11 @@ function noticesOf(study, job, isOutdated) {
       ["Withdraw them", "withdraw"],
     ],
     gone.length && [`The file of ${some(gone, 3)} is gone.`, ["Remove from the study", "remove"]],
-    failed.length && [`${some(failed, 3)} could not be used. ${failed.length === 1 ? "Open it" : "Open each"} to see why.`, ["Leave out", "leaveOut"]],
+    failed.length &&
+    [`${some(failed, 3)} could not be used. ${failed.length === 1 ? "Open it" : "Open each"} to see why.`, [
+      "Leave out",
+      "leaveOut",
+    ]],
     ...study.problems.map((problem) => [sentence(problem)]),
   ].filter(Boolean);
 }

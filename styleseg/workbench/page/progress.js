@@ -36,7 +36,9 @@ const sources = ({ atlases, corrected }) =>
 function showPlan(plan, job) {
   $("#plan").hidden = !plan;
   if (!plan) return;
-  const time = job.whole ? `about ${job.whole} in all` : "usually 5 to 15 minutes on two cores. A measured time follows";
+  const time = job.whole
+    ? `about ${job.whole} in all`
+    : "usually 5 to 15 minutes on two cores. A measured time follows";
   const facts = {
     "Learns from": sources(plan),
     "Structures": some(plan.structures, 30),
@@ -78,7 +80,7 @@ export function showProgress(study, job, goBackTo) {
   const warnings = new Set([study.warning, ...job.warnings ?? []].filter(Boolean));
   $("#warnings").hidden = !warnings.size;
   $("#warnings ul").replaceChildren(...[...warnings].map((text) => element("li", {}, sentence(text))));
-  showPlan(study.plan, job);
+  showPlan(study.unbegun ? null : study.plan, job); // Until it has begun, the plan is the earlier run's.
   showRuns(study, job, goBackTo);
 }
 

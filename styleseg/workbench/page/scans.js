@@ -21,7 +21,13 @@ function summary(row, step) {
   if (!hasResult(row)) return ["Not segmented yet", "warn"];
   if (row.mark) return ["Right", "good"];
   const words = [
-    row.atlas ? "Atlas" : row.edited ? "Corrected" : row.reason ? "Check this" : `Quality ${row.quality.toFixed(2)}`,
+    row.edited
+      ? "Corrected"
+      : row.atlas
+      ? "Atlas, as predicted"
+      : row.reason
+      ? "Check this"
+      : `Quality ${row.quality.toFixed(2)}`,
   ];
   if (row.kept !== null) words.push(`${Math.round(100 * (1 - row.kept))}% changed`);
   return [words.join(", "), row.edited ? "good" : row.reason ? "warn" : ""];

@@ -142,8 +142,11 @@ export function showStructures(drawing, sizes, before) {
   listed = wanted;
   [...list.children].forEach((item, at) => {
     const [now, then] = [sizes[at + 1], before?.[at + 1]], output = item.querySelector("output");
-    const growth = then ? ` (${now >= then ? "+" : "−"}${Math.abs(100 * (now / then - 1)).toFixed(0)}%)` : "";
-    if (output) output.textContent = volumeText(now * drawing.voxel_mm3) + growth;
+    if (!output) return;
+    const growth = then ? Math.round(100 * (now / then - 1)) : 0;
+    output.textContent = volumeText(now * drawing.voxel_mm3) +
+      (growth ? ` (${growth > 0 ? "+" : "−"}${Math.abs(growth)}%)` : "");
+    output.title = growth ? "The percentage is the change from the earlier run's uncorrected prediction" : "";
   });
   $("#structures-note").textContent = drawing.structures.length ? "" : "Add each structure that you want, and name it.";
 }

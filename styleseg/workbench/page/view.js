@@ -6,6 +6,8 @@ import * as viewer from "./viewer.js";
 
 let hiddenOpacity = 0, isContrastDue = false;
 
+/** The large plane that the user last chose. It stays for the next scan. */
+export let chosenAxis = null;
 export const largeAxis = () => Number($("#plane").value);
 export const contrast = () => [$("#window").valueAsNumber, $("#level").valueAsNumber];
 export const areLabelsHidden = () => $("#opacity").valueAsNumber === 0;
@@ -53,7 +55,7 @@ export function startView(onPlane) {
   $("#opacity").oninput = () => viewer.setOpacity($("#opacity").valueAsNumber);
   $("#window").oninput = $("#level").oninput = () => setContrast(...contrast());
   $("#reset").onclick = () => (viewer.zoom(0), resetContrast());
-  $("#plane").onchange = () => (showLayout(), onPlane(), $("#plane").blur());
+  $("#plane").onchange = () => (chosenAxis = largeAxis(), showLayout(), onPlane(), $("#plane").blur());
   $("#three").onclick = () => ($("#three").ariaPressed = $("#three").ariaPressed !== "true", showLayout());
   $("#snapshot").onclick = () => saveView($("#scan-name").textContent);
   showSides();

@@ -32,6 +32,13 @@ def test_a_structure_that_one_slice_lacks_dwindles():
     assert areas[0] > areas[1] > areas[2] > 0 == areas[5]
 
 
+def test_a_small_outline_next_to_the_last_slice_does_not_inflate_the_gap_before_it():
+    ids = np.zeros(X.shape, np.uint8)
+    ids[8:24, 15:22, [4, 8, 12, 16]], ids[28:36, 15:22, [4, 8, 12, 16, 17]] = 1, 2
+    areas = np.sum(by_shape(ids) == 1, axis=(0, 1))[4:17]
+    assert np.abs(areas / areas[0] - 1).max() < 0.2
+
+
 def test_each_structure_is_filled_between_its_own_slices():
     cavity, wall = np.hypot(X - 24, Y - 20) < 7, np.hypot(X - 24, Y - 20) < 12
     true = np.select([cavity & (Z >= 10) & (Z <= 16), wall & ~cavity & (Z >= 11) & (Z <= 17)], [1, 2])

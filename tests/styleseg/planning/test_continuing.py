@@ -36,8 +36,6 @@ def test_without_rounds_or_on_new_scans_it_goes_on_briefly_at_half_the_rate():
     assert (adapted.seg_steps, adapted.seg_rate, plain.seg_rate) == (160, 0.015, 0.015)
 
 
-def test_old_names_choose_the_start_and_cannot_change_the_working_space():
-    assert continued(True, labels_first=False).schedule.self_training_rounds == (0, 3)
-    assert continued(False, labels_first=True).schedule.self_training_rounds == (1,)
+def test_the_working_space_cannot_change():
     with pytest.raises(InputError, match="placing cannot change"):
-        continued(True, find=True)
+        continued(True, placing="localiser")

@@ -13,6 +13,6 @@ def test_a_run_resumes_under_its_recorded_settings_unless_the_user_asks_for_othe
     run = Run(recipe.write_run(tmp_path / "run"))
     today = replace(run.record, settings=Settings().changed(batch_size=1))
     assert resumed(run, today, {}).settings == run.settings != today.settings
-    assert resumed(run, today, {"calibrate": True, "cgd_from": 1}).settings == run.settings
+    assert resumed(run, today, {"calibration": 1.0, "self_training_rounds": (1,)}).settings == run.settings
     with pytest.raises(InputError, match="select_scans was False and is now True"):
-        resumed(run, replace(today, given=("select_scans",)), {"only_trusted": True})
+        resumed(run, replace(today, given=("select_scans",)), {"select_scans": True})
