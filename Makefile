@@ -1,15 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-browser lint install
+# These train nothing, and do not import TensorFlow.
+QUICK := tests/data_util tests/styleseg/run/test_record.py tests/styleseg/run/test_settings.py tests/styleseg/scoring
 
-demo: install
+.PHONY: demo test test-quick test-browser lint docs install
+
+demo: .venv/installed
 	$(BIN)/python train.py --dataset demo --iterations 1 --reg-steps 60 --seg-steps 120 --overwrite
 	$(BIN)/python predict.py
 	$(BIN)/python eval.py --using segmentation
 
 test: install
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal --ignore tests/browser
+
+test-quick: install
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal --without-tensorflow $(QUICK)
 
 test-browser: install
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal tests/browser
@@ -22,9 +28,16 @@ lint: install
 	$(BIN)/deno lint
 	$(BIN)/deno fmt --check
 
-install: .venv/installed
+docs: .venv/installed
+	$(BIN)/python docs/settings_page.py
+
+install: .venv/installed-dev
 
 .venv/installed: requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/installed-dev: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from styleseg.reviewing import review
     from styleseg.training import train
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["InputError", "Model", "evaluate", "load", "predict", "review", "train"]
 
 _HOMES = {

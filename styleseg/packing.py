@@ -51,14 +51,14 @@ def _arrays(run: Run) -> dict[str, np.ndarray]:
         return blurred_outside(image, own > 0, spacing, margin)
 
     # A method that adapts itself to each patient trains on the mirror image too.
-    kept = first if hooks_of(run.settings.method).takes_extra_set else [0]
-    arrays = {name: run.array(name)[kept] for name in ("classes", "known") if run.has_array(name)}
+    packed = first if hooks_of(run.settings.method).takes_extra_set else [0]
+    arrays = {name: run.array(name)[packed] for name in ("classes", "known") if run.has_array(name)}
     arrays |= {name: run.array(name) for name in ("reference_classes", "reference_known") if run.has_array(name)}
     return (
         arrays
         | {
             "reference": blurred(run.array("reference"), run.array("reference_classes"), space.atlas.spacing),
-            "images": np.stack([blurred(run.array("images")[at], classes[at], space.spacing) for at in kept]),
+            "images": np.stack([blurred(run.array("images")[at], classes[at], space.spacing) for at in packed]),
             SHARES: shares_of(classes[first], space, len(run.table)),
         }
         | ({} if run.settings.has_localiser else {SAMPLES: space.alignment_samples()})

@@ -1,6 +1,8 @@
 import gc
+import importlib
 import os
 import shutil
+import sys
 
 import pytest
 from filelock import FileLock
@@ -13,14 +15,23 @@ from styleseg.run.record import Verdict
 from styleseg.runtime.threads import one_blas_thread
 from tests.support import SMALL
 
-import tensorflow as tf
-
-# Two logical CPUs stand in for two GPUs. They must be declared before TensorFlow's first operation.
-tf.config.set_logical_device_configuration(
-    tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
-)
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--without-tensorflow", action="store_true", help="fail any test that imports TensorFlow")
+
+
+def pytest_configure(config):
+    if config.getoption("--without-tensorflow"):
+        sys.modules["tensorflow"] = None
+        return
+    importlib.import_module("network")  # It chooses the kernels before TensorFlow loads.
+    devices = importlib.import_module("tensorflow").config
+    # Two logical CPUs stand in for two GPUs. They must be declared before TensorFlow's first operation.
+    cpu = devices.list_physical_devices("CPU")[0]
+    devices.set_logical_device_configuration(cpu, [devices.LogicalDeviceConfiguration()] * 2)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -58,7 +69,8 @@ def no_earlier_studies(tmp_path_factory, monkeypatch):
 @pytest.fixture(autouse=True)
 def few_shapes(monkeypatch):
     """A test's few steps would nearly each make a new one."""
-    monkeypatch.setattr("styleseg.methods.parts.shapes.SHAPES", 4)
+    if sys.modules["tensorflow"]:
+        monkeypatch.setattr("styleseg.methods.parts.shapes.SHAPES", 4)
 
 
 @pytest.fixture

@@ -14,7 +14,6 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-import network  # noqa: F401  It must come before TensorFlow.
 from styleseg.cli import main
 
 ROOT = Path(__file__).parent.parent

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from data_util.datasets.walk import Entry, PassedOver, volumes_in
+from data_util.datasets.walk import Entry, Skipped, volumes_in
 from data_util.errors import InputError, some
 
 SUFFIXES = ("T1w", "T2w", "FLAIR", "PDw", "T2starw", "ct", "CT")  # in the order in which we would guess
@@ -45,7 +45,7 @@ def _of_one_kind(chosen: list[Entry], own: dict[str, str]) -> list[Entry]:
     return chosen
 
 
-def bids_scans(folder: Path, like: str, skipped: PassedOver, suffixes: Sequence[str] = ()) -> list[Entry]:
+def bids_scans(folder: Path, like: str, skipped: Skipped, suffixes: Sequence[str] = ()) -> list[Entry]:
     """The raw anatomical images with these `suffixes`, or the contrast of the scan named `like`, or the usual one."""
     skipped.add_links(folder)
     subjects = [subject for subject in sorted(folder.glob("sub-*")) if subject.is_dir()]

@@ -9,7 +9,7 @@ import numpy as np
 
 from data_util.datasets.bids import bids_scans, is_bids
 from data_util.datasets.case import Case, unique_names
-from data_util.datasets.walk import OUR_FOLDER, Entry, PassedOver, folders_below, volumes_in
+from data_util.datasets.walk import OUR_FOLDER, Entry, Skipped, folders_below, volumes_in
 from data_util.errors import InputError, noted
 from data_util.files.links import absence
 from data_util.formats.contents import companion, packing_ratio
@@ -85,7 +85,7 @@ def _is_label_map(path: Path, root: Path) -> bool:
 
 
 def _scans_in(folder: Path, like: str, suffixes: Sequence[str]) -> list[Entry]:
-    skipped, scans = PassedOver(), []
+    skipped, scans = Skipped(), []
     for entry in bids_scans(folder, like, skipped, suffixes) if is_bids(folder) else volumes_in(folder, skipped):
         if is_our_output(entry.path):
             continue
@@ -105,7 +105,7 @@ def _cases(entries: Sequence[Entry]) -> list[Case]:
 def scan_at(file: Path) -> Entry:
     """A scan that was given by one of its files, as a walk through its folder would list it."""
     if in_dicom(file) and len(files := files_with(file)) > 1:
-        same = (one for one in volumes_in(file.parent, PassedOver()) if one.path in (file.parent, files[0]))
+        same = (one for one in volumes_in(file.parent, Skipped()) if one.path in (file.parent, files[0]))
         return next(same, Entry(files[0], file.parent.name))
     return Entry((split_name(file)[1] == "img" and companion(file, "hdr")) or file, split_name(file)[0])
 
@@ -139,7 +139,7 @@ def find_label_maps(path: Path, scans: Collection[str] = ()) -> list[Case]:
         return [Case(split_name(path)[0], path)]
     known = {bare_name(name) for name in scans}
     entries: list[Entry] = []
-    skipped = PassedOver()
+    skipped = Skipped()
     for folder in folders_below(path):
         skipped.add_links(folder)
         files = [*image_files(folder), *(drawing.path for drawing in read_folder(folder).drawings)]

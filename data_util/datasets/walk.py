@@ -33,7 +33,7 @@ class Entry:
 
 
 @dataclass
-class PassedOver:
+class Skipped:
     """The skipped paths, grouped by the reason for skipping them."""
 
     kinds: dict[str, list[Path]] = field(default_factory=dict)
@@ -94,7 +94,7 @@ def _dicom_scans(folder: Path, found: Folder, root: Path) -> Iterator[tuple[Entr
         yield Entry(folder, folder.name), None  # Reading it will say what is wrong.
 
 
-def volumes_in(root: Path, skipped: PassedOver) -> list[Entry]:
+def volumes_in(root: Path, skipped: Skipped) -> list[Entry]:
     """Every image file and DICOM scan below `root`, in a fixed order."""
     entries: list[tuple[Entry, Series | None]] = []
     for folder in folders_below(root):

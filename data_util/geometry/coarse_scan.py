@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from data_util.geometry.intensity import Scaled, Window, evenly_lit
+from data_util.geometry.intensity import Scaled, Window, even_brightness
 from data_util.geometry.resample import resample, resample_classes, shrink, translation
 from data_util.geometry.slices import LIKE_THICKNESS, matching_axes, slice_axis_of
 
@@ -81,9 +81,11 @@ class CoarseScan:
         images = [image if window or not image.any() else change(image) for image, window in contrasts]
         return replace(self, image=np.stack(images, -1).reshape(self.image.shape))
 
-    def lit(self, windows: Sequence[Window | None] = (None,)) -> "CoarseScan":
+    def with_even_brightness(self, windows: Sequence[Window | None] = (None,)) -> "CoarseScan":
         """Even out the brightness within each slice of an MR scan."""
-        return self.changed(lambda image: evenly_lit(image, np.array([0, BRIGHTNESS_SIGMA, BRIGHTNESS_SIGMA])), windows)
+        return self.changed(
+            lambda image: even_brightness(image, np.array([0, BRIGHTNESS_SIGMA, BRIGHTNESS_SIGMA])), windows
+        )
 
     def classes(self, own: np.ndarray) -> np.ndarray:
         """Bring classes from the scan's grid into this one."""

@@ -152,7 +152,7 @@ def scale(scan: Volume, window: Window | None = None) -> Scaled:
     return Scaled(data, scan.affine, masked=tissue.size < 0.9 * rows.size)
 
 
-def evenly_lit(image: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+def even_brightness(image: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     """Even out a scaled MR image's brightness over `sigma` voxels, (3,). Tissue next to a coil outshines the rest."""
     box = np.round(2.5 * sigma).astype(int) // 2 * 2 + 1  # Twice over, a box of this side blurs as that Gaussian does.
     filled = (image > 0).astype(np.float32)

@@ -11,7 +11,7 @@ from scipy import ndimage
 from data_util.errors import noted
 from data_util.geometry.align import Aligner, Alignment
 from data_util.geometry.contrasts import scale_all
-from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled, Window, correct_bias, evenly_lit
+from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled, Window, correct_bias, even_brightness
 from data_util.geometry.resample import Detail, resample, resample_classes, shrink, translation
 from data_util.geometry.size import Size
 from data_util.geometry.slices import on_own_slices
@@ -58,7 +58,7 @@ class Placed:
 
 
 @dataclass(frozen=True)
-class Handling:
+class Preprocessing:
     """How scans come into a working space.
 
     `slice_axis` lies across thick slices, which are then kept whole. `window` is for CT. `search`
@@ -114,7 +114,7 @@ class Space:
     shape: tuple[int, ...]
     matrix: np.ndarray
     n4: bool
-    handling: Handling = Handling()
+    preprocessing: Preprocessing = Preprocessing()
     samples: np.ndarray | None = None
 
     @classmethod
@@ -126,7 +126,7 @@ class Space:
         max_voxels: int,
         multiple: int,
         n4: bool,
-        handling: Handling = Handling(),  # noqa: B008  It is frozen.
+        preprocessing: Preprocessing = Preprocessing(),  # noqa: B008  It is frozen.
     ) -> "Space":
         """Cover the atlas's `classes` and a margin: with `grid` if given, else near the atlas's own resolution."""
         (box,) = ndimage.find_objects((classes > 0).astype(np.uint8))
@@ -134,21 +134,21 @@ class Space:
         size = np.prod((high - low) * atlas.spacing) ** (1 / 3)
         # Small structures move further, for their size, than a whole organ does.
         extent = high - low + 2 * max(0.035 * size, min(6 * atlas.spacing.min(), 0.25 * size)) / atlas.spacing
-        if handling.in_a_body:
-            extent = np.maximum(extent, (ROOM if handling.coarse_spacing else ALIGNED_ROOM) * (high - low))
-            if not handling.coarse_spacing:
+        if preprocessing.in_a_body:
+            extent = np.maximum(extent, (ROOM if preprocessing.coarse_spacing else ALIGNED_ROOM) * (high - low))
+            if not preprocessing.coarse_spacing:
                 extent = np.maximum(extent, np.minimum(SMALL_ROOM * (high - low), SMALL_MM / atlas.spacing))
         if grid:
             shape = np.array(grid)
             step = extent / shape
         else:
-            free = np.arange(3) != handling.slice_axis  # the axes along which voxels may change
+            free = np.arange(3) != preprocessing.slice_axis  # the axes along which voxels may change
             spacing, axes = atlas.spacing[free], free.sum()
             step = np.ones(3)
             if spacing.max() >= 1.25 * spacing.min():
                 step[free] = np.prod(spacing) ** (1 / axes) / spacing
             coarser = (np.prod(extent / step) / max_voxels) ** (1 / axes)
-            if handling.in_a_body:
+            if preprocessing.in_a_body:
                 enough = np.prod((extent / step)[free]) ** (1 / axes) / ACROSS
                 needed = _thinnest(classes, atlas.spacing) / THINNEST / np.max(step[free] * spacing)
                 coarser = max(coarser, min(enough, needed))
@@ -156,7 +156,7 @@ class Space:
             multiples = np.where(free, multiple, 2)
             shape = np.maximum(np.ceil(extent / step / multiples - 1e-6), 2).astype(int) * multiples
         start = np.round((low + high - 1) / 2 - (shape - 1) / 2 * step)
-        return cls(atlas, tuple(map(int, shape)), translation(start) @ np.diag([*step, 1.0]), n4, handling)
+        return cls(atlas, tuple(map(int, shape)), translation(start) @ np.diag([*step, 1.0]), n4, preprocessing)
 
     @property
     def affine(self) -> np.ndarray:
@@ -169,16 +169,16 @@ class Space:
 
     @property
     def slice_axis(self) -> int | None:
-        return self.handling.slice_axis
+        return self.preprocessing.slice_axis
 
     @property
     def channels(self) -> int:
-        return len(self.handling.windows)
+        return len(self.preprocessing.windows)
 
     @functools.cached_property
     def upright(self) -> "Space":
         """The same space, which never rotates a scan against its header."""
-        return replace(self, handling=replace(self.handling, search=False))
+        return replace(self, preprocessing=replace(self.preprocessing, search=False))
 
     @functools.cached_property
     def _aligner(self) -> Callable[[int], Aligner]:
@@ -188,7 +188,7 @@ class Space:
         def made(contrast: int) -> Aligner:
             atlas = self.atlas.contrasts[contrast]
             assert atlas is not None
-            how, atlas = self.handling, self._for_alignment(atlas, contrast)
+            how, atlas = self.preprocessing, self._for_alignment(atlas, contrast)
             return Aligner(
                 atlas,
                 corners[:3].T,
@@ -204,7 +204,7 @@ class Space:
         return np.stack([self._aligner(contrast).samples for contrast in range(self.channels)])
 
     def _has_uneven_brightness(self, contrast: int) -> bool:
-        return self.handling.in_a_body and not self.handling.windows[contrast]
+        return self.preprocessing.in_a_body and not self.preprocessing.windows[contrast]
 
     @property
     def _brightness_sigma_mm(self) -> float:
@@ -214,12 +214,12 @@ class Space:
         """In a body, even out the brightness, or alignment would follow the coils' bias field, not the anatomy."""
         if not self._has_uneven_brightness(contrast):
             return scan
-        return replace(scan, data=evenly_lit(scan.data, self._brightness_sigma_mm / scan.spacing))
+        return replace(scan, data=even_brightness(scan.data, self._brightness_sigma_mm / scan.spacing))
 
     def scale(self, scan: Volume) -> Scaled:
         """A scan's intensities on the atlas's scale."""
         Size.of(scan).check(Size.of(self.atlas), scan.source)
-        return scale_all(scan, self.handling.windows, self.handling.registers_contrasts)
+        return scale_all(scan, self.preprocessing.windows, self.preprocessing.registers_contrasts)
 
     def align(self, scan: Scaled) -> Alignment:
         if scan is self.atlas:
@@ -265,7 +265,7 @@ class Space:
         """A finer scan is averaged first, or its noise would alias."""
         data, to_voxels = shrink(scan.data, np.linalg.norm(matrix[:3, :3], axis=1))
         # A localised organ may end with its scan, and a repeated last slice would prolong it.
-        extend = not (scan.masked or self.handling.coarse_spacing)
+        extend = not (scan.masked or self.preprocessing.coarse_spacing)
         return resample(data, np.linalg.inv(to_voxels) @ matrix, self.shape, extend)
 
     def detail(self, scan: Volume, placed: Placed) -> Detail:
@@ -288,14 +288,14 @@ class Space:
 
     def _corrections(self, contrast: int) -> list[Callable[[np.ndarray], np.ndarray]]:
         """What is done to a scan's intensities once it is resampled."""
-        n4 = self.n4 and not self.handling.windows[contrast]
+        n4 = self.n4 and not self.preprocessing.windows[contrast]
         steps = (self._scaled_to_the_organ, self._has_uneven_brightness(contrast)), (_without_bias, n4)
         return [step for step, is_wanted in steps if is_wanted]
 
     def _scaled_to_the_organ(self, image: np.ndarray) -> np.ndarray:
         """A whole body's percentiles are set by fat next to the coil, and may leave the organ dark."""
         sigma = self._brightness_sigma_mm / self.spacing
-        image = evenly_lit(image, np.where(np.arange(3) == self.slice_axis, 0, sigma))
+        image = even_brightness(image, np.where(np.arange(3) == self.slice_axis, 0, sigma))
         middle = image[self._middle]
         if not middle.any():
             return image

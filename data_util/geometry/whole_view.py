@@ -39,4 +39,4 @@ def whole_view(scan: Scaled, space: Space, aligned: np.ndarray) -> CoarseScan:
     matrix = translation((np.array(filled.shape) - 1) / 2) @ linear @ translation(-(shape - 1) / 2)
     image = scan.stacked(lambda one, _: averaged(one.data[box], matrix, tuple(shape)))
     view = CoarseScan(image, translation([side.start for side in box]) @ matrix, scan.spacing @ np.abs(linear[:3, :3]))
-    return view.changed(_in_even_contrast, space.handling.windows)
+    return view.changed(_in_even_contrast, space.preprocessing.windows)

@@ -43,7 +43,7 @@ def without_idle_warps(signals: list[dict[str, float]], placed: Sequence[float])
 def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple[dict[str, list[float]], Verdict]:
     """The typical quality signals and the run's verdict, from a sample of the scans whose indices are in `among`."""
     run, segment, fit, signals = predictor.run, predictor.segmentation, None, []
-    atlas, handling = np.asarray(run.array("classes")[0]), run.space.handling
+    atlas, preprocessing = np.asarray(run.array("classes")[0]), run.space.preprocessing
     shift = displacement(atlas, run.space.spacing, run.space.slice_axis)
     own, found = sizes(atlas, len(run.table)), []
     patients = len({cohort.cases[scan].image for scan in among})
@@ -62,9 +62,9 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
     typical = summarise(without_idle_warps(signals, as_placed))
     if "agreement" in typical and not is_checked_by_warping(typical):
         typical["agreement"][1] = max(typical["agreement"][1], AGREEMENT_AS_PLACED)
-    if handling.coarse_spacing:  # A localised organ may well have fewer slices than the atlas's.
+    if preprocessing.coarse_spacing:  # A localised organ may well have fewer slices than the atlas's.
         del typical["coverage"]
-    elif handling.in_a_body:
+    elif preprocessing.in_a_body:
         typical["coverage"][1] = max(typical["coverage"][1], COVERAGE_IN_A_BODY)
     medians = zip(run.table.names[1:], own, np.median(found, axis=0).tolist(), strict=True)
     structures = {name: Usual(*usual) for name, size, usual in medians if size}

@@ -34,14 +34,14 @@ class Localisation:
 
     def __init__(self, run: Run, model: UNet, rate: Callable[[np.ndarray], float] | None = None) -> None:
         self._rate, self._margin = rate, run.settings.inference.localiser_margin
-        assert run.space.handling.coarse_spacing
-        self.space, self.model, self._steps = run.space, model, run.space.handling.coarse_spacing
+        assert run.space.preprocessing.coarse_spacing
+        self.space, self.model, self._steps = run.space, model, run.space.preprocessing.coarse_spacing
         self._atlas = CoarseAtlas(run, self.coarse_scan(run.space.atlas))
 
     def coarse_scan(self, scan: Scaled) -> CoarseScan:
-        return CoarseScan.of(scan, self.space.atlas, self._steps).lit(self.space.handling.windows)
+        return CoarseScan.of(scan, self.space.atlas, self._steps).with_even_brightness(self.space.preprocessing.windows)
 
-    def look(self, coarse: CoarseScan, quarters: int = 0) -> Location:
+    def locate(self, coarse: CoarseScan, quarters: int = 0) -> Location:
         """Eager, as each scan has its own size."""
         rotated, multiple = coarse.rotated(quarters), self.model.block[1] * 2 ** len(self.model.down)
         _, rows, columns = rotated.shape
@@ -53,12 +53,12 @@ class Localisation:
 
     def _locations(self, upright: Location) -> list[Location]:
         """The four ways in which a scan can lie in its plane, best first."""
-        locations = [upright, *(self.look(upright.coarse, quarters) for quarters in (1, 2, 3))]
+        locations = [upright, *(self.locate(upright.coarse, quarters) for quarters in (1, 2, 3))]
         return sorted(locations, key=lambda one: ROTATION_MUST_GAIN * bool(one.quarters) - one.quality)
 
     def search(self, scan: Scaled, enough: float = SURE) -> Location:
         """The scan is rotated only if it has not `enough` quality as it lies."""
-        upright = self.look(self.coarse_scan(scan))
+        upright = self.locate(self.coarse_scan(scan))
         return upright if upright.quality >= enough else self._locations(upright)[0]
 
     def placed(self, scan: Scaled, location: Location) -> Placed:
@@ -70,7 +70,7 @@ class Localisation:
         """Where the localiser doubts, the best rated of all that it saw wins, also when rotated on the spot."""
         if (rate := self._rate) is None:
             return self.placed(scan, self.search(scan))
-        upright = self.look(self.coarse_scan(scan))
+        upright = self.locate(self.coarse_scan(scan))
         if upright.quality >= LIKELY:
             placed = self.placed(scan, upright)
             if upright.quality >= SURE or rate(placed.image) >= WELL_RATED:

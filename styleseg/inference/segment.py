@@ -130,7 +130,7 @@ class Segmentation:
         # Normalisation looks at the whole volume, so only a network without it can be tiled.
         side = TILE if self.model.local else max(image.shape)
         for read, keep in tiles(area or tuple(slice(0, n) for n in image.shape[:3]), side, OVERLAP):
-            inner, kept = (
+            inner, retained = (
                 tuple(slice(s.start // b, s.stop // b) for s, b in zip(box, block, strict=True)) for box in (read, keep)
             )
             tile = tensors.image(image[read])
@@ -138,7 +138,7 @@ class Segmentation:
             passes = [self._features(tile, prior) for prior in priors]
             rows = [tensors.viewed(x) for x in itertools.chain(*(passes or [self._features(tile)]))]
             wanted = np.zeros_like(filled)
-            wanted[kept] = filled[kept]
+            wanted[retained] = filled[retained]
             chosen = np.flatnonzero(wanted[inner])
             for start in range(0, chosen.size, CHUNK):
                 some = np.resize(chosen[start : start + CHUNK], CHUNK)  # Repeats keep the shape, and so the trace.

@@ -75,7 +75,7 @@ class Atlases:
         """Each class's probability by position, on a coarse grid: the first atlas's labels, blurred."""
         space = self._run.space
         across = np.arange(3) == space.slice_axis
-        sigma = np.where(across, PRIOR_BLUR, BODY_PRIOR_BLUR if space.handling.in_a_body else PRIOR_BLUR)
-        if space.handling.in_a_body and not space.handling.coarse_spacing:  # Only a localiser centres it.
+        sigma = np.where(across, PRIOR_BLUR, BODY_PRIOR_BLUR if space.preprocessing.in_a_body else PRIOR_BLUR)
+        if space.preprocessing.in_a_body and not space.preprocessing.coarse_spacing:  # Only a localiser centres it.
             sigma = np.maximum(sigma, across * BODY_PRIOR_BLUR * PRIOR_CELL * space.spacing.min() / space.spacing)
         return blur(volume(class_shares(self._run)), sigma)

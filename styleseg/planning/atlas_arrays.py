@@ -25,7 +25,7 @@ def _mirror_image(atlas: Labelled, opposite: Sequence[int]) -> Labelled:
 
 
 def _by_labels(space: Space, scans: Sequence[Scaled], classes: Sequence[np.ndarray], count: int) -> list[Placed]:
-    steps, layouts = space.handling.coarse_spacing or coarse_spacing(space.atlas, classes[0]), []
+    steps, layouts = space.preprocessing.coarse_spacing or coarse_spacing(space.atlas, classes[0]), []
     for scan, own in zip(scans, classes, strict=True):
         coarse = CoarseScan.of(scan, space.atlas, steps)
         layouts.append(Layout.of(coarse, coarse.classes(own), count))
@@ -35,7 +35,7 @@ def _by_labels(space: Space, scans: Sequence[Scaled], classes: Sequence[np.ndarr
 
 def _placed(space: Space, scans: Sequence[Scaled], classes: Sequence[np.ndarray], count: int) -> list[Placed]:
     """As the other scans will be placed. Where alignment misses, the labels know better."""
-    if space.handling.coarse_spacing:
+    if space.preprocessing.coarse_spacing:
         return _by_labels(space, scans, classes, count)
     placed, first = [space.place(scan) for scan in scans], space.classes(classes[0], space.matrix)
 

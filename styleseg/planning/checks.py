@@ -133,7 +133,7 @@ def check(
         )
 
     held = (
-        {atlases[0]: Inspected("", Size.of(held_by.space.atlas), bool(held_by.space.handling.window))}
+        {atlases[0]: Inspected("", Size.of(held_by.space.atlas), bool(held_by.space.preprocessing.window))}
         if held_by
         else {}
     )
@@ -185,12 +185,12 @@ def report(record: Record, arrays: dict[str, np.ndarray], warnings: Sequence[str
     """The end of --check: align every scan, name those unlike the atlas, and list the plan and the structures."""
     split, space = record.split, record.geometry.around(arrays["reference"])
     # The working space of a localised organ is not suited to intensity-based alignment.
-    space = replace(space, handling=replace(space.handling, coarse_spacing=None, in_a_body=False))
+    space = replace(space, preprocessing=replace(space.preprocessing, coarse_spacing=None, in_a_body=False))
     cases = list({case.image: case for case in [*split.train, *split.test]}.values())
-    if space.channels > 1 and not space.handling.registers_contrasts:
+    if space.channels > 1 and not space.preprocessing.registers_contrasts:
         for case in tracked("comparing contrasts", [*split.atlases, *cases], len(split.atlases) + len(cases)):
             if case.image.exists():
-                warn_of_movement(read_case(case, record.orientation).frame(0), space.handling.windows)
+                warn_of_movement(read_case(case, record.orientation).frame(0), space.preprocessing.windows)
     warn_of_odd_scans(cases, correlations(space, cases, record.orientation, shown=True))
     say(described(record.plan))
     structures = [f"{name} ({id_})" for id_, name in record.table.names_by_id.items()]

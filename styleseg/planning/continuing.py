@@ -142,7 +142,7 @@ def continued(
         before,
         settings=settings,
         plan=(
-            *inputs(before.contrasts.names, split.train, before.geometry.handling.registers_contrasts),
+            *inputs(before.contrasts.names, split.train, before.geometry.preprocessing.registers_contrasts),
             *as_applied(plan, settings),
         ),
         one_shot=before.one_shot and len(split.atlases) == len(before.split.atlases),

@@ -16,7 +16,7 @@ from data_util.geometry.contrasts import scale_all
 from data_util.geometry.intensity import Scaled, Window, ct_window, is_ct
 from data_util.geometry.resample import resample
 from data_util.geometry.slices import slice_axis_of
-from data_util.geometry.space import Handling, Space
+from data_util.geometry.space import Preprocessing, Space
 from data_util.geometry.symmetry import left_right_pairs
 from data_util.labels.sides import named_pairs
 from data_util.volume import Volume
@@ -66,7 +66,7 @@ def _space(atlas: Volume, classes: np.ndarray, settings: Settings, registers: bo
     n4 = wanted.bias_correction and not (window or is_ct(atlas))
     # Each of these asks for a grid whose sides can all be halved.
     must_halve = wanted.grid or settings.networks.planar or not settings.registration.reg_voxels
-    handling = Handling(
+    preprocessing = Preprocessing(
         slice_axis=slice_axis_of(atlas.spacing) if wanted.keep_slices and not must_halve else None,
         window=window,
         search=wanted.search_rotations,
@@ -76,7 +76,7 @@ def _space(atlas: Volume, classes: np.ndarray, settings: Settings, registers: bo
         further_windows=tuple(further),
         registers_contrasts=registers,
     )
-    return Space.around(scaled, classes, wanted.grid, wanted.max_voxels, settings.side_multiple, n4, handling)
+    return Space.around(scaled, classes, wanted.grid, wanted.max_voxels, settings.side_multiple, n4, preprocessing)
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ def _changes(before: Record, now: Record, given: Mapping[str, Any]) -> list[str]
         changes.append("its labels differed")
     if [one.id for one in before.ancestry] != [one.id for one in now.ancestry]:
         changes.append("it started from other weights")
-    if len({(one.contrasts, one.geometry.handling.registers_contrasts) for one in (before, now)}) > 1:
+    if len({(one.contrasts, one.geometry.preprocessing.registers_contrasts) for one in (before, now)}) > 1:
         changes.append("it had other contrasts, or placed them otherwise")
     if before.orientation != now.orientation:
         changes.append("its orientation differed")

@@ -68,13 +68,14 @@ def _in_format_4(saved: dict[str, Any]) -> dict[str, Any]:
         for part, cases in saved["split"].items()
     }
     table, space = saved["labels"], saved["space"]
+    space = space | {f"atlas_{name}": value for name, value in space["atlas"].items()}
     table = table | {name: dict(table.get(name, ())) for name in ("drawn", "shades")}
     return saved | {
         "begun_in": saved.get("begun_in", saved["format"]),
         "settings": _ADDED_DURING_FORMAT_3 | saved["settings"],
         "split": split,
         "labels": table | {"merge": table["merge"] | {"ids": dict(table["merge"]["ids"])}},
-        "space": space | {f"atlas_{name}": value for name, value in space["atlas"].items()},
+        "space": space | {"preprocessing": space["handling"]},
     }
 
 

@@ -69,7 +69,7 @@ def _does_its_job(name: str, config: dict[str, Any], classes: int) -> bool:
 
 
 def _arrays_fit(record: Record, arrays: dict[str, np.ndarray]) -> dict[str, bool]:
-    shape, count, contrasts = record.geometry.shape, len(record.table), len(record.geometry.handling.windows)
+    shape, count, contrasts = record.geometry.shape, len(record.table), len(record.geometry.preprocessing.windows)
     own, classes = arrays["reference_classes"], arrays["classes"]
     channels = (contrasts,) if contrasts > 1 else ()
 

@@ -13,7 +13,7 @@ from data_util.datasets.case import Case
 from data_util.datasets.contrasts import Contrasts
 from data_util.files.atomic import write_json
 from data_util.geometry.intensity import Scaled
-from data_util.geometry.space import Handling, Space
+from data_util.geometry.space import Preprocessing, Space
 from data_util.labels.table import LabelTable
 from data_util.volume import Volume, split
 from styleseg.run.migrations import FORMAT, upgraded
@@ -55,19 +55,21 @@ class Geometry:
     n4: bool
     atlas_affine: np.ndarray
     atlas_masked: bool
-    handling: Handling
+    preprocessing: Preprocessing
     atlas_in_itk: np.ndarray | None = None
 
     @classmethod
     def of(cls, space: Space, atlas: Volume) -> "Geometry":
         in_itk = None if np.allclose(atlas.itk_affine, atlas.affine, atol=1e-3) else atlas.itk_affine
-        return cls(space.shape, space.matrix, space.n4, atlas.affine, bool(space.atlas.masked), space.handling, in_itk)
+        return cls(
+            space.shape, space.matrix, space.n4, atlas.affine, bool(space.atlas.masked), space.preprocessing, in_itk
+        )
 
     def around(self, atlas: np.ndarray) -> Space:
         """`atlas` is (x, y, z), or (x, y, z, contrasts)."""
         first, *further = (Scaled(one.astype(np.float32), self.atlas_affine, self.atlas_masked) for one in split(atlas))
         scaled = replace(first, further=tuple(further))
-        return Space(scaled, self.shape, self.matrix, self.n4, self.handling)
+        return Space(scaled, self.shape, self.matrix, self.n4, self.preprocessing)
 
 
 @dataclass(frozen=True)

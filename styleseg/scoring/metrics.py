@@ -71,12 +71,14 @@ def score(
     scores = []
     for index, (id_, (ours, theirs)) in enumerate(zip(ids, boxes, strict=True), start=1):
         if ours is None or theirs is None:
-            status, dice = ("missed", 0.0) if ours is None else ("extra", math.nan)
+            status, overlap = ("missed", 0.0) if ours is None else ("extra", math.nan)
             sizes = (int(np.count_nonzero(labels[ours or theirs] == index)) for labels in (predicted, true))
-            scores.append(Score(id_, status, dice, math.nan, math.nan, dice, *sizes))
+            scores.append(Score(id_, status, overlap, math.nan, math.nan, overlap, *sizes))
             continue
         box = tuple(slice(min(p.start, t.start), max(p.stop, t.stop)) for p, t in zip(ours, theirs, strict=True))
         a, b = predicted[box] == index, true[box] == index
-        dice = float(2 * (a & b).sum() / (a.sum() + b.sum()))
-        scores.append(Score(id_, "ok", dice, *_distances(a, b, spacing, areas, tolerance), int(a.sum()), int(b.sum())))
+        overlap = dice(a, b)
+        scores.append(
+            Score(id_, "ok", overlap, *_distances(a, b, spacing, areas, tolerance), int(a.sum()), int(b.sum()))
+        )
     return scores

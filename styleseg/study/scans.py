@@ -70,7 +70,7 @@ class Intake:
             record = self.add(identity, source)
         return record, source
 
-    def look_at(self, case: Case) -> None:
+    def register_file(self, case: Case) -> None:
         """Add a case without predicting it, or record why it cannot be read."""
         try:
             earlier = self.study.failure(case.name)
@@ -190,7 +190,7 @@ def mark_by_name(study: Study, name: str, mark: str) -> None:
     with study.lock():
         if study.named(name) is None and study.failure(name) is None and mark:
             case = Case(name, Path(study.requests().expected[name]))
-            Intake(study, [case]).look_at(case)
+            Intake(study, [case]).register_file(case)
         if failure := study.failure(name):
             study.save_failure(replace(failure, is_left_out=bool(mark)))
         if record := study.named(name):

@@ -34,7 +34,7 @@ def _data(run: Run) -> Iterator[str]:
     if split.extra:
         yield f"Lesions were learned from {counted(len(split.extra), 'patient')} with a lesion mask."
     if record.contrasts.names:
-        placed = "rigid registration" if run.space.handling.registers_contrasts else "their headers"
+        placed = "rigid registration" if run.space.preprocessing.registers_contrasts else "their headers"
         yield f"The contrasts were {', '.join(record.contrasts.names)}, aligned to the first by {placed}."
 
 

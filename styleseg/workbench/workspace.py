@@ -127,7 +127,7 @@ class Workspace:
         for case in cases:
             # Only a scan that is known already can have been renamed, replaced or repaired.
             if str(case.image) in failed or (str(case.image) not in names and len(names) < len(sources)):
-                intake.look_at(case)
+                intake.register_file(case)
         intake.notice_deletions([self.folder])
 
     def cases(self) -> dict[str, Case]:

@@ -41,7 +41,7 @@ def test_every_contrast_is_used_and_a_patient_may_lack_any(task, capsys):
     }
     run = Run.open(styleseg.train(task, atlas="0", **quick))
     assert "Contrasts: MR, CT are used" in capsys.readouterr().out
-    assert run.space.handling.window is None and run.space.handling.further_windows[0][1] > 130
+    assert run.space.preprocessing.window is None and run.space.preprocessing.further_windows[0][1] > 130
     assert cli("predict", task / "imagesTr", "--out", "out") == 0
     missing = {row["scan"]: row["missing_contrasts"] for row in table(task.parent / "out/qc.csv")}
     assert missing == {"0": "", "1": "", "2": "", "3": "MR", "4": "CT"}

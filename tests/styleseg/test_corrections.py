@@ -13,7 +13,7 @@ from data_util.formats.label_maps import read_labelled
 from styleseg.engine.learner import Learner
 from styleseg.run.folder import Run
 from styleseg.study.opening import open_study
-from styleseg.study.teaching import gather_corrections
+from styleseg.study.training_labels import gather_corrections
 from tests.format_1 import recipe
 from tests.support import cli, dice, table, voxels, write_config
 
@@ -133,7 +133,7 @@ def test_the_loop_from_correcting_to_a_second_run(segmented, run, cohort, monkey
     "arguments, message",
     [
         (["--corrected", "."], "--corrected needs --from"),
-        (["--from", "runs/demo", "--out", "runs/demo", "--overwrite"], "leaves alone"),
+        (["--from", "runs/demo", "--out", "runs/demo", "--overwrite"], "which --from keeps"),
         (["--from", "runs/demo", "--method", "sas"], "method cannot change"),
         (["--from", "runs/demo", "--merge", "tissues"], "keeps the labels"),
     ],

@@ -18,7 +18,7 @@ def test_ct_keeps_its_units_and_tells_organs_40_hu_apart_whatever_else_is_in_vie
     data = phantoms.write(tmp_path / "ct", [phantoms.ct(seed, metal=seed == 2) for seed in range(4)])
     settings = SMALL | {"method": "rand-aug", "seg_steps": 100}
     model = styleseg.load(styleseg.train(data, atlas="0", out=tmp_path / "run", **settings))
-    low, high = model._run.space.handling.window
+    low, high = model._run.space.preprocessing.window
     assert -50 < low < 90 and 130 < high < 250
     for image, labels, affine in (phantoms.ct(8), phantoms.ct(9, metal=True, air=12)):
         assert dice(voxels(model.predict(nib.Nifti1Image(image, affine))), labels) > 0.85

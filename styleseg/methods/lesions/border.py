@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import ndimage
 
+from data_util.labels.overlap import dice
 from styleseg.methods.lesions.cleaning import Clean
 
 OFFSETS = (0, -0.5, 0.5, -1, 1, -1.5, 1.5, -2, 2, -3, 3)  # logits. Of equally good ones, the first wins
@@ -18,10 +19,10 @@ def _dice_by_offset(found: np.ndarray, margin: np.ndarray, true: np.ndarray, cle
     # Between two classes, the margin in probability is tanh(logit / 2).
     logits = 2 * np.arctanh(np.minimum(margin[box], SUREST)) * np.where(found[box], 1, -1)
     masks = (clean(logits + offset > 0, np.tanh(np.abs(logits + offset) / 2)) for offset in OFFSETS)
-    return [2 * np.sum(mask & true[box]) / (mask.sum() + true.sum()) for mask in masks]
+    return [dice(mask, true[box]) for mask in masks]
 
 
 def border_offset(patients: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]], clean: Clean) -> float:
     """The offset to the lesion's logit that gives the best mean Dice. A patient is (found, margin, true), all 3D."""
-    dice = [_dice_by_offset(found > 0, margin, true > 0, clean) for found, margin, true in patients if true.any()]
-    return float(OFFSETS[int(np.argmax(np.mean(dice, axis=0)))]) if dice else 0.0
+    scores = [_dice_by_offset(found > 0, margin, true > 0, clean) for found, margin, true in patients if true.any()]
+    return float(OFFSETS[int(np.argmax(np.mean(scores, axis=0)))]) if scores else 0.0

@@ -24,8 +24,8 @@ def cleaned(mask: np.ndarray, margin: np.ndarray, voxel_ml: float, least_ml: flo
         return mask
     parts, count = ndimage.label(mask & (margin > SURE))
     sizes = np.bincount(parts[parts > 0], minlength=count + 1) * voxel_ml
-    kept = (sizes > 0) & (sizes >= max(least_ml, least_share * sizes.max()))
-    grown = ndimage.binary_dilation(kept[parts], iterations=RIM, mask=mask)
+    retained = (sizes > 0) & (sizes >= max(least_ml, least_share * sizes.max()))
+    grown = ndimage.binary_dilation(retained[parts], iterations=RIM, mask=mask)
     result = grown.copy()
     for box in ndimage.find_objects(grown.astype(np.uint8)):
         for plane in ((0, 1), (0, 2), (1, 2)):

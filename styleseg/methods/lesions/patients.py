@@ -8,7 +8,7 @@ from pathlib import Path
 from data_util.datasets.bids import is_bids
 from data_util.datasets.case import Case, unique_names
 from data_util.datasets.discover import is_our_output
-from data_util.datasets.walk import PassedOver, folders_below, volumes_in
+from data_util.datasets.walk import Skipped, folders_below, volumes_in
 from data_util.errors import InputError, noted, some, warn
 from data_util.files.links import absence, broken_links
 from data_util.formats.label_maps import read_labels
@@ -49,7 +49,7 @@ def _sequence(path: Path) -> tuple[str, str | None]:
 def _files(root: Path) -> list[Path]:
     if not root.exists():
         raise InputError(absence(root))
-    files = [entry.path for entry in volumes_in(root, PassedOver())] if root.is_dir() else [root]
+    files = [entry.path for entry in volumes_in(root, Skipped())] if root.is_dir() else [root]
     for folder in folders_below(root):
         if lost := [link.name for link in broken_links(folder) if split_name(link)[1]]:
             warn(f"in {folder}, these links point to files that are missing or not yet fetched: {some(lost)}.")

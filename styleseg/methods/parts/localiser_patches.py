@@ -39,5 +39,5 @@ def labelled_patch(rng: np.random.Generator, image: np.ndarray, classes: np.ndar
     labels = cut.classes(volume(_around(classes, centre).astype(np.int32)))
     patch = cut.image(_around(image, centre))
     # A whole MR scan's percentiles leave the organ at any brightness.
-    patch *= [1.0 if window else np.exp(rng.normal(0, 0.2)) for window in run.space.handling.windows]
+    patch *= [1.0 if window else np.exp(rng.normal(0, 0.2)) for window in run.space.preprocessing.windows]
     return {"image": varied(rng, patch, labels, run, exact), "classes": labels}

@@ -56,7 +56,7 @@ def varied(rng: np.random.Generator, image: tf.Tensor, classes: tf.Tensor, run: 
 
     Each of several contrasts varies on its own, and now and then some are missing, as they may be in a patient.
     """
-    shares = [CT_SHARE if window else 1.0 for window in run.space.handling.windows]
+    shares = [CT_SHARE if window else 1.0 for window in run.space.preprocessing.windows]
     if len(shares) == 1:
         return _vary_appearance(rng, image, classes, run, exact, shares[0])
     contrasts = tf.split(image, len(shares), -1)
@@ -106,7 +106,7 @@ class Patches:
         wanted = np.where(across, self.settings.patch_slices, patch or self.settings.patch or max(self.space))
         self.shape = tuple(np.minimum(self.space, wanted).tolist())
         self._blocks = tuple((self.shape // np.where(across, 1, run.settings.networks.seg_block)).tolist())
-        in_a_body, is_localised = run.space.handling.in_a_body, bool(run.space.handling.coarse_spacing)
+        in_a_body, is_localised = run.space.preprocessing.in_a_body, bool(run.space.preprocessing.coarse_spacing)
         slices, in_plane = 1.0 if in_a_body and not is_localised else 0.5, self.settings.augment if in_a_body else 1.0
         self._prior_slip = np.where(across, slices, in_plane)  # voxels
         self._prior = atlases.prior if run.settings.networks.prior else None

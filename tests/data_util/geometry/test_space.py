@@ -13,7 +13,7 @@ from data_util.formats.reading import read_scan
 from data_util.geometry.align import Aligner
 from data_util.geometry.intensity import Scaled, correct_bias, is_ct, scale
 from data_util.geometry.resample import classes_at, resample, resample_classes
-from data_util.geometry.space import Handling, Space
+from data_util.geometry.space import Preprocessing, Space
 from data_util.geometry.symmetry import Pairs, left_right_pairs
 from data_util.labels.merge import Merge
 from data_util.labels.table import LabelTable
@@ -44,7 +44,7 @@ def test_labels_survive_the_round_trip_in_all_48_orientations(atlas, cohort):
 
 @pytest.mark.parametrize("degrees", [(4, -6, 3), (35, 0, 10), (0, 25, -25)])
 def test_alignment_recovers_a_known_transform(atlas, degrees):
-    space = replace(atlas[3], handling=Handling())
+    space = replace(atlas[3], preprocessing=Preprocessing())
     linear = Rotation.from_rotvec(degrees, degrees=True).as_matrix() * [1.08, 0.95, 1.0]
     to_atlas = nib.affines.from_matvec(linear, np.array(space.atlas.data.shape) / 2 - linear @ [25, 27, 24])
     moved = ndimage.affine_transform(space.atlas.data, to_atlas, output_shape=(52, 55, 50), order=1)
@@ -55,7 +55,7 @@ def test_alignment_recovers_a_known_transform(atlas, degrees):
 
 
 def test_a_rotated_scan_is_found_unless_every_rotation_starts_hopelessly(atlas, monkeypatch):
-    space = replace(atlas[3], handling=Handling(search=True))
+    space = replace(atlas[3], preprocessing=Preprocessing(search=True))
     rotated = replace(space.atlas, data=np.ascontiguousarray(np.rot90(space.atlas.data, 2, axes=(0, 2))))
     assert space.align(rotated).is_rotated
     monkeypatch.setattr("data_util.geometry.align.HOPELESS", 0)
@@ -132,7 +132,7 @@ def test_most_structures_with_an_opposite_are_enough_and_the_rest_are_lone(atlas
 def test_alignment_searches_the_right_angles(atlas):
     _, classes, _, space = atlas
     turned = Scaled(np.rot90(space.atlas.data).copy(), space.atlas.affine, True)
-    placed = replace(space, handling=Handling(search=True)).place(turned)
+    placed = replace(space, preprocessing=Preprocessing(search=True)).place(turned)
     assert dice(space.classes(np.rot90(classes), placed.matrix), space.classes(classes, space.matrix)) > 0.98
 
 
@@ -140,7 +140,7 @@ def test_organs_that_slide_down_their_body_stay_in_the_box():
     body = Scaled(np.ones((80, 80, 60), np.float32), np.diag([2.0, 2, 8, 1]), False)
     organs = np.zeros(body.data.shape, np.uint8)
     organs[20:60, 20:60, 20:40] = 1
-    space = Space.around(body, organs, (), 10**6, 4, False, Handling(slice_axis=2, in_a_body=True))
+    space = Space.around(body, organs, (), 10**6, 4, False, Preprocessing(slice_axis=2, in_a_body=True))
     assert space.classes(np.roll(organs, -5, axis=2), space.matrix).sum() == space.classes(organs, space.matrix).sum()
 
 
@@ -152,7 +152,7 @@ def test_a_body_is_aligned_by_its_anatomy_and_not_by_the_glow_of_its_coil():
         for coil in (16, 32)
     )
     space = Space.around(
-        atlas, np.pad(np.ones((32, 32, 32), np.uint8), 8), (), 10**6, 4, False, Handling(in_a_body=True)
+        atlas, np.pad(np.ones((32, 32, 32), np.uint8), 8), (), 10**6, 4, False, Preprocessing(in_a_body=True)
     )
     middle = np.array(space.shape) / 2
     found, true = (nib.affines.apply_affine(matrix, middle) for matrix in (space.place(scan).matrix, space.matrix))

@@ -65,6 +65,7 @@ def in_format_2(folder, **old_settings):
     saved = json.loads((folder / "run.json").read_text())
     shared = {name: value for name, value in saved["settings"].items() if name in RELEASED}
     saved |= {"format": 2, "settings": RELEASED | shared | old_settings, "fingerprints": saved["hashes"], "given": []}
+    saved["space"]["handling"] = saved["space"].pop("preprocessing")
     saved["space"]["handling"]["overview"] = saved["space"]["handling"].pop("coarse_spacing")
     space, table = saved["space"], saved["labels"]
     space["atlas"] = {"affine": space.pop("atlas_affine"), "masked": space.pop("atlas_masked")}

@@ -14,6 +14,7 @@ from data_util.datasets.loading import read_case
 from data_util.errors import InputError, some, warn
 from data_util.formats.label_maps import read_labels
 from data_util.labels.faults import check_interpolation
+from data_util.labels.overlap import dice
 from data_util.labels.sparse import filled_in
 from data_util.volume import Volume, joined, split
 from styleseg.inference.series import anchor_of, label_series
@@ -42,13 +43,13 @@ def _completed(classes: np.ndarray, known: np.ndarray, predicted: np.ndarray | N
     if predicted is None:
         return nearest
     ours, theirs = predicted[known] > 0, classes[known] > 0
-    if theirs.any() and 2 * np.sum(ours & theirs) < LOST * (ours.sum() + theirs.sum()):
+    if theirs.any() and dice(ours, theirs) < LOST:
         return nearest
     thin = [axis for axis in range(3) if spacing[axis] < 2 * spacing.min()]
     return np.where(ndimage.maximum_filter(known, 3, axes=thin), nearest, predicted).astype(classes.dtype)
 
 
-def _teaching_frames(correction: Correction) -> Sequence[int]:
+def _training_frames(correction: Correction) -> Sequence[int]:
     """Of a series that is right throughout, a few at even steps teach as much as all."""
     frames = np.flatnonzero(correction.known.any(axis=(0, 1, 2))).tolist()
     return at_even_steps(frames, FRAMES_OF_A_WHOLE) if correction.known.all() else frames
@@ -101,7 +102,7 @@ class _Reader:
             if earlier and record.withdrawn_file:
                 earlier = Correction.of(earlier.ids, scan.array(record.withdrawn_file) == 0)
             named = some(list(files)) or self.study.path(record.name)
-            return self._taught(volume, correction, earlier, guess, prediction.orientation, named, {})
+            return self._by_frame(volume, correction, earlier, guess, prediction.orientation, named, {})
 
     def unrecorded(self, case: Case, paths: Sequence[Path], learned: ByFrame) -> ByFrame:
         """Of label maps that were copied or drawn elsewhere."""
@@ -122,9 +123,9 @@ class _Reader:
                 edits.append(Edit(path, hashed, ids, inferred(labels, ids, base, self.run.table.ignore)))
                 files[key] = hashed, ids
         earlier = self._learned(volume, learned, orientation)
-        return self._taught(volume, combined(edits, case.name), earlier, guess, orientation, some(paths), files)
+        return self._by_frame(volume, combined(edits, case.name), earlier, guess, orientation, some(paths), files)
 
-    def _taught(
+    def _by_frame(
         self,
         scan: Volume,
         new: Correction | None,
@@ -138,7 +139,7 @@ class _Reader:
         if correction is None or not correction.known.any():
             return {}
         taken: ByFrame = {}
-        for frame in _teaching_frames(correction) if scan.is_series else [None]:
+        for frame in _training_frames(correction) if scan.is_series else [None]:
             own, volume = Correction(split(correction.ids)[frame or 0]), scan.frame(frame or 0)
             classes, known = self._table.to_classes(np.maximum(own.ids, 0)), own.known
             if not known.all():

@@ -1,0 +1,1 @@
+"""Check what train was given, for a new run or for one that continues another."""
