@@ -87,7 +87,7 @@ def train(
             prepared = new_run.prepare(scans, defined, given, out, overwrite)
         folder = Path(out) if out else prepared.folder
         if parent and folder.resolve().is_relative_to(parent.folder.resolve()):
-            raise InputError(f"--out {folder} would change {parent.folder}, which --from keeps. Give another folder.")
+            raise InputError(f"--out {folder} would change {parent.folder}, which --from keeps. Give another --out.")
         if check:
             checks.report(*prepared.design(given), warnings)
             return folder

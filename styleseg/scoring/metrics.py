@@ -9,6 +9,7 @@ from scipy import ndimage, spatial
 from surface_distance import lookup_tables
 
 from data_util.labels.merge import Merge
+from data_util.labels.overlap import dice
 
 TOLERANCE = 2.0  # millimetres
 ROUNDING = 1e-6  # by which a whole number of voxels may exceed a tolerance that it equals

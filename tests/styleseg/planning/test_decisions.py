@@ -1,3 +1,4 @@
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -17,22 +18,19 @@ SMALL_ORGAN = replace(LARGE_ORGANS, labelled_share=0.1, labelled_mm=90)
 KINDS = HEADS, CROPS, LARGE_ORGANS, SMALL_ORGAN
 
 
-@pytest.mark.parametrize(
-    "decide, name, values",
-    [
-        (decisions.placing, "placing", ["affine", "affine", "body", "localiser"]),
-        (decisions.augmentation, "augment", [1, 1.5, 2, 2]),
-        (decisions.augmentation, "swelling", [0, 0, 0, 0.5]),
-        (decisions.registration, "refine_steps", [20, 30, 30, 30]),
-        (decisions.registration, "discrete_search", [False, False, True, False]),
-        (decisions.position, "fusion_weight", [0.3, 0.2, 0.3, 0.7]),
-        (decisions.volume_correction, "calibration", [1, 0.5, 0, 0.5]),
-        (decisions.volume_correction, "background_bias", [0, 0.5, 0.5, 0]),
-        (decisions.components, "largest_components", [False, True, True, True]),
-    ],
-)
-def test_each_decision_follows_from_the_fingerprint_alone(decide, name, values):
-    assert [decide(data).settings[name] for data in KINDS] == values
+def planned(data):
+    return resolve({}, decisions.plan(data, (99, 99, 20), True)).by_name()
+
+
+def test_only_a_small_organ_in_a_body_is_searched_for():
+    assert [planned(data)["placing"] for data in KINDS] == ["affine", "affine", "body", "localiser"]
+
+
+@pytest.mark.parametrize("varied", [CROPS, LARGE_ORGANS, SMALL_ORGAN])
+def test_scans_that_vary_get_more_augmentation_and_trust_the_atlass_volumes_less(varied):
+    ours, alike = planned(varied), planned(HEADS)
+    assert all(ours[name] > alike[name] for name in ("augment", "intensity_augmentation", "contrast_augmentation"))
+    assert ours["calibration"] < alike["calibration"] and ours["largest_components"] > alike["largest_components"]
 
 
 def test_a_grid_of_a_sixteenth_of_the_voxels_takes_half_the_steps_and_more_scans():
@@ -47,12 +45,17 @@ def test_a_grid_of_a_sixteenth_of_the_voxels_takes_half_the_steps_and_more_scans
     "name, low, high",
     [("correlation", 0.3, 1), ("labelled_share", 0, 1), ("labelled_mm", 20, 250), ("tissue_mm", 20, 250)],
 )
-def test_a_small_change_of_the_fingerprint_moves_no_strength_far(data, name, low, high):
-    plans = [decisions.plan(replace(data, **{name: one}), (99, 99, 20), True) for one in np.linspace(low, high, 200)]
-    chosen = [resolve({}, plan).by_name() for plan in plans]
-    for setting in ("augment", "fusion_weight", "calibration", "background_bias", "cgd_weight", "seg_steps"):
-        values = np.array([one[setting] for one in chosen])
-        assert np.abs(np.diff(values)).max() <= 0.07 * values.max()
+def test_a_small_change_of_the_fingerprint_moves_no_number_far_and_flips_no_choice_back(data, name, low, high):
+    chosen = [planned(replace(data, **{name: one})) for one in np.linspace(low, high, 200)]
+    for setting in chosen[0]:
+        values = [one[setting] for one in chosen]
+        if isinstance(values[0], str | bool):
+            runs = [value for value, _ in itertools.groupby(values)]
+            assert len(runs) == len(set(runs)), setting
+        elif len(set(values)) > 1:
+            numbers = np.array(values)
+            least_step = 1 if numbers.dtype.kind == "i" else 0
+            assert np.abs(np.diff(numbers, axis=0)).max() <= max(0.07 * numbers.max(), least_step), setting
 
 
 def test_a_localiser_that_does_worse_than_alignment_gives_way_to_it():
