@@ -110,9 +110,9 @@ def pack(run: str | None = None, out: str | None = None, overwrite: bool = False
                 archive.write(trained.files / f"{model}.keras", f"{model}.keras")
     if not np.array_equal(arrays[SHARES], class_shares(trained)):
         warn(
-            f"{trained.folder} was trained with the average labels of several scans, which would give those labels "
-            "away and are not packed. So the model's labels differ slightly from the run's."
+            f"{trained.folder} uses the average of several scans' labels. That average could reveal those labels, so it "
+            "is not packed. The packed model's predictions therefore differ slightly from the run's."
         )
     if trained.caution:
         warn(trained.caution)
-    say(f"The model is {path}, of {path.stat().st_size / 1e6:.1f} MB. {inside} Share it only where you may share that.")
+    say(f"Wrote {path} ({path.stat().st_size / 1e6:.1f} MB). {inside} Share it only if you may share these data.")

@@ -11,7 +11,7 @@ import SimpleITK as sitk
 import styleseg
 from tests.support import ROOT, voxels
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def anchors(page):

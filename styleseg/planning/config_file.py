@@ -20,7 +20,7 @@ def read_config(path: Path) -> dict[str, Any]:
     if first is not None and "=" not in rows[first] and not rows[first].startswith("["):
         word = re.split(r"[\s:;,]", rows[first].lstrip("-"))[0].replace("-", "_")
         if word not in RULES:
-            warn(f"{path}, line {first + 1}, sets nothing, and was taken for a title.")
+            warn(f"line {first + 1} of {path} is not a setting, so it was skipped as a title.")
             rows[first] = ""
     for at, row in enumerate(rows):
         parts = row.split(";")

@@ -33,13 +33,13 @@ def _changes(before: Record, now: Record, given: Mapping[str, Any]) -> list[str]
     if changes:
         return changes
     if (before.table.ids, before.table.names, before.table.merge) != (now.table.ids, now.table.names, now.table.merge):
-        changes.append("its labels differed")
+        changes.append("it had other structures")
     if [one.id for one in before.ancestry] != [one.id for one in now.ancestry]:
         changes.append("it started from other weights")
     if len({(one.contrasts, one.geometry.preprocessing.registers_contrasts) for one in (before, now)}) > 1:
-        changes.append("it had other contrasts, or placed them otherwise")
+        changes.append("it had other contrasts, or aligned them in another way")
     if before.orientation != now.orientation:
-        changes.append("its orientation differed")
+        changes.append("it had another --orientation")
     return changes
 
 
@@ -49,7 +49,7 @@ def resumed(run: Run, now: Record, given: Mapping[str, Any]) -> Record:
     before = replace(run.record, settings=settings)
     if changes := _changes(before, now, given):
         raise InputError(
-            f"{run.folder} holds another training: {'; '.join(changes[:3])}. Give another --out, "
+            f"{run.folder} holds a different training: {'; '.join(changes[:3])}. Give another --out, "
             "or --overwrite to replace it."
         )
     return replace(before, split=now.split, hashes=now.hashes)
@@ -64,8 +64,8 @@ def check_unchanged(run: Run) -> None:
         changed = [run.split.atlases[0].labels, *changed]  # type: ignore[list-item]
     if changed:
         raise InputError(
-            f"{some(changed)} changed or went after the training in {run.folder} began, so it cannot go on. "
-            "Put that back, or start the training again."
+            f"{some(changed)} was changed or deleted after the training in {run.folder} began, so that training "
+            "cannot resume. Restore the file, or start the training again."
         )
 
 

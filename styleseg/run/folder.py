@@ -152,7 +152,7 @@ class Run:
             zipfile.BadZipFile,
         ) as error:
             if self.is_packed:
-                raise InputError(f"{self.folder} has a missing or damaged {path.name}. Ask for it again.") from error
+                raise InputError(f"{self.folder} has a missing or damaged {path.name}. Get a new copy.") from error
             raise InputError(f"{path} is missing or damaged. Copy the whole run folder again.") from error
 
     def array(self, name: str) -> np.ndarray:

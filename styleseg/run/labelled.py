@@ -75,7 +75,7 @@ class Corrected:
         source = run.record.corrections.get(case.key, CorrectionSource(run.record.orientation, {}))
         scan, (classes, known) = read_case(case, source.orientation), np.array(run.array(f"corrected-{index}"))
         if classes.shape != scan.data.shape:
-            raise InputError(f"{case.image} has changed since {run.folder} learned its correction. Put it back.")
+            raise InputError(f"{case.image} has changed since {run.folder} trained on its correction. Restore it.")
         files = {
             name: (hashed, run.array(f"saved-{index}-{at}")) for at, (name, hashed) in enumerate(source.files.items())
         }
@@ -89,7 +89,7 @@ class Corrected:
             if case.image.exists() and run.record.hashes.get(str(case.image)) == file_hash(case.image):
                 found[case] = cls.of(run, run.split.atlases.index(case))
             else:
-                warn(f"{case.image} is gone or has changed, so the correction that {run.folder} has of it is not used.")
+                warn(f"{case.image} is gone or has changed, so its correction in {run.folder} is not used.")
         return found
 
     @property
