@@ -22,7 +22,7 @@ from styleseg.study.training_text import about_training
 
 ENDING = ".styleseg"
 INSIDE = (
-    "Of the first atlas it holds the labels, and the scan: sharp within {margin:.2g} mm of the labels, and blurred "
+    "It contains the first atlas's labels and its scan, which is sharp within {margin:.2g} mm of the labels, and blurred "
     "elsewhere."
 )
 
@@ -110,7 +110,7 @@ def pack(run: str | None = None, out: str | None = None, overwrite: bool = False
                 archive.write(trained.files / f"{model}.keras", f"{model}.keras")
     if not np.array_equal(arrays[SHARES], class_shares(trained)):
         warn(
-            f"{trained.folder} uses the average of several scans' labels. That average could reveal those labels, so it "
+            f"{trained.folder} uses the average of several scans' labels. That could reveal those labels, so it "
             "is not packed. The packed model's predictions therefore differ slightly from the run's."
         )
     if trained.caution:

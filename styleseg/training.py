@@ -130,9 +130,7 @@ def _fit(run: Run, cluster: "Cluster", started: float, designed: Callable[[float
         record, arrays = designed(trial.gain)
         cluster.mean()
         if cluster.chief:
-            say(
-                "The localiser finds the organ less well than alignment does, so training restarts without it."
-            )
+            say("The localiser finds the organ less well than alignment does, so training restarts without it.")
             settings = record.settings.changed(batch_size=run.settings.engine.batch_size)
             Run.create(run.folder, replace(record, settings=settings), arrays)
         cluster.mean()

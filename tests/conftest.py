@@ -50,7 +50,7 @@ def one_predictor_a_run():
     def shared(hooks, run, models=None):
         if models is not None:
             return make(hooks, run, models)
-        key = run.outcome.id, repr(run.settings)
+        key = run.outcome.id, repr(run.settings), repr(run.record.retired)
         return made.get(key) or made.setdefault(key, make(hooks, run))
 
     with pytest.MonkeyPatch.context() as patch:

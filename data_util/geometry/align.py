@@ -23,6 +23,7 @@ _LINEAR = np.eye(12).reshape(3, 4, 12)[:, :3]
 _STRAIN = ((_LINEAR + _LINEAR.transpose(1, 0, 2)) / 2).reshape(9, 12)  # of a change of pose
 STEPS, TRIAL_STEPS = 30, 6
 TOLERANCE = 0.05  # of a level's cell
+FIXED_TOLERANCE = 3e-4  # of the anatomy's size, at every level. It is needlessly fine
 WELL_ALIGNED = 0.92  # a correlation that no rotated start could beat
 ROTATION_MUST_LEAVE = 0.6  # a rotated pose wins if its misfit is under this fraction of the upright pose's
 ROTATION_MAY_TRAIL = 1.2  # a rotated pose is refined if its coarse misfit is under this multiple of the upright's
@@ -75,6 +76,8 @@ class Aligner:
 
     With `search`, it also tries the scan rotated by right angles. With `by_mass`, it also starts by matching
     the centres of mass, for a body that lies to one side of its view.
+    Each level ends once its steps are under the `tolerance`, in its cells. Without one it aligns as older runs did:
+    it follows up even hopeless rotations, and never tries the upright pose where a rotated one has led.
 
     `samples`, (4, n), is all that alignment reads of the atlas's voxels: their centre of mass, and then the blurred
     intensity and its gradient at each level's points. With these, a blurred atlas aligns as the sharp one did.
@@ -86,9 +89,10 @@ class Aligner:
         box: np.ndarray,
         search: bool = False,
         by_mass: bool = False,
+        tolerance: float | None = None,
         samples: np.ndarray | None = None,
     ) -> None:
-        self._search = search
+        self._search, self._tolerance = search, tolerance
         self.size = float(np.prod((box[1] - box[0]) * atlas.spacing) ** (1 / 3))
         whole = np.array([[0, 0, 0], atlas.data.shape]) - 0.5
         extent = float(np.prod(atlas.data.shape * atlas.spacing) ** (1 / 3))
@@ -119,7 +123,7 @@ class Aligner:
         return np.array(probed) * _inside(at, image.shape)
 
     def _level(self, cell: float, voxels: np.ndarray, samples: np.ndarray) -> _Level:
-        tolerance = TOLERANCE * cell / self.size
+        tolerance = self._tolerance * cell / self.size if self._tolerance else FIXED_TOLERANCE
         keep = samples[0] > 0.01
         points, values = (self._from_voxels @ voxels)[:, keep], samples[0, keep]
         gradient = self._atlas.from_world[:3, :3].T @ samples[1:, keep]
@@ -140,7 +144,7 @@ class Aligner:
             rotated, rotated_score = _best([first], pyramid, promising)
             if 1 - rotated_score < ROTATION_MAY_TRAIL * (1 - coarse_score):
                 rotated, rotated_score = _best(finer, pyramid, [rotated])
-                if _beats(rotated_score, score):  # The gain may be from the shift alone.
+                if self._tolerance and _beats(rotated_score, score):  # The gain may be from the shift alone.
                     there = _best(self._levels, pyramid, [translation((rotated @ self._middle - self._middle)[:3])])
                     pose, score = max((pose, score), there, key=lambda fit: fit[1])
                 if _beats(rotated_score, score):
@@ -151,7 +155,7 @@ class Aligner:
         """The rotated poses that fit best after a few steps, unless all are far from the `upright` correlation."""
         level = self._levels[0]
         scores = _descend(level, pyramid, pyramid.blurred(level.cell), [*map(_pose, _RIGHT_ANGLES)], TRIAL_STEPS)[1]
-        if 1 - scores.max() > HOPELESS * (1 - upright):
+        if self._tolerance and 1 - scores.max() > HOPELESS * (1 - upright):
             return []
         return [_pose(_RIGHT_ANGLES[index]) for index in np.argsort(scores)[::-1][:2]]
 

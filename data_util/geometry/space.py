@@ -61,8 +61,8 @@ class Placed:
 class Preprocessing:
     """How scans come into a working space.
 
-    `slice_axis` lies across thick slices, which are then kept whole. `window` is for CT. `search`
-    and `by_mass` are as for `Aligner`. `coarse_spacing` is the localiser's voxel
+    `slice_axis` lies across thick slices, which are then kept whole. `window` is for CT. `search`,
+    `by_mass` and `tolerance` are as for `Aligner`. `coarse_spacing` is the localiser's voxel
     in mm, if one places the scans. Organs `in_a_body` get more room, a coarser grid and even brightness.
     Each further contrast has its entry in `further_windows`, and is moved onto the first if it `registers_contrasts`.
     """
@@ -75,6 +75,7 @@ class Preprocessing:
     by_mass: bool = False
     further_windows: tuple[Window | None, ...] = ()
     registers_contrasts: bool = False
+    tolerance: float | None = None
 
     @property
     def windows(self) -> tuple[Window | None, ...]:
@@ -194,6 +195,7 @@ class Space:
                 corners[:3].T,
                 how.search,
                 how.by_mass,
+                how.tolerance,
                 None if self.samples is None else self.samples[contrast],
             )
 

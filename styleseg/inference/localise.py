@@ -21,6 +21,7 @@ from styleseg.inference.location import CoarseAtlas, Location, probabilities_of
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.signals import agreement, certainties
 from styleseg.run.folder import Run
+from styleseg.run.migrations import places_as_released
 
 ROTATION_MUST_GAIN = 0.02  # in quality, over the scan as its header has it
 SURE = 0.75  # a quality from which on nothing else is tried
@@ -34,6 +35,7 @@ class Localisation:
 
     def __init__(self, run: Run, model: UNet, rate: Callable[[np.ndarray], float] | None = None) -> None:
         self._rate, self._margin = rate, run.settings.inference.localiser_margin
+        self._likely = SURE if places_as_released(run.record.format) else LIKELY
         assert run.space.preprocessing.coarse_spacing
         self.space, self.model, self._steps = run.space, model, run.space.preprocessing.coarse_spacing
         self._atlas = CoarseAtlas(run, self.coarse_scan(run.space.atlas))
@@ -71,7 +73,7 @@ class Localisation:
         if (rate := self._rate) is None:
             return self.placed(scan, self.search(scan))
         upright = self.locate(self.coarse_scan(scan))
-        if upright.quality >= LIKELY:
+        if upright.quality >= self._likely:
             placed = self.placed(scan, upright)
             if upright.quality >= SURE or rate(placed.image) >= WELL_RATED:
                 return placed

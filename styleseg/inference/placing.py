@@ -9,6 +9,7 @@ from data_util.geometry.intensity import Scaled
 from data_util.geometry.space import Placed
 from styleseg.inference.choosing import clear_winner
 from styleseg.run.folder import LOCALISER, Run
+from styleseg.run.migrations import places_as_released
 from styleseg.runtime.second_process import in_a_second_process
 
 SMALL = 2_000_000  # voxels of an atlas, below which placing a scan takes longer than segmenting it
@@ -43,7 +44,7 @@ class Placing:
         if self._localisation:
             return self._localisation.place(scan)
         placed = self._corrected(scan, self._align(scan))
-        if not (placed.is_rotated and self._can_rate):
+        if not (placed.is_rotated and self._can_rate) or places_as_released(self._run.record.format):
             return placed
         both = self._corrected(scan, self._run.space.upright.place(scan)), placed
         margin = self._run.settings.inference.localiser_margin

@@ -30,6 +30,8 @@ def _coarser(shape: Sequence[int], times: int, slice_axis: int | None) -> tuple[
 class Registration:
     """A run's registration network, applied to whole volumes of the working space."""
 
+    three_grid_steps = THREE_GRID_STEPS
+
     def __init__(self, run: Run, atlases: Atlases, model: keras.Model) -> None:
         self.settings = settings = run.settings.registration
         self.atlases, self.model, self.shape = atlases, model, run.space.shape
@@ -81,7 +83,7 @@ class Registration:
             free = np.arange(3) != self._slice_axis
             zoom = min(1.0, THOROUGH_VOXELS / math.prod(self.shape)) ** (1 / free.sum())
             grids.append(tuple(round(side) for side in self.shape * np.where(free, zoom, 1)))
-            shares = THREE_GRID_STEPS
+            shares = self.three_grid_steps
         levels = zip(grids, (self.settings.refine_steps * share // 30 for share in shares), strict=False)
         taken = [(shape, count) for shape, count in levels if count]
         return taken[1:] if self.searches else taken

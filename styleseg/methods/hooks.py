@@ -82,9 +82,14 @@ class Hooks:
 
     def predictor(self, run: Run, models: Mapping[str, Any] | None = None) -> "Predictor":
         """`models` stands in for the run's saved models."""
+        from styleseg.inference.legacy import as_released
+
+        return (as_released(self.predictor_class()) if run.record.retired else self.predictor_class())(run, models)
+
+    def predictor_class(self) -> type["Predictor"]:
         from styleseg.inference.predictor import Predictor
 
-        return Predictor(run, models)
+        return Predictor
 
 
 HOOKS = Hooks()

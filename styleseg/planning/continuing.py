@@ -155,5 +155,6 @@ def continued(
         corrections={case.key: one.source for case, one in corrected.items()},
         outcome=None,
         format=FORMAT,
+        retired={},
     )
     return replace(record, learned=identities(record, learned_scans(parent))), arrays

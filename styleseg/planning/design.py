@@ -11,6 +11,7 @@ from data_util.datasets.case import Case, file_hash
 from data_util.datasets.layouts import Dataset
 from data_util.datasets.loading import read_labelled_case
 from data_util.errors import some, warn
+from data_util.geometry.align import TOLERANCE
 from data_util.geometry.coarse_scan import coarse_spacing
 from data_util.geometry.contrasts import scale_all
 from data_util.geometry.intensity import Scaled, Window, ct_window, is_ct
@@ -75,6 +76,7 @@ def _space(atlas: Volume, classes: np.ndarray, settings: Settings, registers: bo
         by_mass=True,
         further_windows=tuple(further),
         registers_contrasts=registers,
+        tolerance=TOLERANCE,
     )
     return Space.around(scaled, classes, wanted.grid, wanted.max_voxels, settings.side_multiple, n4, preprocessing)
 

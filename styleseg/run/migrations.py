@@ -18,7 +18,8 @@ _RENAMED = {
     "settled": "final_registration", "find": "placing", "in_a_body": "placing", "calibrate": "calibration",
     "calibrated_share": "calibration",
 }  # fmt: skip
-_REMOVED = {"border_smoothing", "stagger", "brisk_refinement"}
+# These are no longer settings. A run that had another value for one still predicts with it, in inference/legacy.py.
+_RETIRED = {"border_smoothing": 0.0, "stagger": False, "brisk_refinement": True}
 
 # The value in effect for runs that were written before a setting existed.
 _BEFORE_IT_EXISTED = {
@@ -28,6 +29,7 @@ _BEFORE_IT_EXISTED = {
     "recolour": 0.0, "varied_style": False, "cgd_from": 1, "lessons": 1, "labelled_share": 0.0, "labels_first": False,
     "only_trusted": False, "drop_strays": False, "generosity": 0.0, "calibrated_share": 1.0, "kept_share": 0.0,
     "own_detail": False, "mass_effect": 0.0, "oedema": 0.0, "paste_steps": 0, "calibrate_border": False,
+    "border_smoothing": 0.0, "stagger": False, "brisk_refinement": False,
 }  # fmt: skip
 _ADDED_DURING_FORMAT_3 = {"swelling": 0.0, "discrete_search": False}
 
@@ -47,11 +49,12 @@ def _present_settings(old: Mapping[str, Any], continues: bool) -> dict[str, Any]
 
 
 def _in_format_3(saved: dict[str, Any]) -> dict[str, Any]:
-    handling = dict(saved["space"].get("handling", {}))
+    old, handling = _BEFORE_IT_EXISTED | saved["settings"], dict(saved["space"].get("handling", {}))
     handling["coarse_spacing"] = handling.pop("overview", None)
     return saved | {
-        "settings": _present_settings(_BEFORE_IT_EXISTED | saved["settings"], bool(saved.get("ancestry"))),
-        "given": sorted({_RENAMED.get(name, name) for name in saved.get("given", ())} - _REMOVED),
+        "settings": _present_settings(old, bool(saved.get("ancestry"))),
+        "given": sorted({_RENAMED.get(name, name) for name in saved.get("given", ())} - _RETIRED.keys()),
+        "retired": {name: old[name] for name, value in _RETIRED.items() if old[name] != value},
         "space": saved["space"] | {"handling": handling},
         "hashes": saved["fingerprints"],
         "fingerprint": None,
@@ -87,6 +90,11 @@ def upgraded(saved: dict[str, Any], folder: Path) -> dict[str, Any]:
     if version < 3:
         saved = _in_format_3(saved)
     return _in_format_4(saved) if version < 4 else saved
+
+
+def places_as_released(begun_in: int) -> bool:
+    """Such a run's U-Net never ends the localiser's search early, and never checks a rotation that alignment found."""
+    return begun_in < 3
 
 
 def has_older_checkpoints(begun_in: int) -> bool:

@@ -145,7 +145,8 @@ class Record:
     ancestry: tuple[Ancestor, ...] = ()
     corrections: dict[str, CorrectionSource] = field(default_factory=dict)  # by the case's key
     outcome: Outcome | None = None
-    format: int = FORMAT  # that in which it was begun, which an unfinished run's checkpoints still have
+    format: int = FORMAT  # that in which it was begun. It decides how the run predicts, so a later writing keeps it
+    retired: dict[str, Any] = field(default_factory=dict)  # See migrations.py.
     contrasts: Contrasts = Contrasts()
     labels_left_behind: int = 0  # labelled scans that it has learned from, and that were not packed with it
     learned: tuple[str, ...] = ()  # names each scan whose labels it or an ancestor has read. See learned.py

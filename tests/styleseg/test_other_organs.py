@@ -78,8 +78,8 @@ def test_the_default_method_finds_a_small_organ_wherever_it_lies_and_flags_its_a
     assert rows["absent"]["flag"] == rows["half"]["flag"] == "1"
 
     # A scan that both networks take for likely is looked at once. An older run searches on, as it always did.
-    look, looks = Localisation.look, []
-    monkeypatch.setattr(Localisation, "look", lambda *given: looks.append(1) or replace(look(*given), quality=0.7))
+    look, looks = Localisation.locate, []
+    monkeypatch.setattr(Localisation, "locate", lambda *given: looks.append(1) or replace(look(*given), quality=0.7))
     scan, model = run.space.scale(read_scan(nib.Nifti1Image(image, affine))), run.load_model(LOCALISER)
     for version, rating, expected in ((3, 0.8, 1), (3, 0.5, 4), (2, 0.8, 4)):
         run.record = replace(run.record, format=version)

@@ -1,10 +1,10 @@
 """Where the lesion method departs from the others: it has patients, each with a T1 and a FLAIR."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -78,10 +78,10 @@ class LesionHooks(Hooks):
 
         return place
 
-    def predictor(self, run: Run, models: Mapping[str, Any] | None = None) -> "Predictor":
+    def predictor_class(self) -> type["Predictor"]:
         from styleseg.methods.lesions.predictor import LesionPredictor
 
-        return LesionPredictor(run, models)
+        return LesionPredictor
 
 
 HOOKS = LesionHooks()

@@ -55,9 +55,9 @@ def test_an_old_name_is_no_longer_a_setting():
 
 
 def test_an_older_run_gets_the_value_of_its_time_for_each_newer_setting(tmp_path):
-    settings = Run(format_1.write_run(tmp_path / "run")).settings
+    record = Run(format_1.write_run(tmp_path / "run")).record
     expected = {"self_training_rounds": (1,), "own_detail": False, "placing": "affine", "localiser_margin": 0}
-    assert settings.by_name().items() >= expected.items()
+    assert record.settings.by_name().items() >= expected.items() and record.retired == {"brisk_refinement": False}
 
 
 def in_format_2(folder, **old_settings):
@@ -75,7 +75,7 @@ def in_format_2(folder, **old_settings):
     older = {
         name: value
         for name, value in saved.items()
-        if name not in ("hashes", "plan", "fingerprint", "corrections", "begun_in")
+        if name not in ("hashes", "plan", "fingerprint", "retired", "corrections", "begun_in")
     }
     (folder / "run.json").write_text(json.dumps(older))
     for stage in (folder / "checkpoints/scans").iterdir():
@@ -108,5 +108,5 @@ def test_an_unfinished_older_run_goes_on_with_its_models_and_says_so(
     assert "was begun by an earlier release" in capsys.readouterr().out
     assert steps[5:] == ["segmenter"] * 2 + ["registrar"] * 2
     assert [models[name].head.bias.numpy()[0] for name in ("registrar", "segmenter")] == [4, 4]
-    assert run.finished and run.record.format == 2
+    assert run.finished and run.record.format == 2 and run.record.retired == {"stagger": True}
     assert json.loads((tmp_path / "run.json").read_text())["format"] == 4
