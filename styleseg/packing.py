@@ -22,8 +22,8 @@ from styleseg.study.training_text import about_training
 
 ENDING = ".styleseg"
 INSIDE = (
-    "It contains the first atlas's labels and its scan, which is sharp within {margin:.2g} mm of the labels, and blurred "
-    "elsewhere."
+    "It contains the first atlas's labels and its scan, which is sharp within {margin:.2g} mm of the labels, "
+    "and blurred elsewhere."
 )
 
 

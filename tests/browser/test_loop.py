@@ -87,7 +87,7 @@ def _review_and_improve(tab, runs):
     changed = predicted != corrected
     assert changed.any() and np.array_equal(voxels(folder / f"{mended}.nii.gz")[changed], corrected[changed])
 
-    tab.click("Take the results")
+    tab.click("Go to the results")
     expect(page.locator("#results-note")).to_contain_text("The tables hold 3 scans")
     with page.expect_download() as download:
         page.get_by_role("link", name="Everything").click()
