@@ -41,7 +41,8 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
             say(described(run.record.plan))
         grid = " x ".join(map(str, run.space.shape))
         say(
-            f"Training {settings.method} ({settings.preset} preset) on {counted(len(cohort), 'scan')}: "
+            f"Training {settings.method} ({settings.preset} preset) on {counted(len(cohort), 'scan')}, "
+            f"besides {len(run.split.atlases)} with your labels: "
             f"{counted(len(run.table) - 1, 'structure')}, a grid of {grid} voxels, "
             f"{counted(cluster.replicas, 'device')} ({device_name()})."
         )

@@ -51,7 +51,7 @@ def start(before: Settings, knows_the_scans: bool) -> Decision:
         if _has_rounds(before):  # Each round hands the corrections on to the other scans' pseudo-labels.
             chosen |= {"self_training_rounds": (ROUNDS,), "weight_averaging": 0.0}
         return Decision(
-            "Start", "the U-Net was trained on these scans, so training starts from its predictions", chosen
+            "Start", "the earlier run knows these scans, so training starts from its predictions of them", chosen
         )
     rounds = (0, 1) if before.pseudo_labels.self_training else (1,)
     chosen = {"iterations": 2, "self_training_rounds": rounds, "labelled_share": 0.0, "weight_averaging": 0.0}
@@ -74,7 +74,9 @@ def shortened(before: Settings, knows_the_scans: bool) -> Decision:
         # At the weight that several rounds give them, the pseudo-labels would outweigh the corrections.
         "cgd_weight": min(before.loss.cgd_weight, 1.0) if has_rounds else before.loss.cgd_weight,
     }
-    return Decision("Schedule", "the networks are already trained, so fewer steps are needed", chosen)
+    return Decision(
+        "Schedule", "the networks are already trained, so a fraction of the earlier steps is enough", chosen
+    )
 
 
 def continued_plan(parent: Run, given: Mapping[str, Any], knows_the_scans: bool) -> tuple[Settings, list[Decision]]:

@@ -87,10 +87,10 @@ def placing(data: Fingerprint) -> Decision:
     method = {
         "affine": "affine alignment to the atlas",
         "body": "affine alignment, with a wide margin around the organs",
-        "localiser": "the localiser, a network that finds the organ in each scan",
+        "localiser": "the localiser, a network that finds the organ",
         "cascade": "affine alignment, corrected by a coarse network",
     }
-    return Decision("Placing", f"{reason}. This calls for {method[how]}", {"placing": how})
+    return Decision("Placing", f"{reason}. Each scan is located by {method[how]}", {"placing": how})
 
 
 def working_grid(data: Fingerprint, shape: tuple[int, ...], keeps_slices: bool) -> Decision:
@@ -151,9 +151,9 @@ def position(data: Fingerprint) -> Decision:
         "fusion_weight": _blend(data, alike=0.3, crop=0.2, large=0.3, small=0.7),
         "prior_dropout": _blend(data, alike=0, crop=0, large=0.5, small=0),
     }
-    usual = "the U-Net rarely misplaces a structure in such scans, so the registered atlas's labels need little weight"
+    usual = "the U-Net rarely misplaces a structure in such scans, so it is trusted more than the registered atlas"
     large = "large organs vary in position even after alignment, so the U-Net must not rely on position alone"
-    small = "a small organ can resemble the tissue around it, so the registered atlas's labels need a high weight"
+    small = "a small organ can resemble the tissue around it, so the registered atlas helps to decide its labels"
     return Decision("Position", _mainly(data, alike=usual, crop=usual, large=large, small=small), settings)
 
 

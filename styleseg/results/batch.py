@@ -108,7 +108,7 @@ class Batch:
         self._requests, self._intake = study.requests(), scans.Intake(study, cases, self.overwrite)
         self._images = [kind for kind in self._requests.save if self.run.has_model(FROM_NETWORKS.get(kind, ""))]
         try:
-            waiting = [case for case in cases[share] if not self._is_settled(case)]
+            waiting = self._reuse_predictions(cases[share])
             if skipped := len(cases[share]) - len(waiting):
                 say(f"{skipped} of {len(cases[share])} scans were already done by {self.route}.")
             if waiting:
@@ -160,18 +160,19 @@ class Batch:
         current = (outputs.is_current(self.study, record, source.name, kind, prediction.file) for kind in self._images)
         return index if not has_images or all(current) else None
 
-    def _is_settled(self, case: Case) -> bool:
-        """Whether a scan needs no reading, since its file is known. Its prediction by this run is then shown."""
-        with self._noting_problems(case):
-            if (known := self._intake.recognise(case)) is None:
-                return False
-            record, source = known
-            if (index := self._stored(record, source)) is not None and index != record.shown:
-                with opened(self.study, record.identity) as scan:
-                    review.take_in_edits(scan, self._intake.namesakes)
-                    review.show(scan, index)
-            return index is not None
-        return True
+    def _reuse_predictions(self, cases: Sequence[Case]) -> list[Case]:
+        """Show this run's stored prediction of each scan whose file is known. Gives the cases that must be read."""
+        waiting = []
+        for case in cases:
+            with self._noting_problems(case):
+                known = self._intake.add_if_known(case)
+                if known is None or (index := self._stored(*known)) is None:
+                    waiting.append(case)
+                elif index != known[0].shown:
+                    with opened(self.study, known[0].identity) as scan:
+                        review.take_in_edits(scan, self._intake.namesakes)
+                        review.show(scan, index)
+        return waiting
 
     def _predict(self, waiting: Sequence[Case]) -> None:
         predictor, read_one = None, functools.partial(self._read, self._hooks.placer(self.run))

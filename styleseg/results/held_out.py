@@ -43,7 +43,7 @@ def without_learned(pairs: Sequence[Pair], study: Study, run: Run | None) -> lis
     if names := [pair.name for pair, is_learned in left if is_learned]:
         if len(names) == len(left):
             raise InputError(f"the run has learned from the labels of {some(names)}. Give the labels of other scans.")
-        warn(f"the run has learned from the labels of {some(names)}, as an atlas or a correction. They are not scored.")
+        warn(f"the run has learned from the labels of {some(names)}. A scan that was trained on is not scored.")
     return [pair for pair, is_learned in left if not is_learned]
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -35,6 +35,7 @@ from styleseg.study.snapshot import Snapshot
 from styleseg.study.stamp import stamped
 from styleseg.study.store import Study
 
+Writers = Mapping[Path, outputs.Writer]
 WITHOUT_IMAGE = " without its image"  # ends what a measurement was made from, while the scan's file is gone
 
 
@@ -106,29 +107,37 @@ def _label_map(scan: OpenScan, source: Source, path: Path) -> None:
     nib.save(stamped(image) if is_as_predicted else image, path)
 
 
-def _is_needed(scan: OpenScan, name: str, kind: str) -> bool:
-    """Whether a label file must be written. One that the user saved with the current labels stays as it is."""
-    record, path = scan.record, scan.study.path(name, kind)
-    if outputs.is_current(scan.study, record, name, kind, record.version):
+def _user_saved_the_labels(scan: OpenScan, path: Path) -> bool:
+    """Whether the user saved this file, and it holds the scan's current labels."""
+    if scan.record.reviewed is None or not outputs.is_as_last_read(scan, path):
         return False
-    if record.reviewed is None or not outputs.is_as_last_read(scan, path):
-        return True
     try:
         with noted(quiet=True):
-            saved = ids_in(read_labels(path, record.prediction.orientation, scan.volume), scan.table)
+            saved = ids_in(read_labels(path, scan.record.prediction.orientation, scan.volume), scan.table)
     except InputError:  # It has the structures of an earlier run.
-        return True
-    if is_the_same := np.array_equal(saved, scan.labels):
+        return False
+    return np.array_equal(saved, scan.labels)
+
+
+def _update_label_files(scan: OpenScan, name: str, kind: str, writers: Callable[[Path], Writers]) -> None:
+    """A file that the user saved with the current labels stays as it is."""
+    version, path = scan.record.version, scan.study.path(name, kind)
+    if outputs.is_current(scan.study, scan.record, name, kind, version):
+        return
+    if _user_saved_the_labels(scan, path):
         outputs.adopt(scan, name, kind)
-    return not is_the_same
+    else:
+        outputs.put(scan, name, kind, version, writers(path))
 
 
 def write_label_maps(scan: OpenScan) -> None:
     """Under the scan's name, and under that of each copy."""
     for source in scan.record.sources:
-        if _is_needed(scan, source.name, LABEL_MAP):
-            writers = {scan.study.path(source.name): functools.partial(_label_map, scan, source)}
-            outputs.put(scan, source.name, LABEL_MAP, scan.record.version, writers)
+        _update_label_files(scan, source.name, LABEL_MAP, functools.partial(_label_map_writer, scan, source))
+
+
+def _label_map_writer(scan: OpenScan, source: Source, path: Path) -> Writers:
+    return {path: functools.partial(_label_map, scan, source)}
 
 
 def _measure(scan: OpenScan) -> None:
@@ -142,7 +151,7 @@ def _measure(scan: OpenScan) -> None:
         return
     table, correction = scan.table.unmerged(), scan.correction(record.reviewed)
     classes, numbers = table.to_classes(scan.labels), list[int]()
-    writers: Mapping[Path, outputs.Writer] = {}
+    writers: Writers = {}
     if has_image:
         largest = int(np.argmax([np.count_nonzero(one) for one in split(classes)]))
         shown, colours = split(classes)[largest], table.colours()
@@ -179,10 +188,13 @@ def _extra(scan: OpenScan, kind: str) -> None:
         found = outputs.paths_of(study, record, record.name, kind).values()
         if any(one.made_from != record.prediction.file for one in found):
             outputs.put(scan, record.name, kind, "", {})
-    elif extras.can_have(record, kind) and _is_needed(scan, record.name, kind):
+    elif extras.can_have(record, kind):
+
+        def writers(path: Path) -> Writers:
+            return extras.writers(kind, path, scan.volume, scan.labels, scan.table.segments)
+
         try:
-            writers = extras.writers(kind, study.path(record.name, kind), scan.volume, scan.labels, scan.table.segments)
-            outputs.put(scan, record.name, kind, record.version, writers)
+            _update_label_files(scan, record.name, kind, writers)
         except InputError:  # A copy of earlier labels must not stay.
             outputs.put(scan, record.name, kind, "", {})
             raise

@@ -57,7 +57,7 @@ class Intake:
     def namesakes(self) -> Namesakes:
         return namesakes_in(self.study, self._cases)
 
-    def recognise(self, case: Case) -> tuple[Scan, Source] | None:
+    def add_if_known(self, case: Case) -> tuple[Scan, Source] | None:
         """Add a case whose file the study has seen before, under any name. No voxel is read."""
         source = source_of(case)
         if _content(source) not in self._known:
@@ -74,7 +74,7 @@ class Intake:
         """Add a case without predicting it, or record why it cannot be read."""
         try:
             earlier = self.study.failure(case.name)
-            if earlier and earlier.stamp == stamp_of(case.image) or self.recognise(case):
+            if earlier and earlier.stamp == stamp_of(case.image) or self.add_if_known(case):
                 return
             volume = as_its_header_says(case)
             self.add(volume.identity(), replace(source_of(case), axes=volume.order.tolist()))

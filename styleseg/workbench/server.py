@@ -63,8 +63,9 @@ def serve(
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # Thumbnails come in crowds.
     server = waitress.create_server(workbench.app, sockets=[listener], threads=THREADS)
     address = f"http://{HOST}:{port}/?token={token}"
-    say(f"The workbench has {counted(len(space.found), 'scan')}. Open this, and keep it to yourself:\n  {address}")
-    say(f"From another machine, first run there: ssh -N -L {port}:{HOST}:{port} {socket.gethostname()}")
+    say(f"The workbench has {counted(len(space.found), 'scan')}. Open this address, and do not share it:\n  {address}")
+    tunnel = f"ssh -N -L {port}:{HOST}:{port} {socket.gethostname()}"
+    say(f"If your browser is on another computer, first run this on that computer: {tunnel}")
     say("Ctrl-C stops it. Drawings are saved as you go, and a training can be resumed.")
     if not no_browser and _has_a_screen():
         webbrowser.open(address)

@@ -85,6 +85,6 @@ def test_a_decision_says_its_reason_its_setting_and_what_has_overruled_it():
     (applied,) = as_applied(plan, resolve({"placing": "body"}, plan))
     assert str(applied) == (
         "Placing: after affine alignment, most scans have a correlation of 0.60 or more with the atlas. "
-        "The labelled region is about 90 mm across, in 260 mm of tissue. This calls for the localiser, a network that "
-        'finds the organ in each scan. Settings: placing = "localiser". Overridden by placing = "body".'
+        "The labelled region is about 90 mm across, in 260 mm of tissue. Each scan is located by the localiser, "
+        'a network that finds the organ. Settings: placing = "localiser". Overridden by placing = "body".'
     )

@@ -76,7 +76,7 @@ def test_a_report_of_500_scans_works_in_a_browser(tmp_path):
     assert (first := review.pop("first"))[0] == "scan 498" and len(first) == 3
     assert review == {
         "legend": ["Body", "Left ball", "Right ball"],
-        "slice": "Slice 7 of its file",
+        "slice": "Slice 7, as numbered in the file",
         "moved": "translateY(-75%)",
         "lines": "hidden",
         "linked": ["scan 29"],
