@@ -21,7 +21,7 @@ def checked(values: Mapping[str, Any], where: str = "") -> dict[str, Any]:
             raise InputError(f"{where}{name} is not a setting. {suggestion(name, RULES)}")
         rules = rules_of(name)
         if rules.choices and not rules.allows(value):
-            raise InputError(f"{where}{value} is not a known {name}. {suggestion(str(value), rules.choices)}")
+            raise InputError(f"{where}{value!r} is not a known {name}. {suggestion(str(value), rules.choices)}")
         if not rules.allows(value):
             raise InputError(f"{where}{name} is {value!r}. Give {rules.expected}.")
     return {name: type(RULES[name].default)(value) for name, value in values.items()}

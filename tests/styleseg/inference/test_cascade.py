@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
 
+import styleseg
 from data_util.geometry.resample import translation
 from data_util.volume import Volume
 from styleseg.inference.cascade import Cascade
-from styleseg.run.folder import Run
+from styleseg.run.folder import LOCALISER, Run
+from tests import phantoms
+from tests.support import SMALL, dice
 
 
 @pytest.mark.parametrize(("error", "is_moved"), [(0, False), (5, True)])
@@ -20,3 +23,14 @@ def test_alignment_stands_unless_what_the_coarse_network_sees_lies_elsewhere(tra
     placed = cascade.placed(scan, aligned, cascade.atlas.location(view, seen))
     assert (placed.matrix is not aligned.matrix) == is_moved and placed.found > 0.95
     np.testing.assert_allclose(placed.matrix, right @ space.matrix, atol=0.1)
+
+
+def test_the_coarse_network_learns_to_find_the_organs_in_a_new_scan(tmp_path, without_quality):
+    data = phantoms.write(tmp_path / "ct", map(phantoms.ct, range(4)))
+    settings = SMALL | {"method": "rand-aug", "placing": "cascade", "localiser_steps": 50, "seg_steps": 1}
+    run = Run(styleseg.train(data, atlas="0", out=tmp_path / "run", **settings))
+    image, labels, affine = phantoms.ct(8)
+    scan, true = (Volume.from_stored(one, affine, "new") for one in (image, labels))
+    scaled = run.space.scale(scan)
+    found = Cascade(run, run.load_model(LOCALISER)).search(scaled, run.space.place(scaled))
+    assert dice(found.classes, found.coarse.classes(run.table.to_classes(true.data))) > 0.6
