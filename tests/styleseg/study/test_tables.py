@@ -139,12 +139,12 @@ def test_each_run_keeps_its_own_scores():
     for name in ("s0", "s1", "s2"):
         save(f"truth/{name}.nii.gz", IDS[CLASSES])
     assert predict() == 0 and cli("eval", "--predictions", "out", "--labels", "truth") == 0
-    before = Path("out/report.html").read_text()
+    before = Path("out/report.html").read_text("utf-8")
     assert cli("train", "--from", "first", "--dataset", "in", "--out", "second") == 0
     os.remove("truth/s0.nii.gz")
     assert predict("second") == 0 and cli("eval", "--predictions", "out", "--labels", "truth") == 0
-    assert Path("out/report.html").read_text() != before
-    assert cli("review", "out", "--run", "first") == 0 and Path("out/report.html").read_text() == before
+    assert Path("out/report.html").read_text("utf-8") != before
+    assert cli("review", "out", "--run", "first") == 0 and Path("out/report.html").read_text("utf-8") == before
 
 
 def test_a_shard_skips_the_maps_of_other_shards_and_says_that_it_is_partial():

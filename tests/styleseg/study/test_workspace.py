@@ -161,7 +161,7 @@ def test_a_paused_training_whose_labels_have_changed_says_so_and_can_be_given_up
     interrupt(monkeypatch, KeyboardInterrupt())
     page.job("train", atlas="s0")
     page.draw_atlas("s0", np.roll(CLASSES, 1, 0))
-    assert page.study()["outdated"] and "cannot go on" in page.job("resume")["cause"]
+    assert page.study()["outdated"] and "cannot resume" in page.job("resume")["cause"]
     page.ask("DELETE", "training")
     assert not page.study()["unfinished"] and Run(Path("runs/in")).finished
 
