@@ -1,7 +1,7 @@
 """Look at a folder of predictions, and change what a reviewer decides: marks, corrections, and which run is shown."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from data_util.errors import InputError, some, suggestion, warn
@@ -10,7 +10,7 @@ from styleseg.results.update import bring_up_to_date
 from styleseg.run.folder import Run
 from styleseg.study import requests, scans
 from styleseg.study import review as steps
-from styleseg.study.edits import namesakes_in, warn_of_unused_files
+from styleseg.study.edits import Namesakes, namesakes_in, warn_of_unused_files
 from styleseg.study.maps import assign_maps
 from styleseg.study.model import LEFT_OUT, RIGHT, Row
 from styleseg.study.open_scan import OpenScan, opened
@@ -39,18 +39,21 @@ def _run_id(study: Study, run: str | Path) -> str:
     return found[0]
 
 
-def _change(study: Study, name: str, step: Callable[[OpenScan], None]) -> None:
+@contextlib.contextmanager
+def _with_edits(study: Study, name: str, namesakes: Namesakes) -> Iterator[OpenScan]:
+    """The open scan, once the user's edits of it are recorded."""
     record = study.named(name)
     if record is None or not record.is_predicted:
         raise InputError(f"{name} has no prediction in {study.folder}. Segment it first.")
     with opened(study, record.identity) as scan:
-        namesakes = namesakes_in(study)
         steps.take_in_edits(scan, namesakes)
-        if step is steps.withdraw:
-            steps.set_aside_edits(scan, namesakes)
-        elif scan.record.problem:
-            raise InputError(scan.record.problem)
-        step(scan)
+        yield scan
+
+
+def _usable(scan: OpenScan) -> OpenScan:
+    if scan.record.problem:
+        raise InputError(scan.record.problem)
+    return scan
 
 
 def _row(now: Snapshot, entry: Entry) -> Row:
@@ -96,11 +99,16 @@ def review(
             scans.show_run(study, _run_id(study, run))
         for what in _listed(forget):
             requests.forget(study, what)
-        for names, step in ((withdraw, steps.withdraw), (keep, steps.accept)):
-            for name in _listed(names):
-                _change(study, name, step)
+        namesakes = namesakes_in(study)
+        for name in _listed(withdraw):
+            with _with_edits(study, name, namesakes) as scan:
+                steps.withdraw(scan, namesakes)
+        for name in _listed(keep):
+            with _with_edits(study, name, namesakes) as scan:
+                steps.accept(_usable(scan))
         for name in _listed(right):
-            _change(study, name, lambda scan: steps.mark(scan, RIGHT))
+            with _with_edits(study, name, namesakes) as scan:
+                steps.mark(_usable(scan), RIGHT)
         for names, mark in ((leave_out, LEFT_OUT), (unmark, "")):
             for name in _listed(names):
                 scans.mark_by_name(study, name, mark)

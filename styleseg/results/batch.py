@@ -268,8 +268,7 @@ class Batch:
             with opened(self.study, identity) as scan:
                 review.take_in_edits(scan, namesakes)  # before the prediction that they were made from is replaced
                 if self.overwrite:
-                    review.set_aside_edits(scan, namesakes)
-                    review.withdraw(scan)
+                    review.withdraw(scan, namesakes)
                 index = scans.made_by(scan.record, source, self.run.outcome.id, self.route, self.orientation)
                 if done:
                     scan.offer(source.image, self.orientation, done.read.scan)

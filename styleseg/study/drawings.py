@@ -5,7 +5,6 @@ import functools
 import json
 import re
 import shutil
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,6 +20,7 @@ from data_util.files.atomic import replacing
 from data_util.formats import slicer
 from data_util.formats.label_maps import read_labels
 from data_util.volume import Segment, Volume
+from styleseg.study.store import dated_folder
 
 ENDING = ".seg.nrrd"
 SCAN, FILE, FILLED = "StyleSeg_Scan", "StyleSeg_ScanFile", "StyleSeg_Filled"  # fields of the header
@@ -84,13 +84,7 @@ class Drawings:
         return filelock.FileLock(self.folder / OUR_FOLDER / "drawings.lock")
 
     def _aside(self, path: Path) -> Path:
-        return (
-            self.folder
-            / OUR_FOLDER
-            / "saved"
-            / f"{time.strftime('%Y%m%d-%H%M%S')}-{time.time_ns() % 10**9}"
-            / path.name
-        )
+        return dated_folder(self.folder / OUR_FOLDER / "saved") / path.name
 
     def keep_a_copy(self, path: Path) -> Path:
         with replacing(copy := self._aside(path)) as temporary:

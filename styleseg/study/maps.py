@@ -59,14 +59,15 @@ def assign_maps(study: Study, given: Sequence[Path], cases: Sequence[Case]) -> l
     A map that fits no scan is a problem if it is `given` now, and later only a warning.
     Maps are matched against all `cases`, also those that have failed or that another shard is working on.
     """
-    places, scans, problems = [Path(place) for place in study.requests().maps], study.scans(), []
+    requests, recorded, problems = study.requests(), study.scans(removed_too=True), []
+    places, scans = [Path(place) for place in requests.maps], [scan for scan in recorded if scan.sources]
     if not places and not any(scan.maps for scan in scans):
         return []
-    names = {name: Path(image) for name, image in study.requests().expected.items() if Path(image).exists()}
+    names = {name: Path(image) for name, image in requests.expected.items() if Path(image).exists()}
     names |= {source.name: Path(source.image) for scan in scans for source in scan.sources}
     names |= {one.name: Path(one.image) for one in study.failures()} | {case.name: case.image for case in cases}
     identities = {name: scan.identity for scan in scans for name in scan.names}
-    earlier = {one.hash: scan.identity for scan in study.scans(removed_too=True) for one in scan.maps}
+    earlier = {one.hash: scan.identity for scan in recorded for one in scan.maps}
     holders = {(one.path, one.hash): scan for scan in scans for one in scan.maps}
     assigned: dict[str, list[Map]] = {}
     for place in places:

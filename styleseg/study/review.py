@@ -143,8 +143,9 @@ def set_aside_edits(scan: OpenScan, namesakes: Namesakes) -> None:
     scan.change(problem="")
 
 
-def withdraw(scan: OpenScan) -> None:
-    """Back to the plain prediction. The reviewed labels go to .styleseg/saved."""
+def withdraw(scan: OpenScan, namesakes: Namesakes) -> None:
+    """Back to the plain prediction. The reviewed labels, and any files that are still unread, go to .styleseg/saved."""
+    set_aside_edits(scan, namesakes)
     if scan.record.reviewed:
         name, copy = scan.record.name, keep_a_copy(scan, scan.labels)
         _commit(scan, None, None, warnings=[])

@@ -61,6 +61,11 @@ def write_record(path: Path, record: object) -> None:
     write_text(path, json.dumps(msgspec.to_builtins(record)))
 
 
+def dated_folder(parent: Path) -> Path:
+    """A new subfolder's path, named for the present moment."""
+    return parent / f"{time.strftime('%Y%m%d-%H%M%S')}-{time.time_ns() % 10**9}"
+
+
 class Study:
     """The record of the predictions in `folder`. Open it with `opening.open_study`."""
 
@@ -178,7 +183,7 @@ class Study:
 
     def place_aside(self, name: str, file: str) -> Path:
         """A new path in .styleseg/saved, where nothing is ever deleted."""
-        return self.home / "saved" / name / f"{time.strftime('%Y%m%d-%H%M%S')}-{time.time_ns() % 10**9}" / file
+        return dated_folder(self.home / "saved" / name) / file
 
     def set_aside(self, name: str, path: Path) -> Path:
         """Move a file out of the way. A viewer that is still writing to it goes on doing so."""

@@ -163,8 +163,7 @@ class Prediction:
         return review.keep_a_copy(self.scan, self._whole(drawing))
 
     def withdraw(self) -> None:
-        review.set_aside_edits(self.scan, self._namesakes)
-        review.withdraw(self.scan)
+        review.withdraw(self.scan, self._namesakes)
 
 
 @contextmanager
