@@ -9,7 +9,8 @@ import numpy as np
 
 from data_util.console import say
 from data_util.errors import InputError, warn
-from data_util.files.atomic import replacing, write_array, write_text
+from data_util.files.arrays import write_array
+from data_util.files.atomic import replacing, write_text
 from styleseg.methods import hooks_of
 from styleseg.run.anonymity import blurred_outside, margin_of
 from styleseg.run.folder import SAMPLES, Run

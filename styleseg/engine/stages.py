@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from data_util.files.atomic import write_array, write_text
+from data_util.files.arrays import read_array, write_array
+from data_util.files.atomic import write_text
 
 if TYPE_CHECKING:
     from styleseg.engine.learner import Learner
@@ -83,7 +84,7 @@ class Each:
         return next(int(scan) for scan in rng.permutation(self.scans) if self.has(scan))
 
     def read(self, scan: int, key: str) -> np.ndarray:
-        return np.load(self._path(scan, f"{key}.npy"), mmap_mode="r")
+        return read_array(self._path(scan, f"{key}.npy"))
 
 
 Stage = Fit | Each

@@ -13,7 +13,8 @@ from data_util.console import tracked
 from data_util.datasets.case import Case
 from data_util.datasets.loading import read_case
 from data_util.errors import InputError, within_memory
-from data_util.files.atomic import write_array, write_json
+from data_util.files.arrays import read_array, write_array
+from data_util.files.atomic import write_json
 from data_util.geometry.space import Placed
 from styleseg.run.folder import Run
 from styleseg.run.labelled import Labelled
@@ -74,10 +75,10 @@ class Cohort:
 
     def image(self, scan: int) -> np.ndarray:
         """(x, y, z) or (x, y, z, channels), in float16. Mapped anew each time, so a large cohort costs no memory."""
-        return np.load(self._made(scan, "image"), mmap_mode="r")
+        return read_array(self._made(scan, "image"))
 
     def classes(self, scan: int) -> np.ndarray:
-        return np.load(self._made(scan, "classes"), mmap_mode="r")
+        return read_array(self._made(scan, "classes"))
 
     def placed(self, scan: int) -> Placed:
         place = self._made(scan, "place").with_suffix(".json")

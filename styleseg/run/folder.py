@@ -16,7 +16,8 @@ import numpy as np
 
 from data_util.datasets.walk import OUR_FOLDER
 from data_util.errors import InputError
-from data_util.files.atomic import PARTIAL, replacing, write_array, write_text
+from data_util.files.arrays import read_array, write_array
+from data_util.files.atomic import PARTIAL, replacing, write_text
 from data_util.files.text import write_csv
 from data_util.geometry.space import Space
 from data_util.labels.table import LabelTable
@@ -158,7 +159,7 @@ class Run:
     def array(self, name: str) -> np.ndarray:
         path = self.files / "atlas" / f"{name}.npy"
         with self._reading(path):
-            return np.load(path, mmap_mode="r")
+            return read_array(path)
 
     def has_array(self, name: str) -> bool:
         return (self.files / "atlas" / f"{name}.npy").exists()

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from data_util.files.arrays import read_array
 from styleseg.run.record import Record
 
 _SEGMENTING = ("UNet", "JointNet")
@@ -104,7 +105,7 @@ def damaged_part(record: Record, folder: Path) -> str | None:
                     return part
         arrays, present = {}, [path.stem for path in folder.glob("atlas/*.npy")]
         for name in dict.fromkeys(["reference", "reference_classes", "images", "classes", *present]):
-            arrays[name] = np.load(folder / "atlas" / (part := f"{name}.npy"), mmap_mode="r")
+            arrays[name] = read_array(folder / "atlas" / (part := f"{name}.npy"))
         part = "reference.npy"
         return next((f"{name}.npy" for name, fits in _arrays_fit(record, arrays).items() if not fits), None)
     except (OSError, ValueError, KeyError, TypeError, IndexError, AttributeError, EOFError, np.linalg.LinAlgError):

@@ -27,6 +27,7 @@ from data_util.datasets.discover import EXTRAS
 from data_util.datasets.loading import read_case
 from data_util.datasets.walk import OUR_FOLDER
 from data_util.errors import InputError
+from data_util.files.arrays import read_array
 from data_util.files.atomic import replacing, write_text
 from data_util.volume import Volume
 from styleseg.study.model import LABEL_MAP, Failure, Requests, RunSummary, Scan
@@ -179,7 +180,7 @@ class Study:
             if file.endswith(".nii.gz"):
                 return np.asanyarray(nib.load(path).dataobj)  # type: ignore[attr-defined]
             with gzip.open(path) as packed:
-                return np.load(packed)
+                return read_array(packed)
 
     def place_aside(self, name: str, file: str) -> Path:
         """A new path in .styleseg/saved, where nothing is ever deleted."""
