@@ -11,7 +11,8 @@ from benchmarks.measure import measure
 from benchmarks.study import Study, mean_dice, options
 from data_util.datasets.case import Case
 from data_util.datasets.layouts import open_dataset
-from data_util.formats.label_maps import read_labelled, read_labels
+from data_util.datasets.loading import read_labelled_case
+from data_util.formats.label_maps import read_labels
 from styleseg.scoring.summary import Row
 from styleseg.study.opening import open_study
 
@@ -23,8 +24,8 @@ TOO_SHORT = {"iterations": 1, "reg_steps": 3, "seg_steps": 5, "localiser_steps":
 def _resized(case: Case, like: Case, folder: Path) -> Case:
     """On the grid of `like`, so that no check of sizes refuses it before training."""
     assert case.labels is not None and like.labels is not None
-    grid, paths = read_labelled(like.image, like.labels)[0], []
-    for part, volume, order in zip(("", "_seg"), read_labelled(case.image, case.labels), (1, 0), strict=True):
+    grid, paths = read_labelled_case(like)[0], []
+    for part, volume, order in zip(("", "_seg"), read_labelled_case(case), (1, 0), strict=True):
         data = ndimage.zoom(volume.data, np.divide(grid.data.shape, volume.data.shape), order=order)
         paths.append(folder / f"other_{case.name}{part}.nii.gz")
         nib.save(grid.as_image(data), paths[-1])

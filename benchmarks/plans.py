@@ -11,8 +11,8 @@ import numpy as np
 
 from data_util.datasets.case import Case
 from data_util.datasets.layouts import open_dataset
+from data_util.datasets.loading import read_labelled_case
 from data_util.errors import noted
-from data_util.formats.label_maps import read_labelled
 from data_util.geometry.intensity import AIR, in_hounsfield
 from data_util.labels.merge import Merge
 from data_util.labels.table import LabelTable
@@ -50,14 +50,15 @@ def _changed(scan: Volume, array: np.ndarray, change: Change, is_labels: bool = 
 
 def plan_for(atlas: Case, scans: Sequence[Case], change: str = "as it is", only: int | None = None) -> Settings:
     """With the atlas changed, or with `only` one of its structures labelled."""
-    assert atlas.labels is not None
-    scan, labels = read_labelled(atlas.image, atlas.labels)
+    scan, labels = read_labelled_case(atlas)
     ids = labels.data if only is None else labels.data * (labels.data == only)
     with tempfile.TemporaryDirectory() as folder, noted(quiet=True):
         paths = Path(folder, "scan.nii"), Path(folder, "labels.nii")
         nib.save(_changed(scan, scan.data, CHANGES[change]), paths[0])
         nib.save(_changed(scan, ids, CHANGES[change], is_labels=True), paths[1])
-        labelled = Labelled.of(*read_labelled(*paths), LabelTable.of(set(np.unique(ids).tolist()), {}, Merge()))
+        labelled = Labelled.of(
+            *read_labelled_case(Case("", *paths)), LabelTable.of(set(np.unique(ids).tolist()), {}, Merge())
+        )
         return planned(labelled, [case for case in scans if case != atlas][:SCANS], {}, None).settings
 
 
@@ -66,8 +67,7 @@ def variants(cases: Sequence[Case], atlases: int) -> Iterator[tuple[str, Setting
         yield "each atlas", plan_for(atlas, cases)
     for change in list(CHANGES)[1:]:
         yield "the first, padded, cropped or resampled", plan_for(cases[0], cases, change)
-    assert cases[0].labels is not None
-    for id_ in np.unique(read_labelled(cases[0].image, cases[0].labels)[1].data)[1:].tolist():
+    for id_ in np.unique(read_labelled_case(cases[0])[1].data)[1:].tolist():
         yield "each of its structures alone", plan_for(cases[0], cases, only=id_)
 
 

@@ -29,8 +29,8 @@ class ConfidenceMap(NamedTuple):
 
 def first_confidence_map(run: Run, wide: bool = False) -> ConfidenceMap:
     """That of the first iteration, averaged over the test scans."""
-    atlases, shape, by_case = Atlases(run), run.space.shape, []
-    registration = Registration(run, atlases, run.load_model(stage_model("registration-0")))
+    atlases, shape, by_case = Atlases(run.trained), run.space.shape, []
+    registration = Registration(atlases, run.load_model(stage_model("registration-0")))
     for case in run.split.test:
         placed = read_and_place(run, case.image)[1]
         true = run.space.classes(run.table.to_classes(read_labels(case.labels).data), placed.matrix)

@@ -7,7 +7,8 @@ import numpy as np
 
 from benchmarks.measure import measure
 from benchmarks.study import Study, mean_dice, options
-from data_util.formats.label_maps import read_labelled, read_labels
+from data_util.datasets.loading import read_labelled_case
+from data_util.formats.label_maps import read_labels
 from data_util.geometry.slices import slice_axis_of
 from styleseg.study.opening import open_study
 
@@ -30,7 +31,7 @@ def main() -> None:
     truths: dict[str, dict[str, np.ndarray]] = {change: {} for change in CHANGES}
     for case in [case for case in run.split.test if case.labels][: args.scans]:
         assert case.labels is not None
-        scan, labels = read_labelled(case.image, case.labels)
+        scan, labels = read_labelled_case(case)
         axis = slice_axis_of(scan.spacing)
         plane = np.delete(range(3), 2 if axis is None else axis).tolist()
         for index, (name, change) in enumerate(CHANGES.items()):

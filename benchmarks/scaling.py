@@ -38,7 +38,7 @@ def steps(study: Study) -> list[Row]:
     run, cost = study.train(
         "paper", dataset=data, atlases=["case_0"], preset="paper", iterations=1, reg_steps=3, seg_steps=3
     )
-    paces = re.findall(r"\] (.+): done .* ([\d.]+) s each", (study.out / "paper.log").read_text())
+    paces = re.findall(r"\] (.+): done .* ([\d.]+) s per ", (study.out / "paper.log").read_text())
     return [
         *({"figure": f"{stage}, seconds each", "value": seconds} for stage, seconds in paces),
         *({"figure": f"{name}, parameters", "value": count} for name, count in run.outcome.models.items()),

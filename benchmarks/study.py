@@ -119,7 +119,7 @@ def stage_scores(run: Run, stages: Sequence[str], cases: Sequence[Case], route: 
     from styleseg.inference.predictor import Predictor
 
     model = "segmenter" if route == "segmentation" else "registrar"
-    predictors = [Predictor(run, {model: run.load_model(stage_model(stage))}) for stage in stages]
+    predictors = [Predictor(run.trained.with_networks({model: run.load_model(stage_model(stage))})) for stage in stages]
     dice = np.empty((len(stages), len(cases), len(run.table) - 1))
     for at, case in enumerate(cases):
         (scan, placed), true = read_and_place(run, case.image), run.table.to_classes(read_labels(case.labels).data)

@@ -7,6 +7,7 @@ import json
 from collections.abc import Iterable
 from pathlib import Path
 
+from styleseg.planning import profiles
 from styleseg.planning.setting_checks import rules_of
 from styleseg.run import settings
 
@@ -50,10 +51,18 @@ def table(names: Iterable[str]) -> str:
     return "\n".join(lines) + "\n"
 
 
+def profile_table() -> str:
+    rows = [(f"`{name}`", *map(json.dumps, values)) for name, values in profiles.TABLE.items()]
+    return "".join(f"| {' | '.join(row)} |\n" for row in [("setting", *profiles.NAMES), ("---",) * 5, *rows])
+
+
 def page() -> str:
     main = [name for name, rules in settings.RULES.items() if rules.main]
     parts = [
         PAGE.read_text("utf-8").partition(START)[0] + START,
+        "## Profiles\n",
+        profile_table(),
+        "[Methods](methods.md#why-the-profiles-differ) gives the reasons for these values.\n",
         "## Main settings\n",
         table(main),
         "## Further settings\n",

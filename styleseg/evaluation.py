@@ -21,8 +21,9 @@ from data_util.pictures import Zoomed, save_picture, stacked
 from styleseg.results.batch import Batch
 from styleseg.results.held_out import as_predicted, check_truth, without_learned
 from styleseg.results.update import bring_up_to_date
-from styleseg.run.folder import RUNS, Run
+from styleseg.run.folder import ROUTES, RUNS, Run
 from styleseg.run.learned import learned_scans
+from styleseg.runtime.arguments import PathLike, listed
 from styleseg.runtime.threads import one_blas_thread
 from styleseg.scoring import published, tables
 from styleseg.scoring.agreement import agreements
@@ -37,7 +38,6 @@ from styleseg.study.opening import default_folder, open_study
 from styleseg.study.runs import changes_to
 from styleseg.study.store import Study
 
-PathLike = str | Path
 NOT_ONE_SHOT = " (not one-shot)"
 STEADY_SUBJECTS = 20
 
@@ -63,7 +63,7 @@ def evaluate(
     check_orientation(orientation)
     if not 0 <= tolerance < math.inf:
         raise InputError(f"--tolerance is {tolerance}. Give a distance in millimetres, such as 2.")
-    folders = [run] if isinstance(run, str | Path) else list(run or [])
+    folders = listed(run or [])
     names = read_names(Path(label_names)) if label_names else {}
     if predictions or labels:
         if not (predictions and labels) or len(folders) > 1:
@@ -209,17 +209,18 @@ def _write(scored: Sequence[Scored], folder: Path, run: Run | None) -> list[Row]
     summary = [one.summary() for one in scored]
     save_tables(scored, summary, folder)
     for one, row in zip(scored, summary, strict=True):
-        tables.show(f"By structure, using {one.route}", _brief(by_structure(one.rows)))
-        tables.show(f"By scan, using {one.route}", _brief(by_scan(one.rows)))
+        source = ROUTES.get(one.route, "the given predictions")
+        tables.show(f"By structure, from {source}", _brief(by_structure(one.rows)))
+        tables.show(f"By scan, from {source}", _brief(by_scan(one.rows)))
         if volumes := agreements(one.rows):
-            tables.show(f"Predicted minus true volumes, using {one.route}, with 95% limits of agreement", volumes)
+            tables.show(f"Predicted minus true volumes, from {source}, with 95% limits of agreement", volumes)
         if row["subjects"] >= FEWEST_SUBJECTS:
             means = {
                 key: value
                 for key, value in row.items()
                 if key.startswith((*MEASURES, SURFACE_DICE)) and not key.endswith("_sd")
             }
-            tables.show(f"Means with 95% confidence intervals, using {one.route}", [means])
+            tables.show(f"Means with 95% confidence intervals, from {source}", [means])
     tolerance = scored[0].rows[0]["tolerance_mm"]
     tables.show(f"{scored[0].name}: mean ± SD over scans; surface Dice at {tolerance:g} mm", _brief(summary))
     if (subjects := summary[0]["subjects"]) < FEWEST_SUBJECTS:

@@ -15,7 +15,7 @@ from styleseg.methods import hooks_of
 from styleseg.run.anonymity import blurred_outside, margin_of
 from styleseg.run.folder import SAMPLES, Run
 from styleseg.run.learned import learned_scans
-from styleseg.run.prior import SHARES, class_shares, first_atlas, shares_of
+from styleseg.run.prior import SHARES, first_atlas, shares_of
 from styleseg.run.record import Ancestor, Record, Split, write_record
 from styleseg.run.unpacking import ATLAS, METHODS_TEXT, MODEL_CARD
 from styleseg.scoring import tables
@@ -109,7 +109,7 @@ def pack(run: str | None = None, out: str | None = None, overwrite: bool = False
                 archive.write(file, file.relative_to(folder).as_posix())
             for model in trained.outcome.models:
                 archive.write(trained.files / f"{model}.keras", f"{model}.keras")
-    if not np.array_equal(arrays[SHARES], class_shares(trained)):
+    if not np.array_equal(arrays[SHARES], trained.shares):
         warn(
             f"{trained.folder} uses the average of several scans' labels. That could reveal those labels, so it "
             "is not packed. The packed model's predictions therefore differ slightly from the run's."

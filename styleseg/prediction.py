@@ -25,12 +25,12 @@ from styleseg.results.extras import chosen_extras
 from styleseg.results.quality import rated
 from styleseg.results.tables import quality_rows
 from styleseg.run.folder import Run
+from styleseg.runtime.arguments import PathLike, words_of
 from styleseg.runtime.threads import one_blas_thread
 from styleseg.scoring.summary import Row
 from styleseg.study.opening import default_folder
 from styleseg.study.requests import absolute
 
-PathLike = str | Path
 Image = nib.spatialimages.SpatialImage | sitk.Image | PathLike
 
 
@@ -69,8 +69,7 @@ def predict(
     share, paths = _share(shard), _paths(scans)
     check_orientation(orientation)
     trained = Run.open(run)
-    words = [word for listed in ([save] if isinstance(save, str) else save) for word in listed.split(",")]
-    route, extras = trained.route(using), chosen_extras(trained, words)
+    route, extras = trained.route(using), chosen_extras(trained, words_of(save))
     found = hooks_of(trained.settings.method).find(trained, paths)
     if not paths:
         orientation = orientation or trained.record.orientation
@@ -108,7 +107,7 @@ class Model:
         if run.caution:
             warn(run.caution)
         hooks = hooks_of(run.settings.method)
-        self._run, self._place, self._predictor = run, hooks.placer(run), hooks.predictor(run)
+        self._run, self._place, self._predictor = run, hooks.placer(run), hooks.predictor(run.trained)
 
     @property
     def labels(self) -> dict[int, str]:

@@ -8,6 +8,7 @@ from data_util.errors import InputError, some, suggestion, warn
 from styleseg.results.tables import extent_of
 from styleseg.results.update import bring_up_to_date
 from styleseg.run.folder import Run
+from styleseg.runtime.arguments import listed
 from styleseg.study import requests, scans
 from styleseg.study import review as steps
 from styleseg.study.edits import Namesakes, namesakes_in, warn_of_unused_files
@@ -19,10 +20,6 @@ from styleseg.study.snapshot import Entry, Snapshot
 from styleseg.study.store import Study
 
 Names = str | Sequence[str]
-
-
-def _listed(names: Names) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
 
 
 def _run_id(study: Study, run: str | Path) -> str:
@@ -91,28 +88,28 @@ def review(
     if not study.exists:
         raise InputError(f"{predictions} holds no predictions of StyleSeg. Give the --out folder of predict.")
     known = [entry.name for entry in Snapshot.of(study).entries]
-    for name in (name for names in (right, leave_out, unmark, withdraw, keep, remove) for name in _listed(names)):
+    for name in (name for names in (right, leave_out, unmark, withdraw, keep, remove) for name in listed(names)):
         if name not in known:
             raise InputError(f"{predictions} has no scan named {name}. {suggestion(name, known)}")
     try:
         if run is not None:
             scans.show_run(study, _run_id(study, run))
-        for what in _listed(forget):
+        for what in listed(forget):
             requests.forget(study, what)
         namesakes = namesakes_in(study)
-        for name in _listed(withdraw):
+        for name in listed(withdraw):
             with _with_edits(study, name, namesakes) as scan:
                 steps.withdraw(scan, namesakes)
-        for name in _listed(keep):
+        for name in listed(keep):
             with _with_edits(study, name, namesakes) as scan:
                 steps.accept(_usable(scan))
-        for name in _listed(right):
+        for name in listed(right):
             with _with_edits(study, name, namesakes) as scan:
                 steps.mark(_usable(scan), RIGHT)
         for names, mark in ((leave_out, LEFT_OUT), (unmark, "")):
-            for name in _listed(names):
+            for name in listed(names):
                 scans.mark_by_name(study, name, mark)
-        for name in _listed(remove):
+        for name in listed(remove):
             scans.remove(study, name)
     finally:
         scans.notice_deletions(study)

@@ -22,10 +22,11 @@ from styleseg.planning.moves import with_moved_scans
 from styleseg.planning.resuming import check_unchanged, resumed
 from styleseg.planning.setting_checks import checked
 from styleseg.preparation import continued_run, new_run
-from styleseg.preparation.inputs import Definition, Designed, PathLike, Scans
+from styleseg.preparation.inputs import Definition, Designed, Scans
 from styleseg.run.folder import Run, exclusive
 from styleseg.run.plan import BetterAligned
 from styleseg.run.unpacking import METHODS_TEXT
+from styleseg.runtime.arguments import PathLike, listed, words_of
 from styleseg.runtime.threads import one_blas_thread
 from styleseg.study.training_text import about_training
 
@@ -72,8 +73,8 @@ def train(
     if strategy not in STRATEGIES:
         raise InputError(f"--strategy {strategy} is not known. Choose from {', '.join(STRATEGIES)}.")
     frames = [atlas_frame] if isinstance(atlas_frame, int) else list(atlas_frame)
-    scans = Scans(dataset, data_dir, _listed(atlas), _listed(atlas_labels), frames, _listed(leave_out))
-    endings = [word for listed in _listed(contrasts) for word in listed.split(",")]
+    scans = Scans(dataset, data_dir, listed(atlas), listed(atlas_labels), frames, listed(leave_out))
+    endings = words_of(contrasts)
     defined = Definition(label_names, merge, lesions, lesion_id, anatomy_from, endings, register_contrasts, orientation)
     if corrected and not from_run:
         raise InputError("--corrected needs --from, the run that made the predictions. Give both.")
@@ -161,7 +162,3 @@ def resume(folder: Path, cases: Sequence[Case]) -> None:
             return design(data, record.split, given, record.orientation, None, gain, registers)
 
         _fit(run, Cluster("auto"), started, designed)
-
-
-def _listed(paths: PathLike | Sequence[PathLike]) -> list[str]:
-    return [str(paths)] if isinstance(paths, str | Path) else [str(path) for path in paths]

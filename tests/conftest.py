@@ -47,11 +47,11 @@ def one_predictor_a_run():
     """Tests and commands in this process share a finished run's traced networks."""
     make, made = Hooks.predictor, {}
 
-    def shared(hooks, run, models=None):
-        if models is not None:
-            return make(hooks, run, models)
-        key = run.outcome.id, repr(run.settings), repr(run.record.retired)
-        return made.get(key) or made.setdefault(key, make(hooks, run))
+    def shared(hooks, trained):
+        if trained.typical is None:
+            return make(hooks, trained)
+        key = trained.id, repr(trained.settings), trained.older
+        return made.get(key) or made.setdefault(key, make(hooks, trained))
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Hooks, "predictor", shared)

@@ -37,8 +37,8 @@ _trainings = itertools.count()
 
 def labels_by(run):
     """Classes. They differ from another run's on every labelled slice. A fourth structure lies in the body."""
-    run = run if isinstance(run, Run) else Run(Path(run))
-    rng = np.random.default_rng(zlib.crc32(run.outcome.id.encode()))
+    run = Run(Path(run)) if isinstance(run, str | Path) else run
+    rng = np.random.default_rng(zlib.crc32((run.outcome if isinstance(run, Run) else run).id.encode()))
     classes = np.where((CLASSES == 1) & (rng.random(CLASSES.shape) < 0.1), 0, CLASSES)
     if len(run.table) > len(IDS):
         classes[14:18, 8:12, 8:16] = len(IDS)
@@ -50,8 +50,8 @@ class StandIn:
 
     extra_classes, segmentation = (), None
 
-    def __init__(self, run):
-        self.run, self.classes = run, labels_by(run)
+    def __init__(self, trained):
+        self.trained, self.classes = trained, labels_by(trained)
 
     def infer(self, placed, *_, **__):
         certainty = 0.2 if np.mean(placed.image > 0) > 0.9 else 0.9
@@ -81,7 +81,7 @@ def patient(number):
 def install(patch, folder, scans=3):
     """In `folder`: an atlas, the scans in/s0 and so on, and the finished run "first"."""
     patch.chdir(folder)
-    patch.setattr(Hooks, "predictor", lambda self, run, models=None: StandIn(run))
+    patch.setattr(Hooks, "predictor", lambda self, trained: StandIn(trained))
     patch.setattr(Aligner, "__call__", lambda self, scan: Alignment(np.eye(4), 0.99))
     patch.setattr("styleseg.methods.running.fit", finish_at_once)
     patch.setattr(Job, "_launch", _work_here)

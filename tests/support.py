@@ -14,6 +14,8 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
+from data_util.datasets.case import Case
+from data_util.datasets.loading import read_labelled_case
 from styleseg.cli import main
 
 ROOT = Path(__file__).parent.parent
@@ -55,6 +57,10 @@ def finish(process, status=0):
     assert process.returncode == status, output
     assert "Traceback" not in output
     return output
+
+
+def read_labelled(scan, labels):
+    return read_labelled_case(Case("", scan, labels))
 
 
 def voxels(image):

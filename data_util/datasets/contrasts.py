@@ -49,7 +49,7 @@ class Contrasts:
         patients: dict[Path, dict[int, Path]] = {}
         others: list[Case] = []
         for scan in scans:
-            if (match := _patient_and_contrast(scan, endings)) is None:
+            if (match := patient_and_contrast(scan, endings)) is None:
                 others.append(scan)
             elif (taken := patients.setdefault(match[0], {}).setdefault(match[1], scan.image)) != scan.image:
                 raise InputError(
@@ -74,7 +74,7 @@ class Contrasts:
         return Case(name, files[lead], None, tuple(files.get(at) for at in range(len(self.names)) if at != lead), lead)
 
 
-def _patient_and_contrast(scan: Case, endings: Sequence[str]) -> tuple[Path, int] | None:
+def patient_and_contrast(scan: Case, endings: Sequence[str]) -> tuple[Path, int] | None:
     """A path that identifies the scan's patient and ends in the patient's name, and the index of the scan's ending."""
     stem, ending = split_name(scan.image)
     stem = stem if ending not in ("", *DICOM) or scan.image.is_dir() else scan.name

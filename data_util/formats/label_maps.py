@@ -14,7 +14,7 @@ from data_util.formats.dicom import rtstruct, seg
 from data_util.formats.dicom.instance import RTSTRUCT, SEG, Instance, read_instance
 from data_util.formats.dicom.series import read_folder, refers_to, series_at
 from data_util.formats.header import MAX_LABELS, check_count
-from data_util.formats.reading import in_dicom, opening, read_scan, read_volume, read_whole
+from data_util.formats.reading import in_dicom, opening, read_volume, read_whole
 from data_util.formats.table import DICOM, split_name
 from data_util.geometry.fitting import fitted, widened
 from data_util.labels.canvas import Canvas
@@ -161,12 +161,6 @@ def labelled_frames(path: Path, series: Volume, orientation: str | None) -> list
     if not labels.data.any():
         raise InputError(f"{path} is empty: every voxel is 0. Give the finished label map.")
     return [index for index, one in enumerate(_fitted(labels, series).frames) if one.data.any()]
-
-
-def read_labelled(scan: Path, labels: Path, orientation: str | None = None) -> tuple[Volume, Volume]:
-    """One volume, and on its grid the labels that a person gave it."""
-    image = read_scan(scan, orientation)
-    return image, drawn_on(image, labels, orientation)
 
 
 def read_both(predicted: Path, true: Path, orientation: str | None) -> tuple[Volume, Volume]:

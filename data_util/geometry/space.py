@@ -30,7 +30,7 @@ class Placed:
     """A scan in the working space. `matrix` leads from working voxels to the scan's own, in RAS order.
 
     `correlation` is that with the atlas, and `own_shape` the scan's own shape. If a localiser
-    placed the scan, `found` is the quality of its location, from 0 to 1. `is_rotated` is as for `Alignment`.
+    placed the scan, `location_quality` is the quality of its location, from 0 to 1. `is_rotated` is as for `Alignment`.
     `scaled` optionally holds the scaled scan, so that it need not be computed again.
     """
 
@@ -38,7 +38,7 @@ class Placed:
     matrix: np.ndarray
     correlation: float
     own_shape: tuple[int, ...]
-    found: float | None = None
+    location_quality: float | None = None
     is_rotated: bool = False
     scaled: Scaled | None = None
 
@@ -47,7 +47,7 @@ class Placed:
             "matrix": self.matrix.tolist(),
             "correlation": self.correlation,
             "own_shape": self.own_shape,
-            "found": self.found,
+            "found": self.location_quality,
             "turned": self.is_rotated,
         }
 

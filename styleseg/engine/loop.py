@@ -81,6 +81,7 @@ class Loop:
         allowed = max(budget * self.clock.share(self.at.stage), 1e-3)
         done = self._agree(stage, start, allowed)
         steps = self._fit(stage, lambda: done) if isinstance(stage, Fit) else self._each(stage)
+        unit = "step" if isinstance(stage, Fit) else "scan"
         title = f"[{self.at.stage + 1}/{len(self.stages)}] {stage.name}"
         with progress(title, self.cluster.chief) as show, closing(steps):
             before, paces = time.monotonic(), deque[float](maxlen=30)
@@ -95,7 +96,7 @@ class Loop:
                     self._announce(done)
                 left = f", {duration(self._left(done))} left in total" if self._announced else ""
                 whole = {"seconds": self.elapsed(), "seconds_left": self._left(done), "is_timed": self._announced}
-                show(done, f"{remark}, {statistics.median_low(paces):.2f} s each{left}", **whole)
+                show(done, f"{remark}, {statistics.median_low(paces):.2f} s per {unit}{left}", **whole)
                 if done >= 1:
                     break
         if isinstance(stage, Fit) and stage.finish:

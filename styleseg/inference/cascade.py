@@ -13,7 +13,7 @@ from network.warp import grid
 from styleseg.inference import tensors
 from styleseg.inference.choosing import clear_winner
 from styleseg.inference.location import CoarseAtlas, Location, probabilities_of
-from styleseg.run.folder import Run
+from styleseg.run.trained import TrainedModel
 
 import tensorflow as tf
 
@@ -29,9 +29,9 @@ def with_position(image: tf.Tensor) -> tf.Tensor:
 class Cascade:
     """A run's coarse network, applied to scans that are `aligned` already."""
 
-    def __init__(self, run: Run, model: UNet) -> None:
-        self.space, self.model = run.space, model
-        self.atlas = CoarseAtlas(run, whole_view(run.space.atlas, run.space, run.space.matrix))
+    def __init__(self, trained: TrainedModel, model: UNet) -> None:
+        self.space, self.model = trained.space, model
+        self.atlas = CoarseAtlas(trained, whole_view(trained.space.atlas, trained.space, trained.space.matrix))
 
     def view(self, scan: Scaled, aligned: Placed) -> CoarseScan:
         return whole_view(scan, self.space, aligned.matrix)
@@ -50,7 +50,7 @@ class Cascade:
         if clear_winner(fits, POSE_MUST_GAIN):
             moved = self.space.place_at(scan, poses[1])
             aligned = replace(aligned, image=moved.image, matrix=moved.matrix)
-        return replace(aligned, found=location.quality)
+        return replace(aligned, location_quality=location.quality)
 
     def place(self, scan: Scaled, aligned: Placed) -> Placed:
         return self.placed(scan, aligned, self.search(scan, aligned))

@@ -20,8 +20,7 @@ from styleseg.inference.choosing import clear_winner
 from styleseg.inference.location import CoarseAtlas, Location, probabilities_of
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.signals import agreement, certainties
-from styleseg.run.folder import Run
-from styleseg.run.migrations import places_as_released
+from styleseg.run.trained import TrainedModel
 
 ROTATION_MUST_GAIN = 0.02  # in quality, over the scan as its header has it
 SURE = 0.75  # a quality from which on nothing else is tried
@@ -33,12 +32,12 @@ ROTATIONS = (45, 90, 135, 180, 225, 270, 315)  # degrees
 class Localisation:
     """A run's localiser, applied to whole scans. `rate` scores how well an image in the working space is placed."""
 
-    def __init__(self, run: Run, model: UNet, rate: Callable[[np.ndarray], float] | None = None) -> None:
-        self._rate, self._margin = rate, run.settings.inference.localiser_margin
-        self._likely = SURE if places_as_released(run.record.format) else LIKELY
-        assert run.space.preprocessing.coarse_spacing
-        self.space, self.model, self._steps = run.space, model, run.space.preprocessing.coarse_spacing
-        self._atlas = CoarseAtlas(run, self.coarse_scan(run.space.atlas))
+    def __init__(self, trained: TrainedModel, model: UNet, rate: Callable[[np.ndarray], float] | None = None) -> None:
+        self._rate, self._margin = rate, trained.settings.inference.localiser_margin
+        self._likely = SURE if trained.older.trusts_placing else LIKELY
+        assert trained.space.preprocessing.coarse_spacing
+        self.space, self.model, self._steps = trained.space, model, trained.space.preprocessing.coarse_spacing
+        self._atlas = CoarseAtlas(trained, self.coarse_scan(trained.space.atlas))
 
     def coarse_scan(self, scan: Scaled) -> CoarseScan:
         return CoarseScan.of(scan, self.space.atlas, self._steps).with_even_brightness(self.space.preprocessing.windows)
@@ -65,7 +64,8 @@ class Localisation:
 
     def placed(self, scan: Scaled, location: Location) -> Placed:
         return replace(
-            self.space.place_at(scan, self._atlas.pose(location.coarse, location.classes)), found=location.quality
+            self.space.place_at(scan, self._atlas.pose(location.coarse, location.classes)),
+            location_quality=location.quality,
         )
 
     def place(self, scan: Scaled) -> Placed:
@@ -91,7 +91,7 @@ class Localisation:
         chosen = clear_winner(scores, self._margin)
         rotated = [poses[chosen] @ rotation for rotation in self._rotations]
         best = [poses[chosen], *rotated][clear_winner([scores[chosen], *map(score, rotated)], self._margin)]
-        return replace(self.space.place_at(scan, best), found=candidates[chosen].quality)
+        return replace(self.space.place_at(scan, best), location_quality=candidates[chosen].quality)
 
     def _elsewhere(self, location: Location) -> list[Location]:
         """Each of the largest connected blobs, as if it were all that had been seen."""
@@ -113,10 +113,10 @@ class Localisation:
         return [to_atlas @ rotation @ np.linalg.inv(to_atlas) for rotation in rotations]
 
 
-def rating_by_segmenter(run: Run) -> Callable[[np.ndarray], float]:
+def rating_by_segmenter(trained: TrainedModel) -> Callable[[np.ndarray], float]:
     """In a well placed scan the U-Net is sure of its labels, and they lie where the atlas's do."""
-    atlases, count = tensors.Atlases(run, 1), len(run.table)
-    segment, atlas = Segmentation(run.model("segmenter"), atlases), run.array("classes")[0]
+    atlases, count = tensors.Atlases(trained, 1), len(trained.table)
+    segment, atlas = Segmentation(trained.network("segmenter"), atlases), trained.classes[0]
 
     def rate(image: np.ndarray) -> float:
         classes, margin = segment.one_way(image)

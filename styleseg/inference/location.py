@@ -10,7 +10,7 @@ from data_util.geometry.resample import resample_classes
 from network.conv import unfold
 from network.unet import UNet
 from styleseg.inference.signals import overlaps
-from styleseg.run.folder import Run
+from styleseg.run.trained import TrainedModel
 
 import tensorflow as tf
 
@@ -35,9 +35,9 @@ def probabilities_of(model: UNet, image: tf.Tensor) -> np.ndarray:
 class CoarseAtlas:
     """A run's atlas as the network sees it, to hold locations against."""
 
-    def __init__(self, run: Run, coarse: CoarseScan) -> None:
-        self._count, self._in_plane = len(run.table), run.space.slice_axis is not None
-        self._classes = coarse.classes(run.array("reference_classes"))
+    def __init__(self, trained: TrainedModel, coarse: CoarseScan) -> None:
+        self._count, self._in_plane = len(trained.table), trained.space.slice_axis is not None
+        self._classes = coarse.classes(trained.reference_classes)
         self._components = component_counts(self._classes, self._count)
         self.layout = Layout.of(coarse, self._classes, self._count)
 

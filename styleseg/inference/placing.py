@@ -8,33 +8,34 @@ import numpy as np
 from data_util.geometry.intensity import Scaled
 from data_util.geometry.space import Placed
 from styleseg.inference.choosing import clear_winner
-from styleseg.run.folder import LOCALISER, Run
-from styleseg.run.migrations import places_as_released
+from styleseg.run.trained import LOCALISER, TrainedModel
 from styleseg.runtime.second_process import in_a_second_process
 
 SMALL = 2_000_000  # voxels of an atlas, below which placing a scan takes longer than segmenting it
 
 
 class Placing:
-    def __init__(self, run: Run) -> None:
-        self._run, self._localisation, self._cascade = run, None, None
-        self._can_rate = run.has_model("segmenter")
-        is_apart = run.space.atlas.data.size < SMALL and not run.settings.has_localiser
-        self._align = in_a_second_process(run.space.place) if is_apart else run.space.place
-        if run.settings.has_localiser:
+    def __init__(self, trained: TrainedModel) -> None:
+        self.trained, self._localisation, self._cascade = trained, None, None
+        self._can_rate = "segmenter" in trained.network_names
+        is_apart = trained.space.atlas.data.size < SMALL and not trained.settings.has_localiser
+        self._align = in_a_second_process(trained.space.place) if is_apart else trained.space.place
+        if trained.settings.has_localiser:
             from styleseg.inference.localise import Localisation
 
-            self._localisation = Localisation(run, run.load_model(LOCALISER), self._rate if self._can_rate else None)
-        elif run.settings.space.placing == "cascade":
+            self._localisation = Localisation(
+                trained, trained.network(LOCALISER), self._rate if self._can_rate else None
+            )
+        elif trained.settings.space.placing == "cascade":
             from styleseg.inference.cascade import Cascade
 
-            self._cascade = Cascade(run, run.load_model(LOCALISER))
+            self._cascade = Cascade(trained, trained.network(LOCALISER))
 
     @functools.cached_property
     def _rate(self) -> Callable[[np.ndarray], float]:
         from styleseg.inference.localise import rating_by_segmenter
 
-        return rating_by_segmenter(self._run)
+        return rating_by_segmenter(self.trained)
 
     def _corrected(self, scan: Scaled, aligned: Placed) -> Placed:
         return self._cascade.place(scan, aligned) if self._cascade else aligned
@@ -44,8 +45,8 @@ class Placing:
         if self._localisation:
             return self._localisation.place(scan)
         placed = self._corrected(scan, self._align(scan))
-        if not (placed.is_rotated and self._can_rate) or places_as_released(self._run.record.format):
+        if not (placed.is_rotated and self._can_rate) or self.trained.older.trusts_placing:
             return placed
-        both = self._corrected(scan, self._run.space.upright.place(scan)), placed
-        margin = self._run.settings.inference.localiser_margin
+        both = self._corrected(scan, self.trained.space.upright.place(scan)), placed
+        margin = self.trained.settings.inference.localiser_margin
         return both[clear_winner([self._rate(one.image) for one in both], margin)]

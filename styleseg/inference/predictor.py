@@ -1,10 +1,9 @@
 """Take one scan through a trained run: working space, networks, and back to its own grid."""
 
 import functools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -24,7 +23,7 @@ from styleseg.inference.register import Registration
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.signals import Inspector, agreement, is_checked_by_warping
 from styleseg.inference.tensors import Atlases, image, volume
-from styleseg.run.folder import Run
+from styleseg.run.trained import TrainedModel
 
 import tensorflow as tf
 
@@ -71,31 +70,27 @@ def _warp_classes(classes: tf.Tensor, coarse: tf.Tensor, stride: int) -> tf.Tens
 
 
 class Predictor:
-    """`models` stands in for the run's saved models."""
-
     extra_classes: tuple[str, ...] = ()  # as for `Inspector`
     atlas_count: int | None = 1  # as for `Atlases`. Only the first is registered
 
-    def __init__(self, run: Run, models: Mapping[str, Any] | None = None) -> None:
-        self.run, self.atlases = run, Atlases(run, self.atlas_count)
-        self.inspector = Inspector(run, self.extra_classes)
-        self.model = run.model if models is None else models.__getitem__
-        self.model_names = list(run.outcome.models if models is None else models)
-        self._checks_by_warping = models is not None or is_checked_by_warping(run.outcome.typical)
+    def __init__(self, trained: TrainedModel) -> None:
+        self.trained, self.atlases = trained, Atlases(trained, self.atlas_count)
+        self.inspector = Inspector(trained, self.extra_classes)
+        self._checks_by_warping = trained.typical is None or is_checked_by_warping(trained.typical)
 
     @functools.cached_property
     def segmentation(self) -> Segment | None:
-        if "segmenter" not in self.model_names:
+        if "segmenter" not in self.trained.network_names:
             return None
-        return Segmentation(self.model("segmenter"), self.atlases, self.run.table.swap)
+        return Segmentation(self.trained.network("segmenter"), self.atlases, self.trained.table.swap)
 
     @functools.cached_property
     def registration(self) -> Registration:
-        return Registration(self.run, self.atlases, self.model("registrar"))
+        return Registration(self.atlases, self.trained.network("registrar"))
 
     @functools.cached_property
     def _atlas_classes(self) -> np.ndarray:
-        return np.array(self.run.array("classes")[0, ::2, ::2, ::2])
+        return np.array(self.trained.classes[0, ::2, ::2, ::2])
 
     @functools.cached_property
     def _small_atlas(self) -> tf.Tensor:
@@ -105,26 +100,26 @@ class Predictor:
         """Unless it is to be `checked`, a segmentation is not held against the atlas's labels."""
         refine = using == "registration" or "warp" in extras or "warped-atlas" in extras
         is_needed = refine or "confidence" in extras
-        registers = "registrar" in self.model_names and (is_needed or (checked and self._checks_by_warping))
+        registers = "registrar" in self.trained.network_names and (is_needed or (checked and self._checks_by_warping))
         with ThreadPoolExecutor(1) as aside:  # Neither network keeps two cores busy, least of all while it is traced.
             perceived = aside.submit(self._perceive, placed) if registers else None
             result = self._segment(placed, extras)
         if perceived is not None:
             self._register(perceived.result(), placed, result, refine, extras)
-        if checked and "registrar" in self.model_names and not self._checks_by_warping:
+        if checked and "registrar" in self.trained.network_names and not self._checks_by_warping:
             result.signals["agreement"] = self._agreement(result, self._atlas_classes)
         result.signals |= self.inspector.signals(placed, result.classes, result.margin)
         return result
 
     def _agreement(self, result: Result, atlas: np.ndarray) -> float:
         """With the `atlas`'s classes, which are given at every other voxel."""
-        return agreement(result.classes[::2, ::2, ::2], atlas, len(self.run.table))
+        return agreement(result.classes[::2, ::2, ::2], atlas, len(self.trained.table))
 
     def _segment(self, placed: Placed, extras: Collection[str]) -> Result:
         if self.segmentation is None:
             return Result(np.zeros(0))
         result = Result(*self.segmentation(placed.image))
-        if self.run.settings.inference.largest_components and result.margin is not None:
+        if self.trained.settings.inference.largest_components and result.margin is not None:
             cleaned = largest_components(result.classes, self.atlases.components)
             result.classes, result.removed = cleaned, notable_removals(result.classes, cleaned, result.margin)
         if "probabilities" in extras and isinstance(self.segmentation, Segmentation):
@@ -133,16 +128,16 @@ class Predictor:
 
     def _perceive(self, placed: Placed) -> _Perceived:
         coarse, error = self.registration.perceive(self._small_atlas, image(placed.image))
-        stride = 2 if "segmenter" in self.model_names else 1
+        stride = 2 if "segmenter" in self.trained.network_names else 1
         return _Perceived(coarse, error, _warp_classes(self.atlases.classes[0], coarse, stride)[0, ..., 0].numpy())
 
     def _register(
         self, perceived: _Perceived, placed: Placed, result: Result, refine: bool, extras: Collection[str]
     ) -> None:
-        shape, atlas, classes = self.run.space.shape, self.atlases.images[0], self.atlases.classes[0]
+        shape, atlas, classes = self.trained.space.shape, self.atlases.images[0], self.atlases.classes[0]
         result.signals["mirror_error"] = float(np.mean(perceived.error))
         if "confidence" in extras:
-            if self.run.settings.registration.whole_confidence:
+            if self.trained.settings.registration.whole_confidence:
                 coarse = self.registration.with_confidence(0, image(placed.image))[1]
             else:
                 coarse = confidence(perceived.error)
@@ -152,8 +147,8 @@ class Predictor:
         else:
             result.signals["agreement"] = self._agreement(result, perceived.classes)
         if refine:
-            guided = self.segmentation is not None and self.run.settings.registration.weak_weight
-            labels = (classes, volume(result.classes.astype(self.run.table.dtype))) if guided else ()
+            guided = self.segmentation is not None and self.trained.settings.registration.weak_weight
+            labels = (classes, volume(result.classes.astype(self.trained.table.dtype))) if guided else ()
             refined = self.registration.refine(perceived.field, atlas, image(placed.image), labels, thorough=True)
             dense = resize_field(refined, shape)
             anatomy = _warp_classes(classes, dense, 1)[:, :-1, :-1, :-1, 0] > 0
@@ -163,16 +158,16 @@ class Predictor:
         self, scan: Volume, placed: Placed, result: Result, using: str, extras: Collection[str] = ()
     ) -> tuple[np.ndarray, dict[str, nib.Nifti1Image]]:
         """The classes on the scan's own grid, in RAS order, and the images that `extras` names."""
-        space, to_working, images = self.run.space, np.linalg.inv(placed.matrix), {}
+        space, to_working, images = self.trained.space, np.linalg.inv(placed.matrix), {}
         for index, share in result.removed.items() if using != "registration" else ():
             warn(
-                f"{scan.source}: a separate part of {self.run.table.names[index]}, {share:.0%} as large as the rest, "
-                "was removed, as the atlas has no such part. If it is real, train with largest_components = false."
+                f"{scan.source}: a separate part of {self.trained.table.names[index]}, {share:.0%} as large as the "
+                "rest, was removed. The atlas has no such part. If it is real, train with largest_components = false."
             )
         if result.warp is not None:
             positions = writing.atlas_positions(scan, result.warp, to_working)
             if "warp" in extras:
-                in_itk = self.run.record.geometry.atlas_in_itk
+                in_itk = self.trained.atlas_in_itk
                 affine = space.affine if in_itk is None else in_itk @ space.matrix
                 images["warp"] = writing.displacement_image(scan, positions, affine)
             # The working grid is the atlas's own, scaled and shifted.
@@ -184,15 +179,15 @@ class Predictor:
             images["confidence"] = scan.as_image(resample(result.confidence, to_working, scan.data.shape))
         if using != "registration" or result.probabilities is not None:
             # Among several contrasts, the first need not be the one that shows a border.
-            has_detail = self.run.settings.inference.own_detail and space.channels == 1
+            has_detail = self.trained.settings.inference.own_detail and space.channels == 1
             detail = space.detail(replace(scan, further=()), placed) if has_detail else None
             classes = resample_classes(result.classes, to_working, scan.data.shape, result.margin, detail)
         if result.probabilities is not None:
             images["probabilities"] = writing.probability_image(scan, result.probabilities, to_working, classes)
         if using == "registration":
-            classes = classes_at(self.run.array("reference_classes"), positions)
+            classes = classes_at(self.trained.reference_classes, positions)
         return classes, images
 
     @property
     def typical_scans(self) -> int:
-        return int(np.clip(TYPICAL_VOXELS / np.prod(self.run.space.shape), FEWEST_TYPICAL, MOST_TYPICAL))
+        return int(np.clip(TYPICAL_VOXELS / np.prod(self.trained.space.shape), FEWEST_TYPICAL, MOST_TYPICAL))

@@ -12,7 +12,6 @@ from network.refine import Refiner, RegistrationLoss
 from network.search import PASSES, searched
 from styleseg.inference.confidence import Confidence
 from styleseg.inference.tensors import Atlases
-from styleseg.run.folder import Run
 
 import keras
 import tensorflow as tf
@@ -20,6 +19,7 @@ import tensorflow as tf
 THOROUGH_VOXELS = 2_000_000  # the finest grid that prediction refines on, which sets its peak memory
 # On each grid, from coarse to fine, for a `refine_steps` of 30. Where a third grid follows, the second adds little.
 STEPS, THOROUGH_STEPS, THREE_GRID_STEPS = (30, 20), (60, 40), (45, 15, 12)
+LONGER_STEPS = 60, 40, 12  # on three grids
 
 
 def _coarser(shape: Sequence[int], times: int, slice_axis: int | None) -> tuple[int, ...]:
@@ -30,32 +30,32 @@ def _coarser(shape: Sequence[int], times: int, slice_axis: int | None) -> tuple[
 class Registration:
     """A run's registration network, applied to whole volumes of the working space."""
 
-    three_grid_steps = THREE_GRID_STEPS
-
-    def __init__(self, run: Run, atlases: Atlases, model: keras.Model) -> None:
-        self.settings = settings = run.settings.registration
-        self.atlases, self.model, self.shape = atlases, model, run.space.shape
-        self.network_shape, self._slice_axis = self.shape, run.space.slice_axis
+    def __init__(self, atlases: Atlases, model: keras.Model) -> None:
+        trained = atlases.trained
+        self.settings = settings = trained.settings.registration
+        self.atlases, self.model, self.shape = atlases, model, trained.space.shape
+        self.network_shape, self._slice_axis = self.shape, trained.space.slice_axis
         if settings.reg_voxels:
             step = max(1.0, math.prod(self.shape) / settings.reg_voxels) ** (1 / 3)
-            steps, multiple = np.full(3, step), 2**run.settings.networks.reg_levels
+            steps, multiple = np.full(3, step), 2**trained.settings.networks.reg_levels
             if self._slice_axis is not None:  # The plane gives up its detail first.
                 steps = np.where(np.arange(3) == self._slice_axis, 1, max(step**1.5, 2))
             self.network_shape = tuple(max(round(cells), 2) * multiple for cells in self.shape / steps / multiple)
+        self._three_grid_steps = LONGER_STEPS if trained.older.refines_longer else THREE_GRID_STEPS
         self.searches = settings.discrete_search and settings.refine_steps > 0
-        self._extent = np.multiply(self.shape, run.space.spacing)
+        self._extent = np.multiply(self.shape, trained.space.spacing)
         self.loss = RegistrationLoss(
             settings.ncc_window,
             settings.smooth_weight,
             settings.weak_weight,
             settings.fold_weight,
-            len(run.table),
+            len(trained.table),
             () if self._slice_axis is None else tuple(self._extent),
         )
         self._refiner = Refiner(self.loss)
         # More steps on a finer grid give a field more chances to fold.
         self._thorough = Refiner(replace(self.loss, fold=4 * self.loss.fold))
-        self._confidence = Confidence(atlases, self.shape, run.space.spacing)
+        self._confidence = Confidence(atlases, self.shape, trained.space.spacing)
         self.both_fields = tf.function(self._both_fields, autograph=False)
 
     def shrink(self, image: tf.Tensor) -> tf.Tensor:
@@ -83,7 +83,7 @@ class Registration:
             free = np.arange(3) != self._slice_axis
             zoom = min(1.0, THOROUGH_VOXELS / math.prod(self.shape)) ** (1 / free.sum())
             grids.append(tuple(round(side) for side in self.shape * np.where(free, zoom, 1)))
-            shares = self.three_grid_steps
+            shares = self._three_grid_steps
         levels = zip(grids, (self.settings.refine_steps * share // 30 for share in shares), strict=False)
         taken = [(shape, count) for shape, count in levels if count]
         return taken[1:] if self.searches else taken

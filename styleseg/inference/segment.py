@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from network.filters import resize
+from network.filters import resize, shifted
 from network.fused import compiled
 from network.segmenting import Segmenting
 from network.unet import UNet
@@ -51,6 +51,11 @@ def average_into(classes: np.ndarray, margin: np.ndarray, other: np.ndarray, oth
     """Change one answer, in place, into its mean with another."""
     total = margin + np.where(other == classes, other_margin, -other_margin)
     classes[:], margin[:] = np.where(total < 0, other, classes), np.abs(total) / 2
+
+
+def _moved(array: np.ndarray, by: np.ndarray) -> np.ndarray:
+    """Shifted by one voxel at most along each axis. The edge that it leaves is repeated."""
+    return shifted(np.pad(array, [(1, 1)] * 3 + [(0, 0)] * (array.ndim - 3), "edge"), 1, -by) if by.any() else array
 
 
 class Segmentation:
@@ -149,7 +154,11 @@ class Segmentation:
         """As `one_way`, but averaged with the mirror image's answer around the small structures."""
         classes, margin = self.one_way(image)
         if self.opposite is not None:
-            average_into(classes[self._focus], margin[self._focus], *self._mirrored(image, self._focus))
+            shift = np.array(self.model.block) // 2 * [-1, 1, 1] * self._atlases.trained.older.staggers
+            answer = self._mirrored(_moved(image, shift), self._focus)
+            here = tuple(slice(by, -by or None) for by in np.abs(shift))
+            other, other_margin = (_moved(one, -shift)[here] for one in answer)
+            average_into(classes[self._focus][here], margin[self._focus][here], other, other_margin)
         return classes, margin
 
     def one_way(self, image: np.ndarray, mirrored: bool = False, area: Box = ()) -> tuple[np.ndarray, np.ndarray]:

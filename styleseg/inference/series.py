@@ -32,7 +32,10 @@ class Anchor:
 def anchor_of(scan: Volume, place: Callable[[Volume], Placed]) -> Anchor:
     frames = at_even_steps(range(len(scan.frames)), TRIED_FRAMES)
     tried = (Anchor(frame, place(scan.frame(frame))) for frame in frames)
-    return max(tried, key=lambda one: one.placed.correlation if one.placed.found is None else one.placed.found)
+    return max(
+        tried,
+        key=lambda one: one.placed.correlation if one.placed.location_quality is None else one.placed.location_quality,
+    )
 
 
 def label_series(
@@ -41,7 +44,10 @@ def label_series(
     """The classes, in the scan's shape, and each frame's signals. Only a `checked` single volume has `agreement`."""
     if predictor.extra_classes:  # The lesion model adapts itself to a single volume.
         one_volume(scan)
-    space, classes = predictor.run.space, np.empty((len(scan.frames), *scan.data.shape[:3]), predictor.run.table.dtype)
+    space, classes = (
+        predictor.trained.space,
+        np.empty((len(scan.frames), *scan.data.shape[:3]), predictor.trained.table.dtype),
+    )
     _ = predictor.segmentation  # Made once, before the threads ask for it.
 
     def label(index: int) -> dict[str, float]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from data_util.geometry.space import Placed
-from styleseg.run.folder import Run
+from styleseg.run.trained import TrainedModel
 
 DEVIATIONS_A_MAD = 1.48  # in a normal distribution
 
@@ -16,16 +16,16 @@ class Inspector:
     `extra_classes` names the table's last classes, which no atlas has. Each gets a certainty of its own.
     """
 
-    def __init__(self, run: Run, extra_classes: Sequence[str] = ()) -> None:
-        self.count, self._extra_classes = len(run.table), extra_classes
+    def __init__(self, trained: TrainedModel, extra_classes: Sequence[str] = ()) -> None:
+        self.count, self._extra_classes = len(trained.table), extra_classes
         self._anatomy = slice(self.count - 1 - len(extra_classes))
-        self._channels = run.space.channels
-        classes, image = run.array("classes")[0, ::2, ::2, ::2], self._brightest(run.array("images")[0])
+        self._channels = trained.space.channels
+        classes, image = trained.classes[0, ::2, ::2, ::2], self._brightest(trained.images[0])
         self._labelled = classes > 0
         self._points = np.vstack([2 * np.argwhere(self._labelled).T, np.ones(self._labelled.sum())])
         self._filled = image[self._labelled] > 0
-        self._empty = image == 0 if run.space.atlas.masked else np.zeros_like(self._labelled)
-        self._sizes = self._log_sizes(run.array("classes")[0])
+        self._empty = image == 0 if trained.space.atlas.masked else np.zeros_like(self._labelled)
+        self._sizes = self._log_sizes(trained.classes[0])
 
     def _brightest(self, image: np.ndarray) -> np.ndarray:
         """The maximum over the contrasts, so that a voxel counts as tissue if any contrast shows tissue there."""
@@ -45,8 +45,8 @@ class Inspector:
             "volume_deviation": float(np.abs(self._log_sizes(classes) - self._sizes).mean()),
         }
         signals["turned"] = float(placed.is_rotated)
-        if placed.found is not None:
-            signals["found"] = placed.found
+        if placed.location_quality is not None:
+            signals["found"] = placed.location_quality
         if margin is not None:
             each = certainties(classes, margin, self.count)
             signals["certainty"] = float(np.mean(each[self._anatomy]))

@@ -6,8 +6,8 @@ import numpy as np
 
 from data_util.geometry.components import component_counts
 from network.filters import blur
-from styleseg.run.folder import Run
-from styleseg.run.prior import PRIOR_CELL, class_shares
+from styleseg.run.prior import PRIOR_CELL
+from styleseg.run.trained import TrainedModel
 
 import tensorflow as tf
 
@@ -42,17 +42,16 @@ def flat(prior: tf.Tensor) -> tf.Tensor:
 
 
 class Atlases:
-    """A run's atlases in the working space: the user's first, then their mirror images if any.
+    """A model's atlases as tensors. `known` is empty if all their classes are a person's.
 
-    `known` is empty, or has 1 where each atlas's classes are a person's, and 0 where they are only a guess.
     With a `count`, only the first so many are held in memory.
     """
 
-    def __init__(self, run: Run, count: int | None = None) -> None:
-        self._run, self.channels = run, run.space.channels
-        self.images = [volume(array) for array in run.array("images")[:count]]
-        self.classes = [volume(array) for array in run.array("classes")[:count]]
-        self.known = [volume(array) for array in run.array("known")[:count]] if run.has_array("known") else []
+    def __init__(self, trained: TrainedModel, count: int | None = None) -> None:
+        self.trained, self.channels = trained, trained.space.channels
+        self.images = [volume(array) for array in trained.images[:count]]
+        self.classes = [volume(array) for array in trained.classes[:count]]
+        self.known = [] if trained.known is None else [volume(array) for array in trained.known[:count]]
 
     def __len__(self) -> int:
         return len(self.images)
@@ -63,19 +62,19 @@ class Atlases:
     @functools.cached_property
     def components(self) -> np.ndarray:
         """How many connected components each class has."""
-        return component_counts(self._run.array("classes")[0], len(self._run.table))
+        return component_counts(self.trained.classes[0], len(self.trained.table))
 
     @property
     def priors(self) -> list[tf.Tensor]:
         """Those that a U-Net has learned to work with. Its errors differ between them, so it is asked with each."""
-        return [self.prior, flat(self.prior)] if self._run.settings.patches.prior_dropout else [self.prior]
+        return [self.prior, flat(self.prior)] if self.trained.settings.patches.prior_dropout else [self.prior]
 
     @functools.cached_property
     def prior(self) -> tf.Tensor:
         """Each class's probability by position, on a coarse grid: the first atlas's labels, blurred."""
-        space = self._run.space
+        space = self.trained.space
         across = np.arange(3) == space.slice_axis
         sigma = np.where(across, PRIOR_BLUR, BODY_PRIOR_BLUR if space.preprocessing.in_a_body else PRIOR_BLUR)
         if space.preprocessing.in_a_body and not space.preprocessing.coarse_spacing:  # Only a localiser centres it.
             sigma = np.maximum(sigma, across * BODY_PRIOR_BLUR * PRIOR_CELL * space.spacing.min() / space.spacing)
-        return blur(volume(class_shares(self._run)), sigma)
+        return blur(volume(self.trained.shares), sigma)

@@ -1,9 +1,9 @@
 """The steps that a method can override, besides its schedule. Nothing here loads TensorFlow until it must."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from styleseg.inference.placing import Placing
 from styleseg.run.cohort import place_case
 from styleseg.run.folder import Run
 from styleseg.run.settings import Settings
+from styleseg.run.trained import TrainedModel
 
 if TYPE_CHECKING:
     from styleseg.inference.predictor import Predictor
@@ -64,7 +65,7 @@ class Hooks:
 
     def placer(self, run: Run) -> Placer:
         """What brings scans into the working space."""
-        align = Placing(run)
+        align = Placing(run.trained)
 
         def place(scan: Volume) -> Placed:
             if len(scan.contrasts) != run.space.channels:
@@ -80,16 +81,10 @@ class Hooks:
 
         return place
 
-    def predictor(self, run: Run, models: Mapping[str, Any] | None = None) -> "Predictor":
-        """`models` stands in for the run's saved models."""
-        from styleseg.inference.legacy import as_released
-
-        return (as_released(self.predictor_class()) if run.record.retired else self.predictor_class())(run, models)
-
-    def predictor_class(self) -> type["Predictor"]:
+    def predictor(self, trained: TrainedModel) -> "Predictor":
         from styleseg.inference.predictor import Predictor
 
-        return Predictor
+        return Predictor(trained)
 
 
 HOOKS = Hooks()

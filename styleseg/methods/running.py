@@ -12,10 +12,10 @@ from network.precision import precision
 from styleseg.engine.cluster import Cluster
 from styleseg.engine.devices import device_name, warn_of_an_unused_gpu
 from styleseg.engine.loop import Loop
-from styleseg.inference.examination import examine
 from styleseg.inference.likeness import warn_of_odd_scans
 from styleseg.inference.tensors import Atlases
 from styleseg.methods import METHODS, hooks_of
+from styleseg.methods.examination import examine
 from styleseg.methods.parts.coarse_network import CoarseNetwork
 from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.localiser import Localiser
@@ -56,7 +56,7 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
         warn_of_odd_scans(cohort.cases, found)
     emit("step", name="training")
     keras.utils.set_random_seed(settings.seed)
-    job = Job(run, cohort, Atlases(run), cluster, extra)
+    job = Job(run, cohort, Atlases(run.trained), cluster, extra)
     with cluster.strategy.scope(), precision(settings.engine.precision):
         stages = []
         if settings.space.placing in PLACING_NETWORKS:
@@ -76,7 +76,7 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
         sizes = {name: model.count_params() for name, model in loop.models.items()}
         usual = extra or job.cohort
         among = sorted(job.pool) if usual.by_a_network else range(len(usual))  # Only the pool is localised.
-        typical, verdict = examine(hooks.predictor(run, loop.models), usual, among)
+        typical, verdict = examine(hooks.predictor(run.trained.with_networks(loop.models)), usual, among)
         run.finish(Outcome(run.record.run_id(weights), sizes, typical, round(loop.elapsed(), 1), verdict))
         say(f"Trained in {duration(loop.elapsed())}. The run is in {run.folder}.")
         emit("trained", run=str(run.folder), id=run.outcome.id, verdict=verdict.finding)

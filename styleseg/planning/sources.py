@@ -14,8 +14,7 @@ from data_util.formats.table import split_name
 from data_util.labels.names import read_merge
 from data_util.labels.sparse import IGNORE, ignore_id
 from styleseg.run.folder import Run
-
-PathLike = str | Path
+from styleseg.runtime.arguments import PathLike
 
 
 def open_source(

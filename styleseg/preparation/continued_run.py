@@ -12,10 +12,11 @@ from styleseg.methods import METHODS, hooks_of
 from styleseg.methods.hooks import Found
 from styleseg.planning import checks, continuing, sources
 from styleseg.planning.moves import with_moved_scans
-from styleseg.preparation.inputs import Definition, Given, PathLike, Prepared, Scans
+from styleseg.preparation.inputs import Definition, Given, Prepared, Scans
 from styleseg.results.update import bring_up_to_date
 from styleseg.run.folder import Run, successor
 from styleseg.run.labelled import Corrected
+from styleseg.runtime.arguments import PathLike
 from styleseg.study.opening import open_study
 from styleseg.study.snapshot import Snapshot, State
 from styleseg.study.store import Study

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from styleseg.run.record import Record
+from styleseg.runtime.arguments import PathLike
 
-PathLike = str | Path
 Given = dict[str, Any]  # the user's settings, by name
 Designed = tuple[Record, dict[str, np.ndarray]]
 

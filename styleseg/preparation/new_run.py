@@ -11,10 +11,11 @@ from styleseg.methods.hooks import Found
 from styleseg.planning import checks, sources
 from styleseg.planning.design import design
 from styleseg.planning.presets import resolve
-from styleseg.preparation.inputs import Definition, Given, PathLike, Prepared, Scans
+from styleseg.preparation.inputs import Definition, Given, Prepared, Scans
 from styleseg.results.labeller import labelled_by
 from styleseg.run.folder import RUNS, Run
 from styleseg.run.settings import Settings
+from styleseg.runtime.arguments import PathLike
 
 
 def _contrasts(words: Sequence[str], resumed: Path | None) -> Contrasts | None:

@@ -29,7 +29,7 @@ from styleseg.results.extras import FROM_NETWORKS, check_extras
 from styleseg.results.quality import rated
 from styleseg.results.review import appearance_of
 from styleseg.results.update import bring_up_to_date, update_scan
-from styleseg.run.folder import Run
+from styleseg.run.folder import ROUTES, Run
 from styleseg.runtime.ahead import ahead
 from styleseg.runtime.memory import give_back_gaps
 from styleseg.runtime.threads import usable_cores
@@ -110,7 +110,7 @@ class Batch:
         try:
             waiting = self._reuse_predictions(cases[share])
             if skipped := len(cases[share]) - len(waiting):
-                say(f"{skipped} of {len(cases[share])} scans were already done by {self.route}.")
+                say(f"{skipped} of {len(cases[share])} scans were already done with {ROUTES[self.route]}.")
             if waiting:
                 self._predict(waiting)
         except KeyboardInterrupt:  # The tables must then say that they are partial.
@@ -180,7 +180,7 @@ class Batch:
         with (
             closing(ahead(read_one, waiting, self._readers, self._depth)) as reads,
             ThreadPoolExecutor(1) as writer,
-            progress(f"predicting by {self.route}") as show,
+            progress(f"segmenting with {ROUTES[self.route]}") as show,
         ):
             for count, (case, read) in enumerate(zip(waiting, reads, strict=True), start=1):
                 if predictor is None:  # TensorFlow loads while the first scans are read.
@@ -204,7 +204,7 @@ class Batch:
         from styleseg.inference.tensors import reserve_memory
 
         reserve_memory()
-        return self._hooks.predictor(self.run)
+        return self._hooks.predictor(self.run.trained)
 
     def _read(self, place: Placer, case: Case) -> _Read:
         with self._spare_core, within_memory(case.image), noted() as warnings:

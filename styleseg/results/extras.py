@@ -11,7 +11,7 @@ from data_util.datasets.case import Case
 from data_util.datasets.discover import EXTRAS
 from data_util.errors import InputError, some, suggestion, warn
 from data_util.files.text import write_csv
-from data_util.formats import ply, slicer
+from data_util.formats import slicer
 from data_util.formats.dicom import export
 from data_util.formats.reading import in_dicom
 from data_util.volume import Segment, Volume
@@ -66,11 +66,16 @@ def can_have(scan: Scan, extra: str) -> bool:
 
 def _mesh_writers(listing: Path, scan: Volume, ids: np.ndarray, segments: Sequence[Segment]) -> dict[Path, Writer]:
     """A file for each structure that the scan has, and a list of them."""
+    from trimesh.exchange.ply import export_ply  # It is slow to load.
+    from trimesh.visual import ColorVisuals
+
     from data_util.geometry.meshes import surface_of
 
     def save(segment: Segment, path: Path) -> None:
         mesh = surface_of(ids == segment.id, scan.affine)
-        ply.write(path, mesh.vertices, mesh.faces, segment.colour or (128, 128, 128))
+        mesh.visual = ColorVisuals(mesh, vertex_colors=segment.colour or (128, 128, 128))
+        # 3D Slicer takes the axes from a comment in the header.
+        path.write_bytes(export_ply(mesh).replace(b"element vertex", b"comment SPACE=RAS\nelement vertex", 1))
 
     present, folder = set(np.unique(ids).tolist()), listing.with_suffix("")
     files = {

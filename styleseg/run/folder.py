@@ -21,13 +21,16 @@ from data_util.files.atomic import PARTIAL, replacing, write_text
 from data_util.files.text import write_csv
 from data_util.geometry.space import Space
 from data_util.labels.table import LabelTable
+from styleseg.run.migrations import Older
+from styleseg.run.prior import SHARES, first_atlas, shares_of
 from styleseg.run.record import Outcome, Record, Split, read_record, write_record
 from styleseg.run.settings import Settings
+from styleseg.run.trained import TrainedModel
 from styleseg.run.unpacking import METHODS_TEXT, check_record, unpacked
 
 RUNS = Path("runs")
-LOCALISER = "finder"  # the name of its file, as released
 SAMPLES = "alignment_samples"  # an array of a packed model, and of the runs that go on from one
+ROUTES = {"segmentation": "the U-Net", "registration": "registration of the atlas"}  # in words
 _LATEST = RUNS / "latest.txt"
 _TRAINED = ("atlas", "stages", "checkpoints", "history.csv", "examples.png", METHODS_TEXT, "*.keras")
 
@@ -54,7 +57,7 @@ class Run:
         self.folder, self.is_packed = folder, folder.is_file()
         self.files = unpacked(folder) if self.is_packed else folder.absolute()  # A program may change directory.
         self.checkpoints, self.cache = self.files / "checkpoints", self.files / "cache"
-        self.model = functools.cache(self.load_model)  # for all that only apply it
+        self._loaded = functools.cache(self.load_model)
         path = self.files / "run.json"
         if not path.is_file():
             raise InputError(f"{folder} is not a run: it has no run.json. Give a folder that train wrote.")
@@ -168,6 +171,39 @@ class Run:
     def space(self) -> Space:
         samples = np.array(self.array(SAMPLES)) if self.has_array(SAMPLES) else None
         return replace(self.record.geometry.around(self.array("reference")), samples=samples)
+
+    @functools.cached_property
+    def shares(self) -> np.ndarray:
+        """Further atlases have no part in these, since a packed model would reveal their labels through the average.
+
+        An older run was trained with the average of all.
+        """
+        if self.has_array(SHARES):
+            return np.array(self.array(SHARES))
+        stack = self.array("classes")
+        if self.record.learned:
+            stack = stack[first_atlas(len(stack), bool(self.table.opposite))]
+        return shares_of(stack, self.space, len(self.table))
+
+    @property
+    def trained(self) -> TrainedModel:
+        record, outcome = self.record, self.record.outcome
+        return TrainedModel(
+            id=outcome.id if outcome else "",
+            settings=record.settings,
+            table=record.table,
+            space=self.space,
+            images=self.array("images"),
+            classes=self.array("classes"),
+            known=self.array("known") if self.has_array("known") else None,
+            reference_classes=self.array("reference_classes"),
+            shares=self.shares,
+            atlas_in_itk=record.geometry.atlas_in_itk,
+            older=Older.of(record.format, record.retired),
+            network=self._loaded,
+            network_names=tuple(outcome.models) if outcome else (),
+            typical=outcome.typical if outcome else None,
+        )
 
     def has_model(self, name: str) -> bool:
         return name in self.outcome.models

@@ -1,6 +1,7 @@
 """All that is known of runs in older formats. Every other module sees only today's format."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ _RENAMED = {
     "settled": "final_registration", "find": "placing", "in_a_body": "placing", "calibrate": "calibration",
     "calibrated_share": "calibration",
 }  # fmt: skip
-# These are no longer settings. A run that had another value for one still predicts with it, in inference/legacy.py.
+# These are no longer settings. A run's record notes any other value that it had for one.
 _RETIRED = {"border_smoothing": 0.0, "stagger": False, "brisk_refinement": True}
 
 # The value in effect for runs that were written before a setting existed.
@@ -92,9 +93,21 @@ def upgraded(saved: dict[str, Any], folder: Path) -> dict[str, Any]:
     return _in_format_4(saved) if version < 4 else saved
 
 
-def places_as_released(begun_in: int) -> bool:
-    """Such a run's U-Net never ends the localiser's search early, and never checks a rotation that alignment found."""
-    return begun_in < 3
+@dataclass(frozen=True)
+class Older:
+    """How a run of format 1 or 2 must predict, to match its earlier labels at a Dice of 0.98 or more.
+
+    It `staggers` the mirror image by half a block, and `refines_longer` on three grids. If it `trusts_placing`, its
+    U-Net never ends the localiser's search early, and never checks a rotation that alignment found.
+    """
+
+    staggers: bool = False
+    refines_longer: bool = False
+    trusts_placing: bool = False
+
+    @classmethod
+    def of(cls, begun_in: int, retired: Mapping[str, Any]) -> "Older":
+        return cls("stagger" in retired, "brisk_refinement" in retired, begun_in < 3)
 
 
 def has_older_checkpoints(begun_in: int) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from data_util.files.arrays import read_array
 from styleseg.run.record import Record
+from styleseg.run.trained import LOCALISER
 
 _SEGMENTING = ("UNet", "JointNet")
 
@@ -54,7 +55,7 @@ def _is_whole(record: Record) -> bool:
             "alignment" in typical or ("certainty" in typical and has_unet),
             all(np.shape(np.array(pair, float)) == (2,) for pair in typical.values()),
             has_unet or "registrar" in record.outcome.models,
-            "finder" in record.outcome.models or record.settings.space.placing not in ("localiser", "cascade"),
+            LOCALISER in record.outcome.models or record.settings.space.placing not in ("localiser", "cascade"),
             all(one.shape == (4, 4) and math.isfinite(np.linalg.cond(one)) for one in matrices),
         ]
     )
@@ -63,7 +64,7 @@ def _is_whole(record: Record) -> bool:
 def _does_its_job(name: str, config: dict[str, Any], classes: int) -> bool:
     if name == "registrar":
         return config["class_name"] not in _SEGMENTING
-    if name in ("segmenter", "finder") or name.startswith("joint-"):
+    if name in ("segmenter", LOCALISER) or name.startswith("joint-"):
         arguments = config["config"].get("t1", config["config"])
         return config["class_name"] in _SEGMENTING and arguments["outputs"] == classes
     return True

@@ -54,8 +54,15 @@ class Decision:
             return ", ".join(f"{name} = {json.dumps(value)}" for name, value in values.items())
 
         line = f"{self.topic}: {self.reason}." + (f" Settings: {listed(self.settings)}." if self.settings else "")
-        return f"{line} Overridden by {listed(self.overruled)}." if self.overruled else line
+        return (
+            f"{line} Your options or the method change these to {listed(self.overruled)}." if self.overruled else line
+        )
 
 
 def described(plan: Sequence[Decision]) -> str:
-    return "\n  ".join(["The training plan. A --config file can override any of these settings:", *map(str, plan)])
+    return "\n  ".join(
+        [
+            "The training plan. You need not change its settings, but a --config file can (see docs/settings.md):",
+            *map(str, plan),
+        ]
+    )

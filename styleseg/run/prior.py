@@ -3,7 +3,6 @@
 import numpy as np
 
 from data_util.geometry.space import Space
-from styleseg.run.folder import Run
 
 PRIOR_CELL = 4  # working voxels to one of the prior's
 SHARES = "class_shares"
@@ -22,16 +21,3 @@ def shares_of(stack: np.ndarray, space: Space, count: int) -> np.ndarray:
     counts = sum(np.bincount((cell + classes).ravel(), minlength=np.prod(cells) * count) for classes in stack)
     shares = np.asarray(counts, np.float32).reshape(*cells, count)
     return shares / shares.sum(-1, keepdims=True)
-
-
-def class_shares(run: Run) -> np.ndarray:
-    """Further atlases have no part in it, since their labels could be worked out from an average in a packed model.
-
-    An older run was trained with the average of all.
-    """
-    if run.has_array(SHARES):
-        return np.array(run.array(SHARES))
-    stack = run.array("classes")
-    if run.record.learned:
-        stack = stack[first_atlas(len(stack), bool(run.table.opposite))]
-    return shares_of(stack, run.space, len(run.table))

@@ -1,1 +1,1 @@
-"""Threads, memory and working ahead."""
+"""What any command needs: threads, memory, working ahead and lists of arguments."""

@@ -13,7 +13,13 @@ def interval(subjects: Sequence[Sequence[float]]) -> tuple[float, float]:
     """From each subject's values. NaN if there are too few."""
     if len(subjects) < FEWEST_SUBJECTS:
         return math.nan, math.nan
-    drawn = np.random.default_rng(0).integers(len(subjects), size=(DRAWS, len(subjects)))
-    sums, counts = (np.array([each(values) for values in subjects])[drawn].sum(axis=1) for each in (sum, len))
-    low, high = np.percentile(sums / counts, [2.5, 97.5])
+    from scipy import stats  # It is slow to load, and predict seldom needs it.
+
+    def mean(sums: np.ndarray, counts: np.ndarray, axis: int) -> np.ndarray:
+        return sums.sum(axis) / counts.sum(axis)
+
+    data = [*map(sum, subjects)], [*map(len, subjects)]
+    low, high = stats.bootstrap(
+        data, mean, n_resamples=DRAWS, paired=True, method="percentile", rng=0
+    ).confidence_interval
     return float(low), float(high)

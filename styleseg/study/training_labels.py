@@ -64,7 +64,7 @@ class _Reader:
 
     @functools.cached_property
     def _model(self) -> tuple:
-        return self._hooks.placer(self.run), self._hooks.predictor(self.run)
+        return self._hooks.placer(self.run), self._hooks.predictor(self.run.trained)
 
     def _predict(self, scan: Volume) -> np.ndarray:
         place, predictor = self._model

@@ -16,7 +16,6 @@ import styleseg
 from data_util.formats.label_maps import read_labels
 from styleseg.run.folder import Run
 from styleseg.run.labelled import Corrected
-from styleseg.run.prior import class_shares
 from tests import stand_in
 from tests.format_3 import recipe
 from tests.stand_in import CLASSES, IDS, Page, killed_after, labels_by
@@ -108,4 +107,4 @@ def test_a_packed_model_opens_with_its_own_prior():
         for path in Path("packed").rglob("*.*"):
             archive.write(path, path.relative_to("packed"))
     assert styleseg.load("old.styleseg").labels == stand_in.NAMES
-    np.testing.assert_array_equal(class_shares(Run(Path("old.styleseg"))), class_shares(Run(Path("runs/in-2"))))
+    np.testing.assert_array_equal(Run(Path("old.styleseg")).shares, Run(Path("runs/in-2")).shares)

@@ -9,13 +9,12 @@ import pytest
 import styleseg
 from data_util.datasets.case import file_hash
 from data_util.formats import slicer
-from data_util.formats.label_maps import read_labelled
 from styleseg.engine.learner import Learner
 from styleseg.run.folder import Run
 from styleseg.study.opening import open_study
 from styleseg.study.training_labels import gather_corrections
 from tests.format_1 import recipe
-from tests.support import cli, dice, table, voxels, write_config
+from tests.support import cli, dice, read_labelled, table, voxels, write_config
 
 SLICES = [12, 17, 22]
 

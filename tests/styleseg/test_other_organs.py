@@ -7,9 +7,10 @@ import styleseg
 from data_util.formats.reading import read_scan
 from styleseg.engine.learner import Learner
 from styleseg.inference.localise import Localisation
-from styleseg.planning import decisions
-from styleseg.run.folder import LOCALISER, Run
+from styleseg.planning import profiles
+from styleseg.run.folder import Run
 from styleseg.run.plan import LEAST_LOCALISER_GAIN
+from styleseg.run.trained import LOCALISER
 from tests import phantoms
 from tests.support import SMALL, cli, dice, table, voxels
 
@@ -31,7 +32,7 @@ def test_a_localiser_that_has_learned_nothing_gives_way_to_alignment(tmp_path, m
         tmp_path, [(np.int16(image + rng.normal(0, 5, image.shape)), labels, affine) for _ in range(3)]
     )
     monkeypatch.setattr(Learner, "step", lambda *_: 0.0)
-    monkeypatch.setattr(decisions, "ALIKE", (2, 3))  # These copies would align perfectly.
+    monkeypatch.setattr(profiles, "SIMILAR_CORRELATION", 2)  # These copies would align perfectly.
 
     def train():
         settings = SMALL | {"method": "rand-aug", "localiser_steps": 1}
@@ -40,7 +41,7 @@ def test_a_localiser_that_has_learned_nothing_gives_way_to_alignment(tmp_path, m
     run = train()
     assert run.settings.space.placing == "cascade" and list(run.outcome.models) == ["finder", "segmenter"]
     assert run.record.fingerprint.localiser_gain < LEAST_LOCALISER_GAIN
-    assert "the localiser found the organ less well" in str(run.record.plan[0])
+    assert "the localiser found the organ less well" in str(run.record.plan[1])
     assert train().outcome == run.outcome
 
 
@@ -84,5 +85,5 @@ def test_the_default_method_finds_a_small_organ_wherever_it_lies_and_flags_its_a
     for version, rating, expected in ((3, 0.8, 1), (3, 0.5, 4), (2, 0.8, 4)):
         run.record = replace(run.record, format=version)
         looks.clear()
-        Localisation(run, model, lambda _, rating=rating: rating).place(scan)
+        Localisation(run.trained, model, lambda _, rating=rating: rating).place(scan)
         assert len(looks) == expected

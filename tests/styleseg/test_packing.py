@@ -10,9 +10,9 @@ from scipy import ndimage
 
 import styleseg
 from data_util.formats.reading import read_scan
+from styleseg.inference.predictor import Predictor
 from styleseg.run import unpacking
 from styleseg.run.folder import Run
-from styleseg.run.prior import class_shares
 from tests.format_1 import recipe
 from tests.support import cli, voxels
 
@@ -46,10 +46,10 @@ def test_it_names_no_scan_and_no_path_and_predicts_as_its_run(packed, run, cohor
     assert not [word for word in private for code in ("utf-8", "utf-16-le") if word.encode(code) in content]
     assert not [name for name in members(packed.read_bytes()) if name.endswith((".png", ".jpg")) or "cache" in name]
     assert len(Run(packed).array("images")) == 1 < len(trained.array("images"))
-    np.testing.assert_array_equal(class_shares(Run(packed)), class_shares(trained))
+    np.testing.assert_array_equal(Run(packed).shares, trained.shares)
     scan = trained.split.test[0].image
     with pytest.MonkeyPatch.context() as patch:  # Not the predictor that the tests share for this run
-        patch.setattr("styleseg.methods.hooks.Hooks.predictor", lambda hooks, run: hooks.predictor_class()(run))
+        patch.setattr("styleseg.methods.hooks.Hooks.predictor", lambda hooks, trained: Predictor(trained))
         assert cli("predict", scan, "--run", packed) == 0
     assert np.array_equal(voxels(packed.with_name("demo-predictions") / scan.name), voxels(model.predict(scan)))
 

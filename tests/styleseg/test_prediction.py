@@ -51,14 +51,14 @@ def test_what_is_no_scan_is_refused_with_what_is_taken(image, model):
 
 def test_the_removal_of_a_structures_second_part_is_noted(run, model, scan, tmp_path, monkeypatch):
     predictor = model._predictor
-    classes = np.array(predictor.run.array("classes")[0], np.uint16)
+    classes = np.array(predictor.trained.classes[0], np.uint16)
     classes[np.isin(classes, [2, 3])] = 0
     classes[12:17, 14:19, 14:19] = 3
     classes[19:22, 14:17, 14:17] = 3
-    monkeypatch.setattr(predictor.run, "record", with_settings(Run(run), largest_components=True).record)
+    monkeypatch.setattr(predictor, "trained", with_settings(Run(run), largest_components=True).trained)
     monkeypatch.setattr(predictor, "segmentation", lambda image: (classes, np.ones(classes.shape, np.float32)))
     assert cli("predict", scan.get_filename(), "--out", "out") == 0
-    noted = f"a separate part of {predictor.run.table.names[3]}, 22% as large as the rest, was removed"
+    noted = f"a separate part of {predictor.trained.table.names[3]}, 22% as large as the rest, was removed"
     assert noted in table(tmp_path / "out/qc.csv")[0]["warnings"]
 
 
@@ -70,7 +70,7 @@ def test_a_moved_run_predicts_the_same_in_a_new_process_without_its_data(run, sc
         start("predict", scan.get_filename(), "--run", run.rename(tmp_path / "moved"), "--out", "out", "--threads", 1)
     )
     assert dice(voxels(tmp_path / "out/demo_04.nii.gz"), clean) > 0.999
-    ours = "predicting", "The label maps", "warning: check", "warning: with the run"
+    ours = "segmenting", "The label maps", "warning: check", "warning: with the run"
     assert all(line.startswith(ours) for line in output.splitlines()), output
 
 
@@ -146,7 +146,7 @@ def test_the_labels_are_the_most_probable_classes(model):
 
 def test_a_network_that_learned_to_do_without_its_prior_is_asked_both_ways(trained):
     run = with_settings(Run(trained), prior_dropout=0.5)
-    network, atlases, image = run.load_model("segmenter"), Atlases(run), np.float32(run.array("images")[0])
+    network, atlases, image = run.load_model("segmenter"), Atlases(run.trained), np.float32(run.array("images")[0])
     prior = resize(atlases.prior, np.floor_divide(image.shape, 2)).numpy()
     logits = [network([volume(image), one])[0] for one in (prior, np.full_like(prior, 1 / len(run.table)))]
     ours = network.arrange(volume(segment.Segmentation(network, atlases)(image)[0].astype(np.int32)))[0, ..., 0].numpy()
@@ -158,7 +158,7 @@ def test_a_network_that_learned_to_do_without_its_prior_is_asked_both_ways(train
 def test_the_background_bias_grows_the_structures_and_changes_none_of_their_voxels(trained):
     run = Run(trained)
     network, image = run.load_model("segmenter"), np.float32(run.array("images")[0])
-    plain, biased = (segment.Segmentation(network, Atlases(run), None, one)(image)[0] for one in (0, 2))
+    plain, biased = (segment.Segmentation(network, Atlases(run.trained), None, one)(image)[0] for one in (0, 2))
     assert np.array_equal(biased[plain > 0], plain[plain > 0])
     assert biased[plain == 0].any()
 

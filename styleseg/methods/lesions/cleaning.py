@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import ndimage
 
-from styleseg.run.folder import Run
+from styleseg.run.trained import TrainedModel
 
 SURE = 0.9  # a margin in probability
 RIM = 4  # voxels
@@ -33,10 +33,10 @@ def cleaned(mask: np.ndarray, margin: np.ndarray, voxel_ml: float, least_ml: flo
     return result
 
 
-def cleaner(run: Run) -> Clean:
+def cleaner(trained: TrainedModel) -> Clean:
     """`cleaned`, with the run's voxels and limits."""
-    voxel_ml = abs(np.linalg.det(run.space.affine[:3, :3])) / 1000
-    settings = run.settings.lesions
+    voxel_ml = abs(np.linalg.det(trained.space.affine[:3, :3])) / 1000
+    settings = trained.settings.lesions
     return functools.partial(cleaned, voxel_ml=voxel_ml, least_ml=settings.lesion_ml, least_share=settings.lesion_share)
 
 

@@ -2,23 +2,23 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from data_util.datasets.case import Case
+from data_util.datasets.loading import read_case
 from data_util.errors import InputError, warn
-from data_util.formats.reading import read_scan
 from data_util.geometry.space import Placed
 from data_util.labels.table import LabelTable
 from data_util.volume import Volume
 from styleseg.methods.hooks import Found, Hooks, Placer
-from styleseg.methods.lesions.patients import check_patient, find_patients, read_mask
+from styleseg.methods.lesions.patients import check_patient, find_patients, read_mask, sequences_of
 from styleseg.methods.lesions.sequences import place_patient
 from styleseg.run.folder import Run
 from styleseg.run.settings import Settings
+from styleseg.run.trained import TrainedModel
 from styleseg.runtime.ahead import gather
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class LesionHooks(Hooks):
 
     def place_extra(self, run: Run, case: Case, labelled: bool) -> tuple[Placed, np.ndarray | None]:
         """A patient's classes are the lesion mask, which may lie on the grid of either scan."""
-        t1, flair = (read_scan(path, run.record.orientation) for path in case.scans)
+        t1, flair = sequences_of(read_case(case, run.record.orientation))
         placed, to_flair = place_patient(run.space, t1, flair, mirror=bool(run.table.opposite))
         mask, drawn_on = read_mask(case, t1, flair, run.record.orientation)
         matrix = placed.matrix if drawn_on is t1 else to_flair
@@ -74,14 +74,14 @@ class LesionHooks(Hooks):
         def place(scan: Volume) -> Placed:
             if len(scan.further) != 1 or scan.further[0] is None or scan.lead:
                 return alone(scan)
-            return place_patient(run.space, replace(scan, further=()), scan.further[0], bool(run.table.opposite))[0]
+            return place_patient(run.space, *sequences_of(scan), bool(run.table.opposite))[0]
 
         return place
 
-    def predictor_class(self) -> type["Predictor"]:
+    def predictor(self, trained: TrainedModel) -> "Predictor":
         from styleseg.methods.lesions.predictor import LesionPredictor
 
-        return LesionPredictor
+        return LesionPredictor(trained)
 
 
 HOOKS = LesionHooks()

@@ -5,7 +5,6 @@ from scipy import ndimage
 
 from styleseg.inference.tensors import Atlases
 from styleseg.methods.parts.patches import Cut, Patches
-from styleseg.run.folder import Run
 
 import tensorflow as tf
 
@@ -20,9 +19,9 @@ def at_edge(mask: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
 class LesionPatches(Patches):
     """Patches for the inner loss."""
 
-    def __init__(self, run: Run, atlases: Atlases) -> None:
-        super().__init__(run, atlases, run.settings.lesions.meta_patch)
-        tissue = np.float32(run.array("images")[0][run.array("classes")[0] > 0])
+    def __init__(self, atlases: Atlases) -> None:
+        super().__init__(atlases, atlases.trained.settings.lesions.meta_patch)
+        tissue = np.float32(self.trained.images[0][self.trained.classes[0] > 0])
         self._mean, self._deviation = float(tissue.mean()), float(tissue.std())
 
     def filled(self, image: tf.Tensor, lesion: tf.Tensor, fill: float) -> tf.Tensor:

@@ -3,47 +3,49 @@
 import contextlib
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from data_util.datasets.bids import is_bids
 from data_util.datasets.case import Case, unique_names
+from data_util.datasets.contrasts import patient_and_contrast
 from data_util.datasets.discover import is_our_output
+from data_util.datasets.loading import read_case
 from data_util.datasets.walk import Skipped, folders_below, volumes_in
 from data_util.errors import InputError, noted, some, warn
 from data_util.files.links import absence, broken_links
 from data_util.formats.label_maps import read_labels
-from data_util.formats.reading import read_scan
+from data_util.formats.reading import one_volume
 from data_util.formats.table import split_name
 from data_util.geometry.intensity import scale
 from data_util.volume import Volume
 
-MASK, AUTOMATED_MASK = "lesion mask", "automated mask"
+MASK, AUTOMATED_MASK, ANY_MASK = "lesion mask", "automated mask", "mask"
 _ENDINGS = {
     "T1": ("t1", "t1n", "t1w"),
     "FLAIR": ("flair", "t2f", "t2flair"),
     MASK: ("seg", "segm", "lesion", "tumor", "tumour"),
+    AUTOMATED_MASK: ("automated_approx_seg", "automated_approx_segm"),
+    ANY_MASK: ("mask", "roi", "dseg"),
     "other": ("t1ce", "t1c", "t1gd", "t2", "t2w"),
 }
-_AUTOMATED = "_automated_approx"
+_KINDS = {ending: kind for kind, endings in _ENDINGS.items() for ending in endings}
 _ENHANCED = {"ce", "gd", "gad", "post", "postcontrast", "contrast", "enhanced"}
 
 
 def _sequence(path: Path) -> tuple[str, str | None]:
     """The patient's part of a file's name, and what the file holds."""
-    stem = split_name(path)[0]
-    words = re.split(r"[-_. ]+", stem.lower())
-    bids = re.match(r"sub-[^_]+(_ses-[^_]+)?", stem)
-    patient = bids[0] if bids else stem[: -len(words[-1])].rstrip("-_. ")
-    kind = next((kind for kind, endings in _ENDINGS.items() if words[-1] in endings), None)
-    if words[-1] in ("mask", "roi", "dseg") and re.search(r"lesion|tumou?r|label-l_", stem.lower()):
-        kind = MASK
-    if kind == MASK and patient.lower().endswith(_AUTOMATED):
-        patient, kind = patient[: -len(_AUTOMATED)], AUTOMATED_MASK
-    if split_name(path)[1] == "seg.nrrd":
-        patient, kind = patient if kind else stem, MASK
-    if not _ENHANCED.isdisjoint(words) and not {"t1", "t1w"}.isdisjoint(words):
+    stem, ending = split_name(path)
+    match = patient_and_contrast(Case(stem, path), list(_KINDS))
+    patient, kind = (path.parent / stem, None) if match is None else (match[0], list(_KINDS.values())[match[1]])
+    if kind == ANY_MASK:
+        kind = MASK if re.search(r"lesion|tumou?r|label-l_", stem.lower()) else None
+    words = set(re.split(r"[-_. ]+", stem.lower()))
+    if words & _ENHANCED and words & {"t1", "t1w"}:
         kind = "other"
-    return patient, kind
+    bids = re.match(r"sub-[^_]+(_ses-[^_]+)?", stem)
+    name = bids[0] if bids else "" if patient == path.parent else patient.name
+    return name, MASK if ending == "seg.nrrd" else kind
 
 
 def _files(root: Path) -> list[Path]:
@@ -138,8 +140,14 @@ def read_mask(case: Case, t1: Volume, flair: Volume, orientation: str | None) ->
     return read_labels(case.labels, orientation, drawn_on), drawn_on
 
 
+def sequences_of(scan: Volume) -> tuple[Volume, Volume]:
+    """A patient's two contrasts, the T1 and the FLAIR, each alone."""
+    t1, flair = map(one_volume, filter(None, scan.contrasts))
+    return replace(t1, further=()), flair
+
+
 def check_patient(case: Case, orientation: str | None) -> None:
-    t1, flair = (read_scan(path, orientation) for path in case.scans)
+    t1, flair = sequences_of(read_case(case, orientation))
     for scan in (t1, flair):
         scale(scan)
     if not read_mask(case, t1, flair, orientation)[0].data.any():

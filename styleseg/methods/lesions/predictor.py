@@ -13,7 +13,6 @@ from styleseg.methods.lesions.cleaning import cleaner, majority, near_the_atlas
 from styleseg.methods.lesions.joint import JointNet
 from styleseg.methods.lesions.meta import FILLS, inner_loss
 from styleseg.methods.lesions.patches import LesionPatches
-from styleseg.run.folder import Run
 
 import keras
 import tensorflow as tf
@@ -25,9 +24,10 @@ TYPICAL_PATIENTS = 5  # Few, because adapting the network to each patient is slo
 class LesionSegmentation:
     """Votes over `models`, one a fold, and over fills. Only a private copy is ever adapted."""
 
-    def __init__(self, run: Run, atlases: Atlases, models: Sequence[JointNet]) -> None:
-        self.settings, self.models, self.lesion = run.settings.lesions, models, len(run.table) - 1
-        self.patches, self._atlas = LesionPatches(run, atlases), run.array("classes")[0]
+    def __init__(self, atlases: Atlases, models: Sequence[JointNet]) -> None:
+        trained = atlases.trained
+        self.settings, self.models, self.lesion = trained.settings.lesions, models, len(trained.table) - 1
+        self.patches, self._atlas = LesionPatches(atlases), trained.classes[0]
         # Adaptation has no loss scaling, so in float16 its small gradients would round to zero.
         with precision("float32" if models[0].compute_dtype == "float16" else models[0].dtype_policy.name):
             self.copy = copy = JointNet.from_config(models[0].get_config())
@@ -36,7 +36,7 @@ class LesionSegmentation:
         self._optimizer.build(copy.t1.trainable_variables)
         self._fresh = [variable.numpy() for variable in self._optimizer.variables]
         self._step = tf.function(self._descend, autograph=False)
-        self._clean = cleaner(run)
+        self._clean = cleaner(trained)
 
     def _descend(self, batch: dict[str, tf.Tensor]) -> None:
         with tf.GradientTape() as tape:
@@ -84,4 +84,4 @@ class LesionPredictor(Predictor):
 
     @functools.cached_property
     def segmentation(self) -> LesionSegmentation:
-        return LesionSegmentation(self.run, self.atlases, [self.model(name) for name in self.model_names])
+        return LesionSegmentation(self.atlases, [self.trained.network(name) for name in self.trained.network_names])

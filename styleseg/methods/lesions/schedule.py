@@ -57,7 +57,7 @@ class Fold:
         self.members = [patient for patient in everyone if patient % self.settings.folds != index - 1] or everyone
         flair = unet_arguments(networks, 2) | {"prior": False, "channels": job.extra.image(0).shape[-1] - 1}
         self.model = JointNet(unet_arguments(networks, len(job.run.table)), flair)
-        self.patches, self.lesioned = Patches(job.run, job.atlases), LesionPatches(job.run, job.atlases)
+        self.patches, self.lesioned = Patches(job.atlases), LesionPatches(job.atlases)
         self._anatomy_loss, self._pace = PatchLoss(self.model.t1, job.settings.loss), seconds_a_voxel(networks)
 
     def _learner(self, name: str, loss: Loss, optimizer: str, variables: Sequence[keras.Variable]) -> Learner:
@@ -96,7 +96,7 @@ class Fold:
             (*segment(self.patients.image(patient)[..., 1:]), self.patients.classes(patient))
             for patient in self.members[: self.schedule.pool]
         )
-        bias.assign_add([0.0, border_offset(answers, cleaner(self.job.run))])
+        bias.assign_add([0.0, border_offset(answers, cleaner(self.job.trained))])
 
     def _pasted(self, rng: np.random.Generator) -> Example:
         """A real lesion, in a healthy scan whose true anatomy is known. "healthy" is the same patch without it."""
@@ -143,7 +143,7 @@ class Fold:
     @functools.cached_property
     def _adaptable(self) -> LesionSegmentation:
         """Made on first use, outside the strategy, so that it belongs to this worker."""
-        return LesionSegmentation(self.job.run, self.job.atlases, [self.model])
+        return LesionSegmentation(self.job.atlases, [self.model])
 
     def label_patients(self) -> Each:
         """Model-labelled anatomy from the adapted T1 branch, under the true lesion."""

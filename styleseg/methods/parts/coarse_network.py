@@ -33,7 +33,7 @@ class CoarseNetwork(PlacingNetwork):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job, UNet(len(job.run.table), WIDTHS, DEPTHS, job.run.space.channels + 3, block=2))
-        self.cascade, self._cached = Cascade(job.run, self.model), job.cohort
+        self.cascade, self._cached = Cascade(job.trained, self.model), job.cohort
 
     def _aligned(self, case: Case, scan: Scaled) -> Placed:
         if case in self._cached.cases:
@@ -85,4 +85,7 @@ class CoarseNetwork(PlacingNetwork):
         moved, labels = cut.image(image), cut.classes(volume(classes.astype(np.int32)))
         if style is not None:
             moved = restyled(StyleTransfer("ist"), moved, cut.image(style), moved, rng)
-        return {"image": with_position(varied(rng, moved, labels, self.run, style is not None)), "classes": labels}
+        return {
+            "image": with_position(varied(rng, moved, labels, self.job.trained, style is not None)),
+            "classes": labels,
+        }

@@ -15,6 +15,7 @@ from styleseg.methods.parts.pseudo_labels import PseudoLabels
 from styleseg.run.cohort import Cohort
 from styleseg.run.folder import Run
 from styleseg.run.settings import Settings
+from styleseg.run.trained import TrainedModel
 
 import keras
 import tensorflow as tf
@@ -32,6 +33,10 @@ class Job:
     @property
     def settings(self) -> Settings:
         return self.run.settings
+
+    @property
+    def trained(self) -> TrainedModel:
+        return self.atlases.trained
 
     @property
     def voxels(self) -> int:

@@ -30,8 +30,8 @@ EVEN_QUALITY = 0.5  # at which a location counts neither for the localiser nor a
 
 def localiser_gain(located: Placed, aligned: Placed) -> float:
     """One scan's score. Correlation alone would favour affine alignment, which maximises it, over a correct result."""
-    assert located.found is not None
-    return located.correlation - aligned.correlation + located.found - EVEN_QUALITY
+    assert located.location_quality is not None
+    return located.correlation - aligned.correlation + located.location_quality - EVEN_QUALITY
 
 
 class Localiser(PlacingNetwork):
@@ -42,7 +42,7 @@ class Localiser(PlacingNetwork):
             job,
             UNet(len(job.run.table), WIDTHS, DEPTHS, job.run.space.channels, block=2, norm=False, slice_axis=0, flat=1),
         )
-        self.localisation = Localisation(job.run, self.model)
+        self.localisation = Localisation(job.trained, self.model)
 
     def coarse_scan(self, case: Case, scan: Scaled) -> CoarseScan:
         return self.localisation.coarse_scan(scan)
@@ -57,9 +57,11 @@ class Localiser(PlacingNetwork):
     def examples(self, labels: PseudoLabels | None) -> Examples:
         def example(rng: np.random.Generator) -> Example:
             if labels is None or rng.random() < ATLAS_SHARE:
-                return labelled_patch(rng, *self.an_atlas(rng), self.run, exact=True)
+                return labelled_patch(rng, *self.an_atlas(rng), self.job.trained, exact=True)
             scan = labels.pick(rng)
-            return labelled_patch(rng, labels.read(scan, "image"), labels.read(scan, "classes"), self.run, exact=False)
+            return labelled_patch(
+                rng, labels.read(scan, "image"), labels.read(scan, "classes"), self.job.trained, exact=False
+            )
 
         return example
 

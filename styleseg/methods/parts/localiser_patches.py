@@ -6,7 +6,7 @@ from network import augment
 from styleseg.engine.stages import Example
 from styleseg.inference.tensors import volume
 from styleseg.methods.parts.patches import Cut, cut_at, varied
-from styleseg.run.folder import Run
+from styleseg.run.trained import TrainedModel
 
 SHAPE = (4, 64, 64)  # slices, rows, columns
 SURROUNDINGS = (4, 128, 128)  # from which a patch is read, in one size for all scans so that it compiles once
@@ -31,7 +31,9 @@ def _around(array: np.ndarray, centre: np.ndarray) -> np.ndarray:
     return np.pad(inside, [*zip(low - start, start + SURROUNDINGS - high, strict=True), (0, 0)][: array.ndim])
 
 
-def labelled_patch(rng: np.random.Generator, image: np.ndarray, classes: np.ndarray, run: Run, exact: bool) -> Example:
+def labelled_patch(
+    rng: np.random.Generator, image: np.ndarray, classes: np.ndarray, trained: TrainedModel, exact: bool
+) -> Example:
     """From a coarse scan's image and classes, which are `exact` if they are a person's."""
     centre, middle = _centre(rng, classes), (np.array(SURROUNDINGS) - 1) / 2
     geometry = augment.draw_geometry(rng, SHAPE, middle, STRENGTH, slice_axis=0, rotation=ROTATION)
@@ -39,5 +41,5 @@ def labelled_patch(rng: np.random.Generator, image: np.ndarray, classes: np.ndar
     labels = cut.classes(volume(_around(classes, centre).astype(np.int32)))
     patch = cut.image(_around(image, centre))
     # A whole MR scan's percentiles leave the organ at any brightness.
-    patch *= [1.0 if window else np.exp(rng.normal(0, 0.2)) for window in run.space.preprocessing.windows]
-    return {"image": varied(rng, patch, labels, run, exact), "classes": labels}
+    patch *= [1.0 if window else np.exp(rng.normal(0, 0.2)) for window in trained.space.preprocessing.windows]
+    return {"image": varied(rng, patch, labels, trained, exact), "classes": labels}

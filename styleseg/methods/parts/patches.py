@@ -10,8 +10,8 @@ from network.fused import compiled
 from network.warp import compiled_vote, grid, rescale, sample
 from styleseg.inference.tensors import Atlases, flat, volume
 from styleseg.methods.parts.shapes import Shapes
-from styleseg.run.folder import Run
 from styleseg.run.labelled import UNKNOWN
+from styleseg.run.trained import TrainedModel
 
 import tensorflow as tf
 
@@ -41,27 +41,29 @@ def _tensor(source: np.ndarray | tf.Tensor) -> tf.Tensor:
 
 
 def _vary_appearance(
-    rng: np.random.Generator, image: tf.Tensor, classes: tf.Tensor, run: Run, exact: bool, share: float
+    rng: np.random.Generator, image: tf.Tensor, classes: tf.Tensor, trained: TrainedModel, exact: bool, share: float
 ) -> tf.Tensor:
-    settings = run.settings.patches
+    settings = trained.settings.patches
     if strength := share * settings.contrast_augmentation:
-        image = _vary_contrast(image, classes, augment.draw_contrast(rng, len(run.table), strength, exact))
+        image = _vary_contrast(image, classes, augment.draw_contrast(rng, len(trained.table), strength, exact))
     if strength := share * settings.intensity_augmentation:
         image = _vary_intensity(image, augment.draw_intensity(rng, image.shape[1:4], strength))
     return image
 
 
-def varied(rng: np.random.Generator, image: tf.Tensor, classes: tf.Tensor, run: Run, exact: bool) -> tf.Tensor:
+def varied(
+    rng: np.random.Generator, image: tf.Tensor, classes: tf.Tensor, trained: TrainedModel, exact: bool
+) -> tf.Tensor:
     """Vary a patch's appearance. Only `exact` classes get their own brightness, as that draws their borders in.
 
     Each of several contrasts varies on its own, and now and then some are missing, as they may be in a patient.
     """
-    shares = [CT_SHARE if window else 1.0 for window in run.space.preprocessing.windows]
+    shares = [CT_SHARE if window else 1.0 for window in trained.space.preprocessing.windows]
     if len(shares) == 1:
-        return _vary_appearance(rng, image, classes, run, exact, shares[0])
+        return _vary_appearance(rng, image, classes, trained, exact, shares[0])
     contrasts = tf.split(image, len(shares), -1)
     changed = [
-        _vary_appearance(rng, one, classes, run, exact, share) for one, share in zip(contrasts, shares, strict=True)
+        _vary_appearance(rng, one, classes, trained, exact, share) for one, share in zip(contrasts, shares, strict=True)
     ]
     is_kept = np.ones(len(shares), np.float32)
     if rng.random() < MISSING_SHARE and tf.reduce_all(tf.reduce_max(image, (0, 1, 2, 3)) > 0):
@@ -98,24 +100,28 @@ class Cut:
 class Patches:
     """Draws patches centred on a class picked evenly, so that small structures are seen as often as large ones."""
 
-    def __init__(self, run: Run, atlases: Atlases, patch: int | None = None) -> None:
-        self.run, self.atlases, self.settings = run, atlases, run.settings.patches
-        self.space, self._opposite = run.space.shape, run.table.swap
-        self._slice_axis = run.space.slice_axis
+    def __init__(self, atlases: Atlases, patch: int | None = None) -> None:
+        self.trained = trained = atlases.trained
+        self.atlases, self.settings = atlases, trained.settings.patches
+        self.space, self._opposite = trained.space.shape, trained.table.swap
+        self._slice_axis = trained.space.slice_axis
         across = np.arange(3) == self._slice_axis
         wanted = np.where(across, self.settings.patch_slices, patch or self.settings.patch or max(self.space))
         self.shape = tuple(np.minimum(self.space, wanted).tolist())
-        self._blocks = tuple((self.shape // np.where(across, 1, run.settings.networks.seg_block)).tolist())
-        in_a_body, is_localised = run.space.preprocessing.in_a_body, bool(run.space.preprocessing.coarse_spacing)
+        self._blocks = tuple((self.shape // np.where(across, 1, trained.settings.networks.seg_block)).tolist())
+        in_a_body, is_localised = (
+            trained.space.preprocessing.in_a_body,
+            bool(trained.space.preprocessing.coarse_spacing),
+        )
         slices, in_plane = 1.0 if in_a_body and not is_localised else 0.5, self.settings.augment if in_a_body else 1.0
         self._prior_slip = np.where(across, slices, in_plane)  # voxels
-        self._prior = atlases.prior if run.settings.networks.prior else None
-        self._shapes = Shapes([*run.array("classes")], run.space.spacing, self._slice_axis, self.settings.swelling)
-        classes = run.array("classes")[0]
+        self._prior = atlases.prior if trained.settings.networks.prior else None
+        self._shapes = Shapes([*trained.classes], trained.space.spacing, self._slice_axis, self.settings.swelling)
+        classes = trained.classes[0]
         rng = np.random.default_rng(0)
-        members = [np.flatnonzero(classes == index) for index in range(1, len(run.table))]
+        members = [np.flatnonzero(classes == index) for index in range(1, len(trained.table))]
         for index in np.flatnonzero([not voxels.size for voxels in members]):  # Another atlas has this structure.
-            members[index] = np.flatnonzero((run.array("classes") == index + 1).any(axis=0))
+            members[index] = np.flatnonzero((trained.classes == index + 1).any(axis=0))
         centres = [rng.choice(voxels, 500) for voxels in members if voxels.size]
         # Large structures have more border to learn, so part of the draws go by volume.
         centres += [rng.choice(np.flatnonzero(classes), 150 * len(centres))]
@@ -160,4 +166,4 @@ class Patches:
         self, rng: np.random.Generator, cut: Cut, image: tf.Tensor, classes: tf.Tensor, exact: bool = True
     ) -> dict[str, tf.Tensor]:
         """A labelled patch for the segmenter, with its appearance varied and its prior added."""
-        return {"image": varied(rng, image, classes, self.run, exact), "classes": classes, **self.prior(cut, rng)}
+        return {"image": varied(rng, image, classes, self.trained, exact), "classes": classes, **self.prior(cut, rng)}

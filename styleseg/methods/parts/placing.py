@@ -23,9 +23,9 @@ from styleseg.methods.parts.pseudo_labels import PseudoLabels
 from styleseg.methods.parts.segmenter import PatchLoss, precision_share
 from styleseg.methods.parts.shapes import Shapes
 from styleseg.run.cohort import Cohort, true_classes
-from styleseg.run.folder import LOCALISER
 from styleseg.run.labelled import Labelled
 from styleseg.run.settings import SegmentationLoss
+from styleseg.run.trained import LOCALISER
 
 SECONDS_A_SCAN = 0.44  # a guess, for two CPU cores
 

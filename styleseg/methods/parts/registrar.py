@@ -59,7 +59,7 @@ class Registrar:
         networks = job.settings.networks
         self.model = make_network(networks, job.settings.registration.spatial_transformer, job.run.space.channels)
         self.learner = job.learner(f"{self._prefix}registrar", self.model, self.loss)
-        self.registration = Registration(job.run, job.atlases, self.model)
+        self.registration = Registration(job.atlases, self.model)
         self._score = fused_loss(self.registration.loss)
         self._atlases = [self.registration.shrink(image) for image in job.atlases.images]
         voxels = math.prod(self.registration.network_shape)

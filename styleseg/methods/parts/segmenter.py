@@ -89,7 +89,7 @@ class PatchLoss:
 class Segmenter:
     def __init__(self, job: Job) -> None:
         run, settings = job.run, job.settings
-        self.job, self.patches = job, Patches(run, job.atlases)
+        self.job, self.patches = job, Patches(job.atlases)
         self.model = UNet(
             channels=run.space.channels, **unet_arguments(settings.networks, len(run.table), run.space.slice_axis)
         )
@@ -114,7 +114,7 @@ class Segmenter:
         """Correct the volumes. At an iteration's end, average the weights with those that it started from."""
         run, share, iteration = self.job.run, self.job.settings.schedule.weight_averaging, round_.iteration
         if run.settings.volumes.calibration:
-            calibrate(run, self._plain, self.model.head.bias, self._cleaned)
+            calibrate(self.job.trained, len(run.split.atlases), self._plain, self.model.head.bias, self._cleaned)
         if share and round_.name == str(iteration) and (iteration > 1 or run.record.ancestry):
             inherited = inherited_model(self.learner.saved_as)
             earlier = run.load_model(stage_model(phase_name(iteration - 1)) if iteration > 1 else inherited)

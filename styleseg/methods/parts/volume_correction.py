@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from styleseg.inference.segment import Segmentation
-from styleseg.run.folder import Run
+from styleseg.run.trained import TrainedModel
 
 import keras
 
@@ -31,20 +31,23 @@ def volume_offsets(volumes: Callable[[np.ndarray], np.ndarray], true: np.ndarray
 
 
 def calibrate(
-    run: Run, segmentation: Segmentation, bias: keras.Variable, clean: Callable[[np.ndarray], np.ndarray]
+    trained: TrainedModel,
+    count: int,
+    segmentation: Segmentation,
+    bias: keras.Variable,
+    clean: Callable[[np.ndarray], np.ndarray],
 ) -> None:
-    """Shift the `bias` of the U-Net's head. `clean` is what is done to its classes before they are used."""
-    count, learned = len(run.split.atlases), bias.numpy()
-    known = run.array("known") if run.has_array("known") else None
-    answers = [segmentation.up_to_the_head(image) for image in run.array("images")[:count]]
+    """Shift the `bias` of the U-Net's head, going by `count` atlases. `clean` is what is done to its classes."""
+    learned, known = bias.numpy(), trained.known
+    answers = [segmentation.up_to_the_head(image) for image in trained.images[:count]]
 
     def counts(maps: Iterable[np.ndarray]) -> np.ndarray:
         masked = (classes if known is None else classes[known[at] > 0] for at, classes in enumerate(maps))
-        return np.sum([np.bincount(classes.ravel(), minlength=len(run.table)) for classes in masked], axis=0)
+        return np.sum([np.bincount(classes.ravel(), minlength=len(trained.table)) for classes in masked], axis=0)
 
     def volumes(offsets: np.ndarray) -> np.ndarray:
         bias.assign(learned + offsets)
         return counts(clean(answer()[0]) for answer in answers)
 
-    offsets = volume_offsets(volumes, counts(run.array("classes")[:count]))
-    bias.assign(learned + run.settings.volumes.calibration * offsets)
+    offsets = volume_offsets(volumes, counts(trained.classes[:count]))
+    bias.assign(learned + trained.settings.volumes.calibration * offsets)

@@ -16,11 +16,11 @@ from scipy.spatial.transform import Rotation
 from data_util.errors import InputError
 from data_util.formats import slicer
 from data_util.formats.dicom import export
-from data_util.formats.label_maps import read_labelled, read_labels, read_names
+from data_util.formats.label_maps import read_labels, read_names
 from data_util.formats.reading import read_scan
 from data_util.volume import Segment
 from tests import scanner
-from tests.support import dice, smooth_noise
+from tests.support import dice, read_labelled, smooth_noise
 
 DATA = (1000 + 200 * smooth_noise((15, 18, 9))).astype(np.int16)
 AFFINE = nib.affines.from_matvec(Rotation.from_rotvec([0.1, -0.2, 0.15]).as_matrix() * [1.0, 1.5, 3.0], [-90, 40, 7])

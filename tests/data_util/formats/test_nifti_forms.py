@@ -7,9 +7,8 @@ import pytest
 import SimpleITK as sitk
 
 from data_util.formats import writing
-from data_util.formats.label_maps import read_labelled
 from data_util.formats.reading import read_scan
-from tests.support import smooth_noise
+from tests.support import read_labelled, smooth_noise
 
 DATA = (1000 + 200 * smooth_noise((11, 14, 9))).astype(np.int16)
 IDS = np.uint8(DATA > 1000)

@@ -7,10 +7,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from data_util.errors import InputError
-from data_util.formats.label_maps import read_labelled, read_labels
+from data_util.formats.label_maps import read_labels
 from data_util.formats.reading import read_scan
 from tests.storage import STORAGE, turned
-from tests.support import smooth_noise
+from tests.support import read_labelled, smooth_noise
 
 DATA = (1000 + 200 * smooth_noise((11, 14, 9))).astype(np.int16)
 AFFINE = nib.affines.from_matvec(Rotation.from_rotvec([0.1, -0.2, 0.15]).as_matrix() * [1.0, 1.5, 3.0], [-900, 40, 7])

@@ -8,7 +8,7 @@ import SimpleITK as sitk
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from data_util.formats.label_maps import read_labelled, read_labels
+from data_util.formats.label_maps import read_labels
 from data_util.formats.reading import read_scan
 from data_util.geometry.align import TOLERANCE, Aligner
 from data_util.geometry.intensity import Scaled, correct_bias, is_ct, scale
@@ -17,7 +17,7 @@ from data_util.geometry.space import Preprocessing, Space
 from data_util.geometry.symmetry import Pairs, left_right_pairs
 from data_util.labels.merge import Merge
 from data_util.labels.table import LabelTable
-from tests.support import dice, smooth_noise, voxels
+from tests.support import dice, read_labelled, smooth_noise, voxels
 
 
 @pytest.fixture(scope="module")

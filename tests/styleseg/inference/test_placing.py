@@ -25,5 +25,5 @@ def test_a_wrong_rotation_gives_way_to_the_header_but_in_an_older_run(
         "align",
         lambda self, scan: Alignment(on_its_head, 0.6, True) if self.preprocessing.search else align(self, scan),
     )
-    placed = Placing(run)(scan)
+    placed = Placing(run.trained)(scan)
     assert placed.is_rotated == is_rotated and np.allclose(placed.matrix, right.matrix) != is_rotated

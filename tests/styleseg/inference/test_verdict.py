@@ -6,9 +6,9 @@ import pytest
 
 import styleseg
 from data_util.formats.reading import read_scan
-from styleseg.inference.examination import without_idle_warps
 from styleseg.inference.predictor import Predictor
 from styleseg.inference.verdict import Usual, displacement, stability, verdict_on
+from styleseg.methods.examination import without_idle_warps
 from styleseg.run.folder import Run
 from tests.support import SMALL, cli, dice, table
 
@@ -81,7 +81,7 @@ def test_a_run_whose_warps_add_nothing_predicts_without_its_registration_network
     opened = Run(run)
     opened.record = replace(opened.record, outcome=replace(opened.outcome, typical={"agreement": [0.7, 0.1]}))
     placed = opened.space.place(opened.space.scale(read_scan(cohort / "imagesTs/demo_04.nii.gz")))
-    result = Predictor(opened).infer(placed, "segmentation")
+    result = Predictor(opened.trained).infer(placed, "segmentation")
     ours, atlas = (classes[::2, ::2, ::2] for classes in (result.classes, opened.array("classes")[0]))
     assert result.signals["agreement"] == pytest.approx(dice(ours, atlas))
     assert "mirror_error" not in result.signals

@@ -167,14 +167,14 @@ def test_the_paper_preset_compiles_under_xla_and_has_gpu_kernels(sealed, tmp_pat
 @pytest.mark.parametrize("sampling", ["independent", "coupled"])
 def test_independent_sampling_mixes_two_scans(sampling, trained, tmp_path, monkeypatch):
     run, reads = Run(trained), []
-    job = SimpleNamespace(settings=Settings().changed(sampling=sampling, rand_aug=False), atlases=Atlases(run))
+    job = SimpleNamespace(settings=Settings().changed(sampling=sampling, rand_aug=False), atlases=Atlases(run.trained))
     monkeypatch.setattr(Each, "has", lambda self, scan: True)
     monkeypatch.setattr(
         Each,
         "read",
         lambda self, scan, key: reads.append(scan) or np.zeros((4, 4, 4, 3 if "field" in key else 1), np.float32),
     )
-    example = synthesised(job, Patches(run, job.atlases), *(Each(name, [0, 1, 2], dict, 1, tmp_path) for name in "ab"))
+    example = synthesised(job, Patches(job.atlases), *(Each(name, [0, 1, 2], dict, 1, tmp_path) for name in "ab"))
     for seed in range(12):
         example(np.random.default_rng(seed))
     assert (reads[::2] == reads[1::2]) == (sampling == "coupled") and len(set(reads)) == 3
@@ -193,7 +193,7 @@ def test_real_scans_join_from_their_iteration_and_the_patches_stay_as_many(chang
         "read",
         lambda self, scan, key: np.zeros(shapes[key.rstrip("01")], np.uint8 if key == "classes" else np.float32),
     )
-    job = Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run), Cluster("single"))
+    job = Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run.trained), Cluster("single"))
     fits = [stage for stage in styleseg_v2.stages(job) if stage.kind == "segmenter"]
     assert ["real" in fit.examples(np.random.default_rng(0)) for fit in fits] == real
     assert [fit.steps for fit in fits] == [5 if one else 10 for one in real]
@@ -204,7 +204,7 @@ def test_only_iterations_that_were_asked_for_are_all_run_whole(given, last, trai
     run = Run(trained)
     run.record = replace(run.record, settings=resolve(given))
     monkeypatch.setattr(Each, "has", lambda self, scan: True)
-    job = Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run), Cluster("single"))
+    job = Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run.trained), Cluster("single"))
     assert list(styleseg_v2.stages(job))[-1].name == last
 
 
@@ -216,7 +216,7 @@ def test_self_training_rounds_share_a_phases_steps_and_each_learns_from_the_newe
     monkeypatch.setattr(
         styleseg_v2, "styled", lambda job, patches, warps, labels, *_, **__: learned_from.append(labels)
     )
-    job = Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run), Cluster("single"))
+    job = Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run.trained), Cluster("single"))
     stages = list(styleseg_v2.stages(job))
     fits = [stage for stage in stages if stage.kind == "segmenter"]
     assert [(fit.name.split()[1], fit.steps) for fit in fits] == [("1", 20), ("2.1", 5), ("2", 5), ("3.1", 5), ("3", 5)]
@@ -228,7 +228,9 @@ def test_self_training_rounds_share_a_phases_steps_and_each_learns_from_the_newe
 
 def test_a_later_iteration_keeps_its_share_of_the_last_ones_weights(trained):
     run = with_settings(Run(trained), weight_averaging=0.25, calibration=0)
-    segmenter = Segmenter(Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run), Cluster("single")))
+    segmenter = Segmenter(
+        Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run.trained), Cluster("single"))
+    )
     last, new = run.load_model("stages/segmentation-1").head.kernel.numpy(), segmenter.model.head.kernel.numpy()
     segmenter.fit(Round(1, "1", 1, 0.1), None).finish()
     assert np.array_equal(segmenter.model.head.kernel.numpy(), new)
@@ -242,7 +244,9 @@ def test_a_continued_run_keeps_its_share_of_its_parents_weights(trained, tmp_pat
     record = replace(parent.record, settings=settings, ancestry=(Ancestor(parent.outcome.id, str(trained)),))
     arrays = {path.stem: parent.array(path.stem) for path in (trained / "atlas").glob("*.npy")}
     run = Run.create(tmp_path, record, arrays, parent)
-    segmenter = Segmenter(Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run), Cluster("single")))
+    segmenter = Segmenter(
+        Job(run, Cohort(run, run.split.train, labelled=False), Atlases(run.trained), Cluster("single"))
+    )
     old, new = parent.load_model("segmenter").head.kernel.numpy(), segmenter.model.head.kernel.numpy()
     segmenter.fit(Round(1, "1", 1, 0.1), None).finish()
     assert segmenter.model.head.kernel.numpy() == pytest.approx(0.25 * old + 0.75 * new, abs=1e-6)

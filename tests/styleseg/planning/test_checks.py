@@ -5,11 +5,10 @@ import numpy as np
 import pytest
 
 from data_util.formats import slicer
-from data_util.formats.label_maps import read_labelled
 from data_util.volume import Segment
 from styleseg.planning import checks
 from tests import phantoms
-from tests.support import cli, voxels
+from tests.support import cli, read_labelled, voxels
 
 
 @pytest.fixture

@@ -1,7 +1,5 @@
-import itertools
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 from styleseg.planning import decisions
@@ -34,28 +32,13 @@ def test_scans_that_vary_get_more_augmentation_and_trust_the_atlass_volumes_less
 
 
 def test_a_grid_of_a_sixteenth_of_the_voxels_takes_half_the_steps_and_more_scans():
-    large, small = (decisions.schedule(HEADS, shape, False).settings for shape in ((200, 200, 100), (50, 50, 100)))
+    large, small = (decisions.working_grid(HEADS, shape, False).settings for shape in ((200, 200, 100), (50, 50, 100)))
     assert (large["seg_steps"], small["seg_steps"], large["pool"], small["pool"]) == (720, 360, 24, 32)
-    rounds = [decisions.schedule(data, (9, 9, 9), True).settings["self_training_rounds"] for data in KINDS]
-    assert rounds == [(0, 1), (0, 4), (0, 1), (0, 4)]
 
 
-@pytest.mark.parametrize("data", KINDS)
-@pytest.mark.parametrize(
-    "name, low, high",
-    [("correlation", 0.3, 1), ("labelled_share", 0, 1), ("labelled_mm", 20, 250), ("tissue_mm", 20, 250)],
-)
-def test_a_small_change_of_the_fingerprint_moves_no_number_far_and_flips_no_choice_back(data, name, low, high):
-    chosen = [planned(replace(data, **{name: one})) for one in np.linspace(low, high, 200)]
-    for setting in chosen[0]:
-        values = [one[setting] for one in chosen]
-        if isinstance(values[0], str | bool):
-            runs = [value for value, _ in itertools.groupby(values)]
-            assert len(runs) == len(set(runs)), setting
-        elif len(set(values)) > 1:
-            numbers = np.array(values)
-            least_step = 1 if numbers.dtype.kind == "i" else 0
-            assert np.abs(np.diff(numbers, axis=0)).max() <= max(0.07 * numbers.max(), least_step), setting
+def test_a_cohort_near_a_limit_gets_one_whole_profile_and_no_mixture():
+    below, above = (planned(replace(LARGE_ORGANS, labelled_mm=size)) for size in (121, 149))
+    assert (below, above) == (planned(SMALL_ORGAN), planned(LARGE_ORGANS))
 
 
 def test_a_localiser_that_does_worse_than_alignment_gives_way_to_it():
@@ -65,7 +48,7 @@ def test_a_localiser_that_does_worse_than_alignment_gives_way_to_it():
 
 
 def test_a_single_structure_has_no_neighbour_to_swell_against():
-    assert decisions.augmentation(replace(SMALL_ORGAN, structures=1)).settings["swelling"] == 0
+    assert decisions.profile(replace(SMALL_ORGAN, structures=1)).settings["swelling"] == 0
 
 
 def test_thick_slices_get_wider_patches():
@@ -84,7 +67,6 @@ def test_a_decision_says_its_reason_its_setting_and_what_has_overruled_it():
     plan = [decisions.placing(SMALL_ORGAN)]
     (applied,) = as_applied(plan, resolve({"placing": "body"}, plan))
     assert str(applied) == (
-        "Placing: after affine alignment, most scans have a correlation of 0.60 or more with the atlas. "
-        "The labelled region is about 90 mm across, in 260 mm of tissue. Each scan is located by the localiser, "
-        'a network that finds the organ. Settings: placing = "localiser". Overridden by placing = "body".'
+        "Initial alignment: each scan is located by the localiser, a network that finds the organ. "
+        'Settings: placing = "localiser". Your options or the method change these to placing = "body".'
     )

@@ -14,7 +14,7 @@ def test_a_run_keeps_its_fingerprint_and_its_plan(trained):
     data = record.fingerprint
     assert (data.scans, data.structures, data.modality, data.spacing, data.anisotropy) == (3, 6, "MR", (5, 5, 5), 1)
     assert data.correlation > 0.9 and data.labelled_share > 0.99 and saved["fingerprint"]["scans"] == 3
-    assert {one.topic: one for one in record.plan}["Working grid"].overruled == {"patch": 24}
+    assert {one.topic: one for one in record.plan}["Working grid"].overruled == {"patch": 24, "seg_steps": 130}
 
 
 @pytest.mark.parametrize(

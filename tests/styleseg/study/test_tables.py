@@ -16,7 +16,6 @@ from scipy import ndimage
 import styleseg
 from data_util.formats.label_maps import read_labels
 from styleseg.run.folder import Run
-from styleseg.run.prior import class_shares
 from tests.stand_in import CLASSES, IDS, IMAGE, Page, labels_by, patient, predict, row, rows, save, train
 from tests.support import cli, table, voxels
 
@@ -288,8 +287,8 @@ def test_a_pack_says_what_it_has_learned_from_and_holds_no_corrections():
     assert scored("again") == (["s0"], "again (not one-shot)")
     assert cli("pack", "--run", "first", "--out", "one.styleseg") == 0
     one, two = (Run(Path(f"{name}.styleseg")) for name in ("one", "two"))
-    np.testing.assert_allclose(class_shares(one), class_shares(two), atol=0.1)
-    np.testing.assert_array_equal(class_shares(two), class_shares(Run(Path("second"))))
+    np.testing.assert_allclose(one.shares, two.shares, atol=0.1)
+    np.testing.assert_array_equal(two.shares, Run(Path("second")).shares)
     assert len(two.array("classes")) == 1
 
 

@@ -12,5 +12,5 @@ def test_a_float16_model_is_adapted_in_float32(trained):
         model = JointNet(
             unet_arguments(run.settings.networks, len(run.table)), unet_arguments(run.settings.networks, 2)
         )
-        adapted = LesionSegmentation(run, Atlases(run), [model]).copy
+        adapted = LesionSegmentation(Atlases(run.trained), [model]).copy
     assert (model.t1.head.compute_dtype, adapted.t1.head.compute_dtype) == ("float16", "float32")

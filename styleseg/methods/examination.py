@@ -42,10 +42,10 @@ def without_idle_warps(signals: list[dict[str, float]], placed: Sequence[float])
 
 def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple[dict[str, list[float]], Verdict]:
     """The typical quality signals and the run's verdict, from a sample of the scans whose indices are in `among`."""
-    run, segment, fit, signals = predictor.run, predictor.segmentation, None, []
-    atlas, preprocessing = np.asarray(run.array("classes")[0]), run.space.preprocessing
-    shift = displacement(atlas, run.space.spacing, run.space.slice_axis)
-    own, found = sizes(atlas, len(run.table)), []
+    trained, segment, fit, signals = predictor.trained, predictor.segmentation, None, []
+    atlas, preprocessing = np.asarray(trained.classes[0]), trained.space.preprocessing
+    shift = displacement(atlas, trained.space.spacing, trained.space.slice_axis)
+    own, found = sizes(atlas, len(trained.table)), []
     patients = len({cohort.cases[scan].image for scan in among})
     among = cohort.by_patient(np.random.default_rng(0).permutation(among).tolist()) if patients < len(among) else among
     among = among[: max(patients, FEWEST_TYPICAL)]  # A patient counts once, unless there are too few.
@@ -56,8 +56,8 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
         if isinstance(segment, Segmentation):
             signals[-1]["stability"] = stability(segment.one_way, placed.image, result.classes, shift)
     if isinstance(segment, Segmentation):
-        known = run.array("known")[0] > 0 if run.has_array("known") else np.ones(atlas.shape, bool)
-        fit = agreement(segment.one_way(run.array("images")[0])[0][known], atlas[known], len(run.table))
+        known = np.ones(atlas.shape, bool) if trained.known is None else trained.known[0] > 0
+        fit = agreement(segment.one_way(trained.images[0])[0][known], atlas[known], len(trained.table))
     as_placed = [float(np.nanmean(by_structure[:, -1])) for by_structure in found]
     typical = summarise(without_idle_warps(signals, as_placed))
     if "agreement" in typical and not is_checked_by_warping(typical):
@@ -66,6 +66,6 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
         del typical["coverage"]
     elif preprocessing.in_a_body:
         typical["coverage"][1] = max(typical["coverage"][1], COVERAGE_IN_A_BODY)
-    medians = zip(run.table.names[1:], own, np.median(found, axis=0).tolist(), strict=True)
+    medians = zip(trained.table.names[1:], own, np.median(found, axis=0).tolist(), strict=True)
     structures = {name: Usual(*usual) for name, size, usual in medians if size}
     return typical, verdict_on(fit, signals, structures)

@@ -2,37 +2,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from styleseg.inference.legacy import Staggered
 from styleseg.methods import hooks_of
 from styleseg.run.folder import Run
-from tests.support import voxels
 
 
 def released(trained, **retired):
     run = Run(trained)
     run.record = replace(run.record, retired=retired)
-    return hooks_of(run.settings.method).predictor(run, {name: run.load_model(name) for name in run.outcome.models})
+    return hooks_of(run.settings.method).predictor(replace(run.trained, typical=None))
 
 
 def test_a_staggered_mirror_image_gives_another_answer_in_the_same_place(trained, model):
     image, segmentation = np.float32(model._run.array("images")[0]), released(trained, stagger=True).segmentation
-    assert isinstance(segmentation, Staggered)
     plain, staggered = model._predictor.segmentation(image)[0], segmentation(image)[0]
     differing = {
         step: np.sum(np.roll(staggered, np.subtract(step, 1), (0, 1, 2)) != plain) for step in np.ndindex(3, 3, 3)
     }
     in_place = differing.pop((1, 1, 1))
     assert 0 < in_place < min(differing.values())
-
-
-def test_smoothing_shortens_the_borders_of_a_prediction(trained, model, cohort, monkeypatch):
-    smoothing, lengths = released(trained, border_smoothing=0.25), []
-    smoothing.infer = model._predictor.infer
-    for predictor in (model._predictor, smoothing):
-        monkeypatch.setattr(model, "_predictor", predictor)
-        labels = voxels(model.predict(cohort / "imagesTs/demo_04.nii.gz"))
-        lengths.append(sum(np.count_nonzero(np.diff(labels, axis=axis)) for axis in range(3)))
-    assert lengths[1] < lengths[0]
 
 
 def test_refinement_on_three_grids_takes_the_steps_of_its_time(trained):
