@@ -32,6 +32,10 @@ class GuessedSize(Guess):
     note = "the voxel size was guessed"
 
 
+class GuessedUnit(Guess):
+    note = "the voxel size is in another unit than the atlas's, so the volumes may be wrong"
+
+
 class GuessedOrientation(Guess):
     note = "the orientation was guessed, so left and right may be swapped"
 

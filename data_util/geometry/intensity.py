@@ -11,6 +11,8 @@ from data_util.errors import InputError, warn
 from data_util.volume import Volume
 
 DARKEST, BRIGHTEST = 0.02, 1.5  # Tissue is clipped to this range, so that it never reads as background.
+AIR_LEVEL = 0.05  # on that scale, above the darkest voxel. What is brighter counts as tissue
+SOFT_TISSUE = -160.0, 240.0  # Hounsfield units
 AIR, DENSE_BONE = -1000.0, 2000.0  # Hounsfield units
 WINDOW_FLOOR = 0.2  # where a CT window's low end is put. Fat, lung and air share what lies below
 NARROWEST_WINDOW = 150.0  # Hounsfield units
@@ -45,6 +47,11 @@ class Scaled:
         own = arrays[self.lead]
         assert own is not None
         return np.stack([np.zeros_like(own) if one is None else one for one in arrays], -1) if self.further else own
+
+    def zoomed(self, factor: float) -> "Scaled":
+        """With each voxel so many times as large."""
+        further = tuple(one and one.zoomed(factor) for one in self.further)
+        return replace(self, affine=np.diag([factor, factor, factor, 1]) @ self.affine, further=further)
 
     @property
     def spacing(self) -> np.ndarray:
@@ -150,6 +157,11 @@ def scale(scan: Volume, window: Window | None = None) -> Scaled:
         scaled = np.clip((stored - np.float64(low)) * gain + DARKEST, DARKEST, BRIGHTEST)
         plane[:] = np.where(_tissue(stored, fills), scaled, 0)
     return Scaled(data, scan.affine, masked=tissue.size < 0.9 * rows.size)
+
+
+def tissue_of(image: np.ndarray) -> np.ndarray:
+    """Where a scaled image shows more than air. In a CT that was clipped, air has the value of the clipping."""
+    return image > max(image.min(), DARKEST) + AIR_LEVEL
 
 
 def even_brightness(image: np.ndarray, sigma: np.ndarray) -> np.ndarray:

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from data_util.errors import noted
-from data_util.geometry.align import Aligner, Alignment
+from data_util.errors import GuessedUnit, noted, warn
+from data_util.geometry.align import WELL_ALIGNED, Aligner
 from data_util.geometry.contrasts import scale_all
+from data_util.geometry.descent import Template
 from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled, Window, correct_bias, even_brightness
 from data_util.geometry.resample import Detail, resample, resample_classes, shrink, translation
-from data_util.geometry.size import Size
+from data_util.geometry.size import unit_ratio
 from data_util.geometry.slices import on_own_slices
+from data_util.geometry.starts import Alignment
 from data_util.volume import Volume
 
 ROOM = 1.4  # times the extent of the atlas's labels, for a localised organ. Its pose says little about its shape
@@ -61,9 +63,9 @@ class Placed:
 class Preprocessing:
     """How scans come into a working space.
 
-    `slice_axis` lies across thick slices, which are then kept whole. `window` is for CT. `search`,
-    `by_mass` and `tolerance` are as for `Aligner`. `coarse_spacing` is the localiser's voxel
-    in mm, if one places the scans. Organs `in_a_body` get more room, a coarser grid and even brightness.
+    `slice_axis` lies across thick slices, which are then kept whole. `window` is for CT. `by_mass`, `free_size` and,
+    with `search`, `enough` are as for `Aligner`. `tolerance` is as for `Template`. `coarse_spacing` is the localiser's
+    voxel in mm, if one places the scans. Organs `in_a_body` get more room, a coarser grid and even brightness.
     Each further contrast has its entry in `further_windows`, and is moved onto the first if it `registers_contrasts`.
     """
 
@@ -76,6 +78,8 @@ class Preprocessing:
     further_windows: tuple[Window | None, ...] = ()
     registers_contrasts: bool = False
     tolerance: float | None = None
+    free_size: bool = False
+    enough: float = WELL_ALIGNED
 
     @property
     def windows(self) -> tuple[Window | None, ...]:
@@ -108,7 +112,7 @@ def _without_bias(image: np.ndarray) -> np.ndarray:
 class Space:
     """A grid of `shape`, which `matrix` leads to the voxels of `atlas`. With `n4`, scans are bias-corrected.
 
-    `samples` has those of `Aligner` for each contrast, if the atlas is no longer sharp throughout.
+    `samples` has those of `Template` for each contrast, if the atlas is no longer sharp throughout.
     """
 
     atlas: Scaled
@@ -190,20 +194,15 @@ class Space:
             atlas = self.atlas.contrasts[contrast]
             assert atlas is not None
             how, atlas = self.preprocessing, self._for_alignment(atlas, contrast)
-            return Aligner(
-                atlas,
-                corners[:3].T,
-                how.search,
-                how.by_mass,
-                how.tolerance,
-                None if self.samples is None else self.samples[contrast],
-            )
+            samples = None if self.samples is None else self.samples[contrast]
+            template = Template(atlas, corners[:3].T, how.tolerance, samples)
+            return Aligner(template, how.enough if how.search else -1.0, how.by_mass, how.free_size)
 
         return functools.cache(made)
 
     def alignment_samples(self) -> np.ndarray:
         """(contrasts, 4, n)."""
-        return np.stack([self._aligner(contrast).samples for contrast in range(self.channels)])
+        return np.stack([self._aligner(contrast).template.samples for contrast in range(self.channels)])
 
     def _has_uneven_brightness(self, contrast: int) -> bool:
         return self.preprocessing.in_a_body and not self.preprocessing.windows[contrast]
@@ -219,9 +218,17 @@ class Space:
         return replace(scan, data=even_brightness(scan.data, self._brightness_sigma_mm / scan.spacing))
 
     def scale(self, scan: Volume) -> Scaled:
-        """A scan's intensities on the atlas's scale."""
-        Size.of(scan).check(Size.of(self.atlas), scan.source)
-        return scale_all(scan, self.preprocessing.windows, self.preprocessing.registers_contrasts)
+        """A scan's intensities on the atlas's scale, and its size in the atlas's unit."""
+        scaled = scale_all(scan, self.preprocessing.windows, self.preprocessing.registers_contrasts)
+        if (ratio := unit_ratio(scan, self.atlas)) == 1:
+            return scaled
+        message = (
+            f"{scan.source} is about {ratio:g} times the atlas's size, so one of the two headers has a wrong voxel "
+            "size. The scan is segmented at the atlas's size, but its measurements follow its own header. If that "
+            f"header is the wrong one, predict with --voxel-scale {1 / ratio:g}."
+        )
+        warn(GuessedUnit(message))
+        return scaled.zoomed(1 / ratio)
 
     def align(self, scan: Scaled) -> Alignment:
         if scan is self.atlas:
@@ -230,7 +237,14 @@ class Space:
 
     def place(self, scan: Scaled) -> Placed:
         """Align a scan to the atlas by its intensities, and resample it."""
-        aligned = self.align(scan)
+        return self._placed(scan, self.align(scan))
+
+    def proposals(self, scan: Scaled) -> list[Placed]:
+        """The scan as its header has it and, if its intensities fit better there, at another pose."""
+        found = self._aligner(scan.lead).proposals(self._for_alignment(scan, scan.lead))
+        return [self._placed(scan, aligned) for aligned in found]
+
+    def _placed(self, scan: Scaled, aligned: Alignment) -> Placed:
         matrix = self._matrix(scan, aligned.matrix)
         return Placed(self.image(scan, matrix), matrix, aligned.correlation, scan.data.shape, None, aligned.is_rotated)
 

@@ -19,7 +19,8 @@ class Placing:
         self.trained, self._localisation, self._cascade = trained, None, None
         self._can_rate = "segmenter" in trained.network_names
         is_apart = trained.space.atlas.data.size < SMALL and not trained.settings.has_localiser
-        self._align = in_a_second_process(trained.space.place) if is_apart else trained.space.place
+        self._is_checked = self._can_rate and not trained.older.trusts_placing
+        self._proposals = in_a_second_process(self._propose) if is_apart else self._propose
         if trained.settings.has_localiser:
             from styleseg.inference.localise import Localisation
 
@@ -37,16 +38,19 @@ class Placing:
 
         return rating_by_segmenter(self.trained)
 
+    def _propose(self, scan: Scaled) -> list[Placed]:
+        return self.trained.space.proposals(scan) if self._is_checked else [self.trained.space.place(scan)]
+
     def _corrected(self, scan: Scaled, aligned: Placed) -> Placed:
         return self._cascade.place(scan, aligned) if self._cascade else aligned
 
     def __call__(self, scan: Scaled) -> Placed:
-        """Intensities alone may favour a wrong rotation, so a header is overruled only if the U-Net agrees."""
+        """Intensities alone may favour a wrong pose, so a header is overruled only if the U-Net agrees."""
         if self._localisation:
             return self._localisation.place(scan)
-        placed = self._corrected(scan, self._align(scan))
-        if not (placed.is_rotated and self._can_rate) or self.trained.older.trusts_placing:
-            return placed
-        both = self._corrected(scan, self.trained.space.upright.place(scan)), placed
-        margin = self.trained.settings.inference.localiser_margin
-        return both[clear_winner([self._rate(one.image) for one in both], margin)]
+        poses = [self._corrected(scan, aligned) for aligned in self._proposals(scan)]
+        if len(poses) == 1:
+            return poses[0]
+        return poses[
+            clear_winner([self._rate(one.image) for one in poses], self.trained.settings.inference.localiser_margin)
+        ]

@@ -19,6 +19,12 @@ AROUND_LONE = 2  # voxels
 MISSED = 0.35  # the Dice with the first atlas, under which an alignment has failed
 
 
+def as_stored(scan: Scaled) -> Scaled:
+    """Rounded, so that training and prediction align a scan alike. All contrasts are masked if the first is."""
+    further = tuple(one and as_stored(replace(one, masked=scan.masked)) for one in scan.further)
+    return replace(scan, data=scan.data.astype(np.float16).astype(np.float32), further=further)
+
+
 def _mirror_image(atlas: Labelled, opposite: Sequence[int]) -> Labelled:
     scan = replace(atlas.scan, data=atlas.scan.data[::-1])
     return Labelled(scan, np.array(opposite)[atlas.classes[::-1]], None if atlas.known is None else atlas.known[::-1])
@@ -49,10 +55,12 @@ def _placed(space: Space, scans: Sequence[Scaled], classes: Sequence[np.ndarray]
     return placed
 
 
-def atlas_arrays(space: Space, table: LabelTable, atlases: Sequence[Labelled]) -> dict[str, np.ndarray]:
-    """What a run keeps in atlas/. The first of `atlases` is the space's own."""
+def atlas_arrays(
+    space: Space, table: LabelTable, atlases: Sequence[Labelled], further: Sequence[Scaled]
+) -> dict[str, np.ndarray]:
+    """What a run keeps in atlas/. The first of `atlases` is the space's own, and the others' images are `further`."""
     count, sources = len(atlases), list(atlases)
-    scans = [space.atlas, *(space.scale(atlas.scan) for atlas in atlases[1:])]
+    scans = [space.atlas, *further]
     if table.opposite:
         sources += [_mirror_image(atlas, table.opposite) for atlas in atlases]
         scans += [mirrored(scan) for scan in scans]

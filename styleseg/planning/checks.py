@@ -14,11 +14,10 @@ from data_util.datasets.layouts import Dataset
 from data_util.datasets.loading import read_case
 from data_util.errors import InputError, some, warn
 from data_util.geometry.contrasts import warn_of_movement
-from data_util.geometry.size import Size
 from styleseg.inference.likeness import warn_of_odd_scans
 from styleseg.methods.hooks import Found
 from styleseg.planning.atlas_choice import rank
-from styleseg.planning.measuring import correlations
+from styleseg.planning.measuring import alignments
 from styleseg.planning.opening import Inspected, labelled, unlabelled
 from styleseg.run.folder import Run
 from styleseg.run.plan import described
@@ -74,17 +73,6 @@ def _split_labels(atlases: dict[Case, Inspected]) -> Iterator[str]:
                 )
 
 
-def _wrong_sizes(atlas: Size, scans: dict[Case, Inspected], broken: dict[Case, str]) -> list[str]:
-    def check_size(case: Case) -> None:
-        with _recording_failure(case, broken):
-            scans[case].size.check(atlas, case.image)
-
-    problems: list[str] = []
-    gather(check_size, list(scans), problems)
-    problems = list(dict.fromkeys(problems))
-    return problems if len(problems) < 3 else [f"{problems[0]} The same holds for {len(problems) - 1} more scans."]
-
-
 def check_scans(cases: Sequence[Case], orientation: str | None) -> None:
     problems: list[str] = []
     _inspect_all(unlabelled, cases, orientation, problems)
@@ -132,11 +120,7 @@ def check(
             "no label maps were recognised in the dataset. Give one labelled scan as --atlas and --atlas-labels."
         )
 
-    held = (
-        {atlases[0]: Inspected("", Size.of(held_by.space.atlas), bool(held_by.space.preprocessing.window))}
-        if held_by
-        else {}
-    )
+    held = {atlases[0]: Inspected("", bool(held_by.space.preprocessing.window))} if held_by else {}
     opened_atlases = held | _inspect_all(labelled, atlases[len(held) :], orientation, problems)
     own_files = {path.resolve() for case in atlases for path in (case.image, case.labels) if path}
     train = [case for case in dataset.train if case.image.resolve() not in own_files and (one_shot or case.labels)]
@@ -163,13 +147,13 @@ def check(
     problems += _split_labels(opened_atlases)
     if (first := next(iter(opened_atlases), None)) and (not atlases or first.image == atlases[0].image):
         everyone = opened_train | opened_test | opened_atlases
-        problems += _wrong_sizes(opened_atlases[first].size, everyone, broken)
         problems += _missing_contrasts(everyone, first, dataset.contrasts.names)
-        ct = list(dict.fromkeys(case.image for case, facts in (opened_train | opened_test).items() if facts.is_ct))
-        if ct and not opened_atlases[first].is_ct:
+        is_ct = {case.image: facts.is_ct for case, facts in (opened_train | opened_test).items()}
+        ct = [image for image in is_ct if is_ct[image]]
+        if 0 < len(ct) <= len(is_ct) / 2:
             warn(
-                f"{some(ct, 3)}: these scans are in Hounsfield units and the atlas {first.image} is not, so no "
-                "CT window is applied. If the atlas is CT, export it again with its rescale intercept applied."
+                f"{some(ct, 3)}: these scans are in Hounsfield units, and the others are not. A run learns one "
+                "contrast, so train on each kind separately. If all are CT, export them with their rescale intercept."
             )
     digests = {facts.digest for facts in opened_atlases.values()}
     distinct = [case for case, facts in opened_train.items() if facts.digest not in digests]
@@ -191,7 +175,7 @@ def report(record: Record, arrays: dict[str, np.ndarray], warnings: Sequence[str
         for case in tracked("comparing contrasts", [*split.atlases, *cases], len(split.atlases) + len(cases)):
             if case.image.exists():
                 warn_of_movement(read_case(case, record.orientation).frame(0), space.preprocessing.windows)
-    warn_of_odd_scans(cases, correlations(space, cases, record.orientation, shown=True))
+    warn_of_odd_scans(cases, np.array([one.correlation for one in alignments(space, cases, record.orientation, True)]))
     say(described(record.plan))
     structures = [f"{name} ({id_})" for id_, name in record.table.names_by_id.items()]
     say(f"{counted(len(structures), 'structure')} to learn: {some(structures, 12)}.")

@@ -1,7 +1,7 @@
 """Plan a run that starts from a finished one: in its working space, with its labels, on a shorter schedule."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,19 +11,22 @@ from data_util.datasets.case import Case
 from data_util.datasets.layouts import Dataset
 from data_util.datasets.loading import read_labelled_case
 from data_util.errors import InputError
+from data_util.geometry.mismatch import Mismatch
+from data_util.geometry.space import Space
 from styleseg.methods import METHODS
-from styleseg.planning.atlas_arrays import atlas_arrays
-from styleseg.planning.decisions import inputs
+from styleseg.planning import decisions
+from styleseg.planning.adapting import Adapted, adapted, like_the_cohort
+from styleseg.planning.atlas_arrays import as_stored, atlas_arrays
 from styleseg.planning.design import input_hashes, versions
-from styleseg.planning.presets import as_applied
+from styleseg.planning.presets import as_applied, resolve
 from styleseg.planning.setting_checks import check_together
 from styleseg.planning.structures import check_known, renamed
 from styleseg.run.folder import SAMPLES, Run
 from styleseg.run.labelled import Corrected, Labelled
 from styleseg.run.learned import digests, identities, learned_scans
 from styleseg.run.migrations import FORMAT
-from styleseg.run.plan import Decision
-from styleseg.run.record import Ancestor, Record, Split
+from styleseg.run.plan import Decision, Fingerprint
+from styleseg.run.record import Ancestor, Geometry, Record, Split
 from styleseg.run.settings import Networks, Settings, WorkingSpace
 from styleseg.study.runs import OLDER_NAMES, atlas_files, changes_to
 
@@ -79,13 +82,29 @@ def shortened(before: Settings, knows_the_scans: bool) -> Decision:
     )
 
 
-def continued_plan(parent: Run, given: Mapping[str, Any], knows_the_scans: bool) -> tuple[Settings, list[Decision]]:
-    before = parent.settings
+def whole_schedule(data: Fingerprint, space: Space) -> Decision:
+    """That of a new run."""
+    planned = resolve({}, decisions.plan(data, space.shape, space.slice_axis is not None))
+    chosen = vars(planned.schedule) | {"labelled_share": 0.0, "cgd_weight": planned.loss.cgd_weight}
+    del chosen["final_registration"]
+    return Decision(
+        "Schedule", "the networks have not seen such scans, so they train as long as new ones would", chosen
+    )
+
+
+def continued_plan(
+    parent: Run, given: Mapping[str, Any], knows_the_scans: bool, are_different: bool = False
+) -> tuple[Settings, list[Decision]]:
+    """Scans that `are_different` from the parent's get a whole schedule, as its networks know little of them."""
+    before, data = parent.settings, parent.record.fingerprint
     plan = [start(before, knows_the_scans)]
-    if not parent.record.ancestry:
+    if are_different and data and before.preset == "fast":
+        plan = [whole_schedule(data, parent.space)]
+    elif not parent.record.ancestry:
         plan.append(shortened(before, knows_the_scans))
     values = {name: value for decision in plan for name, value in decision.settings.items()}
     whole_iterations = "iterations" in given or before.preset == "paper"
+    values |= METHODS[before.method].both if are_different else {}
     planned = before.changed(minutes=0.0, batch_size=0, final_registration=whole_iterations, **values)
     settings = planned.changed(**given)
     if changed := [name for name in FIXED if settings.by_name()[name] != before.by_name()[name]]:
@@ -118,6 +137,27 @@ def _with_present_atlases(parent: Run, split: Split) -> Record:
     return replace(record, table=table, atlas_digests=(*held, *map(digests, drawn)))
 
 
+def _for_new_scans(parent: Run, cases: Sequence[Case]) -> tuple[Space, Mismatch]:
+    """The parent's working space, with its atlas adapted to other scans if they differ from it."""
+    space, orientation, classes = parent.space, parent.record.orientation, np.array(parent.array("reference_classes"))
+    given = Adapted(space.atlas, space.preprocessing.window)
+    changed = adapted(given, classes, cases, orientation, parent.settings.space.hounsfield)
+    if not changed.mismatch.causes:
+        return space, changed.mismatch
+    steps = space.preprocessing.coarse_spacing
+    steps = steps and tuple(changed.mismatch.size * step for step in steps)
+    preprocessing = replace(space.preprocessing, window=changed.window, coarse_spacing=steps)
+    return replace(space, atlas=as_stored(changed.atlas), preprocessing=preprocessing, samples=None), changed.mismatch
+
+
+def _with_space(record: Record, space: Space, mismatch: Mismatch) -> Record:
+    before = record.geometry
+    geometry = Geometry.of(space, before.atlas_affine if before.atlas_in_itk is None else before.atlas_in_itk)
+    modality = "CT" if space.preprocessing.window else "MR"
+    fingerprint = record.fingerprint and replace(record.fingerprint, modality=modality, mismatch=mismatch)
+    return replace(record, geometry=geometry, fingerprint=fingerprint)
+
+
 def continued(
     parent: Run, split: Split, corrected: Mapping[Case, Corrected], given: Mapping[str, Any]
 ) -> tuple[Record, dict[str, np.ndarray]]:
@@ -127,8 +167,13 @@ def continued(
     drawn += [Labelled.read(case, before.table, before.orientation) for case in split.atlases[1:]]
     if drawn[0].classes.shape != parent.space.atlas.data.shape:
         raise InputError(f"{split.atlases[0].image} has changed since {parent.folder} was trained. Restore the file.")
-    arrays = atlas_arrays(parent.space, before.table, [*drawn, *(one.labelled for one in corrected.values())])
-    arrays |= {SAMPLES: parent.array(SAMPLES)} if parent.has_array(SAMPLES) else {}
+    known = {case.image.resolve() for case in before.split.everyone if str(case.image) in before.hashes}
+    new = [case for case in split.train if case.image.resolve() not in known]
+    space, mismatch = _for_new_scans(parent, new) if 2 * len(new) > len(split.train) else (parent.space, Mismatch())
+    further = like_the_cohort(space, drawn[1:], split.train, before.orientation)
+    further += [space.scale(one.labelled.scan) for one in corrected.values()]
+    arrays = atlas_arrays(space, before.table, [*drawn, *(one.labelled for one in corrected.values())], further)
+    arrays |= {} if space.samples is None else {SAMPLES: space.samples}
     split = replace(split, atlases=[*split.atlases, *corrected])
     held = {} if parent.has_atlas_files else {str(path): before.hashes[str(path)] for path in split.atlases[0].files}
     hashes = input_hashes(split, before.settings.method, held)
@@ -137,14 +182,15 @@ def continued(
         correction = arrays[f"corrected-{index}"]
         frame = "" if case.frame is None else f", frame {case.frame + 1}"
         hashes[f"the correction of {case.name}{frame}"] = hashlib.sha256(correction.tobytes()).hexdigest()[:24]
-    known = {case.image.resolve() for case in before.split.everyone if str(case.image) in before.hashes}
-    knows_the_scans = all(case.image.resolve() in known for case in split.train)
-    settings, plan = continued_plan(parent, given, knows_the_scans)
+    settings, plan = continued_plan(parent, given, not new, bool(mismatch.causes))
+    if mismatch.causes:
+        before = _with_space(before, space, mismatch)
     record = replace(
         before,
         settings=settings,
         plan=(
-            *inputs(before.contrasts.names, split.train, before.geometry.preprocessing.registers_contrasts),
+            *decisions.inputs(before.contrasts.names, split.train, before.geometry.preprocessing.registers_contrasts),
+            *decisions.adaptation(mismatch),
             *as_applied(plan, settings),
         ),
         one_shot=before.one_shot and len(split.atlases) == len(before.split.atlases),

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from data_util.datasets.case import Case
+from data_util.geometry.mismatch import Mismatch
 from styleseg.planning.profiles import profile_of, settings_of
 from styleseg.run.plan import LEAST_LOCALISER_GAIN, Decision, Fingerprint
 
@@ -26,6 +27,12 @@ def inputs(contrasts: Sequence[str], scans: Sequence[Case], registers: bool) -> 
     if frames := [case.image for case in scans if case.frame is not None]:
         made.append(Decision("Time series", f"training uses {len(frames)} frames of {len(set(frames))} series", {}))
     return made
+
+
+def adaptation(mismatch: Mismatch) -> list[Decision]:
+    """Empty if the atlas is like the scans already."""
+    reason = f"the scans {', and they '.join(mismatch.causes)}. The atlas is adapted to them, and its labels stay exact"
+    return [Decision("Atlas", reason, {})] if mismatch.causes else []
 
 
 def profile(data: Fingerprint) -> Decision:
@@ -61,8 +68,8 @@ def placing(data: Fingerprint) -> Decision:
 
 def working_grid(data: Fingerprint, shape: tuple[int, ...], keeps_slices: bool) -> Decision:
     """A patch with few slices is cheap, so it can be wider. A small grid needs fewer steps, and allows more scans."""
-    size = f"the region around the labels of this {data.modality} atlas has {' x '.join(map(str, shape))} voxels"
-    slices = f". Its slices are {data.anisotropy:.1f} times as thick as a pixel is wide" if keeps_slices else ""
+    size = f"the region around the labels in these {data.modality} scans has {' x '.join(map(str, shape))} voxels"
+    slices = f". The atlas's slices are {data.anisotropy:.1f} times as thick as a pixel is wide" if keeps_slices else ""
     usual, voxels = settings_of(profile_of(data)), math.prod(shape)
     steps = usual["seg_steps"] * min(1.0, voxels / LARGE_GRID) ** 0.25
     settings = {

@@ -10,10 +10,11 @@ import numpy as np
 from data_util.datasets.case import Case, file_hash
 from data_util.datasets.layouts import Dataset
 from data_util.datasets.loading import read_labelled_case
-from data_util.errors import some, warn
-from data_util.geometry.align import TOLERANCE
+from data_util.errors import noted, some, warn
+from data_util.geometry.align import WELL_ALIGNED
 from data_util.geometry.coarse_scan import coarse_spacing
 from data_util.geometry.contrasts import scale_all
+from data_util.geometry.descent import TOLERANCE
 from data_util.geometry.intensity import Scaled, Window, ct_window, is_ct
 from data_util.geometry.resample import resample
 from data_util.geometry.slices import slice_axis_of
@@ -23,8 +24,9 @@ from data_util.labels.sides import named_pairs
 from data_util.volume import Volume
 from styleseg.methods import METHODS, hooks_of
 from styleseg.planning import decisions
-from styleseg.planning.atlas_arrays import atlas_arrays
-from styleseg.planning.measuring import take_fingerprint
+from styleseg.planning.adapting import Adapted, adapted, at_even_places, like_the_cohort
+from styleseg.planning.atlas_arrays import as_stored, atlas_arrays
+from styleseg.planning.measuring import SAMPLE, alignments, are_like_the_atlas, take_fingerprint
 from styleseg.planning.presets import as_applied, resolve
 from styleseg.planning.structures import label_table
 from styleseg.run.labelled import Labelled
@@ -32,6 +34,9 @@ from styleseg.run.learned import digests, identities
 from styleseg.run.plan import Decision, Fingerprint
 from styleseg.run.record import Geometry, Record, Split
 from styleseg.run.settings import Settings
+
+# A scan that aligns nearly as well as most is not searched further, unless a wrong pose could align as well.
+USUAL_SPREAD, LEAST_ENOUGH = 0.03, 0.74  # correlations
 
 
 def input_hashes(split: Split, method: str, held: Mapping[str, str] | None = None) -> dict[str, str]:
@@ -41,12 +46,6 @@ def input_hashes(split: Split, method: str, held: Mapping[str, str] | None = Non
     hashes = {str(path): (held or {}).get(str(path)) or file_hash(path) for path in dict.fromkeys(files)}
     frames = [case.frame for case in split.atlases if case.frame is not None]
     return hashes | ({"the atlases' frames": str(frames)} if frames else {})
-
-
-def _as_stored(scan: Scaled) -> Scaled:
-    """Rounded, so that training and prediction align a scan alike. All contrasts are masked if the first is."""
-    further = tuple(one and _as_stored(replace(one, masked=scan.masked)) for one in scan.further)
-    return replace(scan, data=scan.data.astype(np.float16).astype(np.float32), further=further)
 
 
 def _windows(atlas: Volume, classes: np.ndarray) -> list[Window | None]:
@@ -60,15 +59,20 @@ def _windows(atlas: Volume, classes: np.ndarray) -> list[Window | None]:
     return windows
 
 
-def _space(atlas: Volume, classes: np.ndarray, settings: Settings, registers: bool) -> Space:
-    wanted = settings.space
-    window, *further = _windows(atlas, classes) if wanted.hounsfield else [None] * len(atlas.contrasts)
-    scaled = _as_stored(scale_all(atlas, [window, *further], registers))
-    n4 = wanted.bias_correction and not (window or is_ct(atlas))
+def _scaled(atlas: Labelled, hounsfield: bool, registers: bool) -> tuple[Scaled, list[Window | None]]:
+    windows = [window if hounsfield else None for window in _windows(atlas.scan, atlas.classes)]
+    return scale_all(atlas.scan, windows, registers), windows
+
+
+def _space(
+    atlas: Labelled, reference: Scaled, windows: Sequence[Window | None], settings: Settings, registers: bool
+) -> Space:
+    wanted, classes, scaled, (window, *further) = settings.space, atlas.classes, as_stored(reference), windows
+    n4 = wanted.bias_correction and not (window or is_ct(atlas.scan))
     # Each of these asks for a grid whose sides can all be halved.
     must_halve = wanted.grid or settings.networks.planar or not settings.registration.reg_voxels
     preprocessing = Preprocessing(
-        slice_axis=slice_axis_of(atlas.spacing) if wanted.keep_slices and not must_halve else None,
+        slice_axis=slice_axis_of(scaled.spacing) if wanted.keep_slices and not must_halve else None,
         window=window,
         search=wanted.search_rotations,
         in_a_body=wanted.placing != "affine",
@@ -77,6 +81,7 @@ def _space(atlas: Volume, classes: np.ndarray, settings: Settings, registers: bo
         further_windows=tuple(further),
         registers_contrasts=registers,
         tolerance=TOLERANCE,
+        free_size=wanted.placing == "affine",
     )
     return Space.around(scaled, classes, wanted.grid, wanted.max_voxels, settings.side_multiple, n4, preprocessing)
 
@@ -101,9 +106,23 @@ def planned(
     registers: bool = False,
 ) -> Planned:
     """With `registers`, further contrasts are registered to the first."""
-    aligned = _space(atlas.scan, atlas.classes, resolve(given).changed(placing="affine"), registers)
-    fingerprint = replace(take_fingerprint(aligned, atlas, scans, orientation), localiser_gain=localiser_gain)
-    space = _space(atlas.scan, atlas.classes, resolve(given, [decisions.placing(fingerprint)]), registers)
+    affine, sample = resolve(given).changed(placing="affine"), at_even_places(scans, SAMPLE)
+    reference, windows = _scaled(atlas, affine.space.hounsfield, registers)
+    aligned, changed = _space(atlas, reference, windows, affine, registers), Adapted(reference, windows[0])
+    with noted(quiet=True):  # Its window may not suit them.
+        found = alignments(aligned, sample, orientation)
+    if not are_like_the_atlas(found):
+        changed = adapted(changed, atlas.classes, scans, orientation, affine.space.hounsfield)
+    if changed.mismatch.causes:
+        reference, windows = changed.atlas, [changed.window]
+        aligned = _space(atlas, reference, windows, affine, registers)
+        found = alignments(aligned, sample, orientation)
+    fingerprint = take_fingerprint(aligned, atlas, len(scans), found)
+    fingerprint = replace(fingerprint, localiser_gain=localiser_gain, mismatch=changed.mismatch)
+    space = _space(atlas, reference, windows, resolve(given, [decisions.placing(fingerprint)]), registers)
+    if fingerprint.correlation - USUAL_SPREAD >= LEAST_ENOUGH:
+        enough = min(fingerprint.correlation - USUAL_SPREAD, WELL_ALIGNED)
+        space = replace(space, preprocessing=replace(space.preprocessing, enough=enough))
     plan = decisions.plan(fingerprint, space.shape, space.slice_axis is not None)
     if given.get("preset") == "paper":
         plan = [
@@ -111,7 +130,7 @@ def planned(
                 "Everything", "the paper preset uses the published settings, whatever the data", {"preset": "paper"}
             )
         ]
-    settings = resolve(given, plan)
+    settings, plan = resolve(given, plan), [*decisions.adaptation(changed.mismatch), *plan]
     return Planned(fingerprint, as_applied(plan, settings), settings, space, aligned.upright)
 
 
@@ -134,7 +153,7 @@ def design(
     named = named_pairs(table.names)
     if settings.space.symmetry and (sides := left_right_pairs(upright, first.classes, len(table), named)):
         table = replace(table, opposite=sides.opposite, lone=sides.lone)
-    arrays = atlas_arrays(space, table, atlases)
+    arrays = atlas_arrays(space, table, atlases, like_the_cohort(space, atlases[1:], split.train, orientation))
     if lost := set(table.ids) - set(np.unique(table.to_ids(arrays["classes"])).tolist()) - {0}:
         warn(
             f"the structures with the ids {some(sorted(lost), 20)} are too small for the working grid, and will be "
@@ -147,7 +166,7 @@ def design(
         orientation=orientation,
         published=dataset.published,
         table=hooks_of(settings.method).label_table(table, extra_id),
-        geometry=Geometry.of(space, first.scan),
+        geometry=Geometry.of(space, first.scan.itk_affine),
         split=split,
         versions=versions(),
         hashes=input_hashes(split, settings.method),

@@ -10,7 +10,6 @@ from data_util.errors import warn, within_memory
 from data_util.formats.label_maps import drawn_on, labelled_frames
 from data_util.geometry.contrasts import scale_all
 from data_util.geometry.intensity import in_hounsfield, is_ct
-from data_util.geometry.size import Size
 from data_util.labels.faults import looks_like_labels
 from data_util.volume import Volume
 
@@ -23,7 +22,6 @@ class Inspected:
     """
 
     digest: str
-    size: Size
     is_ct: bool
     missing: tuple[int, ...] = ()
     drawn: np.ndarray | None = None
@@ -35,7 +33,7 @@ def _opened(case: Case, orientation: str | None) -> tuple[Volume, Inspected]:
     with within_memory(case.image):
         scale_all(first, [None] * len(scan.contrasts), registers=False)
     missing = tuple(index for index, one in enumerate(scan.contrasts) if one is None)
-    return scan, Inspected("", Size.of(first), is_ct(first) and not scan.lead, missing)
+    return scan, Inspected("", is_ct(first) and not scan.lead, missing)
 
 
 def unlabelled(case: Case, orientation: str | None) -> dict[Case, Inspected]:

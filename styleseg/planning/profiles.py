@@ -37,6 +37,7 @@ CROP_MM, CROP_SHARE = (
     80,
     0.45,
 )  # A crop has less tissue than this, and more than this share of it is in the labels' box.
+HEAD_SYMMETRY = 0.9  # Heads have 0.96 or more, and abdomens up to 0.84.
 LARGE_MM = 135  # the size of the labelled region
 
 
@@ -45,6 +46,8 @@ def profile_of(data: Fingerprint) -> str:
         return SIMILAR
     if data.tissue_mm < CROP_MM and data.labelled_share > CROP_SHARE:
         return CROP
+    if data.symmetry >= HEAD_SYMMETRY and (data.labelled_mm > LARGE_MM or data.labelled_share > CROP_SHARE):
+        return SIMILAR
     return LARGE if data.labelled_mm > LARGE_MM else SMALL
 
 

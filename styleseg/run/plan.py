@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from data_util.geometry.mismatch import Mismatch
+
 LEAST_LOCALISER_GAIN = -0.17  # halfway between the lowest score of a localiser that worked and the best that failed
 
 
@@ -17,6 +19,8 @@ class Fingerprint:
     `labelled_mm` and `tissue_mm` are the sides of cubes as large as that box and as all its tissue, without the air.
     `smallest_share` is the share of the field of view that the smallest structure takes.
     `localiser_gain` is known once a localiser has been tried: how much better it scored than affine alignment.
+    The `modality` is the scans'. If there is a `mismatch`, the correlation is that with the adapted atlas.
+    `symmetry` is the whole atlas's correlation with its mirror image.
     """
 
     scans: int
@@ -31,6 +35,8 @@ class Fingerprint:
     tissue_mm: float
     localiser_gain: float | None = None
     smallest_share: float = 1.0
+    mismatch: Mismatch = Mismatch()
+    symmetry: float = 0.0
 
 
 class BetterAligned(Exception):

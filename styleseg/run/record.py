@@ -15,7 +15,7 @@ from data_util.files.atomic import write_json
 from data_util.geometry.intensity import Scaled
 from data_util.geometry.space import Preprocessing, Space
 from data_util.labels.table import LabelTable
-from data_util.volume import Volume, split
+from data_util.volume import split
 from styleseg.run.migrations import FORMAT, upgraded
 from styleseg.run.plan import Decision, Fingerprint
 from styleseg.run.settings import RULES, Settings
@@ -59,10 +59,16 @@ class Geometry:
     atlas_in_itk: np.ndarray | None = None
 
     @classmethod
-    def of(cls, space: Space, atlas: Volume) -> "Geometry":
-        in_itk = None if np.allclose(atlas.itk_affine, atlas.affine, atol=1e-3) else atlas.itk_affine
+    def of(cls, space: Space, itk_affine: np.ndarray) -> "Geometry":
+        in_itk = None if np.allclose(itk_affine, space.atlas.affine, atol=1e-3) else itk_affine
         return cls(
-            space.shape, space.matrix, space.n4, atlas.affine, bool(space.atlas.masked), space.preprocessing, in_itk
+            space.shape,
+            space.matrix,
+            space.n4,
+            space.atlas.affine,
+            bool(space.atlas.masked),
+            space.preprocessing,
+            in_itk,
         )
 
     def around(self, atlas: np.ndarray) -> Space:

@@ -7,13 +7,11 @@ from dataclasses import replace
 import nibabel as nib
 import numpy as np
 
-from data_util.geometry.intensity import is_ct
+from data_util.geometry.intensity import SOFT_TISSUE, is_ct
 from data_util.geometry.resample import resample
 from data_util.geometry.slices import slice_axis_of
 from data_util.pictures import panel
 from data_util.volume import Volume
-
-SOFT_TISSUE = -160.0, 240.0  # Hounsfield units
 
 
 def _window(scan: Volume) -> tuple[float, float]:
