@@ -100,7 +100,7 @@ class Template:
         self.from_voxels = np.linalg.inv(self.pyramid.to_voxels @ self.pyramid.from_world)
         self.middle = self.from_voxels @ [*box.mean(axis=0), 1]
         grids = [(cell, _grid(cell, region, image.spacing)) for cell, region in regions]
-        mass = self.pyramid.mass_voxel
+        mass, self._finest_voxels, self._spacing = self.pyramid.mass_voxel, grids[-1][1], image.spacing
         maps = [Pyramid(Scaled(one, image.affine, image.masked), self.size, finest, mass) for one in channels]
         probed = (
             np.stack([_samples(one, grids) for one in maps or [self.pyramid]]) if samples is None else samples[None]
@@ -117,6 +117,13 @@ class Template:
         gradients = self.pyramid.from_world[:3, :3].T @ samples[:, 1:]
         design = np.concatenate([gradients, samples[:, :1]], axis=1)[:, :, None] * points
         return Level(cell, points, design.reshape(len(samples), 16, -1), tolerance)
+
+    def finest(self) -> tuple[np.ndarray, np.ndarray]:
+        """The blurred image at the last level's points, and the matrix from that grid to the image's voxels."""
+        voxels = self._finest_voxels[:3]
+        axes = [np.unique(along) for along in voxels]
+        matrix = translation(voxels[:, 0]) @ np.diag([*(self.levels[-1].cell / self._spacing), 1])
+        return self.samples[0, -voxels.shape[1] :].reshape([*map(len, axes)]), matrix
 
     def pyramid_of(self, scan: Scaled) -> Pyramid:
         return Pyramid(scan, self.size, self.levels[-1].cell)
