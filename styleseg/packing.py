@@ -55,15 +55,12 @@ def _arrays(run: Run) -> dict[str, np.ndarray]:
     packed = first if hooks_of(run.settings.method).takes_extra_set else [0]
     arrays = {name: run.array(name)[packed] for name in ("classes", "known") if run.has_array(name)}
     arrays |= {name: run.array(name) for name in ("reference_classes", "reference_known") if run.has_array(name)}
-    return (
-        arrays
-        | {
-            "reference": blurred(run.array("reference"), run.array("reference_classes"), space.atlas.spacing),
-            "images": np.stack([blurred(run.array("images")[at], classes[at], space.spacing) for at in packed]),
-            SHARES: shares_of(classes[first], space, len(run.table)),
-        }
-        | ({} if run.settings.has_localiser else {SAMPLES: space.alignment_samples()})
-    )
+    return arrays | {
+        "reference": blurred(run.array("reference"), run.array("reference_classes"), space.atlas.spacing),
+        "images": np.stack([blurred(run.array("images")[at], classes[at], space.spacing) for at in packed]),
+        SHARES: shares_of(classes[first], space, len(run.table)),
+        SAMPLES: space.alignment_samples(),
+    }
 
 
 def _card(run: Run, inside: str) -> str:

@@ -1,8 +1,7 @@
 """Train a run, or resume it."""
 
-import functools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -10,21 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 from data_util.console import say
 from data_util.datasets.case import Case
-from data_util.datasets.layouts import Dataset
 from data_util.errors import InputError, noted
 from data_util.events import emit
 from data_util.files.atomic import write_text
 from data_util.formats.header import check_orientation
 from styleseg.planning import checks
 from styleseg.planning.config_file import read_config
-from styleseg.planning.design import design
 from styleseg.planning.moves import with_moved_scans
 from styleseg.planning.resuming import check_unchanged, resumed
 from styleseg.planning.setting_checks import checked
 from styleseg.preparation import continued_run, new_run
-from styleseg.preparation.inputs import Definition, Designed, Scans
+from styleseg.preparation.inputs import Definition, Scans
 from styleseg.run.folder import Run, exclusive
-from styleseg.run.plan import BetterAligned
 from styleseg.run.unpacking import METHODS_TEXT
 from styleseg.runtime.arguments import PathLike, listed, words_of
 from styleseg.runtime.threads import one_blas_thread
@@ -117,25 +113,14 @@ def train(
         if run.finished:
             say(f"{folder} is already trained, with these settings and scans. Give --overwrite to train it again.")
             return folder
-        _fit(run, cluster, started, functools.partial(prepared.design, given))
+        _fit(run, cluster, started)
     return folder
 
 
-def _fit(run: Run, cluster: "Cluster", started: float, designed: Callable[[float], Designed]) -> None:
-    """`designed` plans the run anew, given the gain of a localiser that has failed its trial."""
+def _fit(run: Run, cluster: "Cluster", started: float) -> None:
     from styleseg.methods.running import fit
 
-    try:
-        fit(run, cluster, started)
-    except BetterAligned as trial:
-        record, arrays = designed(trial.gain)
-        cluster.mean()
-        if cluster.chief:
-            say("The localiser finds the organ less well than alignment does, so training restarts without it.")
-            settings = record.settings.changed(batch_size=run.settings.engine.batch_size)
-            Run.create(run.folder, replace(record, settings=settings), arrays)
-        cluster.mean()
-        fit(Run(run.folder), cluster, started)
+    fit(run, cluster, started)
     if cluster.chief:
         write_text(run.folder / METHODS_TEXT, about_training(Run(run.folder)) + "\n")
 
@@ -151,14 +136,6 @@ def resume(folder: Path, cases: Sequence[Case]) -> None:
     started = time.monotonic()
     with exclusive(folder):
         run = Run(folder)
-        record = run.record = with_moved_scans(run.record, cases)
+        run.record = with_moved_scans(run.record, cases)
         check_unchanged(run)
-        table, settings = record.table, record.settings.by_name()
-        data = Dataset([], [], table.names_by_id, table.merge, drawn=dict(table.drawn), contrasts=record.contrasts)
-        given = {name: settings[name] for name in record.given}
-        registers = record.geometry.preprocessing.registers_contrasts
-
-        def designed(gain: float) -> Designed:
-            return design(data, record.split, given, record.orientation, None, gain, registers)
-
-        _fit(run, Cluster("auto"), started, designed)
+        _fit(run, Cluster("auto"), started)

@@ -41,8 +41,8 @@ class Aligner:
             else proposals[0]
         )
 
-    def proposals(self, scan: Scaled) -> list[Alignment]:
-        """The pose that follows from the header, and then any other that fits better."""
+    def proposals(self, scan: Scaled, given: Sequence[np.ndarray] = ()) -> list[Alignment]:
+        """The pose that follows from the header, any other that fits better, and the `given` matrices once refined."""
         template, pyramid = self.template, self.template.pyramid_of(scan)
         # A head may be tilted in the scanner, and an oblique header may or may not follow it.
         grids = np.linalg.inv(pyramid.from_world[:3, :3]), template.pyramid.from_world[:3, :3]
@@ -59,6 +59,11 @@ class Aligner:
                 shifted = _refined(template.levels, pyramid, there)
                 poses = [shifted] if _is_within(PROPOSED, shifted.score, poses[0].score) else poses
             poses += [other] if _is_within(PROPOSED, other.score, poses[0].score) else []
+        poses += (
+            descend(template.levels[-1], pyramid, [template.pose_of(one, pyramid) for one in given], 10)
+            if given
+            else []
+        )
         return [Alignment(template.to_scan(one, pyramid), one.score, is_rotated(one, upright)) for one in poses]
 
     def _finished(self, pyramid: Pyramid, coarse: Pose) -> Pose:

@@ -132,6 +132,11 @@ class Template:
         """From the template's voxels to the scan's."""
         return scan.to_voxels @ scan.from_world @ pose.matrix @ self.from_voxels
 
+    def pose_of(self, to_scan: np.ndarray, scan: Pyramid) -> Pose:
+        """The inverse of `to_scan`."""
+        pose = Pose(np.linalg.inv(scan.to_voxels @ scan.from_world) @ to_scan @ np.linalg.inv(self.from_voxels))
+        return Pose(pose.matrix, pose.zoom)
+
 
 def _grid(cell: float, region: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     """Voxels `cell` mm apart, (4, n)."""

@@ -12,7 +12,9 @@ from data_util.errors import GuessedUnit, noted, warn
 from data_util.geometry.align import WELL_ALIGNED, Aligner
 from data_util.geometry.contrasts import scale_all
 from data_util.geometry.descent import Template
+from data_util.geometry.in_a_body import BodyAligner
 from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled, Window, correct_bias, even_brightness
+from data_util.geometry.matching import Matcher
 from data_util.geometry.resample import Detail, resample, resample_classes, shrink, translation
 from data_util.geometry.size import unit_ratio
 from data_util.geometry.slices import on_own_slices
@@ -80,6 +82,12 @@ class Preprocessing:
     tolerance: float | None = None
     free_size: bool = False
     enough: float = WELL_ALIGNED
+    matches: bool = False
+    rotation: float | None = None
+
+    @property
+    def is_localised(self) -> bool:
+        return bool(self.coarse_spacing)
 
     @property
     def windows(self) -> tuple[Window | None, ...]:
@@ -140,9 +148,8 @@ class Space:
         # Small structures move further, for their size, than a whole organ does.
         extent = high - low + 2 * max(0.035 * size, min(6 * atlas.spacing.min(), 0.25 * size)) / atlas.spacing
         if preprocessing.in_a_body:
-            extent = np.maximum(extent, (ROOM if preprocessing.coarse_spacing else ALIGNED_ROOM) * (high - low))
-            if not preprocessing.coarse_spacing:
-                extent = np.maximum(extent, np.minimum(SMALL_ROOM * (high - low), SMALL_MM / atlas.spacing))
+            extent = np.maximum(extent, (ROOM if preprocessing.is_localised else ALIGNED_ROOM) * (high - low))
+            extent = np.maximum(extent, np.minimum(SMALL_ROOM * (high - low), SMALL_MM / atlas.spacing))
         if grid:
             shape = np.array(grid)
             step = extent / shape
@@ -185,24 +192,38 @@ class Space:
         """The same space, which never rotates a scan against its header."""
         return replace(self, preprocessing=replace(self.preprocessing, search=False))
 
-    @functools.cached_property
-    def _aligner(self) -> Callable[[int], Aligner]:
-        """For each contrast, as a scan that lacks the first is aligned by another."""
+    def _template(self, image: Scaled, samples: np.ndarray | None = None) -> Template:
         corners = self.matrix @ np.array([[-0.5, -0.5, -0.5, 1], [*np.subtract(self.shape, 0.5), 1]]).T
+        return Template(image, corners[:3].T, self.preprocessing.tolerance, samples)
 
-        def made(contrast: int) -> Aligner:
-            atlas = self.atlas.contrasts[contrast]
-            assert atlas is not None
-            how, atlas = self.preprocessing, self._for_alignment(atlas, contrast)
-            samples = None if self.samples is None else self.samples[contrast]
-            template = Template(atlas, corners[:3].T, how.tolerance, samples)
-            return Aligner(template, how.enough if how.search else -1.0, how.by_mass, how.free_size)
+    @functools.cached_property
+    def _templates(self) -> list[Template]:
+        """For each contrast, as a scan that lacks the first is aligned by another."""
+        images = [self.for_alignment(image, at) for at, image in enumerate(filter(None, self.atlas.contrasts))]
+        samples = [None] * len(images) if self.samples is None else self.samples
+        return [self._template(image, own) for image, own in zip(images, samples, strict=True)]
 
-        return functools.cache(made)
+    @functools.cached_property
+    def matchers(self) -> list[Matcher]:
+        return [Matcher(template, self.atlas) for template in self._templates]
+
+    @functools.cached_property
+    def _aligners(self) -> Sequence[Aligner | BodyAligner]:
+        how = self.preprocessing
+        aligners = [
+            Aligner(one, how.enough if how.search else -1.0, how.by_mass, how.free_size) for one in self._templates
+        ]
+        if not how.matches:
+            return aligners
+        return [BodyAligner(*pair, how.is_localised) for pair in zip(aligners, self.matchers, strict=True)]
 
     def alignment_samples(self) -> np.ndarray:
         """(contrasts, 4, n)."""
-        return np.stack([self._aligner(contrast).template.samples for contrast in range(self.channels)])
+        return np.stack([template.samples for template in self._templates])
+
+    def aligning_to(self, image: Scaled) -> "Space":
+        """The same space, in which scans are aligned to another `image` of the first contrast, on the atlas's grid."""
+        return replace(self, samples=np.stack([self._template(image).samples, *self.alignment_samples()[1:]]))
 
     def _has_uneven_brightness(self, contrast: int) -> bool:
         return self.preprocessing.in_a_body and not self.preprocessing.windows[contrast]
@@ -211,7 +232,7 @@ class Space:
     def _brightness_sigma_mm(self) -> float:
         return BRIGHTNESS_SIGMA * max(self.shape) * self.spacing.min()
 
-    def _for_alignment(self, scan: Scaled, contrast: int) -> Scaled:
+    def for_alignment(self, scan: Scaled, contrast: int) -> Scaled:
         """In a body, even out the brightness, or alignment would follow the coils' bias field, not the anatomy."""
         if not self._has_uneven_brightness(contrast):
             return scan
@@ -233,7 +254,7 @@ class Space:
     def align(self, scan: Scaled) -> Alignment:
         if scan is self.atlas:
             return Alignment(np.eye(4), 1.0)
-        return self._aligner(scan.lead)(self._for_alignment(scan, scan.lead))
+        return self._aligners[scan.lead](self.for_alignment(scan, scan.lead))
 
     def place(self, scan: Scaled) -> Placed:
         """Align a scan to the atlas by its intensities, and resample it."""
@@ -241,12 +262,13 @@ class Space:
 
     def proposals(self, scan: Scaled) -> list[Placed]:
         """The scan as its header has it and, if its intensities fit better there, at another pose."""
-        found = self._aligner(scan.lead).proposals(self._for_alignment(scan, scan.lead))
+        found = self._aligners[scan.lead].proposals(self.for_alignment(scan, scan.lead))
         return [self._placed(scan, aligned) for aligned in found]
 
     def _placed(self, scan: Scaled, aligned: Alignment) -> Placed:
         matrix = self._matrix(scan, aligned.matrix)
-        return Placed(self.image(scan, matrix), matrix, aligned.correlation, scan.data.shape, None, aligned.is_rotated)
+        image, quality = self.image(scan, matrix), aligned.local_correlation
+        return Placed(image, matrix, aligned.correlation, scan.data.shape, quality, aligned.is_rotated)
 
     def place_at(self, scan: Scaled, to_scan: np.ndarray) -> Placed:
         """Resample a scan at a pose, which leads from the atlas's voxels to its own."""
@@ -281,7 +303,7 @@ class Space:
         """A finer scan is averaged first, or its noise would alias."""
         data, to_voxels = shrink(scan.data, np.linalg.norm(matrix[:3, :3], axis=1))
         # A localised organ may end with its scan, and a repeated last slice would prolong it.
-        extend = not (scan.masked or self.preprocessing.coarse_spacing)
+        extend = not (scan.masked or self.preprocessing.is_localised)
         return resample(data, np.linalg.inv(to_voxels) @ matrix, self.shape, extend)
 
     def detail(self, scan: Volume, placed: Placed) -> Detail:

@@ -24,6 +24,7 @@ class Alignment:
     matrix: np.ndarray
     correlation: float
     is_rotated: bool = False
+    local_correlation: float | None = None
 
 
 def starts(

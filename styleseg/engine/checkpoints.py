@@ -44,7 +44,8 @@ def restore(folder: Path, variables: Sequence[keras.Variable]) -> Position:
         try:
             with np.load(path) as saved:
                 position = Position(**json.loads(str(saved["position"])))
-                arrays = [saved[f"arr_{index}"].reshape(variable.shape) for index, variable in enumerate(variables)]
+                first = len(saved) - 1 - len(variables)  # An older run may start with a network that is now frozen.
+                arrays = [saved[f"arr_{at}"].reshape(one.shape) for at, one in enumerate(variables, start=first)]
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, NotImplementedError):
             warn(f"{path} is damaged, so training goes back to the previous checkpoint, or to the start.")
             continue

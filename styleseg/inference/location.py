@@ -17,13 +17,17 @@ import tensorflow as tf
 
 @dataclass(frozen=True)
 class Location:
-    """The `classes` that are seen in a `coarse` scan, rotated by `quarters`; and their `quality`."""
+    """The `classes` that are seen in a `coarse` scan, rotated by `quarters`; and their `quality`.
+
+    The `pose` that they give leads from the atlas's voxels to the scan's.
+    """
 
     coarse: CoarseScan
     quarters: int
     classes: np.ndarray
     quality: float
     probabilities: np.ndarray
+    pose: np.ndarray
 
 
 def probabilities_of(model: UNet, image: tf.Tensor) -> np.ndarray:
@@ -39,7 +43,7 @@ class CoarseAtlas:
         self._count, self._in_plane = len(trained.table), trained.space.slice_axis is not None
         self._classes = coarse.classes(trained.reference_classes)
         self._components = component_counts(self._classes, self._count)
-        self.layout = Layout.of(coarse, self._classes, self._count)
+        self._layout, self.matrix = Layout.of(coarse, self._classes, self._count), coarse.matrix
 
     def location(self, coarse: CoarseScan, probabilities: np.ndarray, quarters: int = 0) -> Location:
         """Its quality is how sure the network is, as Dice with its own probabilities, and how well the atlas fits."""
@@ -47,16 +51,13 @@ class CoarseAtlas:
         own = np.take_along_axis(probabilities, classes[..., None], -1).ravel()
         overlap, sizes = (np.bincount(classes.ravel(), weights, self._count)[1:] for weights in (own, None))
         sure = np.mean(2 * overlap / (sizes + probabilities.sum(axis=(0, 1, 2))[1:] + 1e-6))
-        quality = float(sure * self.fit(coarse, classes, self.pose(coarse, classes)) ** 0.25)
-        return Location(coarse, quarters, classes, quality, probabilities)
-
-    def pose(self, coarse: CoarseScan, classes: np.ndarray) -> np.ndarray:
-        """From the atlas's voxels to the scan's."""
-        return pose(self.layout, Layout.of(coarse, classes, self._count), self._in_plane)
+        to_scan = pose(self._layout, Layout.of(coarse, classes, self._count), self._in_plane)
+        quality = float(sure * self.fit(coarse, classes, to_scan) ** 0.25)
+        return Location(coarse, quarters, classes, quality, probabilities, to_scan)
 
     def laid(self, coarse: CoarseScan, to_scan: np.ndarray) -> np.ndarray:
         """The atlas's classes in a coarse scan, at a pose."""
-        to_atlas = np.linalg.inv(to_scan @ self.layout.coarse.matrix) @ coarse.matrix
+        to_atlas = np.linalg.inv(to_scan @ self.matrix) @ coarse.matrix
         return resample_classes(self._classes, to_atlas, coarse.shape)
 
     def fit(self, coarse: CoarseScan, classes: np.ndarray, to_scan: np.ndarray) -> float:

@@ -75,6 +75,6 @@ class Atlases:
         space = self.trained.space
         across = np.arange(3) == space.slice_axis
         sigma = np.where(across, PRIOR_BLUR, BODY_PRIOR_BLUR if space.preprocessing.in_a_body else PRIOR_BLUR)
-        if space.preprocessing.in_a_body and not space.preprocessing.coarse_spacing:  # Only a localiser centres it.
+        if space.preprocessing.in_a_body and not space.preprocessing.is_localised:  # Only a localiser centres it.
             sigma = np.maximum(sigma, across * BODY_PRIOR_BLUR * PRIOR_CELL * space.spacing.min() / space.spacing)
         return blur(volume(self.trained.shares), sigma)

@@ -62,7 +62,7 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
     typical = summarise(without_idle_warps(signals, as_placed))
     if "agreement" in typical and not is_checked_by_warping(typical):
         typical["agreement"][1] = max(typical["agreement"][1], AGREEMENT_AS_PLACED)
-    if preprocessing.coarse_spacing:  # A localised organ may well have fewer slices than the atlas's.
+    if preprocessing.is_localised:  # A localised organ may well have fewer slices than the atlas's.
         del typical["coverage"]
     elif preprocessing.in_a_body:
         typical["coverage"][1] = max(typical["coverage"][1], COVERAGE_IN_A_BODY)

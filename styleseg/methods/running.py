@@ -1,7 +1,6 @@
 """Take a planned run through its method's stages, and finish it. Importing this loads TensorFlow."""
 
 import importlib
-from collections.abc import Callable
 
 import numpy as np
 
@@ -16,10 +15,9 @@ from styleseg.inference.likeness import warn_of_odd_scans
 from styleseg.inference.tensors import Atlases
 from styleseg.methods import METHODS, hooks_of
 from styleseg.methods.examination import examine
-from styleseg.methods.parts.coarse_network import CoarseNetwork
 from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.localiser import Localiser
-from styleseg.methods.parts.placing import PlacingNetwork
+from styleseg.methods.parts.stored_cascade import placed_by_cascade
 from styleseg.run import migrations
 from styleseg.run.cohort import Cohort
 from styleseg.run.folder import Run
@@ -27,8 +25,6 @@ from styleseg.run.plan import described
 from styleseg.run.record import Outcome
 
 import keras
-
-PLACING_NETWORKS: dict[str, Callable[[Job], PlacingNetwork]] = {"localiser": Localiser, "cascade": CoarseNetwork}
 
 
 def fit(run: Run, cluster: Cluster, started: float) -> None:
@@ -58,25 +54,28 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
     keras.utils.set_random_seed(settings.seed)
     job = Job(run, cohort, Atlases(run.trained), cluster, extra)
     with cluster.strategy.scope(), precision(settings.engine.precision):
-        stages = []
-        if settings.space.placing in PLACING_NETWORKS:
-            network = PLACING_NETWORKS[settings.space.placing](job)
-            job, stages = network.job, list(network.stages())
+        stages, frozen = [], dict[str, keras.Model]()
+        if settings.has_localiser:
+            localiser = Localiser(job)
+            job, stages = localiser.job, list(localiser.stages())
+        elif settings.space.placing == "cascade":
+            job, frozen = placed_by_cascade(job)
         stages += importlib.import_module(f"styleseg.methods.{METHODS[settings.method].module}").stages(job)
     is_older = migrations.has_older_checkpoints(run.record.format)
     loop = Loop(run, cluster, migrations.stages_as_begun(run, stages) if is_older else stages, started)
     if is_older:
         migrations.catch_up(loop)
     loop()
+    models = frozen | loop.models
     emit("step", name="examining")
     if cluster.chief:
-        for name, model in loop.models.items():
+        for name, model in models.items():
             run.save_model(model, name)
-        weights = [array for model in loop.models.values() for array in model.get_weights()]
-        sizes = {name: model.count_params() for name, model in loop.models.items()}
+        weights = [array for model in models.values() for array in model.get_weights()]
+        sizes = {name: model.count_params() for name, model in models.items()}
         usual = extra or job.cohort
         among = sorted(job.pool) if usual.by_a_network else range(len(usual))  # Only the pool is localised.
-        typical, verdict = examine(hooks.predictor(run.trained.with_networks(loop.models)), usual, among)
+        typical, verdict = examine(hooks.predictor(run.trained.with_networks(models)), usual, among)
         run.finish(Outcome(run.record.run_id(weights), sizes, typical, round(loop.elapsed(), 1), verdict))
         say(f"Trained in {duration(loop.elapsed())}. The run is in {run.folder}.")
         emit("trained", run=str(run.folder), id=run.outcome.id, verdict=verdict.finding)

@@ -13,6 +13,7 @@ from data_util.geometry.space import Placed, Space
 from data_util.geometry.symmetry import mirrored
 from data_util.labels.table import LabelTable
 from styleseg.inference.signals import agreement
+from styleseg.run.folder import SAMPLES
 from styleseg.run.labelled import Labelled
 
 AROUND_LONE = 2  # voxels
@@ -41,7 +42,7 @@ def _by_labels(space: Space, scans: Sequence[Scaled], classes: Sequence[np.ndarr
 
 def _placed(space: Space, scans: Sequence[Scaled], classes: Sequence[np.ndarray], count: int) -> list[Placed]:
     """As the other scans will be placed. Where alignment misses, the labels know better."""
-    if space.preprocessing.coarse_spacing:
+    if space.preprocessing.is_localised:
         return _by_labels(space, scans, classes, count)
     placed, first = [space.place(scan) for scan in scans], space.classes(classes[0], space.matrix)
 
@@ -78,6 +79,8 @@ def atlas_arrays(
         "images": np.stack([one.image for one in placed]).astype(np.float16),
         "classes": classes.astype(table.dtype),
     }
+    if space.samples is not None:
+        arrays[SAMPLES] = space.samples
     if atlases[0].known is not None:
         arrays["reference_known"] = atlases[0].known
     return arrays if known.all() else arrays | {"known": known.astype(np.uint8)}

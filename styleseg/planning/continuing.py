@@ -21,7 +21,7 @@ from styleseg.planning.design import input_hashes, versions
 from styleseg.planning.presets import as_applied, resolve
 from styleseg.planning.setting_checks import check_together
 from styleseg.planning.structures import check_known, renamed
-from styleseg.run.folder import SAMPLES, Run
+from styleseg.run.folder import Run
 from styleseg.run.labelled import Corrected, Labelled
 from styleseg.run.learned import digests, identities, learned_scans
 from styleseg.run.migrations import FORMAT
@@ -173,7 +173,6 @@ def continued(
     further = like_the_cohort(space, drawn[1:], split.train, before.orientation)
     further += [space.scale(one.labelled.scan) for one in corrected.values()]
     arrays = atlas_arrays(space, before.table, [*drawn, *(one.labelled for one in corrected.values())], further)
-    arrays |= {} if space.samples is None else {SAMPLES: space.samples}
     split = replace(split, atlases=[*split.atlases, *corrected])
     held = {} if parent.has_atlas_files else {str(path): before.hashes[str(path)] for path in split.atlases[0].files}
     hashes = input_hashes(split, before.settings.method, held)

@@ -8,9 +8,7 @@ import numpy as np
 from data_util.datasets.case import Case
 from data_util.geometry.mismatch import Mismatch
 from styleseg.planning.profiles import profile_of, settings_of
-from styleseg.run.plan import LEAST_LOCALISER_GAIN, Decision, Fingerprint
-
-SMALLEST_SHARE = 0.001  # of the field of view. A smaller structure has under 50 voxels, and the coarse network loses it
+from styleseg.run.plan import Decision, Fingerprint
 
 LARGE_GRID = 4e6  # working voxels. A smaller grid gets fewer steps
 MOST_STEPS_IN_3D = 2200  # over all iterations. Without thick slices, a patch takes twice as long
@@ -49,21 +47,13 @@ def profile(data: Fingerprint) -> Decision:
 
 
 def placing(data: Fingerprint) -> Decision:
-    """If the localiser does worse than affine alignment, a coarse network corrects that alignment instead."""
-    how, trial = settings_of(profile_of(data))["placing"], ""
-    if data.localiser_gain is not None and data.localiser_gain < LEAST_LOCALISER_GAIN:
-        how = "cascade" if data.smallest_share >= SMALLEST_SHARE else "body"
-        trial = (
-            ". In a trial, the localiser found the organ less well than affine alignment did "
-            f"(its score was {data.localiser_gain:.2f}, and it needs {LEAST_LOCALISER_GAIN} or more)"
-        )
+    how = settings_of(profile_of(data))["placing"]
     method = {
         "affine": "affine alignment to the atlas",
-        "body": "affine alignment, with a wide margin around the organs",
-        "localiser": "the localiser, a network that finds the organ",
-        "cascade": "affine alignment, corrected by a coarse network",
+        "body": "affine alignment, and by a search over every position",
+        "localiser": "the localiser, a network that finds the organ, and by a search over every position",
     }
-    return Decision("Initial alignment", f"each scan is located by {method[how]}{trial}", {"placing": how})
+    return Decision("Initial alignment", f"each scan is located by {method[how]}", {"placing": how})
 
 
 def working_grid(data: Fingerprint, shape: tuple[int, ...], keeps_slices: bool) -> Decision:

@@ -27,6 +27,7 @@ from styleseg.planning import decisions
 from styleseg.planning.adapting import Adapted, adapted, at_even_places, like_the_cohort
 from styleseg.planning.atlas_arrays import as_stored, atlas_arrays
 from styleseg.planning.measuring import SAMPLE, alignments, are_like_the_atlas, take_fingerprint
+from styleseg.planning.population import with_population
 from styleseg.planning.presets import as_applied, resolve
 from styleseg.planning.structures import label_table
 from styleseg.run.labelled import Labelled
@@ -77,6 +78,7 @@ def _space(
         search=wanted.search_rotations,
         in_a_body=wanted.placing != "affine",
         coarse_spacing=coarse_spacing(scaled, classes) if settings.has_localiser else None,
+        matches=wanted.placing != "affine",
         by_mass=True,
         further_windows=tuple(further),
         registers_contrasts=registers,
@@ -102,7 +104,6 @@ def planned(
     scans: Sequence[Case],
     given: dict[str, Any],
     orientation: str | None,
-    localiser_gain: float | None = None,
     registers: bool = False,
 ) -> Planned:
     """With `registers`, further contrasts are registered to the first."""
@@ -118,7 +119,7 @@ def planned(
         aligned = _space(atlas, reference, windows, affine, registers)
         found = alignments(aligned, sample, orientation)
     fingerprint = take_fingerprint(aligned, atlas, len(scans), found)
-    fingerprint = replace(fingerprint, localiser_gain=localiser_gain, mismatch=changed.mismatch)
+    fingerprint = replace(fingerprint, mismatch=changed.mismatch)
     space = _space(atlas, reference, windows, resolve(given, [decisions.placing(fingerprint)]), registers)
     if fingerprint.correlation - USUAL_SPREAD >= LEAST_ENOUGH:
         enough = min(fingerprint.correlation - USUAL_SPREAD, WELL_ALIGNED)
@@ -140,7 +141,6 @@ def design(
     given: dict[str, Any],
     orientation: str | None,
     extra_id: int | None,
-    localiser_gain: float | None = None,
     registers: bool = False,
 ) -> tuple[Record, dict[str, np.ndarray]]:
     """The run's record, and the atlas's arrays."""
@@ -148,11 +148,12 @@ def design(
     table = label_table(dataset, [labels for _, labels in pairs])
     atlases = [Labelled.of(scan, labels, table) for scan, labels in pairs]
     first = atlases[0]
-    chosen = planned(first, split.train, given, orientation, localiser_gain, registers)
+    chosen = planned(first, split.train, given, orientation, registers)
     settings, space, upright = chosen.settings, chosen.space, chosen.upright
     named = named_pairs(table.names)
     if settings.space.symmetry and (sides := left_right_pairs(upright, first.classes, len(table), named)):
         table = replace(table, opposite=sides.opposite, lone=sides.lone)
+    space = with_population(space, split.train, orientation) if space.preprocessing.matches else space
     arrays = atlas_arrays(space, table, atlases, like_the_cohort(space, atlases[1:], split.train, orientation))
     if lost := set(table.ids) - set(np.unique(table.to_ids(arrays["classes"])).tolist()) - {0}:
         warn(

@@ -64,8 +64,4 @@ def take_fingerprint(space: Space, atlas: Labelled, scans: int, sample: Sequence
         labelled_mm=float(np.cbrt(tissue[labelled].size * scan.voxel_mm3)),
         tissue_mm=float(np.cbrt(tissue.sum() * scan.voxel_mm3)),
         symmetry=space.upright.align(mirrored(space.atlas)).correlation,
-        smallest_share=float(
-            np.unique(atlas.classes[atlas.classes > 0], return_counts=True)[1].min()
-            / np.count_nonzero(space.atlas.data)
-        ),
     )

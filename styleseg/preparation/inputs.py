@@ -45,5 +45,5 @@ class Prepared:
     """Checked inputs. `design` takes the user's settings, and gives the run's record and its atlas's arrays."""
 
     folder: Path
-    design: Callable[..., Designed]
+    design: Callable[[Given], Designed]
     is_published: bool = False

@@ -60,8 +60,8 @@ def prepare(scans: Scans, defined: Definition, given: Given, out: PathLike | Non
     split = checks.check(data, chosen, extra, METHODS[method].one_shot, orientation)
     return Prepared(
         folder=folder,
-        design=lambda settings, gain=None: design(
-            data, split, settings, orientation, defined.lesion_id, gain, defined.register_contrasts
+        design=lambda settings: design(
+            data, split, settings, orientation, defined.lesion_id, defined.register_contrasts
         ),
         is_published=bool(data.published),
     )

@@ -97,17 +97,24 @@ def upgraded(saved: dict[str, Any], folder: Path) -> dict[str, Any]:
 class Older:
     """How a run of format 1 or 2 must predict, to match its earlier labels at a Dice of 0.98 or more.
 
-    It `staggers` the mirror image by half a block, and `refines_longer` on three grids. If it `trusts_placing`, its
-    U-Net never ends the localiser's search early, and never checks a rotation that alignment found.
+    It `staggers` the mirror image by half a block, and `refines_longer` on three grids. If it `trusts_rotations`,
+    its U-Net never checks a rotation that alignment found.
     """
 
     staggers: bool = False
     refines_longer: bool = False
-    trusts_placing: bool = False
+    trusts_rotations: bool = False
 
     @classmethod
     def of(cls, begun_in: int, retired: Mapping[str, Any]) -> "Older":
         return cls("stagger" in retired, "brisk_refinement" in retired, begun_in < 3)
+
+
+def cascade_stages(run: Any) -> int:
+    """How many stages an unfinished run's checkpoints count for its cascade, which is no longer trained."""
+    if run.settings.space.placing != "cascade" or run.record.geometry.preprocessing.rotation is not None:
+        return 0
+    return 3 if run.record.ancestry else 13
 
 
 def has_older_checkpoints(begun_in: int) -> bool:

@@ -55,7 +55,7 @@ def _is_whole(record: Record) -> bool:
             "alignment" in typical or ("certainty" in typical and has_unet),
             all(np.shape(np.array(pair, float)) == (2,) for pair in typical.values()),
             has_unet or "registrar" in record.outcome.models,
-            LOCALISER in record.outcome.models or record.settings.space.placing not in ("localiser", "cascade"),
+            LOCALISER in record.outcome.models or not record.settings.has_localiser,
             all(one.shape == (4, 4) and math.isfinite(np.linalg.cond(one)) for one in matrices),
         ]
     )

@@ -7,8 +7,6 @@ from typing import Any
 
 from data_util.geometry.mismatch import Mismatch
 
-LEAST_LOCALISER_GAIN = -0.17  # halfway between the lowest score of a localiser that worked and the best that failed
-
 
 @dataclass(frozen=True)
 class Fingerprint:
@@ -17,8 +15,6 @@ class Fingerprint:
     `correlation` is the lower quartile of the scans' correlations with the atlas, after affine alignment.
     `labelled_share` is the share of the atlas's tissue that lies in the box around its labels.
     `labelled_mm` and `tissue_mm` are the sides of cubes as large as that box and as all its tissue, without the air.
-    `smallest_share` is the share of the field of view that the smallest structure takes.
-    `localiser_gain` is known once a localiser has been tried: how much better it scored than affine alignment.
     The `modality` is the scans'. If there is a `mismatch`, the correlation is that with the adapted atlas.
     `symmetry` is the whole atlas's correlation with its mirror image.
     """
@@ -33,17 +29,8 @@ class Fingerprint:
     labelled_share: float
     labelled_mm: float
     tissue_mm: float
-    localiser_gain: float | None = None
-    smallest_share: float = 1.0
     mismatch: Mismatch = Mismatch()
     symmetry: float = 0.0
-
-
-class BetterAligned(Exception):
-    """The localiser's `gain` shows that it does clearly worse than affine alignment. The plan must be made again."""
-
-    def __init__(self, gain: float) -> None:
-        self.gain = gain
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ class Schedule:
     seg_steps: int = setting(1260, paper=20_000, least=1, planned=True, main=True)
     """The number of U-Net steps in each iteration. Without real scans, there are twice as many, of half the size."""
     localiser_steps: int = setting(450, least=1)
-    """The steps in each of the localiser's three rounds. A cascade takes 0.4 times as many in each of six rounds."""
+    """The steps in each of the localiser's three rounds."""
     reg_rate: float = setting(0.01, paper=1e-4)
     """The learning rate of the registration network."""
     seg_rate: float = setting(0.03, paper=1e-3)
@@ -54,10 +54,10 @@ class Engine:
 
 @dataclass(frozen=True)
 class WorkingSpace:
-    placing: str = setting("affine", choices=("affine", "body", "cascade", "localiser"), planned=True, main=True)
-    """The initial alignment. `affine` aligns each scan to the atlas. `body` also evens out the brightness, and uses a
-    wider and coarser grid, a smoother prior and patches of background. `localiser` is `body` with the localiser in
-    place of affine alignment. `cascade` is `body` with a coarse network that corrects the alignment."""
+    placing: str = setting("affine", choices=("affine", "body", "localiser"), planned=True, main=True)
+    """The initial alignment. `affine` aligns each scan to the atlas. `body` also searches every position, evens out the
+    brightness, and uses a wider and coarser grid, a smoother prior and patches of background. `localiser` is `body`
+    with the localiser in place of affine alignment."""
     grid: tuple[int, ...] = setting((), paper=(128, 128, 128), least=1, main=True)
     """The working grid, in voxels. An empty list keeps the atlas's own resolution."""
     max_voxels: int = setting(6_000_000, least=4096, main=True)

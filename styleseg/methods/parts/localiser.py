@@ -1,89 +1,122 @@
-"""The localiser learns an organ's appearance from patches, so that it finds the organ anywhere and at any angle."""
+"""The stages that train the localiser, a small U-Net that finds the organ in whole scans. They run first."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from data_util.console import say
 from data_util.datasets.case import Case
-from data_util.geometry.coarse_scan import CoarseScan
+from data_util.datasets.loading import read_case
 from data_util.geometry.intensity import Scaled
+from data_util.geometry.resample import resample_classes
 from data_util.geometry.space import Placed
 from network.unet import UNet
-from styleseg.engine.stages import Example, Examples, Stage
+from network.warp import grid
+from styleseg.engine.stages import Example, Fit, Stage
 from styleseg.inference.localise import Localisation
 from styleseg.inference.location import Location
 from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.localiser_patches import labelled_patch
-from styleseg.methods.parts.placing import PlacingNetwork
+from styleseg.methods.parts.patches import Cut
 from styleseg.methods.parts.pseudo_labels import PseudoLabels
-from styleseg.run.plan import LEAST_LOCALISER_GAIN, BetterAligned
-from styleseg.runtime.ahead import ahead
+from styleseg.methods.parts.segmenter import PatchLoss, precision_share
+from styleseg.methods.parts.shapes import Shapes
+from styleseg.run.cohort import Cohort, true_classes
+from styleseg.run.labelled import Labelled
+from styleseg.run.settings import SegmentationLoss
+from styleseg.run.trained import LOCALISER
 
 WIDTHS, DEPTHS = (32, 48, 64), (1, 1, 2)
+ROUNDS, RATE = 3, 0.03
 ATLAS_SHARE = 0.35  # of the examples, once real scans are among them
-TRIAL_SCANS = 12  # on which the localiser is compared with affine alignment, after the first round
-GOOD_ENOUGH = 0.68  # a quality with which a scan may train the next round without being tried in other rotations
-EVEN_QUALITY = 0.5  # at which a location counts neither for the localiser nor against it
+SECONDS_A_STEP, SECONDS_A_SCAN = 0.035, 0.44  # guesses, for two CPU cores
 
 
-def localiser_gain(located: Placed, aligned: Placed) -> float:
-    """One scan's score. Correlation alone would favour affine alignment, which maximises it, over a correct result."""
-    assert located.location_quality is not None
-    return located.correlation - aligned.correlation + located.location_quality - EVEN_QUALITY
+class Localiser:
+    """Learns in rounds, each from the atlases and from the scans that the previous round labelled most confidently.
 
-
-class Localiser(PlacingNetwork):
-    rounds, step_share, rate, seconds_a_step, slice_axis = 3, 1.0, 0.03, 0.035, 0
+    `job` is the job for the method that follows: its cohort is placed by this network, whose labels it starts from.
+    """
 
     def __init__(self, job: Job) -> None:
-        super().__init__(
-            job,
-            UNet(len(job.run.table), WIDTHS, DEPTHS, job.run.space.channels, block=2, norm=False, slice_axis=0, flat=1),
-        )
+        self.run = run = job.run
+        self.model = UNet(len(run.table), WIDTHS, DEPTHS, run.space.channels, block=2, norm=False, slice_axis=0, flat=1)
+        self.learner = job.learner(LOCALISER, self.model, PatchLoss(self.model, SegmentationLoss()))
         self.localisation = Localisation(job.trained, self.model)
+        cases, labelled = job.cohort.cases, job.cohort.labelled
+        self.cohort = Cohort(run, cases, labelled, lambda _, case, __: self._place(case)[:2], by_a_network=True)
+        selective = job.settings.pseudo_labels.select_scans
+        self._placing = job.labelling("placing", self._place_and_label, SECONDS_A_SCAN, selective)
+        self.job = replace(job, cohort=self.cohort, located=self._placing)
+        self._reshaped = functools.cache(self._in_shape)
 
-    def coarse_scan(self, case: Case, scan: Scaled) -> CoarseScan:
-        return self.localisation.coarse_scan(scan)
+    def stages(self) -> Iterator[Stage]:
+        is_trained = bool(self.run.record.ancestry)  # Then the last round is enough.
+        yield from () if is_trained else [self._fit(1, None)]
+        for round_ in range(ROUNDS if is_trained else 2, ROUNDS + 1):
+            name, selective = f"localising {round_ - 1}", not self.cohort.labelled
+            yield (labels := self.job.labelling(name, self._label, SECONDS_A_SCAN, selective))
+            yield self._fit(round_, labels)
+        yield self._placing
 
-    def search(self, case: Case, scan: Scaled) -> Location:
-        return self.localisation.search(scan, GOOD_ENOUGH)
+    def _fit(self, round_: int, labels: PseudoLabels | None) -> Fit:
+        trained = self.job.trained
 
-    def place(self, case: Case, scan: Scaled) -> tuple[Placed, Location]:
-        location = self.localisation.search(scan)
-        return self.localisation.placed(scan, location), location
-
-    def examples(self, labels: PseudoLabels | None) -> Examples:
         def example(rng: np.random.Generator) -> Example:
             if labels is None or rng.random() < ATLAS_SHARE:
-                return labelled_patch(rng, *self.an_atlas(rng), self.job.trained, exact=True)
+                return labelled_patch(rng, *self._an_atlas(rng), trained, exact=True)
             scan = labels.pick(rng)
-            return labelled_patch(
-                rng, labels.read(scan, "image"), labels.read(scan, "classes"), self.job.trained, exact=False
-            )
+            return labelled_patch(rng, labels.read(scan, "image"), labels.read(scan, "classes"), trained, exact=False)
 
-        return example
+        steps, cost = trained.settings.schedule.localiser_steps, SECONDS_A_STEP * precision_share(self.model)
+        return Fit(f"localiser {round_}", self.learner, example, steps, RATE / np.sqrt(round_), cost)
 
-    def first_round(self) -> Iterator[Stage]:
-        yield replace(self.fit(1, None), finish=self._try_against_alignment)
+    def _scaled(self, case: Case) -> Scaled:
+        return self.run.space.scale(read_case(case, self.run.record.orientation))
 
-    def _try_against_alignment(self) -> None:
-        """If the localiser has learned the wrong organ, the shapes that it finds or their surroundings do not fit."""
-        space, record = self.run.space, self.run.record
-        if "placing" in record.given or record.fingerprint is None:
-            return
+    def _coarse_pair(self, case: Case, labelled: Labelled) -> tuple[np.ndarray, np.ndarray]:
+        """A labelled scan's coarse image, and its true classes there."""
+        space = self.run.space
+        scan = space.atlas if case == self.run.split.atlases[0] else space.scale(labelled.scan)
+        coarse = self.localisation.coarse_scan(scan)
+        return coarse.image, labelled.taught_on(coarse.matrix, coarse.shape)
 
-        def gain(scan: int) -> float:
-            scaled = self.scaled(self.cohort.cases[scan])
-            located = self.localisation.placed(scaled, self.localisation.search(scaled, GOOD_ENOUGH))
-            return localiser_gain(located, space.place_at(scaled, space.align(scaled).matrix))
+    @functools.cached_property
+    def _atlases(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [self._coarse_pair(case, Labelled.atlas(self.run, at)) for at, case in enumerate(self.run.split.atlases)]
 
-        median = float(np.median([done.result() for done in ahead(gain, self.job.pool[:TRIAL_SCANS], 2)]))
-        if self.job.cluster.chief:
-            say(
-                f"The localiser scores {median:+.2f} in a trial against affine alignment. "
-                f"It is used if it scores {LEAST_LOCALISER_GAIN:+.2f} or more."
-            )
-        if median < LEAST_LOCALISER_GAIN:
-            raise BetterAligned(median)
+    @functools.cached_property
+    def _shapes(self) -> Shapes:
+        return Shapes([classes for _, classes in self._atlases], np.ones(3), 0, self.run.settings.patches.swelling)
+
+    def _in_shape(self, atlas: int, shape: int) -> tuple[np.ndarray, np.ndarray]:
+        image, classes = self._atlases[atlas]
+        cut = Cut(grid(classes.shape), classes.shape).through(self._shapes.field(atlas, shape))
+        moved = cut.classes(classes.astype(np.int32))[0, ..., 0].numpy().astype(classes.dtype)
+        return cut.image(image).numpy().reshape(image.shape), moved
+
+    def _an_atlas(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Its coarse image and classes, now and then with its structures swollen and shrunk."""
+        atlas, shape = int(rng.integers(len(self._atlases))), self._shapes.pick(rng)
+        return self._atlases[atlas] if shape is None else self._reshaped(atlas, shape)
+
+    def _label(self, scan: int) -> dict[str, np.ndarray]:
+        case = self.cohort.cases[scan]
+        if self.cohort.labelled:
+            image, classes = self._coarse_pair(case, Labelled.read(case, self.run.table, self.run.record.orientation))
+            return {"image": image, "classes": classes}
+        location = self.localisation.candidates(self._scaled(case))[0]
+        return {"image": location.coarse.image, "classes": location.classes, "quality": np.array([location.quality])}
+
+    def _place(self, case: Case) -> tuple[Placed, np.ndarray | None, Location]:
+        location = self.localisation.candidates(scan := self._scaled(case))[0]
+        placed = self.localisation.placed(scan, location)
+        return placed, true_classes(self.run, case, placed) if self.cohort.labelled else None, location
+
+    def _place_and_label(self, scan: int) -> dict[str, np.ndarray]:
+        placed, true, location = self._place(self.cohort.cases[scan])
+        self.cohort.keep(scan, placed, true)
+        to_coarse = np.linalg.inv(location.coarse.matrix) @ placed.matrix
+        classes = resample_classes(location.classes, to_coarse, self.run.space.shape)
+        return {"classes": classes.astype(self.run.table.dtype), "quality": np.array([location.quality])}

@@ -1,4 +1,4 @@
-"""The localiser's examples: patches from anywhere in a scan, rotated far more than alignment would leave them."""
+"""The localiser's examples: patches from anywhere in a scan, rotated as far as the cohort's scans are."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from styleseg.run.trained import TrainedModel
 SHAPE = (4, 64, 64)  # slices, rows, columns
 SURROUNDINGS = (4, 128, 128)  # from which a patch is read, in one size for all scans so that it compiles once
 ON_A_STRUCTURE = 0.7  # of the patches. The others show what is not the organ
-ROTATION, STRENGTH = 45.0, 3.0  # degrees of deviation, and the strength of zooms and bends
+ROTATION, STRENGTH = 45.0, 3.0  # degrees of deviation in older runs, and the strength of zooms and bends
 
 
 def _centre(rng: np.random.Generator, classes: np.ndarray) -> np.ndarray:
@@ -36,7 +36,8 @@ def labelled_patch(
 ) -> Example:
     """From a coarse scan's image and classes, which are `exact` if they are a person's."""
     centre, middle = _centre(rng, classes), (np.array(SURROUNDINGS) - 1) / 2
-    geometry = augment.draw_geometry(rng, SHAPE, middle, STRENGTH, slice_axis=0, rotation=ROTATION)
+    rotation = trained.space.preprocessing.rotation or ROTATION
+    geometry = augment.draw_geometry(rng, SHAPE, middle, STRENGTH, slice_axis=0, rotation=rotation)
     cut = Cut(cut_at(geometry, SHAPE), SURROUNDINGS)
     labels = cut.classes(volume(_around(classes, centre).astype(np.int32)))
     patch = cut.image(_around(image, centre))

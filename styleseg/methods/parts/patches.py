@@ -111,7 +111,7 @@ class Patches:
         self._blocks = tuple((self.shape // np.where(across, 1, trained.settings.networks.seg_block)).tolist())
         in_a_body, is_localised = (
             trained.space.preprocessing.in_a_body,
-            bool(trained.space.preprocessing.coarse_spacing),
+            trained.space.preprocessing.is_localised,
         )
         slices, in_plane = 1.0 if in_a_body and not is_localised else 0.5, self.settings.augment if in_a_body else 1.0
         self._prior_slip = np.where(across, slices, in_plane)  # voxels
