@@ -46,6 +46,7 @@ class Volume:
     segments: tuple[Segment, ...] = ()
     further: tuple["Volume | None", ...] = ()
     lead: int = 0
+    has_stated_size: bool = False
 
     @classmethod
     def from_stored(
@@ -92,6 +93,11 @@ class Volume:
         return replace(
             self, data=self.data[..., index], further=tuple(one and one.frame(index) for one in self.further)
         )
+
+    def with_voxels_scaled(self, factor: float) -> "Volume":
+        """With the voxel size that the user has stated. Other programs, and our outputs' headers, keep the file's."""
+        affine = np.diag([factor, factor, factor, 1]) @ self.affine
+        return replace(self, affine=affine, itk=self.itk_affine, has_stated_size=True)
 
     @property
     def itk_affine(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from data_util.console import counted, say
 from data_util.datasets.case import Case, file_hash
 from data_util.datasets.loading import read_case
 from data_util.errors import InputError, some, warn
-from data_util.formats.header import check_orientation
+from data_util.formats.header import check_orientation, with_voxel_scale
 from data_util.formats.label_maps import read_labels, read_names
 from data_util.labels.merge import Merge
 from data_util.labels.names import read_merge
@@ -54,6 +54,7 @@ def evaluate(
     merge: PathLike | None = None,
     orientation: str | None = None,
     tolerance: float = TOLERANCE,
+    voxel_scale: float | None = None,
 ) -> list[Row]:
     """Score one run or several (by default the latest), or else `predictions` against `labels`.
 
@@ -61,6 +62,7 @@ def evaluate(
     The arguments are eval.py's options. Bad input raises `InputError`.
     """
     check_orientation(orientation)
+    orientation = with_voxel_scale(orientation, voxel_scale)
     if not 0 <= tolerance < math.inf:
         raise InputError(f"--tolerance is {tolerance}. Give a distance in millimetres, such as 2.")
     folders = listed(run or [])

@@ -11,6 +11,7 @@ from data_util.console import say
 from data_util.errors import InputError, warn
 from data_util.files.arrays import write_array
 from data_util.files.atomic import replacing, write_text
+from data_util.geometry.mismatch import Mismatch
 from styleseg.methods import hooks_of
 from styleseg.run.anonymity import blurred_outside, margin_of
 from styleseg.run.folder import SAMPLES, Run
@@ -26,6 +27,14 @@ INSIDE = (
     "It contains the first atlas's labels and its scan, which is sharp within {margin:.2g} mm of the labels, "
     "and blurred elsewhere."
 )
+
+
+AVERAGES = " It also contains a coarse average of several training scans, which alignment needs."
+
+
+def _has_averages(run: Run) -> bool:
+    mismatch = run.record.fingerprint.mismatch if run.record.fingerprint else Mismatch()
+    return run.space.preprocessing.matches or mismatch.coverage > 1
 
 
 def _anonymous(run: Run) -> Record:
@@ -81,7 +90,7 @@ def _card(run: Run, inside: str) -> str:
         "## Training",
         about_training(run),
         "## What is in this file",
-        f"{inside} It has no other scan's voxels or labels, no picture, no scan's name and no path.",
+        f"{inside} It has no other single scan, no other scan's labels, no picture, no scan's name and no path.",
     ]
     return "\n\n".join(filter(None, parts)) + "\n"
 
@@ -94,6 +103,7 @@ def pack(run: str | None = None, out: str | None = None, overwrite: bool = False
     if path.is_dir() or (path.exists() and not overwrite):
         raise InputError(f"{path} exists. Give another file as --out, or --overwrite to replace a file.")
     inside, arrays = INSIDE.format(margin=margin_of(trained.space.atlas.spacing)), _arrays(trained)
+    inside += AVERAGES if _has_averages(trained) else ""
     with tempfile.TemporaryDirectory() as name, replacing(path) as temporary:
         folder = Path(name)
         write_record(folder / "run.json", _anonymous(trained))

@@ -15,7 +15,7 @@ from data_util.datasets.discover import find_scans
 from data_util.datasets.loading import along_the_fourth_axis, together
 from data_util.errors import InputError, warn
 from data_util.formats import itk_image
-from data_util.formats.header import check_orientation
+from data_util.formats.header import check_orientation, with_voxel_scale
 from data_util.formats.reading import one_volume, read_series, read_whole
 from data_util.volume import Volume
 from styleseg.inference.series import anchor_of, label_series
@@ -61,6 +61,7 @@ def predict(
     shard: str = "1/1",
     orientation: str | None = None,
     overwrite: bool = False,
+    voxel_scale: float | None = None,
 ) -> list[Row]:
     """Segment files and folders into `out`, with the tables and the report. Gives the rows of qc.csv as dictionaries.
 
@@ -73,6 +74,7 @@ def predict(
     found = hooks_of(trained.settings.method).find(trained, paths)
     if not paths:
         orientation = orientation or trained.record.orientation
+    orientation = with_voxel_scale(orientation, voxel_scale)
     folder = Path(out) if out else default_folder(trained, route)
     for place in _paths(maps):
         find_scans([place])  # A wrong path is refused before the work.

@@ -1,6 +1,7 @@
 """Checks on the header of every format: a size within our limits, and an orientation."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +16,21 @@ FORMS = ("sform", "qform", "pixdim")  # the parts of a NIfTI header that --orien
 LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # between RAS and the world of ITK and DICOM, in either direction
 
 
+def with_voxel_scale(orientation: str | None, scale: float | None) -> str | None:
+    """Both corrections of a header as one option, such as RAS*0.1. Readers take it, and records keep it."""
+    if scale is not None and not 0 < scale < math.inf:
+        raise InputError(f"--voxel-scale is {scale}. Give the factor that corrects the voxel size, such as 0.1.")
+    return orientation if scale is None else f"{split_option(orientation)[0] or ''}*{scale!r}"
+
+
+def split_option(option: str | None) -> tuple[str | None, float | None]:
+    """The inverse of `with_voxel_scale`."""
+    match = re.fullmatch(r"(\w*)\*(\d+\.?\d*(?:e[-+]\d+)?)", str(option))
+    return (match[1] or None, float(match[2])) if match else (option, None)
+
+
 def check_orientation(option: str | None) -> None:
+    option = split_option(option)[0]
     if option is None or option in FORMS:
         return
     letters = str(option).upper()

@@ -13,7 +13,7 @@ from data_util.formats.contents import companion
 from data_util.formats.dicom import rtstruct, seg
 from data_util.formats.dicom.instance import RTSTRUCT, SEG, Instance, read_instance
 from data_util.formats.dicom.series import read_folder, refers_to, series_at
-from data_util.formats.header import MAX_LABELS, check_count
+from data_util.formats.header import MAX_LABELS, check_count, split_option
 from data_util.formats.reading import in_dicom, opening, read_volume, read_whole
 from data_util.formats.table import DICOM, split_name
 from data_util.geometry.fitting import fitted, widened
@@ -101,7 +101,9 @@ def _as_saved(path: Path, orientation: str | None, on: Volume | None) -> Volume 
         if drawing := _dicom_drawing(path):
             return _read_drawing(drawing, on)
         if _is_slicers(path):
-            return slicer.read(path, orientation)
+            axes, scale = split_option(orientation)
+            labels = slicer.read(path, axes)
+            return labels if scale is None else labels.with_voxels_scaled(scale)
         if path.is_dir() and image_files(path):
             return _read_masks(path, orientation, on)
         if path.is_dir() and (path / "segmentations").is_dir():  # as in TotalSegmentator's dataset

@@ -17,7 +17,7 @@ from data_util.errors import InputError, warn, within_memory
 from data_util.files.links import absence
 from data_util.files.text import read_json
 from data_util.formats.dicom.instance import is_dicom
-from data_util.formats.header import MIN_SLICES, sides
+from data_util.formats.header import MIN_SLICES, sides, split_option
 from data_util.formats.nibabel_image import from_image
 from data_util.formats.table import DICOM, NAMES, READERS, split_name
 from data_util.volume import Volume
@@ -73,7 +73,13 @@ def listed_contrasts(description: Path) -> list[str]:
 
 
 def read_whole(source: Any, orientation: str | None = None) -> Volume:
-    """A path or a nibabel image, with any fourth axis. `orientation` is the value of --orientation."""
+    """A path or a nibabel image, with any fourth axis. `orientation` is as by `with_voxel_scale`."""
+    orientation, scale = split_option(orientation)
+    volume = _read_source(source, orientation)
+    return volume if scale is None else volume.with_voxels_scaled(scale)
+
+
+def _read_source(source: Any, orientation: str | None) -> Volume:
     if isinstance(source, str | os.PathLike):
         with opening(source):
             return _read(Path(source), orientation)

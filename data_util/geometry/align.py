@@ -16,6 +16,7 @@ WELL_ALIGNED = 0.92  # a correlation that no other start could beat
 # Another pose's misfit, 1 - correlation, as a multiple of the misfit of the pose that the header gives:
 CLEARLY_BETTER, PROPOSED = 0.6, 0.85  # under the first it wins, and under the second a U-Net may choose it
 MAY_TRAIL, HOPELESS = 1.2, 2.0  # over these it is dropped: at the end of the coarsest level, or after a few steps
+LEAST_SEEN = 0.7  # of what the header's pose sees. A small part of the atlas would match many places
 LOPSIDED = 0.15  # of the atlas's extent. Centres of mass that lie farther apart give an extra starting pose
 OTHER_SIZE, SAME_SIZE = 0.06, 0.02  # changes of zoom, as logarithms, that start and end the search for a scan's size
 
@@ -52,7 +53,7 @@ class Aligner:
             usual += starts(upright[:1], shifts=[apart])
         coarse = _refined(template.levels[:1], pyramid, usual)
         poses = [self._finished(pyramid, coarse)]
-        if poses[0].score < self.enough and (other := self._search(pyramid, coarse.score)):
+        if poses[0].score < self.enough and (other := self._search(pyramid, coarse)):
             if is_rotated(other, upright) and _is_within(PROPOSED, other.score, poses[0].score):
                 # The gain may be from the shift alone.
                 there = starts(upright[:1], shifts=[(other.matrix @ template.middle - template.middle)[:3]])
@@ -76,13 +77,14 @@ class Aligner:
             pose, limit = _refined(levels[-2:], pyramid, [replace(pose, size=pose.zoom)]), SAME_SIZE
         return pose
 
-    def _search(self, pyramid: Pyramid, usual: float) -> Pose | None:
-        """Few of the starts get more than a few steps. `usual` is the header's correlation at the coarsest level."""
+    def _search(self, pyramid: Pyramid, usual: Pose) -> Pose | None:
+        """Few of the starts get more than a few steps. `usual` is the header's pose at the coarsest level."""
         first, second = self.template.levels[:2]
         poses = [*starts(RIGHT_ANGLES, SIZES)[1:], *starts(RIGHT_ANGLES[:1], SIZES, SHIFTS[1:])]
         for count, steps, limit in ((16, 3, HOPELESS), (4, 8, MAY_TRAIL)):
-            poses = best(descend(first, pyramid, poses, steps), count)
-            if not _is_within(limit, poses[0].score, usual):
+            poses = descend(first, pyramid, poses, steps)
+            poses = best((pose for pose in poses if pose.seen >= LEAST_SEEN * usual.seen), count)
+            if not (poses and _is_within(limit, poses[0].score, usual.score)):
                 return None
         return self._finished(pyramid, best(descend(second, pyramid, poses, 8))[0])
 

@@ -26,12 +26,13 @@ _STRAIN = ((_LINEAR + _LINEAR.transpose(1, 0, 2)) / 2).reshape(9, 12)  # of a ch
 class Pose:
     """`matrix` leads from the template's world to the scan's. It began with the zoom `size`.
 
-    `score` is the correlation between the two images.
+    `score` is the correlation between the two images, over the share of the template that is `seen` in the scan.
     """
 
     matrix: np.ndarray
     size: float = 1.0
     score: float = -1.0
+    seen: float = 0.0
 
     @property
     def zoom(self) -> float:
@@ -162,13 +163,14 @@ def rigid_part(linear: np.ndarray) -> np.ndarray:
 def descend(level: Level, scan: Pyramid, starts: Sequence[Pose], steps: int = STEPS) -> list[Pose]:
     image, sizes = scan.blurred(level.cell), np.array([start.size for start in starts])
     poses, scores = np.array([start.matrix for start in starts]), np.full(len(starts), -1.0)
-    moving = np.arange(len(starts))
+    moving, seen = np.arange(len(starts)), np.zeros(len(starts))
     for _ in range(steps):
         at = ((scan.from_world @ poses[moving])[:, :3] @ level.points).swapaxes(0, 1)
         values = ndimage.map_coordinates(image, at, order=1, mode="nearest").astype(float)
         # Points fade out over the scan's last voxel; a hard edge would make the steps oscillate.
         weights = np.clip(np.minimum(at + 1, np.array(image.shape)[:, None, None] - at).min(axis=0), 0, 1)
-        sees = (weights.mean(axis=1) >= 0.2) & (values.std(axis=1) >= 1e-6)
+        seen[moving] = weights.mean(axis=1)
+        sees = (seen[moving] >= 0.2) & (values.std(axis=1) >= 1e-6)
         scores[moving[~sees]], moving = -1.0, moving[sees]
         if not moving.size:
             break
@@ -177,7 +179,7 @@ def descend(level: Level, scan: Pyramid, starts: Sequence[Pose], steps: int = ST
         poses[moving] = poses[moving] @ np.linalg.inv(np.eye(4) + np.pad(change, [(0, 0), (0, 1), (0, 0)]))
         if not (moving := moving[np.abs(change).max(axis=(1, 2)) >= level.tolerance]).size:
             break
-    return [Pose(pose, one.size, float(score)) for pose, one, score in zip(poses, starts, scores, strict=True)]
+    return [Pose(*fields) for fields in zip(poses, sizes.tolist(), scores.tolist(), seen.tolist(), strict=True)]
 
 
 def _mixed(design: np.ndarray, values: np.ndarray, shares: np.ndarray) -> np.ndarray:

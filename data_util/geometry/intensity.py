@@ -124,8 +124,8 @@ def ct_window(atlas: Volume, labelled: np.ndarray) -> Window | None:
 def _windowed(scan: Volume, window: Window) -> Scaled:
     if not in_hounsfield(scan):
         warn(
-            f"{scan.source} does not look like CT in Hounsfield units, but the atlas was treated as CT. If the scan is "
-            "CT, export it again with its rescale intercept. If the scan and the atlas are both MR with negative "
+            f"{scan.source} does not look like CT in Hounsfield units, but the run is for CT. If the scan is "
+            "CT, export it again with its rescale intercept. If all your scans are MR with negative "
             "values, train with the setting hounsfield = false."
         )
     low, high = window

@@ -19,7 +19,8 @@ MARGIN = 0.2  # of the atlas's view on each side, in which the scans may show mo
 OTHER_CONTRAST = 0.75
 OTHER_COVERAGE = 1.9  # a ratio of the volumes of tissue. A head has 2.1 to 3.4 times its brain's, and bodies up to 1.6
 OTHER_SIZE = 1.15
-RELIABLE = 0.75  # a correlation ratio, under which an alignment says too little of the size
+MOST = 0.6  # of the scans, that must differ in one way
+RELIABLE = 0.75  # a correlation ratio, under which an alignment says too little of the coverage and the size
 UPRIGHT, CLEARLY_BETTER = 0.93, 0.6  # a correlation ratio that no rotation could beat; and as in align.py
 ROTATED_SCANS = 2  # that are tried at every right angle
 
@@ -83,25 +84,29 @@ def _compared(atlas: Scaled, scan: Scaled, aligned: Alignment) -> tuple[float, f
 
 
 def measure(
-    atlas: Scaled, classes: np.ndarray, scans: Sequence[Scaled], each: Map = map
+    atlas: Scaled, classes: np.ndarray, scans: Sequence[Scaled], each: Map = map, rotates: bool = True
 ) -> tuple[Mismatch, list[Alignment]]:
-    """With each scan's alignment to the atlas. `each` may work on several scans at once."""
+    """With each scan's alignment to the atlas. `each` may work on several scans at once.
+
+    Unless it `rotates` them, the scans' headers are trusted.
+    """
     data, to_atlas = shrink(atlas.data, np.cbrt(np.prod(atlas.data.shape * atlas.spacing) / VOXELS) / atlas.spacing)
     small = Scaled(data, atlas.affine @ to_atlas, atlas.masked)
     align = AnyContrast(small, resample(classes, to_atlas, data.shape, nearest=True))
     found = list(each(align, scans))
-    if rotation := _shared_rotation(align, small, scans, found):
+    if rotation := _shared_rotation(align, small, scans, found) if rotates else 0:
         found = list(each(lambda scan: align(scan, RIGHT_ANGLES[[0, rotation]]), scans))
     scores = np.array([one.correlation for one in found])
     plain, coverages = np.transpose([_compared(small, *pair) for pair in zip(scans, found, strict=True)])
     zooms = [np.cbrt(np.linalg.det(_linear(small, *pair))) for pair in zip(scans, found, strict=True)]
-    coverage, size = float(np.median(coverages)), float(np.median(zooms))
-    is_stripped = atlas.masked if coverage > 1 else np.mean([scan.masked for scan in scans]) > 0.5
-    is_reliable, reorders = np.median(scores) >= RELIABLE, bool(np.median(scores - plain) > OTHER_CONTRAST)
+    is_reliable, size = np.median(scores) >= RELIABLE, float(np.median(zooms))
+    reorders = bool(np.mean(scores - plain > OTHER_CONTRAST) >= MOST)
+    has_more = atlas.masked & (coverages > OTHER_COVERAGE)
+    has_less = np.array([scan.masked for scan in scans]) & (coverages < 1 / OTHER_COVERAGE)
     mismatch = Mismatch(
         contrast=reorders,
         reorders=reorders,
-        coverage=coverage if is_stripped and is_reliable and abs(np.log(coverage)) > np.log(OTHER_COVERAGE) else 1.0,
+        coverage=float(np.median(coverages)) if is_reliable and max(has_more.mean(), has_less.mean()) >= MOST else 1.0,
         size=size if is_reliable and abs(np.log(size)) > np.log(OTHER_SIZE) else 1.0,
         rotation=rotation,
     )

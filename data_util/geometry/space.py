@@ -15,6 +15,7 @@ from data_util.geometry.descent import Template
 from data_util.geometry.in_a_body import BodyAligner
 from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled, Window, correct_bias, even_brightness
 from data_util.geometry.matching import Matcher
+from data_util.geometry.mismatch import Mismatch
 from data_util.geometry.resample import Detail, resample, resample_classes, shrink, translation
 from data_util.geometry.size import unit_ratio
 from data_util.geometry.slices import on_own_slices
@@ -33,9 +34,9 @@ THINNEST = 4  # voxels, at least, through its thinnest structure
 class Placed:
     """A scan in the working space. `matrix` leads from working voxels to the scan's own, in RAS order.
 
-    `correlation` is that with the atlas, and `own_shape` the scan's own shape. If a localiser
-    placed the scan, `location_quality` is the quality of its location, from 0 to 1. `is_rotated` is as for `Alignment`.
-    `scaled` optionally holds the scaled scan, so that it need not be computed again.
+    `correlation` is that with the atlas, and `own_shape` the scan's own shape. In a body, `location_quality` says how
+    surely the organ was found, from 0 to 1. `is_rotated` is as for `Alignment`. `scaled` optionally holds the scaled
+    scan, so that it need not be computed again. The `mismatch` is measured only if the scan aligns poorly.
     """
 
     image: np.ndarray
@@ -45,6 +46,7 @@ class Placed:
     location_quality: float | None = None
     is_rotated: bool = False
     scaled: Scaled | None = None
+    mismatch: Mismatch = Mismatch()
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -68,6 +70,7 @@ class Preprocessing:
     `slice_axis` lies across thick slices, which are then kept whole. `window` is for CT. `by_mass`, `free_size` and,
     with `search`, `enough` are as for `Aligner`. `tolerance` is as for `Template`. `coarse_spacing` is the localiser's
     voxel in mm, if one places the scans. Organs `in_a_body` get more room, a coarser grid and even brightness.
+    If it `matches`, alignment also searches every position, and `rotation` is the scans' spread in degrees.
     Each further contrast has its entry in `further_windows`, and is moved onto the first if it `registers_contrasts`.
     """
 
@@ -120,7 +123,8 @@ def _without_bias(image: np.ndarray) -> np.ndarray:
 class Space:
     """A grid of `shape`, which `matrix` leads to the voxels of `atlas`. With `n4`, scans are bias-corrected.
 
-    `samples` has those of `Template` for each contrast, if the atlas is no longer sharp throughout.
+    `samples` has those of `Template` for each contrast, if they are not the atlas's own: those of the cohort's
+    mean, or those of the sharp atlas in a packed model.
     """
 
     atlas: Scaled
@@ -246,9 +250,10 @@ class Space:
         message = (
             f"{scan.source} is about {ratio:g} times the atlas's size, so one of the two headers has a wrong voxel "
             "size. The scan is segmented at the atlas's size, but its measurements follow its own header. If that "
-            f"header is the wrong one, predict with --voxel-scale {1 / ratio:g}."
+            f"header is wrong, predict with --voxel-scale {1 / ratio:g}, and if it is right, with --voxel-scale 1."
         )
-        warn(GuessedUnit(message))
+        if not scan.has_stated_size:
+            warn(GuessedUnit(message))
         return scaled.zoomed(1 / ratio)
 
     def align(self, scan: Scaled) -> Alignment:

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,12 +13,22 @@ from data_util.files.text import read_text
 _COMMENT = re.compile(r"sep=|#(?!N/A|[A-Z/0]+[!?])")
 _SNAP = re.compile(r'(\d+)(?:\s+[\d.,]+){6}\s+"(.*)"')
 _FREESURFER = re.compile(r"(\d+)\s+([^\t]+?)(?:\s+\d+){4}(?:\s+#.*)?")
+_MRICRON = re.compile(r"(\d+) +([^\W\d]\S*) +\d+")  # as in 1 Precentral_L 2001
+FEWEST_WITH_CODES = 10  # rows
 
 
 def integer(cell: str) -> int | None:
     """Also 17.0 and '17, as spreadsheets write it. 1.000 is left alone: it may mean a thousand."""
     match = re.fullmatch(r"'?\+?(\d+)(?:[.,]0{1,2})?", cell.strip())
     return int(match[1]) if match else None
+
+
+def _has_codes(lines: Sequence[str]) -> bool:
+    """Whether each name is followed by a code. In "1 Segment 2", the number is what tells the names apart."""
+    names = [match[2] for match in map(_MRICRON.fullmatch, lines) if match]
+    codes_are_long = all(re.search(r"\d{4}$", line) for line in lines if _MRICRON.fullmatch(line))
+    is_regular = len(set(names)) == len(names) >= max(len(lines) - 1, 1)  # A title line may have a number too.
+    return is_regular and (codes_are_long or len(names) >= FEWEST_WITH_CODES)
 
 
 def _lines(path: Path) -> Iterator[tuple[int, list[str]]]:
@@ -29,12 +39,15 @@ def _lines(path: Path) -> Iterator[tuple[int, list[str]]]:
     delimiter = max("\t;,|", key=lambda mark: sum(mark in re.sub(r'"[^"]*"', "", line) for line in numbered))
     delimited = sum(delimiter in line for line in numbered) > len(numbered) / 2
     viewer = sum(bool(_SNAP.fullmatch(line) or _FREESURFER.fullmatch(line)) for line in numbered) > len(numbered) / 2
+    has_codes = _has_codes(numbered)
     for number, line in lines:
         line = line if delimited and delimiter == "\t" and not viewer else line.strip()  # A first cell may be empty.
         if viewer and (match := _SNAP.fullmatch(line) or _FREESURFER.fullmatch(line)):
             cells = list(match.groups())
         elif delimited and not viewer:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        elif has_codes and (match := _MRICRON.fullmatch(line)):
+            cells = list(match.groups())
         elif line.startswith('"') or re.fullmatch(r"\d+(\s+\d+){2,}", line):
             cells = next(csv.reader([line], delimiter=" ", skipinitialspace=True))
         else:

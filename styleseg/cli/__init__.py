@@ -75,6 +75,13 @@ def _run(command: str, arguments: Sequence[str], prog: str) -> None:
         help="for scans with an incomplete or inconsistent header: the axis directions, such as RAS, "
         "or the header field to trust: sform, qform or pixdim",
     )
+    if command in ("predict", "eval", "workbench"):
+        parser.add_argument(
+            "--voxel-scale",
+            type=float,
+            metavar="FACTOR",
+            help="multiply the voxel size in each header by this, such as 0.1 if it was enlarged ten times",
+        )
     parser.add_argument("--threads", type=int, metavar="N", help="use at most N cores")
     if command in ("train", "predict"):
         parser.add_argument("--events", type=Path, metavar="FILE", help="append progress to FILE, as JSON lines")

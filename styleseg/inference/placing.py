@@ -2,15 +2,18 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from data_util.geometry.intensity import Scaled
+from data_util.geometry.mismatch import measure
 from data_util.geometry.space import Placed
 from styleseg.run.trained import LOCALISER, TrainedModel
 from styleseg.runtime.second_process import in_a_second_process
 
 SMALL = 2_000_000  # voxels of an atlas, below which placing a scan takes longer than segmenting it
+POOR, LEAST_DEVIATION = 3.0, 0.025  # deviations below the usual correlation, from which on the cause is looked for
 
 
 class Placing:
@@ -41,6 +44,14 @@ class Placing:
         return rating_by_segmenter(self._trained)
 
     def __call__(self, scan: Scaled) -> Placed:
+        placed, typical = self._chosen(scan), self._trained.typical or {}
+        usual, deviation = typical.get("alignment", (-1, 0))
+        if placed.correlation > usual - POOR * max(deviation, LEAST_DEVIATION) or scan.further:
+            return placed
+        classes = np.array(self._trained.reference_classes)
+        return replace(placed, mismatch=measure(self._space.atlas, classes, [scan], rotates=False)[0])
+
+    def _chosen(self, scan: Scaled) -> Placed:
         """The first pose stands, unless the U-Net rates another clearly higher. Among many, one may win by chance."""
         first, *others = self._proposals(scan)
         if not (others and self._can_rate):

@@ -47,6 +47,8 @@ class Inspector:
         signals["turned"] = float(placed.is_rotated)
         if placed.location_quality is not None:
             signals["found"] = placed.location_quality
+        causes = {"other_contrast": placed.mismatch.contrast, "other_coverage": placed.mismatch.coverage != 1}
+        signals |= {name: 1.0 for name, holds in causes.items() if holds}
         if margin is not None:
             each = certainties(classes, margin, self.count)
             signals["certainty"] = float(np.mean(each[self._anatomy]))

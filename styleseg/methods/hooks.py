@@ -76,7 +76,9 @@ class Hooks:
                     f"{counted(len(scan.contrasts), 'contrast')}. Give {wanted}."
                 )
             if run.record.fingerprint and run.record.fingerprint.modality == "MR" and not scan.lead and is_ct(scan):
-                warn(f"{scan.source} is in Hounsfield units, and the run's atlas is not. Check this scan's labels.")
+                warn(
+                    f"{scan.source} is CT, and the run was trained on MR. Adapt the run with train --from."
+                )
             return align(run.space.scale(scan))
 
         return place

@@ -17,7 +17,7 @@ from styleseg.methods import METHODS, hooks_of
 from styleseg.methods.examination import examine
 from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.localiser import Localiser
-from styleseg.methods.parts.stored_cascade import placed_by_cascade
+from styleseg.methods.parts.stored_cascade import placed_by_cascade, stages_of_cascade
 from styleseg.run import migrations
 from styleseg.run.cohort import Cohort
 from styleseg.run.folder import Run
@@ -60,6 +60,7 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
             job, stages = localiser.job, list(localiser.stages())
         elif settings.space.placing == "cascade":
             job, frozen = placed_by_cascade(job)
+            stages = stages_of_cascade(job)
         stages += importlib.import_module(f"styleseg.methods.{METHODS[settings.method].module}").stages(job)
     is_older = migrations.has_older_checkpoints(run.record.format)
     loop = Loop(run, cluster, migrations.stages_as_begun(run, stages) if is_older else stages, started)

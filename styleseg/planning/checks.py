@@ -169,7 +169,9 @@ def report(record: Record, arrays: dict[str, np.ndarray], warnings: Sequence[str
     """The end of --check: align every scan, name those unlike the atlas, and list the plan and the structures."""
     split, space = record.split, record.geometry.around(arrays["reference"])
     # The working space of a localised organ is not suited to intensity-based alignment.
-    space = replace(space, preprocessing=replace(space.preprocessing, coarse_spacing=None, in_a_body=False))
+    space = replace(
+        space, preprocessing=replace(space.preprocessing, coarse_spacing=None, in_a_body=False, matches=False)
+    )
     cases = list({case.image: case for case in [*split.train, *split.test]}.values())
     if space.channels > 1 and not space.preprocessing.registers_contrasts:
         for case in tracked("comparing contrasts", [*split.atlases, *cases], len(split.atlases) + len(cases)):

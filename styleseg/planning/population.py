@@ -15,9 +15,10 @@ from data_util.geometry.space import Space
 from styleseg.planning.adapting import at_even_places
 from styleseg.runtime.ahead import ahead
 
-SCANS = 16
+SCANS, FEWEST = 16, 4  # that are aligned; and in the mean, which a packed model holds and must show no one patient
 BEST_SHARES = 0.5, 0.75  # of them, that make the mean in each round
 ATLAS_SHARE = 0.25  # of the mean, which keeps it from drifting away from the atlas's labels
+ROTATION_GAIN = 1.5  # over the upper quartile of the angles by which the scans are rotated
 ROTATIONS = 10.0, 45.0  # degrees: the limits of the deviation with which the localiser is trained
 
 
@@ -47,7 +48,9 @@ def with_population(space: Space, cases: Sequence[Case], orientation: str | None
     sample, own = at_even_places(cases, SCANS), space.for_alignment(atlas, 0)
     for share in BEST_SHARES:
         found = sorted((done.result() for done in ahead(aligned, sample, 2)), key=lambda one: -one.score)
-        images = np.stack([one.image for one in found[: int(np.ceil(share * len(found)))]])
+        if len(found) < FEWEST:
+            break
+        images = np.stack([one.image for one in found[: max(round(share * len(found)), FEWEST)]])
         seen = np.count_nonzero(images, axis=0).astype(np.float32)
         mean = images.sum(axis=0) / np.maximum(seen, 1)
         mean, seen = (
@@ -55,5 +58,5 @@ def with_population(space: Space, cases: Sequence[Case], orientation: str | None
         )
         weight = (1 - ATLAS_SHARE) * np.minimum(2 * seen, 1)
         space = space.aligning_to(replace(own, data=(1 - weight) * own.data + weight * mean))
-    rotation = float(np.clip(np.percentile([one.angle for one in found], 75) * 1.5, *ROTATIONS))
+    rotation = round(float(np.clip(np.percentile([one.angle for one in found], 75) * ROTATION_GAIN, *ROTATIONS)))
     return replace(space, preprocessing=replace(space.preprocessing, rotation=rotation))

@@ -11,7 +11,7 @@ from styleseg.run.folder import Run
 
 LIMIT = 4.0  # deviations, on the bad side, at which a signal raises the flag
 FLOORS = {"coverage": 0.55, "certainty": LEAST_CERTAINTY}  # under which a scan is flagged, whatever is typical
-MOST_MOVEMENT = 2.0  # voxels, between two frames of a series
+CEILINGS = {"movement": 2.0, "other_contrast": 0, "other_coverage": 0}  # Movement is in voxels, between two frames.
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,12 @@ SIGNALS = {
     "volume_deviation": Signal(-1, 0.06, 0.1, "the structures have unusual volumes"),
     # A header that is flipped along one axis looks like a rotation, with left and right swapped.
     "turned": Signal(-1, 0.1, 0.0, "the scan had to be rotated against its header, so left and right may be swapped"),
-    "found": Signal(1, 0.02, 1.0, "the localiser found the organ only with low confidence"),
+    "found": Signal(1, 0.02, 1.0, "the organ was found only with low confidence"),
     "movement": Signal(-1, 1.0, 0.0, "the patient moved between frames, so changes in volume may be false"),
+    "other_contrast": Signal(-1, 1.0, 0.0, "the scan has another contrast than those that the run was trained on"),
+    "other_coverage": Signal(
+        -1, 1.0, 0.0, "the scan is skull-stripped or masked and the training scans were not, or the other way round"
+    ),
 }
 
 
@@ -54,8 +58,9 @@ def quality_of(
     for name, floor in FLOORS.items():
         if signals.get(name, floor) < floor:
             scores[name] = min(scores.get(name, 0), -2 * LIMIT)
-    if signals.get("movement", 0) > MOST_MOVEMENT:
-        scores["movement"] = -2 * LIMIT
+    for name, ceiling in CEILINGS.items():
+        if signals.get(name, 0) > ceiling:
+            scores[name] = -2 * LIMIT
     alarms = sorted((name for name in scores if scores[name] < -LIMIT), key=scores.__getitem__)
     mean = np.average(list(scores.values()), weights=[SIGNALS[name].weight for name in scores])
     penalty = sum(-LIMIT - scores[name] for name in alarms) + 2 * LIMIT * has_failed

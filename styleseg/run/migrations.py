@@ -110,13 +110,6 @@ class Older:
         return cls("stagger" in retired, "brisk_refinement" in retired, begun_in < 3)
 
 
-def cascade_stages(run: Any) -> int:
-    """How many stages an unfinished run's checkpoints count for its cascade, which is no longer trained."""
-    if run.settings.space.placing != "cascade" or run.record.geometry.preprocessing.rotation is not None:
-        return 0
-    return 3 if run.record.ancestry else 13
-
-
 def has_older_checkpoints(begun_in: int) -> bool:
     """Whether an unfinished run needs `stages_as_begun` and `catch_up`."""
     return begun_in < 3

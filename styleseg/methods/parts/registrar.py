@@ -84,7 +84,7 @@ class Registrar:
             if labels is not None:
                 scan = labels.pick(rng)
             else:  # A localiser has placed only the pool.
-                scan = int(rng.choice(job.pool) if job.located else rng.integers(len(job.cohort)))
+                scan = int(rng.choice(job.pool) if job.cohort.by_a_network else rng.integers(len(job.cohort)))
             atlas = job.atlases.pick(rng)
             atlas_side, scan_side = [self._atlases[atlas]], [self._scan(scan)]
             if labels is not None:

@@ -7,8 +7,10 @@ import numpy as np
 from data_util.datasets.case import Case
 from data_util.datasets.loading import read_case
 from data_util.geometry.space import Placed
+from styleseg.engine.stages import Stage
 from styleseg.inference.placing import Placing
 from styleseg.methods.parts.job import Job
+from styleseg.methods.parts.localiser import SECONDS_A_SCAN
 from styleseg.run.cohort import Cohort, true_classes
 from styleseg.run.folder import Run, inherited_model, stage_model
 from styleseg.run.trained import LOCALISER
@@ -16,6 +18,7 @@ from styleseg.run.trained import LOCALISER
 import keras
 
 ROUNDS = 6
+STAGES, STAGES_IF_CONTINUED = 13, 3  # that trained it. Checkpoints count them
 
 
 def placed_by_cascade(job: Job) -> tuple[Job, dict[str, keras.Model]]:
@@ -32,3 +35,14 @@ def placed_by_cascade(job: Job) -> tuple[Job, dict[str, keras.Model]]:
     return replace(
         job, cohort=Cohort(job.run, job.cohort.cases, job.cohort.labelled, place, by_a_network=True)
     ), networks
+
+
+def stages_of_cascade(job: Job) -> list[Stage]:
+    """In place of those that trained it. The first places the scans, and leaves nothing for the others to do."""
+
+    def place(scan: int) -> dict[str, np.ndarray]:
+        return {"matrix": job.cohort.placed(scan).matrix}
+
+    return [job.each("placing", job.pool, place, SECONDS_A_SCAN)] * (
+        STAGES_IF_CONTINUED if job.run.record.ancestry else STAGES
+    )
