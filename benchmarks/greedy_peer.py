@@ -18,15 +18,13 @@ def prepared(path: str) -> sitk.Image:
     return sitk.Expand(image, factors) / float(np.percentile(sitk.GetArrayViewFromImage(image), 99.5))
 
 
-def segment(atlas: sitk.Image, labels: str, scan: str, out: Path) -> None:
-    greedy = Greedy3D()
+def segment(atlas: sitk.Image, labels: str, scan: str, out: Path, mutual_information: bool) -> None:
+    greedy, (first, second) = Greedy3D(), ("NMI", "NMI") if mutual_information else ("WNCC 2x2x2", "NCC 2x2x2")
     with tempfile.TemporaryDirectory() as folder:
         affine, warp = f'"{folder}/affine.mat"', f'"{folder}/warp.nii"'
         pair = {"scan": prepared(scan), "atlas": atlas}
-        greedy.execute(
-            f"-i scan atlas -a -dof 12 -ia-image-centers -m WNCC 2x2x2 -n 100x50x10 -o {affine} -V 0", **pair
-        )
-        greedy.execute(f"-i scan atlas -it {affine} -m NCC 2x2x2 -n 100x50x10 -o {warp} -V 0", **pair)
+        greedy.execute(f"-i scan atlas -a -dof 12 -ia-image-centers -m {first} -n 100x50x10 -o {affine} -V 0", **pair)
+        greedy.execute(f"-i scan atlas -it {affine} -m {second} -n 100x50x10 -o {warp} -V 0", **pair)
         greedy.execute(f'-rf "{scan}" -ri LABEL 0.2vox -rm "{labels}" "{out}" -r {warp} {affine} -V 0')
 
 
@@ -36,11 +34,12 @@ def main() -> None:
     parser.add_argument("atlas_labels")
     parser.add_argument("out", type=Path)
     parser.add_argument("scans", nargs="+", metavar="NAME=FILE")
+    parser.add_argument("--mutual-information", action="store_true", help="for an atlas of another contrast")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     atlas = prepared(args.atlas)
     for name, file in (scan.split("=", 1) for scan in args.scans):
-        segment(atlas, args.atlas_labels, file, args.out / f"{name}.nii.gz")
+        segment(atlas, args.atlas_labels, file, args.out / f"{name}.nii.gz", args.mutual_information)
 
 
 if __name__ == "__main__":

@@ -43,6 +43,12 @@ def chest(seed, degrees=None):
     return np.int16(1000 * (image + rng.normal(0, 0.02, shape))), np.uint8(labels), np.diag([2.0, 2, 10, 1])
 
 
+def with_skull(brain):
+    """A dark layer and then a bright one, around a brain that is scaled from 0 to 1 and has room for them."""
+    depth = ndimage.distance_transform_edt(~ndimage.binary_fill_holes(brain > 0))
+    return np.float32(np.select([depth == 0, depth <= 2, depth <= 5], [brain, 0.1, 0.9]))
+
+
 def write(folder, bodies):
     """In the Decathlon's layout, with labels for the first alone."""
     for part in ("imagesTr", "labelsTr"):

@@ -82,7 +82,7 @@ def install(patch, folder, scans=3):
     """In `folder`: an atlas, the scans in/s0 and so on, and the finished run "first"."""
     patch.chdir(folder)
     patch.setattr(Hooks, "predictor", lambda self, trained: StandIn(trained))
-    patch.setattr(Aligner, "__call__", lambda self, scan: Alignment(np.eye(4), 0.99))
+    patch.setattr(Aligner, "proposals", lambda self, scan: [Alignment(np.eye(4), 0.99)])
     patch.setattr("styleseg.methods.running.fit", finish_at_once)
     patch.setattr(Job, "_launch", _work_here)
     patch.setattr("os.fsync", lambda _: None)

@@ -12,20 +12,27 @@ import SimpleITK as sitk
 from scipy import ndimage
 
 from data_util.geometry.components import connected
+from data_util.geometry.demons import demons
 from data_util.geometry.intensity import BRIGHTEST, DARKEST, Scaled, tissue_of
 from data_util.geometry.mismatch import Mismatch
 from data_util.geometry.resample import resample, translation
 
 VOXELS = 600_000  # of the grid on which the scans are registered and compared
-DEMONS = (4, 30), (2, 20), (1, 8)  # each level's shrinking, and its steps
 KNOTS = 12  # of the curve from the atlas's intensities to the scans'
 RANKS = 0.1, 1, 5, 10, 20, 35, 50, 65, 80, 90, 95, 99  # percentiles, at which histograms are matched
 UNIFORM_SHARE = 0.05  # of the voxels of one intensity
 FEWEST = 30  # voxels, from which an intensity is learned
 RING = 3  # voxels around a structure, with which it is compared
+SHADING_BLUR = 2.0  # voxels
 NOTABLE = 0.05  # the least difference between a structure and the curve that is taken for real
 MAX_CLASSES = 2**16
 _EDGES = np.linspace(0, BRIGHTEST, 76)
+
+
+def _body(image: np.ndarray) -> np.ndarray:
+    """The tissue, and what it encloses in any plane, such as fat, lungs and ventricles."""
+    tissue = tissue_of(image)
+    return np.logical_or.reduce([ndimage.binary_fill_holes(tissue, axes=plane) for plane in ((0, 1), (0, 2), (1, 2))])
 
 
 @dataclass(frozen=True)
@@ -57,21 +64,7 @@ class View:
     def is_seen(self) -> np.ndarray:
         """Where the scan has tissue within its field of view."""
         inside = resample(np.ones(self.scan.data.shape, np.uint8), self.matrix, self.shape, nearest=True)
-        return (inside > 0) & ndimage.binary_erosion(self.image > 0, border_value=1)
-
-
-def _field(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
-    """From each voxel of `fixed` to its place in `moving`, by demons."""
-    fields: list[sitk.Image] = []
-    for factor, steps in DEMONS:
-        factors = [max(min(factor, side // 8), 1) for side in fixed.shape[::-1]]
-        pair = [sitk.BinShrink(sitk.GetImageFromArray(one.astype(np.float32)), factors) for one in (fixed, moving)]
-        demons = sitk.FastSymmetricForcesDemonsRegistrationFilter()
-        demons.SetNumberOfIterations(steps)
-        demons.SetStandardDeviations(1.5)
-        earlier = [sitk.Resample(field, pair[0], useNearestNeighborExtrapolator=True) for field in fields]
-        fields = [demons.Execute(*pair, *earlier)]
-    return sitk.GetArrayFromImage(fields[0])[..., ::-1].astype(np.float32)
+        return (inside > 0) & ndimage.binary_erosion(_body(self.image), border_value=1)
 
 
 def typical_of(inside: np.ndarray, others: np.ndarray) -> float:
@@ -89,13 +82,14 @@ class Intensities:
 
     def __init__(self, atlas: np.ndarray, classes: np.ndarray, views: Sequence[View], mismatch: Mismatch) -> None:
         self._atlas, self._classes, self._images = atlas, classes, np.stack([view.image for view in views])
-        tissue = ndimage.binary_erosion(tissue_of(atlas), border_value=1)
+        tissue = ndimage.binary_erosion(_body(atlas), border_value=1)
         self._seen = np.stack([view.is_seen for view in views]) & tissue
         self._shared = self._seen.mean(axis=0) >= 0.5
         self._knots, self._curve = self._by_place() if mismatch.reorders else self._by_rank()
         self._offsets = np.zeros(MAX_CLASSES, np.float32)
         for index in np.unique(classes)[1:] if mismatch.contrast else ():
             self._offsets[index] = self._offset(classes == index)
+        self._shading = self._unlabelled_shading() if mismatch.contrast else np.zeros(atlas.shape, np.float32)
 
     def _values(self, where: np.ndarray) -> np.ndarray:
         return self._images[self._seen & where]
@@ -128,25 +122,33 @@ class Intensities:
         offset = typical_of(inside, around) - typical_of(*ours)
         return float(np.sign(offset) * np.clip(2 * (abs(offset) - NOTABLE), 0, abs(offset)))
 
-    def __call__(self, atlas: np.ndarray, classes: np.ndarray) -> np.ndarray:
-        """On any grid."""
-        mapped = np.interp(atlas, self._knots, self._curve) + ndimage.gaussian_filter(self._offsets[classes], 0.6)
+    def _unlabelled_shading(self) -> np.ndarray:
+        """What the unlabelled tissue differs from the curve by, in each place. Bone is dark in MR, and bright in CT."""
+        counts = (self._seen & (self._classes == 0)).astype(np.float32)
+        errors = counts * (self._images - np.interp(self._atlas, self._knots, self._curve))
+        error, count = (ndimage.gaussian_filter(one.mean(axis=0), SHADING_BLUR) for one in (errors, counts))
+        return (error / (count + 0.1)).astype(np.float32)
+
+    def __call__(self, atlas: np.ndarray, classes: np.ndarray, to_grid: np.ndarray) -> np.ndarray:
+        """On any other grid, which `to_grid` leads to that of the views."""
+        offsets = np.where(classes > 0, self._offsets[classes], resample(self._shading, to_grid, atlas.shape, True))
+        mapped = np.interp(atlas, self._knots, self._curve) + ndimage.gaussian_filter(offsets, 0.6)
         return np.clip(mapped, DARKEST, BRIGHTEST).astype(np.float32)
 
 
 def _in_surroundings(
-    image: np.ndarray, atlas: np.ndarray, labelled: np.ndarray, usual: np.ndarray, coverage: float
+    image: np.ndarray, atlas: np.ndarray, labelled: np.ndarray, usual: np.ndarray, mismatch: Mismatch
 ) -> np.ndarray:
     """The `image` that was made of the `atlas`, amid what the scans show in their median, `usual`."""
-    if coverage > 1:
+    if mismatch.coverage > 1:
         return np.where(labelled | (atlas > 0), image, usual)
-    if coverage < 1:  # Thin bridges lead to the scalp, where a scan's edge reaches beyond the brain's.
+    if mismatch.coverage < 1:  # Thin bridges lead to the scalp, where a scan's edge reaches beyond the brain's.
         parts, sizes = connected(ndimage.binary_opening(tissue_of(usual) & tissue_of(atlas), iterations=2) | labelled)
         inner = ndimage.binary_closing(np.pad(parts == 1 + np.argmax(sizes), 3), iterations=3)[3:-3, 3:-3, 3:-3]
         return image * (ndimage.binary_fill_holes(inner) | labelled)
-    air = ~ndimage.binary_fill_holes(tissue_of(atlas) | labelled)
-    value = np.percentile(usual[air], 25) if air.any() else 0
-    return np.where(air & ((atlas == 0) | (value > 0) | (atlas.min() > 0)), np.float32(value), image)
+    # A curve that reorders the tissues would make the air as bright as the darkest of them.
+    air = ~labelled & ((atlas == 0) | (mismatch.reorders & ~ndimage.binary_dilation(_body(atlas))))
+    return np.where(air, np.float32(np.percentile(usual[air], 25) if air.any() else 0), image)
 
 
 def in_appearance_of(
@@ -162,11 +164,11 @@ def in_appearance_of(
 
     def changed(views: Sequence[View], own: np.ndarray, labels: np.ndarray, to_grid: np.ndarray) -> np.ndarray:
         usual = np.median([view.on(to_grid, own.shape) for view in views], axis=0)
-        image = Intensities(*small, views, mismatch)(own, labels)
-        return _in_surroundings(image, own, labels > 0, usual, mismatch.coverage)
+        image = Intensities(*small, views, mismatch)(own, labels, to_grid)
+        return _in_surroundings(image, own, labels > 0, usual, mismatch)
 
     # A first guess at the appearance lets the scans be registered, and these then give a better one.
     aligned = [View(scan, matrix @ to_atlas, shape) for scan, matrix in zip(scans, matrices, strict=True)]
     guess = changed(aligned, *small, np.eye(4))
-    registered = [replace(view, field=_field(guess, view.image)) for view in aligned]
+    registered = [replace(view, field=demons(guess, view.image)) for view in aligned]
     return changed(registered, atlas.data, classes, np.linalg.inv(to_atlas))

@@ -76,9 +76,7 @@ class Hooks:
                     f"{counted(len(scan.contrasts), 'contrast')}. Give {wanted}."
                 )
             if run.record.fingerprint and run.record.fingerprint.modality == "MR" and not scan.lead and is_ct(scan):
-                warn(
-                    f"{scan.source} is CT, and the run was trained on MR. Adapt the run with train --from."
-                )
+                warn(f"{scan.source} is CT, and the run was trained on MR. Adapt the run with train --from.")
             return align(run.space.scale(scan))
 
         return place

@@ -31,6 +31,8 @@ def _data(run: Run) -> Iterator[str]:
             yield f"It also used the corrected or approved labels of {counted(len(split.corrected), 'volume')}."
     else:
         yield f"It learned {structures} from {data}."
+    if record.fingerprint and (causes := record.fingerprint.mismatch.causes):
+        yield f"The atlas was adapted to the scans, which {' and '.join(causes)}."
     if split.extra:
         yield f"Lesions were learned from {counted(len(split.extra), 'patient')} with a lesion mask."
     if record.contrasts.names:

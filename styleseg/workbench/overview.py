@@ -8,6 +8,7 @@ from styleseg.study.drawings import has_labels
 from styleseg.study.model import LEFT_OUT, Scan
 from styleseg.study.runs import OLDER_LABELS, atlas_files, changes_to
 from styleseg.study.snapshot import Entry, Snapshot, State
+from styleseg.workbench.brought_atlas import brought_atlas
 from styleseg.workbench.words import for_the_page, shown
 from styleseg.workbench.workspace import Workspace
 
@@ -45,6 +46,7 @@ def of_study(space: Workspace, now: Snapshot) -> Json:
         "drawn": [
             {"name": shown(case.name), "frame": case.frame or 0} for case, path in drawn.items() if has_labels(path)
         ],
+        "brought": brought_atlas(space) is not None,
         "runs": [
             {"id": run.outcome.id, "folder": shown(str(run.folder)), "current": run is current, **_plan(run)}
             for run in runs.all

@@ -21,6 +21,7 @@ from styleseg.study.model import LEFT_OUT, RIGHT
 from styleseg.study.requests import remember
 from styleseg.study.snapshot import Snapshot
 from styleseg.workbench import images, overview, saving
+from styleseg.workbench.brought_atlas import bring
 from styleseg.workbench.downloads import download
 from styleseg.workbench.drawing import Drawing, Json
 from styleseg.workbench.guard import guard
@@ -104,6 +105,7 @@ class Workbench:
             ("GET", f"{scan}/previous"): self._previous,
             ("POST", f"{scan}/filled"): self._filled,
             ("POST", f"{scan}/upload"): self._upload,
+            ("POST", f"{scan}/brought"): self._bring,
             ("PUT", f"{scan}/mark"): self._mark,
             ("DELETE", f"{scan}/correction"): self._withdraw,
             ("GET", drawing): self._load,
@@ -213,6 +215,10 @@ class Workbench:
         drawing, warnings = uploaded(request.stream, request.args.get("file", ""), case, self.space)
         return drawing.to_json() | {"warnings": [for_the_page(warning) for warning in warnings]}
 
+    def _bring(self, name: str) -> Json:
+        drawing, warnings = bring(flask.request.files, self._case(name), self.space)
+        return drawing.to_json() | {"warnings": [for_the_page(warning) for warning in warnings]}
+
     def _mark(self, name: str) -> Json:
         """Right is for the labels that the page shows, and no later ones. Other marks need no labels."""
         sent, study, case = _sent(), self.space.study, self._listed(name)
@@ -264,6 +270,7 @@ class Workbench:
         sent, tasks = _sent(), self._tasks
         kinds = {
             "train": lambda: tasks.train(self._case(str(sent.get("atlas")))),
+            "train on brought": tasks.train_on_brought,
             "improve": tasks.improve,
             "resume": lambda: tasks.resume(self.job.task),
             "predict": lambda: tasks.predict(sent.get("run")),

@@ -10,6 +10,7 @@ from data_util.errors import InputError
 from styleseg.run.folder import Run
 from styleseg.study.drawings import has_labels
 from styleseg.study.snapshot import State
+from styleseg.workbench.brought_atlas import brought_atlas
 from styleseg.workbench.workspace import Workspace
 
 TRAINING = ("train", "improve", "resume")
@@ -59,12 +60,21 @@ class Tasks:
         labels = space.drawings.path(atlas, list(space.cases().values()))
         if not labels.exists() or not has_labels(labels):
             raise InputError(f"{atlas.name} has no labels yet. Draw them, or take them from a file.")
+        return self._train(replace(atlas, labels=labels))
+
+    def train_on_brought(self) -> Task:
+        if (atlas := brought_atlas(self.workspace)) is None:
+            raise InputError("the atlas that you brought is no longer there. Choose its files again.")
+        return self._train(atlas)
+
+    def _train(self, atlas: Case) -> Task:
+        space = self.workspace
         left_out = [one.image for one in space.refresh().having(State.LEFT_OUT) if Path(one.image).exists()]
         return self._into_a_new_run(
             "train",
             dataset=str(space.folder),
             atlas=str(atlas.image),
-            atlas_labels=str(labels),
+            atlas_labels=str(atlas.labels),
             atlas_frame=[] if atlas.frame is None else [atlas.frame + 1],
             contrasts=list(space.contrasts.endings) or ([] if space.contrasts.names else [FIRST]),
             register_contrasts=self.registers,

@@ -1,15 +1,11 @@
-from dataclasses import replace
-
 import nibabel as nib
 import numpy as np
+from scipy import ndimage
 
 import styleseg
 from data_util.formats.reading import read_scan
-from styleseg.engine.learner import Learner
 from styleseg.inference.localise import Localisation
-from styleseg.planning import profiles
 from styleseg.run.folder import Run
-from styleseg.run.plan import LEAST_LOCALISER_GAIN
 from styleseg.run.trained import LOCALISER
 from tests import phantoms
 from tests.support import SMALL, cli, dice, table, voxels
@@ -23,26 +19,6 @@ def test_ct_keeps_its_units_and_tells_organs_40_hu_apart_whatever_else_is_in_vie
     assert -50 < low < 90 and 130 < high < 250
     for image, labels, affine in (phantoms.ct(8), phantoms.ct(9, metal=True, air=12)):
         assert dice(voxels(model.predict(nib.Nifti1Image(image, affine))), labels) > 0.85
-
-
-def test_a_localiser_that_has_learned_nothing_gives_way_to_alignment(tmp_path, monkeypatch, without_quality):
-    image, labels, affine = phantoms.chest(0)
-    rng = np.random.default_rng(0)
-    data = phantoms.write(
-        tmp_path, [(np.int16(image + rng.normal(0, 5, image.shape)), labels, affine) for _ in range(3)]
-    )
-    monkeypatch.setattr(Learner, "step", lambda *_: 0.0)
-    monkeypatch.setattr(profiles, "SIMILAR_CORRELATION", 2)  # These copies would align perfectly.
-
-    def train():
-        settings = SMALL | {"method": "rand-aug", "localiser_steps": 1}
-        return Run(styleseg.train(data, atlas="0", out=tmp_path / "run", **settings))
-
-    run = train()
-    assert run.settings.space.placing == "cascade" and list(run.outcome.models) == ["finder", "segmenter"]
-    assert run.record.fingerprint.localiser_gain < LEAST_LOCALISER_GAIN
-    assert "the localiser found the organ less well" in str(run.record.plan[1])
-    assert train().outcome == run.outcome
 
 
 def test_the_default_method_finds_a_small_organ_wherever_it_lies_and_flags_its_absence(tmp_path, capsys, monkeypatch):
@@ -78,12 +54,17 @@ def test_the_default_method_finds_a_small_organ_wherever_it_lies_and_flags_its_a
     rows = {row["scan"]: row for row in table(tmp_path / "out/qc.csv")}
     assert rows["absent"]["flag"] == rows["half"]["flag"] == "1"
 
-    # A scan that both networks take for likely is looked at once. An older run searches on, as it always did.
-    look, looks = Localisation.locate, []
-    monkeypatch.setattr(Localisation, "locate", lambda *given: looks.append(1) or replace(look(*given), quality=0.7))
-    scan, model = run.space.scale(read_scan(nib.Nifti1Image(image, affine))), run.load_model(LOCALISER)
-    for version, rating, expected in ((3, 0.8, 1), (3, 0.5, 4), (2, 0.8, 4)):
-        run.record = replace(run.record, format=version)
-        looks.clear()
-        Localisation(run.trained, model, lambda _, rating=rating: rating).place(scan)
-        assert len(looks) == expected
+    # The network takes a decoy in the corner for the organ, and matching leads it back to the real one.
+    scan, true = run.space.scale(read_scan(nib.Nifti1Image(image, affine))), run.table.to_classes(labels)
+    localisation = Localisation(run.trained, run.load_model(LOCALISER))
+    coarse = localisation.coarse_scan(scan)
+    seen = coarse.classes(true)
+    decoy = np.roll(ndimage.grey_dilation(seen, (1, 7, 7)), np.array(seen.shape[1:]) // 2, (1, 2))
+    both = np.eye(4, dtype=np.float32)[np.maximum(seen, decoy)] * 0.7 + 0.075
+    monkeypatch.setattr(
+        localisation,
+        "locate",
+        lambda scan, turns=0: localisation._atlas.location(scan.rotated(turns), np.rot90(both, turns, (1, 2)), turns),
+    )
+    found = localisation.candidates(scan)[0]
+    assert dice(found.classes, seen) > 0.9 > dice(localisation.locate(coarse).classes, seen)

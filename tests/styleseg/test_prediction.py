@@ -272,12 +272,12 @@ def test_every_scans_warnings_reach_the_screen_its_row_and_the_report(run, scan,
     for gain, name in enumerate("abc", start=1):
         nib.save(nib.Nifti1Image(gain * voxels(scan)[::-1], None, header=unoriented(scan)), tmp_path / f"in/{name}.nii")
     nib.save(nib.Nifti1Image(voxels(scan), scan.affine @ np.diag([10, 10, 10, 1])), tmp_path / "in/d.nii")
-    output, warning = finish(start("predict", "in", "--out", "out"), status=1), "has no orientation in its header"
+    output, warning = finish(start("predict", "in", "--out", "out")), "has no orientation in its header"
     assert output.count(warning) == (tmp_path / "out/report.html").read_text("utf-8").count(warning) == 3
-    assert all("orientation was guessed" in row["notes"] for row in table(tmp_path / "out/volumes.csv"))
+    assert all("orientation was guessed" in row["notes"] for row in table(tmp_path / "out/volumes.csv")[:3])
     rows = table(tmp_path / "out/qc.csv")
     assert all(f"{row['scan']}.nii has no orientation" in row["warnings"] for row in rows[:3])
-    assert "10 times the atlas's size: its voxel size" in rows[3]["reason"]
+    assert "10 times the atlas's size" in rows[3]["warnings"]
 
 
 def unoriented(scan):

@@ -8,7 +8,7 @@ export const scanAddress = (name, part, query) =>
   `/api/scans/${encodeURIComponent(name)}/${part}${query ? `?${new URLSearchParams(query)}` : ""}`;
 
 export async function request(address, method = "GET", body = undefined) {
-  const isJson = body !== undefined && !(body instanceof Blob);
+  const isJson = body !== undefined && !(body instanceof Blob || body instanceof FormData);
   const response = await fetch(address, {
     method,
     body: isJson ? JSON.stringify(body) : body,

@@ -216,14 +216,12 @@ async function fill() {
   if (change.places.length && await host.mayChangeLabels()) drawing.edit(change);
 }
 
-async function takeFile() {
-  const { drawing } = open, [file] = $("#file").files;
-  const sending = json(drawing.addressOf("upload", { file: file.name }), "POST", file);
-  $("#file").value = "";
+/** `sending` resolves to labels for the `drawing`, which come from the file `name`. */
+async function takeLabels(drawing, sending, name) {
   const { structures, voxels, warnings } = await sending, unzipped = await unpacked(voxels);
   if (drawing !== open.drawing) return;
   const hasWork = open.counts.count > 0,
-    text = `The labels in ${file.name} will replace your drawing of ` +
+    text = `The labels in ${name} will replace your drawing of ` +
       `${drawing.name}, and its structures. A copy of the drawing is kept.`;
   if (hasWork && await ask("Replace your drawing?", text, ["Go back", "Replace it"]) !== 1) return;
   if (!await host.mayChangeLabels()) return;
@@ -231,6 +229,31 @@ async function takeFile() {
   drawing.edit(takenLabels(drawing, structures, unzipped));
   viewer.moveTo(open.counts.centre);
   tell([...warnings, ...kept].join(" "));
+}
+
+function takeFile() {
+  const { drawing } = open, [file] = $("#file").files;
+  const sending = json(drawing.addressOf("upload", { file: file.name }), "POST", file);
+  $("#file").value = "";
+  return takeLabels(drawing, sending, file.name);
+}
+
+/** The dialog stays open while the server works, and after an error, so that the files need not be chosen again. */
+async function takeAtlas(event) {
+  event.preventDefault();
+  const { drawing } = open, files = new FormData(event.target);
+  const sending = json(drawing.addressOf("brought"), "POST", files);
+  Object.assign($("#bringing output"), {
+    value: "Aligning the atlas to this scan. This can take a minute.",
+    className: "",
+  });
+  $("#bringing .primary").disabled = true;
+  const error = await sending.then(() => null, (error) => error);
+  $("#bringing .primary").disabled = false;
+  Object.assign($("#bringing output"), { value: sentence(error?.message ?? ""), className: "bad" });
+  if (error) return;
+  $("#bringing").close();
+  await takeLabels(drawing, sending, files.get("labels").name);
 }
 
 function add() {
@@ -267,5 +290,8 @@ export async function startEditor(page) {
   $("#add").onclick = add;
   $("#take").onclick = () => $("#file").click();
   $("#file").onchange = takeFile;
+  $("#bring").onclick = () => $("#bringing").showModal();
+  $("#bringing form").onsubmit = takeAtlas;
+  $("#bringing [type=button]").onclick = () => $("#bringing").close();
   addEventListener("beforeunload", (event) => open.drawing?.isUnsaved && event.preventDefault());
 }

@@ -41,6 +41,7 @@ function showButtons() {
   const why = whyNotTrain(), row = rowOf(current);
   for (const button of $$("#train, #improve")) disable(button, why);
   $("#why").textContent = why;
+  $("#train").textContent = study.brought ? "Train…" : "Train on this scan";
   $("#improve").textContent = teaching() ? `Improve with ${counted(teaching(), "scan")}` : "Improve";
   disable($("#withdraw"), row?.reviewed ? "" : "This scan has no correction");
   for (const button of $$("[data-mark]")) button.ariaPressed = button.dataset.mark === row?.mark;
@@ -91,7 +92,10 @@ function showPlaceholder(row) {
   } else if (step === "review") veil("Choose a scan on the left");
   else {
     const text = "A typical scan gives the best results. Let StyleSeg suggest one, or choose one on the left.";
-    veil("Label one scan, and StyleSeg segments the others", text, [["Suggest a scan to label", advise]]);
+    veil("Label one scan, and StyleSeg segments the others", text, [["Suggest a scan to label", advise], [
+      "Start from an atlas that I have",
+      bring,
+    ]]);
   }
 }
 
@@ -156,16 +160,8 @@ async function mayChangeLabels() {
   return mayEndTraining = await confirmed("Change the labels that are being learned?", text, "Change them");
 }
 
-async function train() {
-  const { drawing, counts } = open, blank = drawing.structures.filter((_, at) => !counts.sizes[at + 1]);
-  const names = blank.map((one) => one.name).join(", "), reviewed = study.rows.filter((row) => row.reviewed).length;
-  if (names && !await confirmed("Some structures have no labels", `These will not be learned: ${names}.`, "Train")) {
-    return;
-  }
-  const gaps = gapsOf(counts, drawing.filled[0]?.[1] ?? largeAxis());
-  const unfilled = `Slices ${some(gaps, 8)} are blank, but lie between labelled slices of the same structure. ` +
-    'If the structure is there too, go back and press "Fill between slices".';
-  if (gaps.length && !await confirmed("Some slices are not filled in", unfilled, "Train")) return;
+async function mayTrainAgain() {
+  const reviewed = study.rows.filter((row) => row.reviewed).length;
   const text =
     "A new model is trained on these labels. The present run and its results stay, and you can go back to them." +
     (reviewed
@@ -173,8 +169,31 @@ async function train() {
         counted(reviewed, "scan")
       }. If the labels have changed, you then choose whether to keep those corrections or to withdraw them.`
       : "");
-  if (study.trained && !await confirmed("Train again from the beginning?", text, "Train again")) return;
-  if (await mayReplacePaused()) await start("train", { atlas: current }, `?frame=${drawing.frame}`);
+  return (!study.trained || await confirmed("Train again from the beginning?", text, "Train again")) &&
+    await mayReplacePaused();
+}
+
+async function train() {
+  if (!study.brought) return await trainOnDrawing();
+  const text =
+    "The atlas's own labels are exact, so they usually give the better model. The labels that were carried " +
+    `to ${current} are only a quick estimate. Train on those if you have corrected them, or changed the structures.`;
+  const answer = await ask("Which labels should be learned?", text, ["Go back", "This scan's", "The atlas's own"]);
+  if (answer === 1) await trainOnDrawing();
+  if (answer === 2 && await mayTrainAgain()) await start("train on brought");
+}
+
+async function trainOnDrawing() {
+  const { drawing, counts } = open, blank = drawing.structures.filter((_, at) => !counts.sizes[at + 1]);
+  const names = blank.map((one) => one.name).join(", ");
+  if (names && !await confirmed("Some structures have no labels", `These will not be learned: ${names}.`, "Train")) {
+    return;
+  }
+  const gaps = gapsOf(counts, drawing.filled[0]?.[1] ?? largeAxis());
+  const unfilled = `Slices ${some(gaps, 8)} are blank, but lie between labelled slices of the same structure. ` +
+    'If the structure is there too, go back and press "Fill between slices".';
+  if (gaps.length && !await confirmed("Some slices are not filled in", unfilled, "Train")) return;
+  if (await mayTrainAgain()) await start("train", { atlas: current }, `?frame=${drawing.frame}`);
 }
 
 async function advise() {
@@ -192,6 +211,11 @@ async function advise() {
       "These scans align poorly, so the suggestion is weak. If this one's organ is cut off or unusual, choose another.",
     );
   }
+}
+
+async function bring() {
+  await show(study.rows.find((row) => !row.gone && !row.cause)?.name ?? study.scans[0]);
+  if (open.drawing) $("#bring").click();
 }
 
 /** Pressing a mark again takes it back. */

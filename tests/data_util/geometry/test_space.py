@@ -10,7 +10,8 @@ from scipy.spatial.transform import Rotation
 
 from data_util.formats.label_maps import read_labels
 from data_util.formats.reading import read_scan
-from data_util.geometry.align import TOLERANCE, Aligner
+from data_util.geometry.align import WELL_ALIGNED, Aligner
+from data_util.geometry.descent import TOLERANCE, Template
 from data_util.geometry.intensity import Scaled, correct_bias, is_ct, scale
 from data_util.geometry.resample import classes_at, resample, resample_classes
 from data_util.geometry.space import Preprocessing, Space
@@ -55,23 +56,13 @@ def test_alignment_recovers_a_known_transform(atlas, degrees, tolerance):
     assert np.abs(errors).max() < 0.25
 
 
-@pytest.mark.parametrize("tolerance, is_rotated", [(None, True), (TOLERANCE, False)])
-def test_an_older_runs_alignment_gives_no_rotation_up_early(atlas, monkeypatch, tolerance, is_rotated):
-    monkeypatch.setattr("data_util.geometry.align.HOPELESS", 0)
-    space = replace(atlas[3], preprocessing=Preprocessing(search=True, tolerance=tolerance))
-    rotated = replace(space.atlas, data=np.ascontiguousarray(np.rot90(space.atlas.data, 2, axes=(0, 2))))
-    assert space.align(rotated).is_rotated == is_rotated
-
-
-@pytest.mark.parametrize("tolerance, is_rotated", [(None, True), (TOLERANCE, False)])
-def test_a_rotation_does_not_win_by_finding_a_body_on_the_other_side_of_the_view(tolerance, is_rotated):
+def test_a_rotation_does_not_win_by_finding_a_body_on_the_other_side_of_the_view():
     x, y, z = np.indices((32, 96, 32)) - np.array([15.5, 71.5, 15.5])[:, None, None, None]
     body = np.exp(-((x / 11) ** 2 + (y / 8) ** 2 + (z / 6) ** 2)) * (1 + 0.1 * smooth_noise(x.shape, sigma=2))
     atlas, scan = (Scaled(np.float32(one), np.eye(4), False) for one in (body, np.roll(body, -48, axis=1)))
-    found = Aligner(atlas, np.array([[0, 52, 0], [31, 91, 31]]), search=True, tolerance=tolerance)(scan)
-    assert found.is_rotated == is_rotated
-    if not is_rotated:
-        np.testing.assert_allclose(nib.affines.apply_affine(found.matrix, [20, 75, 12]), [20, 27, 12], atol=0.5)
+    found = Aligner(Template(atlas, np.array([[0, 52, 0], [31, 91, 31]])), WELL_ALIGNED)(scan)
+    assert not found.is_rotated
+    np.testing.assert_allclose(nib.affines.apply_affine(found.matrix, [20, 75, 12]), [20, 27, 12], atol=0.5)
 
 
 def test_alignment_is_as_good_as_simpleitks(atlas, cohort):

@@ -131,3 +131,17 @@ def test_fsl_counts_a_probabilistic_atlas_from_0_and_its_label_map_from_1(tmp_pa
     (tmp_path / "a.xml").write_text(text, "latin-1")
     with pytest.raises(InputError, match="a.xml is not valid XML"):
         read_label_names(tmp_path / "a.xml")
+
+
+@pytest.mark.parametrize(
+    "rows, expected",
+    [
+        (["1 Precentral_L 2001", "2 Precentral_R 2002"], ["Precentral_L", "Precentral_R"]),
+        ([f"{n} G_Frontal-{n} {n + 1}" for n in range(1, 13)], [f"G_Frontal-{n}" for n in range(1, 13)]),
+        ([f"{n} Segment {n}" for n in range(1, 13)], [f"Segment {n}" for n in range(1, 13)]),
+        (["1 Lobule 6", "2 Crus 1"], ["Lobule 6", "Crus 1"]),
+    ],
+)
+def test_a_code_after_each_name_is_dropped_and_a_number_in_a_name_is_not(rows, expected, tmp_path):
+    (tmp_path / "aal.txt").write_text("\r\n".join(rows))
+    assert list(read_label_names(tmp_path / "aal.txt").values()) == expected

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from data_util.formats.reading import read_scan
-from data_util.geometry.align import Alignment
+from data_util.geometry.align import Aligner, Alignment
 from data_util.geometry.resample import translation
-from data_util.geometry.space import Space
 from styleseg.inference.placing import Placing
 from styleseg.run.folder import Run
 
@@ -15,15 +14,12 @@ from styleseg.run.folder import Run
 def test_a_wrong_rotation_gives_way_to_the_header_but_in_an_older_run(
     trained, cohort, monkeypatch, version, is_rotated
 ):
-    run, align = Run(trained), Space.align
+    run = Run(trained)
     run.record = replace(run.record, format=version)
     scan = run.space.scale(read_scan(cohort / "imagesTs/demo_04.nii.gz"))
     right, last = run.space.place(scan), np.subtract(scan.data.shape, 1)
-    on_its_head = translation(last * [1, 0, 1]) @ np.diag([-1, 1, -1, 1]) @ align(run.space, scan).matrix
-    monkeypatch.setattr(
-        Space,
-        "align",
-        lambda self, scan: Alignment(on_its_head, 0.6, True) if self.preprocessing.search else align(self, scan),
-    )
+    upright = run.space.align(scan).matrix
+    on_its_head = translation(last * [1, 0, 1]) @ np.diag([-1, 1, -1, 1]) @ upright
+    monkeypatch.setattr(Aligner, "proposals", lambda *_: [Alignment(upright, 0.96), Alignment(on_its_head, 0.99, True)])
     placed = Placing(run.trained)(scan)
     assert placed.is_rotated == is_rotated and np.allclose(placed.matrix, right.matrix) != is_rotated

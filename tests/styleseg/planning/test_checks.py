@@ -52,11 +52,11 @@ def test_the_ignore_id_is_no_structure_and_its_voxels_never_teach(planned, cohor
     assert arrays["known"][0][arrays["classes"][0] > 0].mean() == pytest.approx(1 / 3, abs=0.05)
 
 
-def test_scans_in_hounsfield_units_beside_an_unsigned_atlas_are_named(tmp_path, capsys):
-    (image, labels, affine), *others = map(phantoms.ct, range(3))
-    data = phantoms.write(tmp_path, [(np.uint16(image + 1100), labels, affine), *others])
+def test_a_few_scans_in_hounsfield_units_among_others_are_named(tmp_path, capsys):
+    *others, odd = map(phantoms.ct, range(4))
+    data = phantoms.write(tmp_path, [*((np.uint16(image + 1100), *rest) for image, *rest in others), odd])
     assert cli("train", "--check", "--dataset", data, "--atlas", "0") == 0
-    assert "2.nii.gz: these scans are in Hounsfield units and the atlas" in capsys.readouterr().err
+    assert "3.nii.gz: these scans are in Hounsfield units, and the others" in capsys.readouterr().err
 
 
 def test_one_scan_with_two_masks_is_refused(cohort, tmp_path, capsys):
@@ -66,23 +66,22 @@ def test_one_scan_with_two_masks_is_refused(cohort, tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    "change, status, message",
+    "change, message",
     [
         (
             lambda data, affine: (np.where(data, data.max() + 9 - data, 0), affine),
-            0,
             "3 of the 6 scans do not resemble",
         ),
-        (lambda data, affine: (data + 1, affine @ np.diag([0.1, 0.1, 0.1, 1])), 1, "1/10 of the atlas's size"),
+        (lambda data, affine: (data + 1, affine @ np.diag([0.1, 0.1, 0.1, 1])), "about 0.1 times the atlas's size"),
     ],
 )
-def test_scans_unlike_the_atlas_are_named_before_training(change, status, message, cohort, tmp_path, capsys):
+def test_scans_unlike_the_atlas_are_named_before_training(change, message, cohort, tmp_path, capsys):
     for number in (1, 2, 3):
         image = nib.load(cohort / f"imagesTr/demo_0{number}.nii.gz")
         nib.save(image, tmp_path / f"good{number}.nii")
         nib.save(nib.Nifti1Image(*change(voxels(image), image.affine)), tmp_path / f"odd{number}.nii")
     labelled = "--atlas", cohort / "imagesTr/demo_00.nii.gz", "--atlas-labels", cohort / "labelsTr/demo_00.nii.gz"
-    assert cli("train", "--check", "--dataset", tmp_path, *labelled) == status
+    assert cli("train", "--check", "--dataset", tmp_path, *labelled) == 0
     output = capsys.readouterr()
     assert (
         message in output.err and "odd1" in output.err and "good" not in output.err and "No problems" not in output.out

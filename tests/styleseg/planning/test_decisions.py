@@ -41,10 +41,11 @@ def test_a_cohort_near_a_limit_gets_one_whole_profile_and_no_mixture():
     assert (below, above) == (planned(SMALL_ORGAN), planned(LARGE_ORGANS))
 
 
-def test_a_localiser_that_does_worse_than_alignment_gives_way_to_it():
-    fair, poor = (replace(SMALL_ORGAN, localiser_gain=gain) for gain in (-0.03, -0.2))
-    assert [decisions.placing(one).settings["placing"] for one in (fair, poor)] == ["localiser", "cascade"]
-    assert decisions.placing(replace(poor, smallest_share=1e-4)).settings["placing"] == "body"
+@pytest.mark.parametrize("labelled_share, labelled_mm", [(0.9, 150), (0.35, 150), (0.9, 100)])
+def test_a_head_is_never_planned_as_a_body_however_poorly_it_aligns(labelled_share, labelled_mm):
+    head = replace(HEADS, correlation=0.3, symmetry=0.96, labelled_share=labelled_share, labelled_mm=labelled_mm)
+    assert planned(head) == planned(HEADS) != planned(replace(head, symmetry=0.8))
+    assert planned(replace(SMALL_ORGAN, symmetry=0.93)) == planned(SMALL_ORGAN)
 
 
 def test_a_single_structure_has_no_neighbour_to_swell_against():
@@ -67,6 +68,7 @@ def test_a_decision_says_its_reason_its_setting_and_what_has_overruled_it():
     plan = [decisions.placing(SMALL_ORGAN)]
     (applied,) = as_applied(plan, resolve({"placing": "body"}, plan))
     assert str(applied) == (
-        "Initial alignment: each scan is located by the localiser, a network that finds the organ. "
+        "Initial alignment: each scan is located by the localiser, a network that finds the organ, "
+        "and by a search over every position. "
         'Settings: placing = "localiser". Your options or the method change these to placing = "body".'
     )
