@@ -19,6 +19,7 @@ from styleseg.inference.segment import Segmentation
 from styleseg.inference.tensors import Atlases
 from styleseg.methods.lesions.patients import find_patients
 from styleseg.methods.lesions.predictor import LesionSegmentation
+from styleseg.planning.presets import PAPER
 from styleseg.run.folder import Run, stage_model
 from styleseg.scoring.summary import Row
 
@@ -116,7 +117,7 @@ def ablations(run: Run, patient: Case, cases: list[Case]) -> list[Row]:
     if run.settings.lesions.paste_steps:
         steps["with plain steps on pasted lesions"] = run.load_model(stage_model("pasting-1")), 0
     steps["with co-training and joint training"] = final, 0
-    for name, (model, count) in (steps | {"with adaptation": (final, run.settings.lesions.adapt_steps)}).items():
+    for name, (model, count) in (steps | {"with adaptation": (final, PAPER["adapt_steps"])}).items():
         whole.models, whole.settings = [model], replace(run.settings.lesions, adapt_steps=count)
         found = whole(placed.image)[0] == whole.lesion
         rows.append({"model": name, **tissues(whole), "tumour": mean_dice(found, tumour)})

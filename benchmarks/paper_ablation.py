@@ -24,7 +24,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
 SMALL = {
     "preset": "paper", "grid": [48, 64, 48], "reg_width": 8, "reg_levels": 3, "reg_finest": 1, "ncc_window": 5,
     "seg_widths": [8, 16, 32], "seg_depths": [1, 1, 1], "spatial_transformer": False,
-    "reg_steps": 300, "seg_steps": 360, "reg_rate": 1e-3, "seg_rate": 3e-3, "cross_entropy": 1.0,
+    "reg_steps": 300, "seg_steps": 360, "reg_rate": 1e-3, "seg_rate": 3e-3,
 }  # fmt: skip
 
 

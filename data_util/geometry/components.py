@@ -1,4 +1,4 @@
-"""Keep as many connected components of each structure as the atlas has."""
+"""Remove the stray components of each structure: those beyond as many as the atlas has."""
 
 import numpy as np
 from scipy import ndimage
@@ -37,14 +37,15 @@ def largest_components(classes: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return cleaned
 
 
-def notable_removals(classes: np.ndarray, cleaned: np.ndarray, margin: np.ndarray) -> dict[int, float]:
-    """By class, what `cleaned` has lost in confident components of notable size, as a share of what it keeps."""
-    removed, shares = np.where(cleaned == 0, classes, 0), {}
-    for index, box in enumerate(ndimage.find_objects(removed), start=1):
+def without_doubtful(classes: np.ndarray, counts: np.ndarray, margin: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """As `largest_components`, but a confident component of notable size stays. Also gives the classes with one."""
+    cleaned, having = largest_components(classes, counts), []
+    further = np.where(cleaned == 0, classes, 0)
+    for index, box in enumerate(ndimage.find_objects(further), start=1):
         if box is not None:
-            components, sizes = connected(removed[box] == index)
+            components, sizes = connected(further[box] == index)
             margins = np.bincount(components.ravel(), margin[box].ravel())[1:] / sizes
-            remaining = np.count_nonzero(cleaned == index)
-            if lost := sizes[(sizes > NEGLIGIBLE * remaining) & (margins > CONFIDENT)].sum():
-                shares[index] = float(lost / remaining)
-    return shares
+            is_real = (sizes > NEGLIGIBLE * np.count_nonzero(cleaned == index)) & (margins > CONFIDENT)
+            cleaned[box][np.append(False, is_real)[components]] = index
+            having += [index] if is_real.any() else []
+    return cleaned, having

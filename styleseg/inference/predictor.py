@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from data_util.errors import warn
 from data_util.formats import writing
-from data_util.geometry.components import largest_components, notable_removals
+from data_util.geometry.components import without_doubtful
 from data_util.geometry.resample import classes_at, resample, resample_classes
 from data_util.geometry.space import Placed
 from data_util.volume import Volume
@@ -45,7 +45,7 @@ class Result:
     confidence: np.ndarray | None = None
     probabilities: np.ndarray | None = None
     signals: dict[str, float] = field(default_factory=dict)
-    removed: dict[int, float] = field(default_factory=dict)  # as by `notable_removals`
+    in_more_parts: list[int] = field(default_factory=list)  # the classes that have more components than in the atlas
 
 
 @dataclass(frozen=True)
@@ -120,8 +120,10 @@ class Predictor:
             return Result(np.zeros(0))
         result = Result(*self.segmentation(placed.image))
         if self.trained.settings.inference.largest_components and result.margin is not None:
-            cleaned = largest_components(result.classes, self.atlases.components)
-            result.classes, result.removed = cleaned, notable_removals(result.classes, cleaned, result.margin)
+            result.classes, result.in_more_parts = without_doubtful(
+                result.classes, self.atlases.components, result.margin
+            )
+            result.signals |= {"further_part": 1.0} if result.in_more_parts else {}
         if "probabilities" in extras and isinstance(self.segmentation, Segmentation):
             result.probabilities = self.segmentation.probabilities(placed.image)
         return result
@@ -159,10 +161,10 @@ class Predictor:
     ) -> tuple[np.ndarray, dict[str, nib.Nifti1Image]]:
         """The classes on the scan's own grid, in RAS order, and the images that `extras` names."""
         space, to_working, images = self.trained.space, np.linalg.inv(placed.matrix), {}
-        for index, share in result.removed.items() if using != "registration" else ():
+        for index in result.in_more_parts if using != "registration" else ():
             warn(
-                f"{scan.source}: a separate part of {self.trained.table.names[index]}, {share:.0%} as large as the "
-                "rest, was removed. The atlas has no such part. If it is real, train with largest_components = false."
+                f"{scan.source}: {self.trained.table.names[index]} has a separate part that it lacks in the atlas. The "
+                "part was kept, because the U-Net is confident of it. If it is wrong, erase it."
             )
         if result.warp is not None:
             positions = writing.atlas_positions(scan, result.warp, to_working)

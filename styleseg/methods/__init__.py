@@ -32,13 +32,13 @@ _ALL_LABELS = _ONE_PASS | {"calibration": 0.0}  # One atlas says less about volu
 _ALIGNED_BRAINS = {"placing": "affine", "keep_slices": False, "largest_components": False}
 _BRAINSTORM_PAPER = {
     "reg_network": "voxelmorph", "planar": True, "seg_widths": (32, 32, 64, 64, 128), "norm": False, "dropout": 0.0,
-    "cross_entropy": 1.0, "seg_rate": 1e-4,
+    "seg_rate": 1e-4,
 }  # fmt: skip
 _LESION_FAST = {"seg_steps": 900, "contrast_augmentation": 0.0, "own_detail": False}
 _LESION_PAPER = {
     "grid": (), "patch": 128, "meta_patch": 128, "seg_widths": (16, 32, 64, 128, 256), "dropout": 0.0, "batch_size": 2,
     "seg_steps": 15_000, "meta_steps": 7_500, "meta_rate": 1e-3, "folds": 5, "fills": 6, "intensity_augmentation": 1.0,
-    "lesion_ml": 0.0, "lesion_share": 0.0, "mass_effect": 0.0, "oedema": 0.0, "paste_steps": 0,
+    "lesion_ml": 0.0, "cross_entropy": 0.0, "mass_effect": 0.0, "oedema": 0.0, "paste_steps": 0,
     "calibrate_border": False,
 }  # fmt: skip
 

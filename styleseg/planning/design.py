@@ -1,6 +1,7 @@
 """Settle everything about a run before any of it is written: its settings, working space and labels."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import metadata
 from typing import Any
@@ -10,7 +11,8 @@ import numpy as np
 from data_util.datasets.case import Case, file_hash
 from data_util.datasets.layouts import Dataset
 from data_util.datasets.loading import read_labelled_case
-from data_util.errors import noted, some, warn
+from data_util.errors import InputError, noted, some
+from data_util.formats.header import sides
 from data_util.geometry.align import WELL_ALIGNED
 from data_util.geometry.coarse_scan import coarse_spacing
 from data_util.geometry.contrasts import scale_all
@@ -38,6 +40,7 @@ from styleseg.run.settings import Settings
 
 # A scan that aligns nearly as well as most is not searched further, unless a wrong pose could align as well.
 USUAL_SPREAD, LEAST_ENOUGH = 0.03, 0.74  # correlations
+FINEST_VOXELS = 10_000_000  # of a working grid that small structures need
 
 
 def input_hashes(split: Split, method: str, held: Mapping[str, str] | None = None) -> dict[str, str]:
@@ -135,6 +138,25 @@ def planned(
     return Planned(fingerprint, as_applied(plan, settings), settings, space, aligned.upright)
 
 
+def _lost(space: Space, classes: np.ndarray) -> list[int]:
+    """The atlas's classes that no voxel of the working grid has."""
+    return np.setdiff1d(
+        np.flatnonzero(np.bincount(classes.ravel())), [0, *np.unique(space.classes(classes, space.matrix))]
+    ).tolist()
+
+
+def _with_every_structure(
+    plan_for: Callable[[dict[str, Any]], Planned], given: dict[str, Any], classes: np.ndarray
+) -> Planned:
+    """On a finer grid than usual, if that keeps a small structure, and the user has not chosen the grid."""
+    chosen = plan_for(given)
+    if "max_voxels" in given or chosen.settings.space.grid or not _lost(chosen.space, classes):
+        return chosen
+    finer = plan_for(given | {"max_voxels": FINEST_VOXELS})
+    decision = Decision("Small structures", "they need a finer working grid than usual", {"max_voxels": FINEST_VOXELS})
+    return replace(finer, plan=(*finer.plan, decision))
+
+
 def design(
     dataset: Dataset,
     split: Split,
@@ -148,18 +170,21 @@ def design(
     table = label_table(dataset, [labels for _, labels in pairs])
     atlases = [Labelled.of(scan, labels, table) for scan, labels in pairs]
     first = atlases[0]
-    chosen = planned(first, split.train, given, orientation, registers)
+    plan_for = functools.partial(planned, first, split.train, orientation=orientation, registers=registers)
+    chosen = _with_every_structure(plan_for, given, first.classes)
     settings, space, upright = chosen.settings, chosen.space, chosen.upright
+    if lost := _lost(space, atlases[0].classes):
+        ids = table.to_ids(np.array(lost)).tolist()
+        raise InputError(
+            f"{split.atlases[0].labels} has structures that are too small to learn on a working grid of "
+            f"{sides(space.shape)} voxels: the ids {some(ids, 20)}. To leave them out, give --merge a table with a row "
+            f"such as {ids[0]},0 for each. To learn them, raise max_voxels or grid in a --config file."
+        )
     named = named_pairs(table.names)
-    if settings.space.symmetry and (sides := left_right_pairs(upright, first.classes, len(table), named)):
-        table = replace(table, opposite=sides.opposite, lone=sides.lone)
+    if settings.space.symmetry and (found := left_right_pairs(upright, first.classes, len(table), named)):
+        table = replace(table, opposite=found.opposite, lone=found.lone)
     space = with_population(space, split.train, orientation) if space.preprocessing.matches else space
     arrays = atlas_arrays(space, table, atlases, like_the_cohort(space, atlases[1:], split.train, orientation))
-    if lost := set(table.ids) - set(np.unique(table.to_ids(arrays["classes"])).tolist()) - {0}:
-        warn(
-            f"the structures with the ids {some(sorted(lost), 20)} are too small for the working grid, and will be "
-            "missed. Raise max_voxels or grid in a --config file."
-        )
     one_shot = METHODS[settings.method].one_shot
     record = Record(
         settings=settings,

@@ -11,7 +11,7 @@ from styleseg.run.folder import Run
 
 LIMIT = 4.0  # deviations, on the bad side, at which a signal raises the flag
 FLOORS = {"coverage": 0.55, "certainty": LEAST_CERTAINTY}  # under which a scan is flagged, whatever is typical
-CEILINGS = {"movement": 2.0, "other_contrast": 0, "other_coverage": 0}  # Movement is in voxels, between two frames.
+CEILINGS = {"movement": 2.0, "other_contrast": 0, "other_coverage": 0, "further_part": 0}  # Movement is in voxels.
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ SIGNALS = {
     "other_coverage": Signal(
         -1, 1.0, 0.0, "the scan is skull-stripped or masked and the training scans were not, or the other way round"
     ),
+    "further_part": Signal(-1, 1.0, 0.0, "a structure has more separate parts than it has in the atlas"),
 }
 
 

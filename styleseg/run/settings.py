@@ -161,8 +161,8 @@ class StyleTransfer:
 
 @dataclass(frozen=True)
 class SegmentationLoss:
-    cross_entropy: float = setting(1.0, paper=0.0)
-    """The weight of cross-entropy, beside the Dice loss."""
+    cross_entropy: float = setting(1.0)
+    """The weight of cross-entropy, beside the Dice loss. The authors' code has it, though the paper's text does not."""
     cgd_weight: float = setting(1.0, paper=0.5, planned=True)
     """The weight of L_cgd, the loss on real scans. With 0, real scans supply only styles and shapes."""
 
@@ -192,8 +192,8 @@ class VolumeCorrection:
 @dataclass(frozen=True)
 class Inference:
     largest_components: bool = setting(False, planned=True, main=True)
-    """Keep only as many connected components of each structure as the atlas has. If this removes a part that was
-    predicted with high confidence, qc.csv says so."""
+    """If a structure has more connected components than in the atlas, remove those that are tiny or have low
+    confidence. A further component with high confidence stays, and the scan is flagged."""
     own_detail: bool = setting(True, paper=False)
     """When labels are resampled to a scan's own grid, use the scan's intensities to decide the voxels at a border."""
     localiser_margin: float = setting(0.02)
@@ -224,15 +224,15 @@ class Lesions:
     """The learning rate of co-training and of joint training."""
     meta_patch: int = setting(48)
     """The side of a patch in co-training and in joint training, in voxels."""
-    adapt_steps: int = setting(10)
+    adapt_steps: int = setting(0, paper=10)
     """The number of steps that adapt the model to each new patient. 0 switches adaptation off."""
     folds: int = setting(1, least=1)
     """The number of models that vote."""
     fills: int = setting(0)
     """The number of lesion fills that vote, for each model. With 0, each adaptation step draws its own fill."""
-    lesion_ml: float = setting(0.5)
+    lesion_ml: float = setting(0.03)
     """Remove the parts of a lesion that are smaller than this, in ml. Only voxels of high confidence count."""
-    lesion_share: float = setting(0.15)
+    lesion_share: float = setting(0.0)
     """Remove the parts below this share of the largest part. If `lesion_ml` is 0 too, the lesion is not cleaned."""
 
 

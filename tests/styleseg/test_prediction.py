@@ -49,7 +49,7 @@ def test_what_is_no_scan_is_refused_with_what_is_taken(image, model):
         model.predict(image)
 
 
-def test_the_removal_of_a_structures_second_part_is_noted(run, model, scan, tmp_path, monkeypatch):
+def test_a_structures_confident_second_part_stays_and_is_flagged(run, model, scan, tmp_path, monkeypatch):
     predictor = model._predictor
     classes = np.array(predictor.trained.classes[0], np.uint16)
     classes[np.isin(classes, [2, 3])] = 0
@@ -58,8 +58,12 @@ def test_the_removal_of_a_structures_second_part_is_noted(run, model, scan, tmp_
     monkeypatch.setattr(predictor, "trained", with_settings(Run(run), largest_components=True).trained)
     monkeypatch.setattr(predictor, "segmentation", lambda image: (classes, np.ones(classes.shape, np.float32)))
     assert cli("predict", scan.get_filename(), "--out", "out") == 0
-    noted = f"a separate part of {predictor.trained.table.names[3]}, 22% as large as the rest, was removed"
-    assert noted in table(tmp_path / "out/qc.csv")[0]["warnings"]
+    (row,) = table(tmp_path / "out/qc.csv")
+    assert (
+        "more separate parts" in row["reason"]
+        and f"{predictor.trained.table.names[3]} has a separate" in row["warnings"]
+    )
+    assert ndimage.label(voxels(tmp_path / "out/demo_04.nii.gz") == predictor.trained.table.ids[3])[1] == 2
 
 
 def test_a_moved_run_predicts_the_same_in_a_new_process_without_its_data(run, scan, clean, tmp_path):

@@ -1,6 +1,6 @@
 import numpy as np
 
-from data_util.geometry.components import component_counts, largest_components, notable_removals
+from data_util.geometry.components import component_counts, largest_components, without_doubtful
 
 
 def test_a_structure_keeps_as_many_components_as_the_atlas_has():
@@ -11,8 +11,9 @@ def test_a_structure_keeps_as_many_components_as_the_atlas_has():
     assert np.flatnonzero((cleaned != found).any(axis=(1, 2))).tolist() == [7, 25]
 
 
-def test_only_the_removal_of_a_confident_part_that_is_no_crumb_is_notable():
+def test_a_confident_second_part_stays_and_a_crumb_and_a_doubtful_part_go():
     found, margin = np.zeros((40, 5, 4), np.uint8), np.ones((40, 5, 4))
     found[0:10], found[12:15], found[17, 0, 0] = 1, 1, 1
     found[20:30], found[32:35], margin[32:35] = 2, 2, 0.2
-    assert notable_removals(found, largest_components(found, np.array([0, 1, 1])), margin) == {1: 0.3}
+    cleaned, having = without_doubtful(found, np.array([0, 1, 1]), margin)
+    assert np.flatnonzero((cleaned != found).any(axis=(1, 2))).tolist() == [17, 32, 33, 34] and having == [1]

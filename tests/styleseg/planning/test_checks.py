@@ -4,6 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+import styleseg
 from data_util.formats import slicer
 from data_util.volume import Segment
 from styleseg.planning import checks
@@ -86,3 +87,14 @@ def test_scans_unlike_the_atlas_are_named_before_training(change, message, cohor
     assert (
         message in output.err and "odd1" in output.err and "good" not in output.err and "No problems" not in output.out
     )
+
+
+def test_a_structure_that_the_working_grid_would_lose_is_refused_at_once(cohort, tmp_path):
+    labels = nib.load(cohort / "labelsTr/demo_00.nii.gz")
+    ids = np.asarray(labels.dataobj).copy()
+    ids[18, 20, 19] = 77
+    nib.save(nib.Nifti1Image(ids, labels.affine), tmp_path / "speck.nii.gz")
+    atlas = {"atlas": cohort / "imagesTr/demo_00.nii.gz", "atlas_labels": tmp_path / "speck.nii.gz"}
+    with pytest.raises(styleseg.InputError, match="speck.nii.gz has structures that are too small.* 77,0"):
+        styleseg.train(cohort, **atlas, max_voxels=4096, out=tmp_path / "run")
+    assert not (tmp_path / "run").exists()

@@ -1,6 +1,7 @@
 import numpy as np
 
 from styleseg.methods.lesions.cleaning import cleaned, majority, near_the_atlas
+from styleseg.run.settings import Lesions
 
 
 def test_a_wide_doubtful_part_and_a_speck_go_and_a_core_is_filled():
@@ -33,3 +34,14 @@ def test_a_displaced_structure_stays_and_a_far_speck_of_it_goes():
 def test_the_majority_wins_and_dissent_lowers_its_margin():
     classes, margin = majority([(np.array(votes), np.ones(2)) for votes in ([1, 2], [1, 0], [1, 2])], 3)
     assert classes.tolist() == [1, 2] and margin.tolist() == [1, 2 / 3]
+
+
+def test_by_default_ten_confident_lesions_of_very_different_sizes_all_stay():
+    x, y, z = np.ogrid[:500, :50, :50]
+    radii = np.cbrt(np.geomspace(100, 40_000, 10) * 3 / 4 / np.pi)  # mm, for 0.1 to 40 ml
+    depth = np.max(
+        [r - np.sqrt((x - 25 - 50 * at) ** 2 + (y - 25) ** 2 + (z - 25) ** 2) for at, r in enumerate(radii)], 0
+    )
+    margin = np.clip(depth + 0.3, 0, 1)  # The outermost voxels are less sure.
+    kept = cleaned(depth > 0, margin, 0.001, Lesions().lesion_ml, Lesions().lesion_share)
+    np.testing.assert_array_equal(kept, depth > 0)
