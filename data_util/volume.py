@@ -33,7 +33,8 @@ class Volume:
 
     `data` is (x, y, z) or, in a time series, (x, y, z, frames). A scan may bring its patient's `further` contrasts,
     each on its own grid, or None if it is missing. `lead` is this volume's index among all contrasts:
-    0, unless the first contrast is missing.
+    0, unless the first contrast is missing. `fourth_axis` says what that axis holds, if the header says that it is not
+    time. `unit` is that of a map's values, if it is known.
     """
 
     data: np.ndarray
@@ -47,6 +48,8 @@ class Volume:
     further: tuple["Volume | None", ...] = ()
     lead: int = 0
     has_stated_size: bool = False
+    fourth_axis: str = ""
+    unit: str = ""
 
     @classmethod
     def from_stored(
@@ -57,6 +60,7 @@ class Volume:
         header: Any = None,
         itk: np.ndarray | None = None,
         others: Sequence[np.ndarray] = (),
+        fourth_axis: str = "",
     ) -> "Volume":
         """Reorder an array, whose affines lead to RAS millimetres."""
         if header is None:
@@ -71,7 +75,8 @@ class Volume:
         )
         to_stored = orientations.inv_ornt_aff(order, data.shape)
         itk = None if itk is None else itk @ to_stored
-        return cls(ras, affine @ to_stored, header, order, source, itk, tuple(other @ to_stored for other in others))
+        others = tuple(other @ to_stored for other in others)
+        return cls(ras, affine @ to_stored, header, order, source, itk, others, fourth_axis=fourth_axis)
 
     @property
     def contrasts(self) -> list["Volume | None"]:
@@ -167,6 +172,11 @@ _GEOMETRY = (
     "qform_code", "sform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z",
     "srow_x", "srow_y", "srow_z", "xyzt_units",
 )  # fmt: skip
+
+
+def same_affine(first: np.ndarray, second: np.ndarray) -> bool:
+    """To a thousandth of a voxel, however small that is."""
+    return bool(np.allclose(first, second, atol=1e-3 * np.linalg.norm(first[:3, :3], axis=0).min()))
 
 
 def squared(affine: np.ndarray) -> np.ndarray:

@@ -12,8 +12,8 @@ from data_util.console import counted, say
 from data_util.datasets.case import Case, file_hash
 from data_util.datasets.loading import read_case
 from data_util.errors import InputError, some, warn
-from data_util.formats.header import check_orientation, with_voxel_scale
 from data_util.formats.label_maps import read_labels, read_names
+from data_util.formats.options import VoxelSize, as_one_option
 from data_util.labels.merge import Merge
 from data_util.labels.names import read_merge
 from data_util.labels.table import LabelTable
@@ -55,14 +55,15 @@ def evaluate(
     orientation: str | None = None,
     tolerance: float = TOLERANCE,
     voxel_scale: float | None = None,
+    volume: int | None = None,
+    voxel_size: VoxelSize | None = None,
 ) -> list[Row]:
     """Score one run or several (by default the latest), or else `predictions` against `labels`.
 
     Prints the tables, writes them as CSV, and gives the rows of summary.csv as dictionaries.
     The arguments are eval.py's options. Bad input raises `InputError`.
     """
-    check_orientation(orientation)
-    orientation = with_voxel_scale(orientation, voxel_scale)
+    orientation = as_one_option(orientation, voxel_scale, volume, voxel_size)
     if not 0 <= tolerance < math.inf:
         raise InputError(f"--tolerance is {tolerance}. Give a distance in millimetres, such as 2.")
     folders = listed(run or [])

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from data_util.console import say
+from data_util.datasets.bids import kind_of
 from data_util.errors import InputError, warn
 from data_util.files.arrays import write_array
 from data_util.files.atomic import replacing, write_text
@@ -46,6 +47,7 @@ def _anonymous(run: Run) -> Record:
         hashes={str(name): record.hashes.get(str(path), "unknown") for name, path in hashes},
         ancestry=tuple(Ancestor(one.id, "") for one in record.ancestry),
         corrections={},
+        bids_kind=kind_of(record.like),
         labels_left_behind=record.labels_seen - 1,
         learned=learned_scans(run),
         atlas_digests=record.atlas_digests[:1],

@@ -11,12 +11,13 @@ import numpy as np
 import SimpleITK as sitk
 
 from data_util.console import say
-from data_util.datasets.discover import find_scans
+from data_util.datasets.discover import find_maps
 from data_util.datasets.loading import along_the_fourth_axis, together
 from data_util.errors import InputError, warn
 from data_util.formats import itk_image
-from data_util.formats.header import check_orientation, with_voxel_scale
+from data_util.formats.options import VoxelSize, as_one_option
 from data_util.formats.reading import one_volume, read_series, read_whole
+from data_util.formats.table import split_name
 from data_util.volume import Volume
 from styleseg.inference.series import anchor_of, label_series
 from styleseg.methods import hooks_of
@@ -62,22 +63,25 @@ def predict(
     orientation: str | None = None,
     overwrite: bool = False,
     voxel_scale: float | None = None,
+    volume: int | None = None,
+    voxel_size: VoxelSize | None = None,
 ) -> list[Row]:
     """Segment files and folders into `out`, with the tables and the report. Gives the rows of qc.csv as dictionaries.
 
     The arguments are predict.py's options. Bad input raises `InputError`, once every good scan is finished.
     """
     share, paths = _share(shard), _paths(scans)
-    check_orientation(orientation)
     trained = Run.open(run)
     route, extras = trained.route(using), chosen_extras(trained, words_of(save))
     found = hooks_of(trained.settings.method).find(trained, paths)
     if not paths:
         orientation = orientation or trained.record.orientation
-    orientation = with_voxel_scale(orientation, voxel_scale)
+    orientation = as_one_option(orientation, voxel_scale, volume, voxel_size)
     folder = Path(out) if out else default_folder(trained, route)
     for place in _paths(maps):
-        find_scans([place])  # A wrong path is refused before the work.
+        find_maps(
+            place, [split_name(case.image)[0] for case in found.cases]
+        )  # A wrong path is refused before the work.
     batch = Batch(trained, folder, route, orientation, overwrite)
     asked = Asked(absolute(paths), extras, absolute(_paths(maps)), absolute([Path(bids)] if bids else []))
     now = batch(found.cases, asked, share)
@@ -118,7 +122,7 @@ class Model:
 
     def _read(self, image: Any, flair: Image | None, orientation: str | None) -> tuple[Volume, Image | None]:
         """The scan, and the one of the given images on whose grid it lies."""
-        check_orientation(orientation)
+        orientation = as_one_option(orientation)
         given = [*(image if isinstance(image, list | tuple) else [image]), *([] if flair is None else [flair])]
         sources = [itk_image.as_nibabel(one) if isinstance(one, sitk.Image) else one for one in given]
         if all(one is None for one in sources):

@@ -12,7 +12,7 @@ from data_util.datasets.case import Case
 from data_util.errors import InputError, noted
 from data_util.events import emit
 from data_util.files.atomic import write_text
-from data_util.formats.header import check_orientation
+from data_util.formats.options import VoxelSize, as_one_option
 from styleseg.planning import checks
 from styleseg.planning.config_file import read_config
 from styleseg.planning.moves import with_moved_scans
@@ -56,6 +56,8 @@ def train(
     register_contrasts: bool = False,
     atlas_frame: int | Sequence[int] = (),
     leave_out: PathLike | Sequence[PathLike] = (),
+    volume: int | None = None,
+    voxel_size: VoxelSize | None = None,
     **settings: Any,
 ) -> Path:
     """Train on `dataset`, a name or a folder, and give the run folder. The same call resumes an unfinished run.
@@ -65,7 +67,7 @@ def train(
     """
     started = time.monotonic()
     given = {**(read_config(Path(config)) if config else {}), **checked(settings)}
-    check_orientation(orientation)
+    orientation = as_one_option(orientation, None, volume, voxel_size)
     if strategy not in STRATEGIES:
         raise InputError(f"--strategy {strategy} is not known. Choose from {', '.join(STRATEGIES)}.")
     frames = [atlas_frame] if isinstance(atlas_frame, int) else list(atlas_frame)

@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import TypeVar
 
 from data_util.errors import InputError
+from data_util.formats import tiff
 from data_util.formats.dicom.series import files_with
-from data_util.formats.reading import in_dicom
+from data_util.formats.reading import in_dicom, in_tiff
 from data_util.formats.table import split_name
 
 T = TypeVar("T")
@@ -98,10 +99,11 @@ def file_hash(path: Path) -> str:
         files = [file for file in listed if file.is_file() and not file.name.startswith(".")]
     elif path.is_file() and in_dicom(path):
         files = files_with(path)
-    elif kind in ("hdr", "img", "mhd", "nhdr"):
+    elif kind in ("hdr", "img", "mhd", "nhdr", "par", "rec"):
         files = [file for file in sorted(path.parent.iterdir()) if file.name.startswith(f"{stem}.") and file.is_file()]
     else:
         files = [path]
+    files += filter(None, [tiff.spacing_file(path)]) if path.exists() and in_tiff(path) else []
     digest = hashlib.sha256()
     try:
         for file in files:

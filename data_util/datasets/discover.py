@@ -7,16 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from data_util.datasets.bids import bids_scans, is_bids
+from data_util.datasets.bids import bids_maps, bids_scans, is_bids
 from data_util.datasets.case import Case, unique_names
 from data_util.datasets.walk import OUR_FOLDER, Entry, Skipped, folders_below, volumes_in
 from data_util.errors import InputError, noted
 from data_util.files.links import absence
+from data_util.formats import tiff
 from data_util.formats.contents import companion, packing_ratio
 from data_util.formats.dicom.series import files_with, read_folder
 from data_util.formats.label_maps import image_files
+from data_util.formats.options import AS_STORED
 from data_util.formats.reading import in_dicom, read_whole
-from data_util.formats.table import NAMES, split_name
+from data_util.formats.table import HEADERS, NAMES, split_name
 from data_util.labels.faults import looks_like_labels
 
 # The subfolders of a folder of predictions, with the ending of their files.
@@ -28,6 +30,7 @@ EXTRAS = {
     "slicer": "seg.nrrd",
     "dicom-seg": "dcm",
     "rtstruct": "dcm",
+    "tiff": "tif",
     "meshes": "csv",
 }
 SMALL_FILE = 500_000  # bytes. A compressed label map is smaller, and a scan of this size is quickly read
@@ -62,7 +65,7 @@ def owner_of(name: str, scans: Collection[str]) -> str | None:
 
 def is_our_output(path: Path) -> bool:
     home = path.parent.parent if path.parent.name in EXTRAS else path.parent
-    ours = path.name.endswith((".nii.gz", ".seg.nrrd", ".dcm"))
+    ours = path.name.endswith((".nii.gz", ".seg.nrrd", ".dcm", ".tif"))
     return ours and (home / OUR_FOLDER / "scans" / f"{split_name(path)[0]}.json").exists()
 
 
@@ -71,30 +74,38 @@ def _is_label_map(path: Path, root: Path) -> bool:
     if split_name(path)[1] == "seg.nrrd":
         return True
     named = _OF_LABELS.search(str(path.relative_to(root)))
-    voxels = companion(path, "img", "raw", "zraw") if split_name(path)[1] in ("hdr", "mhd", "nhdr") else None
-    if in_dicom(path) or not (named or (voxels or path).stat().st_size < SMALL_FILE):
+    is_header = split_name(path)[1] in ("hdr", "mhd", "nhdr", "par")
+    voxels = companion(path, "img", "raw", "zraw", "rec") if is_header else None
+    if in_dicom(path) or not (named or (path.is_file() and (voxels or path).stat().st_size < SMALL_FILE)):
         return False
     if not named and packing_ratio(path) < LEAST_PACKING:
         return False
     try:
         with noted(quiet=True):
-            data = next((one.data for one in read_whole(path).frames if one.data.any()), np.zeros((1, 1, 1)))
+            data = next((one.data for one in read_whole(path, AS_STORED).frames if one.data.any()), np.zeros((1, 1, 1)))
     except InputError:  # It is reported when it is read as a scan.
         return False
     return looks_like_labels(data) or bool(named and not data.any())
 
 
-def _scans_in(folder: Path, like: str, suffixes: Sequence[str]) -> list[Entry]:
-    skipped, scans = Skipped(), []
-    for entry in bids_scans(folder, like, skipped, suffixes) if is_bids(folder) else volumes_in(folder, skipped):
+def _without_labels(entries: Sequence[Entry], folder: Path, skipped: Skipped, masks: Sequence[str] = ()) -> list[Entry]:
+    """A label map stays if its name has one of the endings in `masks`."""
+    scans = []
+    for entry in entries:
         if is_our_output(entry.path):
             continue
-        if _is_label_map(entry.path, folder):
+        if not entry.name.endswith(tuple(masks)) and _is_label_map(entry.path, folder):
             skipped.add("label maps", entry.path)
         else:
             scans.append(entry)
     skipped.tell(folder)
     return scans
+
+
+def _scans_in(folder: Path, like: str, suffixes: Sequence[str], masks: Sequence[str]) -> list[Entry]:
+    skipped = Skipped()
+    entries = bids_scans(folder, like, skipped, suffixes) if is_bids(folder) else volumes_in(folder, skipped)
+    return _without_labels(entries, folder, skipped, masks)
 
 
 def _cases(entries: Sequence[Entry]) -> list[Case]:
@@ -107,11 +118,18 @@ def scan_at(file: Path) -> Entry:
     if in_dicom(file) and len(files := files_with(file)) > 1:
         same = (one for one in volumes_in(file.parent, Skipped()) if one.path in (file.parent, files[0]))
         return next(same, Entry(files[0], file.parent.name))
-    return Entry((split_name(file)[1] == "img" and companion(file, "hdr")) or file, split_name(file)[0])
+    if file in tiff.slices_in(file.parent):
+        return Entry(file.parent, file.parent.name)
+    return Entry(companion(file, *HEADERS.get(split_name(file)[1], ())[:1]) or file, split_name(file)[0])
 
 
-def find_scans(paths: Sequence[Path], like: str = "", suffixes: Sequence[str] = ()) -> list[Case]:
-    """The scans at or below `paths`. A BIDS tree gives these `suffixes`, or the contrast of the scan named `like`."""
+def find_scans(
+    paths: Sequence[Path], like: str = "", suffixes: Sequence[str] = (), masks: Sequence[str] = ()
+) -> list[Case]:
+    """The scans at or below `paths`. A BIDS tree gives these `suffixes`, or the contrast of the scan named `like`.
+
+    A label map counts as a scan if its name has one of the endings in `masks`.
+    """
     found: dict[Path, Entry] = {}
     covered: set[Path] = set()  # A shell may have listed every slice of a series.
     for given in paths:
@@ -120,12 +138,23 @@ def find_scans(paths: Sequence[Path], like: str = "", suffixes: Sequence[str] = 
         path = Path(os.path.abspath(given))
         if path in covered:
             continue
-        scans = _scans_in(path, like, suffixes) if path.is_dir() else [scan_at(path)]
+        scans = _scans_in(path, like, suffixes, masks) if path.is_dir() else [scan_at(path)]
         if not scans:
             raise InputError(f"{given} contains no scans. Give 3D scans in {NAMES} format.")
         found |= {entry.path: entry for entry in scans}
         covered.update(files_with(path) if path.is_file() and in_dicom(path) else ())
     return _cases(list(found.values()))
+
+
+def find_maps(place: Path, scans: Sequence[str] = ()) -> list[Case]:
+    """The images at or below `place` that can be measured. `scans` are the names of the segmented files."""
+    if not place.is_dir():
+        return find_scans([place])
+    skipped, root = Skipped(), Path(os.path.abspath(place))
+    entries = bids_maps(root, skipped, scans) if is_bids(root) else volumes_in(root, skipped, doses_too=True)
+    if not (maps := _without_labels(entries, root, skipped)):
+        raise InputError(f"{place} contains no maps. Give 3D images in {NAMES} format, besides the scans themselves.")
+    return _cases(maps)
 
 
 def find_label_maps(path: Path, scans: Collection[str] = ()) -> list[Case]:
@@ -142,6 +171,7 @@ def find_label_maps(path: Path, scans: Collection[str] = ()) -> list[Case]:
     skipped = Skipped()
     for folder in folders_below(path):
         skipped.add_links(folder)
+        entries += [Entry(folder, folder.name)] if tiff.slices_in(folder) else []
         files = [*image_files(folder), *(drawing.path for drawing in read_folder(folder).drawings)]
         files = [file for file in files if folder == path or not is_our_output(file)]
         names = [split_name(file)[0] for file in files]
@@ -160,6 +190,8 @@ def find_label_maps(path: Path, scans: Collection[str] = ()) -> list[Case]:
 
 def is_one_set(folder: Path, scan: str) -> bool:
     """Whether a folder holds one scan's labels, as masks or DICOM, rather than a label map named after `scan`."""
+    if tiff.slices_in(folder):
+        return True
     if not folder.is_dir() or not (image_files(folder) or read_folder(folder).drawings):
         return False
     return bare_name(scan) not in {bare_name(case.name) for case in find_label_maps(folder)}

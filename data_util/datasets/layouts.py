@@ -13,11 +13,14 @@ from data_util.datasets.contrasts import Contrasts
 from data_util.datasets.discover import find_label_maps
 from data_util.errors import InputError, suggestion, warn
 from data_util.files.text import read_json
-from data_util.formats.reading import listed_contrasts
+from data_util.formats.nifti import volumes_in_header
+from data_util.formats.sidecar import listed_contrasts
 from data_util.formats.table import split_name
 from data_util.labels.merge import Merge
 from data_util.labels.names import read_label_names
 from data_util.labels.standard import CANDI, HEART, OASIS
+
+_CHANNEL = re.compile(r"(.+)_(\d{4})")
 
 
 @dataclass(frozen=True)
@@ -82,20 +85,31 @@ def _mmwhs(root: Path) -> Dataset | None:
     return Dataset(cases("ct_test"), cases("ct_train"), HEART, used, spare_atlas=True, published="mmwhs")
 
 
+def _channel_numbers(root: Path) -> list[int]:
+    """Those that end the names of the files in imagesTr. None, if such numbers count the patients instead."""
+    files = [path for path in _visible(root, "imagesTr/*") if split_name(path)[1]]
+    matches = [match for path in files if (match := _CHANNEL.fullmatch(split_name(path)[0]))]
+    patients, numbers = {match[1] for match in matches}, sorted({int(match[2]) for match in matches})
+    labelled = {split_name(path)[0] for path in _visible(root, "labelsTr/*")}
+    if labelled & {match[0] for match in matches}:
+        return []
+    return numbers if labelled & patients or len(patients) > max(len(numbers) / 2, 1) else []
+
+
 def task_contrasts(root: Path) -> Contrasts:
     """The contrasts that dataset.json lists or, failing that, that the channel numbers in the file names imply."""
-    numbers = {match[1] for path in root.glob("imagesTr/*") if (match := re.search(r"_(000\d)$", split_name(path)[0]))}
-    names = listed_contrasts(root / "dataset.json")
-    if not names and "0000" in numbers and len(numbers) < len(_visible(root, "imagesTr/*")):
-        names = [f"channel {index}" for index in range(int(max(numbers)) + 1)]
-    return Contrasts(tuple(names)) if len(names) > 1 and numbers != {"0000"} else Contrasts()
+    numbers = _channel_numbers(root)
+    listed = listed_contrasts(root / "dataset.json") or {number: f"channel {number}" for number in numbers}
+    if len(listed) < 2 or (len(numbers) == 1 and volumes_in_header(_visible(root, "imagesTr/*")[0]) == 1):
+        return Contrasts()
+    return Contrasts(tuple(listed.values()), numbers=() if [*listed] == [*range(len(listed))] else tuple(listed))
 
 
 def _decathlon(root: Path, contrasts: Contrasts | None = None) -> Dataset | None:
     """Also nnU-Net's folders, where an image's name ends in its channel. By default, all its `contrasts` are taken."""
     if not (root / "imagesTr").is_dir():
         return None
-    taken = task_contrasts(root) if contrasts is None else contrasts
+    taken, numbers = task_contrasts(root) if contrasts is None else contrasts, _channel_numbers(root)
 
     def filled(folder: Path) -> bool:
         return folder.is_dir() and bool(_visible(folder, "*"))
@@ -105,8 +119,8 @@ def _decathlon(root: Path, contrasts: Contrasts | None = None) -> Dataset | None
         images = taken.find([scans]) if filled(scans) else []
         found = find_label_maps(drawn, [case.name for case in images]) if filled(drawn) else []
         labels = {case.name: case.image for case in found}
-        if all(re.search(r"_000\d$", case.name) and case.name not in labels for case in images):
-            images = [replace(case, name=case.name[:-5]) for case in images if case.name.endswith("_0000")] or images
+        if not taken.names and numbers and all(_CHANNEL.fullmatch(case.name) for case in images):
+            images = [replace(case, name=case.name[:-5]) for case in images if int(case.name[-4:]) == numbers[0]]
         return [replace(case, labels=labels.get(case.name)) for case in images]
 
     description = root / "dataset.json"

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from data_util.datasets.case import Case
 from data_util.errors import InputError, noted
 from data_util.formats.label_maps import drawn_on
-from data_util.formats.reading import as_a_scan, is_blank, read_series, read_whole
+from data_util.formats.options import AS_STORED
+from data_util.formats.reading import as_a_scan, is_blank, read_in_time, read_series, read_whole
 from data_util.volume import Volume
 
 
@@ -33,11 +35,17 @@ def along_the_fourth_axis(whole: Volume, count: int) -> Volume:
     return as_a_scan(together([*present, *[None] * (count - len(present))]) if any(present) else whole.frame(0))
 
 
+def _further(path: Path | None, orientation: str | None) -> Volume | None:
+    """A blank contrast counts as missing. It may be a mask, of something that this patient lacks."""
+    volume = read_in_time(path, orientation) if path else None
+    return None if volume is None or is_blank(volume) else as_a_scan(volume)
+
+
 def read_case(case: Case, orientation: str | None = None) -> Volume:
     if case.image in case.channels:
         return along_the_fourth_axis(read_whole(case.image, orientation), 1 + len(case.channels))
-    paths = [*case.channels[: case.lead], case.image, *case.channels[case.lead :]]
-    scan = together([read_series(path, orientation) if path else None for path in paths])
+    own, further = read_series(case.image, orientation), [_further(path, orientation) for path in case.channels]
+    scan = together([*further[: case.lead], own, *further[case.lead :]])
     if case.frame is None:
         return scan
     if not 0 <= case.frame < len(scan.frames):
@@ -46,9 +54,9 @@ def read_case(case: Case, orientation: str | None = None) -> Volume:
 
 
 def as_its_header_says(case: Case) -> Volume:
-    """The whole scan, without any --orientation. Its `identity` then depends on the file alone."""
+    """The whole scan, without any option of reading. Its `identity` then depends on the file alone."""
     with noted(quiet=True):
-        return read_case(replace(case, frame=None))
+        return read_case(replace(case, frame=None), AS_STORED)
 
 
 def read_labelled_case(case: Case, orientation: str | None = None) -> tuple[Volume, Volume]:

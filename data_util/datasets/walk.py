@@ -8,7 +8,9 @@ from pathlib import Path
 
 from data_util.errors import some, warn
 from data_util.files.links import broken_links
-from data_util.formats.dicom.instance import is_dicom
+from data_util.formats import tiff
+from data_util.formats.dicom.cine import stack_name
+from data_util.formats.dicom.instance import DOSE, is_dicom
 from data_util.formats.dicom.series import Folder, Series, read_folder, whole_files
 from data_util.formats.label_maps import image_files
 from data_util.formats.minc import is_minc
@@ -18,7 +20,7 @@ OUR_FOLDER = ".styleseg"  # our own records, inside a run or a folder of predict
 # Files that often accompany scans, and are skipped silently. Any other unreadable file is named in a warning.
 _SIDECAR = re.compile(
     r"\.(json|txt|csv|tsv|md|rst|html?|xml|ya?ml|toml|ini|log|pdf|docx?|xlsx?|bvals?|bvecs?|mat|lta|xfm|tfm|ctbl|label"
-    r"|z?raw|img|py|sh|m|r|ipynb|db|lock|mrml|bak)(\.gz)?$|^(DICOMDIR|README|LICEN[CS]E|CHANGES|VERSION)\b",
+    r"|z?raw|img|rec|ods|py|sh|m|r|ipynb|db|lock|mrml|bak)(\.gz)?$|^(DICOMDIR|README|LICEN[CS]E|CHANGES|VERSION)\b",
     re.IGNORECASE,
 )
 _NAMED_BY_SERIES = re.compile(r"\d+[-_. ]|(s|se|ser|series)[-_ ]?\d+", re.IGNORECASE)
@@ -79,7 +81,12 @@ def _series_name(folder: Path, series: Series, root: Path) -> str:
 
 def _dicom_scans(folder: Path, found: Folder, root: Path) -> Iterator[tuple[Entry, Series | None]]:
     """A scan's path is its folder or, if the folder holds several scans, its first file."""
-    if len(found.scans) == 1:
+    if len(found.scans) == 1 and len({one.path.parent for one in found.scans[0].instances}) > 1:
+        first = found.scans[0].first  # A cine with a folder for each slice is listed once, with its first.
+        name = re.sub(r"[^\w-]+", "_", f"{folder.absolute().parent.name}_{stack_name(first)}").strip("_")
+        if first.path.parent == folder.absolute():
+            yield Entry(first.path, name), found.scans[0]
+    elif len(found.scans) == 1:
         yield Entry(folder, _series_name(folder, found.scans[0], root)), found.scans[0]
     elif found.scans:
         for series in found.scans:
@@ -94,14 +101,18 @@ def _dicom_scans(folder: Path, found: Folder, root: Path) -> Iterator[tuple[Entr
         yield Entry(folder, folder.name), None  # Reading it will say what is wrong.
 
 
-def volumes_in(root: Path, skipped: Skipped) -> list[Entry]:
+def volumes_in(root: Path, skipped: Skipped, doses_too: bool = False) -> list[Entry]:
     """Every image file and DICOM scan below `root`, in a fixed order."""
     entries: list[tuple[Entry, Series | None]] = []
     for folder in folders_below(root):
         skipped.add_links(folder)
         images = [file for file in image_files(folder) if split_name(file)[1] != "mnc" or is_minc(file)]
-        entries += [(Entry(file, split_name(file)[0]), None) for file in images]
-        rest = sorted({path for path in folder.iterdir() if path.is_file() and path.name[0] != "."} - set(images))
+        entries += [(Entry(file, split_name(file)[0]), None) for file in images if not tiff.is_a_picture(file)]
+        for file in filter(tiff.is_a_picture, images):
+            skipped.add("TIFF files of a single picture", file)
+        entries += [(Entry(folder, folder.name), None)] if (slices := tiff.slices_in(folder)) else []
+        files = {path for path in folder.iterdir() if path.is_file() and path.name[0] != "."}
+        rest = sorted(files - {*images, *slices})
         dicom = {path for path in rest if split_name(path)[1] in ("", *DICOM) and is_dicom(path)}
         ours = any((home / OUR_FOLDER).is_dir() for home in (folder, *folder.parents) if home.is_relative_to(root))
         for path in [] if ours else rest:
@@ -110,7 +121,9 @@ def volumes_in(root: Path, skipped: Skipped) -> list[Entry]:
         if dicom:
             found = read_folder(folder)
             entries += _dicom_scans(folder, found, root)
-            for series in (series for series in found.series if not series.is_scan):
+            doses = [one for one in found.series if doses_too and one.first.kind == DOSE]
+            entries += [(Entry(one.first.path, split_name(one.first.path)[0]), None) for one in doses]
+            for series in (one for one in found.series if not one.is_scan and not any(one is dose for dose in doses)):
                 skipped.add("DICOM localisers, reports and thin slabs", series.first.path if found.scans else folder)
             for drawing in [] if ours else found.drawings:
                 skipped.add("label maps", drawing.path)

@@ -18,6 +18,16 @@ class StorageError(InputError):
     """The disk refuses a write, so there is no point in going on to the next scan."""
 
 
+def _replace(temporary: Path, path: Path) -> None:
+    try:
+        os.replace(temporary, path)
+    except PermissionError as error:  # The folder took the temporary file, so it is this one file that is held.
+        raise StorageError(
+            f"cannot replace {path}: it is open in another program, such as Excel, or is read-only. Close it there, "
+            "and run the command again. Earlier results are kept."
+        ) from error
+
+
 @contextmanager
 def replacing(path: Path, keep: bool = False) -> Iterator[Path]:
     """Give a hidden path with the same extension, and rename it to `path` once the block has written it.
@@ -32,7 +42,7 @@ def replacing(path: Path, keep: bool = False) -> Iterator[Path]:
             with temporary.open("rb+") as file:
                 os.fsync(file.fileno())
             if not (keep and path.exists()):
-                os.replace(temporary, path)
+                _replace(temporary, path)
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:

@@ -29,6 +29,11 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise InputError(f"{path}, line {line}, is not Unicode text. Save the file as UTF-8.") from error
+    return cleaned(text)
+
+
+def cleaned(text: str) -> str:
+    """Without the invisible differences between editors."""
     text = unicodedata.normalize("NFC", text)  # macOS may store an accent apart from its letter.
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a\0")
 

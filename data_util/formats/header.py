@@ -1,7 +1,6 @@
 """Checks on the header of every format: a size within our limits, and an orientation."""
 
 import math
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,31 +12,10 @@ MAX_VOXELS = 2_000_000_000
 MAX_LABELS = 1000
 MIN_SLICES = 4  # of a scan. A label map may have fewer
 FORMS = ("sform", "qform", "pixdim")  # the parts of a NIfTI header that --orientation can choose
+# What a fourth axis may hold besides time.
+CHANNELS, ECHOES, DIFFUSION = "channels, such as colours", "echoes", "diffusion weightings or directions"
+INVERSIONS, FLIP_ANGLES, PARTS = "inversion times", "flip angles", "kinds of image, such as magnitude and phase"
 LPS = np.diag([-1.0, -1.0, 1.0, 1.0])  # between RAS and the world of ITK and DICOM, in either direction
-
-
-def with_voxel_scale(orientation: str | None, scale: float | None) -> str | None:
-    """Both corrections of a header as one option, such as RAS*0.1. Readers take it, and records keep it."""
-    if scale is not None and not 0 < scale < math.inf:
-        raise InputError(f"--voxel-scale is {scale}. Give the factor that corrects the voxel size, such as 0.1.")
-    return orientation if scale is None else f"{split_option(orientation)[0] or ''}*{scale!r}"
-
-
-def split_option(option: str | None) -> tuple[str | None, float | None]:
-    """The inverse of `with_voxel_scale`."""
-    match = re.fullmatch(r"(\w*)\*(\d+\.?\d*(?:e[-+]\d+)?)", str(option))
-    return (match[1] or None, float(match[2])) if match else (option, None)
-
-
-def check_orientation(option: str | None) -> None:
-    option = split_option(option)[0]
-    if option is None or option in FORMS:
-        return
-    letters = str(option).upper()
-    if len(letters) != 3 or any(sum(letter in pair for letter in letters) != 1 for pair in ("LR", "PA", "IS")):
-        raise InputError(
-            f"--orientation {option} is not valid. Give sform, qform, pixdim, or three axis letters such as RAS."
-        )
 
 
 def sides(shape: Sequence[object]) -> str:
@@ -65,11 +43,11 @@ def checked_shape(shape: Sequence[int], source: str) -> tuple[int, ...]:
     """The three sides that a header describes, and the number of volumes if there are several."""
     shape = [int(side) for side in shape]
     check_size(shape, source)
-    if math.prod(shape[4:]) > 1:
+    if len(further := [count for count in shape[3:] if count > 1]) > 1:
         raise InputError(
             f"{source} has several channels per voxel ({sides(shape)}). Save each channel as a separate file."
         )
-    return (*[*shape, 1, 1][:3], *(count for count in shape[3:4] if count > 1))
+    return (*[*shape, 1, 1][:3], *further)
 
 
 def usable(affine: np.ndarray) -> bool:
@@ -88,7 +66,12 @@ def assume_orientation(affine: np.ndarray, option: str | None, source: str) -> n
         )
         warn(GuessedOrientation(message))
         return affine
+    return along_axes(affine, str(option).upper())
+
+
+def along_axes(affine: np.ndarray, letters: str) -> np.ndarray:
+    """An affine with the same voxel size, whose axes point to the `letters`."""
     chosen = np.diag([0.0, 0, 0, 1])
-    for column, (row, sign) in enumerate(orientations.axcodes2ornt(str(option).upper())):
+    for column, (row, sign) in enumerate(orientations.axcodes2ornt(letters)):
         chosen[int(row), column] = sign * np.linalg.norm(affine[:3, column])
     return chosen

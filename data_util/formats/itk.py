@@ -6,25 +6,43 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
-from data_util.errors import InputError
-from data_util.formats.header import LPS, assume_orientation, checked_shape, usable
+from data_util.formats.header import (
+    CHANNELS,
+    DIFFUSION,
+    ECHOES,
+    FLIP_ANGLES,
+    INVERSIONS,
+    LPS,
+    assume_orientation,
+    checked_shape,
+    usable,
+)
+from data_util.formats.itk_paths import openable
+from data_util.formats.options import Options
+from data_util.formats.units import millimetres_in
 from data_util.volume import Volume
 
 LONGEST_HEADER = 4_000_000  # bytes. 3D Slicer writes about 600 for each segment
-_MILLIMETRES = {b"m": 1000.0, b"cm": 10.0, b"um": 0.001, b"micron": 0.001, b"microns": 0.001}
-_ORIENTED = rb"(?mi)^(space *: *(left|right|RAS|LAS|LPS)|(TransformMatrix|Orientation|Rotation) *=)"
+NRRD, METAIMAGE = "NrrdImageIO", "MetaImageIO"
+# ITK names no space in a file of four axes, and means its own.
+_ORIENTED = rb"(?mi)^(space *: *(left|right|RAS|LAS|LPS)|space dimension: *4|(TransformMatrix|Orientation|Rotation) *=)"
 _LISTED = rb"(?mi)^kinds:.* (list|time|vector)\b"
+_NOT_TIME = {
+    rb"(?m)^(modality:=DWMRI|DWMRI_)|FrameIdentifyingDICOMTagName:=.*B-value": DIFFUSION,
+    rb"FrameIdentifyingDICOMTagName:=EchoTime": ECHOES,
+    rb"FrameIdentifyingDICOMTagName:=InversionTime": INVERSIONS,
+    rb"FrameIdentifyingDICOMTagName:=FlipAngle": FLIP_ANGLES,
+}
+_SPACES_WITH_TIME = {
+    rb"RAST|right-anterior-superior-time": [-1, -1, 1, 1],
+    rb"LAST|left-anterior-superior-time": [1, -1, 1, 1],
+}
 
 sitk.ProcessObject.SetGlobalWarningDisplay(False)
 
 
 def describe(path: Path, driver: str) -> sitk.ImageFileReader:
-    """A reader that has read the header, and no voxel."""
-    if re.search("[\ud800-\udfff]", str(path)):  # ITK would abort the process.
-        raise InputError(
-            f"{path} cannot be opened, because its path is in a legacy code page, not in UTF-8. Rename the file or "
-            "folder, using only English letters and digits."
-        )
+    """A reader that has read the header, and no voxel. The path must be ASCII."""
     reader = sitk.ImageFileReader()
     reader.SetImageIO(driver)
     reader.SetFileName(str(path))
@@ -43,35 +61,55 @@ def affine_of(reader: sitk.ImageFileReader | sitk.Image) -> np.ndarray:
 
 def header_text(path: Path) -> bytes:
     with path.open("rb") as file:
-        return re.split(rb"\r?\n\r?\n|ElementDataFile", file.read(LONGEST_HEADER), maxsplit=1)[0]
+        return re.split(rb"\r?\n\r?\n|(?<=ElementDataFile = LOCAL)\r?\n", file.read(LONGEST_HEADER), maxsplit=1)[0]
 
 
-def placed(data: np.ndarray, reader: sitk.ImageFileReader, path: Path, orientation: str | None) -> Volume:
-    """`data`, (x, y, z, ...) as stored, under the geometry of the file that `reader` has opened."""
-    text, affine = header_text(path), affine_of(reader)
-    if not usable(affine):
-        raise ValueError("its header has no usable voxel size")
-    if not re.search(_ORIENTED, text):
-        affine = assume_orientation(affine, orientation, str(path))
-    if unit := re.search(rb'(?m)^space units: *"(\w+)"', text):  # ITK ignores this field.
-        affine[:3] *= _MILLIMETRES.get(unit[1], 1.0)
-    return Volume.from_stored(data, affine, str(path), itk=affine_of(reader))
+def _with_time_as_a_list(header: bytes) -> bytes:
+    """ITK takes an axis of the kind time for one in space, and fails if it has no direction."""
+    if not re.search(rb"(?m)^space directions:.*none", header):
+        return header
+    return re.sub(rb"(?m)^(kinds:.*?)\btime\b", rb"\1list", header)
+
+
+def _millimetres(text: bytes, path: Path) -> np.ndarray:
+    """For each axis of the world. ITK ignores the unit."""
+    if listed := re.search(rb"(?m)^space units:(.*)", text) or re.search(rb"(?m)^units:(.*)", text):
+        units = re.findall(rb'"([^"]+)"', listed[1])
+        units = [unit for unit in units if not re.fullmatch(rb"(m|u|milli)?s(ec(ond)?s?)?|min", unit)][:3]
+    else:
+        units = re.findall(rb"(?m)^DistanceUnits *= *(\w+)", text)
+    return np.resize([millimetres_in(unit.decode(errors="replace"), path) for unit in units] or 1.0, 3)
 
 
 def _read(path: Path, driver: str, orientation: str | None) -> Volume:
-    reader = describe(path, driver)
-    size = [*reader.GetSize(), *[1] * (3 - reader.GetDimension())]
-    components = reader.GetNumberOfComponents()  # To ITK, the list axis of an NRRD is a voxel's components.
-    shape = checked_shape([*size, components], str(path))
-    if components > 1 and not re.search(_LISTED, header_text(path)):
-        raise InputError(f"{path} has several channels per voxel, such as colours. Save it with one value per voxel.")
-    stored = sitk.GetArrayFromImage(reader.Execute()).T
-    return placed((np.moveaxis(stored, 0, -1) if components > 1 else stored).reshape(shape), reader, path, orientation)
+    text = header_text(path)
+    with openable(path, text, _with_time_as_a_list) as plain:
+        reader = describe(plain, driver)
+        size = [*reader.GetSize(), *[1] * (3 - reader.GetDimension())]
+        components = reader.GetNumberOfComponents()  # To ITK, the list axis of an NRRD is a voxel's components.
+        shape, in_itk = checked_shape([*size, components], str(path)), affine_of(reader)
+        stored = sitk.GetArrayFromImage(reader.Execute()).T
+    if not usable(in_itk):
+        raise ValueError("its header has no usable voxel size")
+    affine = in_itk if re.search(_ORIENTED, text) else assume_orientation(in_itk, orientation, str(path))
+    for space, signs in _SPACES_WITH_TIME.items():  # ITK takes these for its own space.
+        affine = np.diag(signs) @ affine if re.search(rb"(?mi)^space *: *(" + space + rb")\s*$", text) else affine
+    kinds = [kind for pattern, kind in _NOT_TIME.items() if re.search(pattern, text)]
+    kinds += [CHANNELS] if components > 1 and not re.search(_LISTED, text) else [""]
+    data = (np.moveaxis(stored, 0, -1) if components > 1 else stored).reshape(shape)
+    in_mm = np.diag([*_millimetres(text, path), 1]) @ affine
+    return Volume.from_stored(data, in_mm, str(path), itk=in_itk, fourth_axis=kinds[0])
 
 
-def read_nrrd(path: Path, orientation: str | None) -> Volume:
-    return _read(path, "NrrdImageIO", orientation)
+def read_layers(path: Path, orientation: str | None) -> tuple[np.ndarray, Volume]:
+    """An NRRD segmentation's layers as they are stored, (layers, x, y, z), and a volume on their grid."""
+    whole = _read(path, NRRD, orientation)
+    return np.stack([whole.stored(one.data) for one in whole.frames]), whole.frame(0)
 
 
-def read_metaimage(path: Path, orientation: str | None) -> Volume:
-    return _read(path, "MetaImageIO", orientation)
+def read_nrrd(path: Path, options: Options) -> Volume:
+    return _read(path, NRRD, options.axes)
+
+
+def read_metaimage(path: Path, options: Options) -> Volume:
+    return _read(path, METAIMAGE, options.axes)

@@ -8,29 +8,33 @@ import numpy as np
 
 from data_util.errors import InputError, some, warn
 from data_util.files.links import broken_links, link_problem
-from data_util.formats import slicer
+from data_util.formats import mitk, nifti, slicer, tiff
 from data_util.formats.contents import companion
 from data_util.formats.dicom import rtstruct, seg
 from data_util.formats.dicom.instance import RTSTRUCT, SEG, Instance, read_instance
 from data_util.formats.dicom.series import read_folder, refers_to, series_at
-from data_util.formats.header import MAX_LABELS, check_count, split_option
-from data_util.formats.reading import in_dicom, opening, read_volume, read_whole
-from data_util.formats.table import DICOM, split_name
+from data_util.formats.fourth_axis import labels_in_time
+from data_util.formats.header import MAX_LABELS, check_count, sides
+from data_util.formats.options import Options
+from data_util.formats.reading import in_dicom, in_tiff, opening, read_whole, with_stated_size
+from data_util.formats.table import DICOM, HEADERS, split_name
 from data_util.geometry.fitting import fitted, widened
 from data_util.labels.canvas import Canvas
 from data_util.labels.faults import check_interpolation, whole_ids
 from data_util.labels.names import read_label_names
-from data_util.volume import Segment, Volume, joined
+from data_util.volume import Segment, Volume, joined, nifti_header
 
 
 def image_files(folder: Path) -> list[Path]:
-    """The volumes directly in `folder` in every format but DICOM."""
+    """The volumes directly in `folder` in every format but DICOM. The slices of a TIFF stack are left out."""
+    slices = set(tiff.slices_in(folder))
     files = sorted(path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
     return [
         file
         for file in files
         if split_name(file)[1] not in ("", *DICOM)
-        and not (split_name(file)[1] == "img" and companion(file, "hdr", "mhd", "nhdr"))
+        and not companion(file, *HEADERS.get(split_name(file)[1], ()))
+        and file not in slices
     ]
 
 
@@ -48,8 +52,12 @@ def _dicom_drawing(path: Path) -> Instance | None:
     return folder.drawings[0] if folder.drawings else None
 
 
+def _is_nrrd(path: Path) -> bool:
+    return path.is_file() and split_name(path)[1].endswith(("nrrd", "nhdr"))
+
+
 def _is_slicers(path: Path) -> bool:
-    return path.is_file() and split_name(path)[1] in ("seg.nrrd", "nrrd", "nhdr") and slicer.has_segments(path)
+    return _is_nrrd(path) and slicer.has_segments(path)
 
 
 def _read_drawing(drawing: Instance, on: Volume | None) -> Volume:
@@ -78,7 +86,7 @@ def _read_masks(folder: Path, orientation: str | None, on: Volume | None) -> Vol
         raise InputError(*map(link_problem, lost))
     files, segments = image_files(folder), []
     check_count(len(files), MAX_LABELS, "masks", str(folder))
-    grid = on or read_volume(files[0], orientation)
+    grid = on or _ids(files[0], orientation, None, False)
     canvas = Canvas(grid.data.shape)
     for id_, file in enumerate(files, start=1):
         mask = read_labels(file, orientation, grid)
@@ -100,10 +108,11 @@ def _as_saved(path: Path, orientation: str | None, on: Volume | None) -> Volume 
     with opening(path):
         if drawing := _dicom_drawing(path):
             return _read_drawing(drawing, on)
-        if _is_slicers(path):
-            axes, scale = split_option(orientation)
-            labels = slicer.read(path, axes)
-            return labels if scale is None else labels.with_voxels_scaled(scale)
+        for tool in (slicer, mitk) if _is_nrrd(path) else ():
+            if tool.has_segments(path):
+                return with_stated_size(tool.read(path, Options.of(orientation).axes), Options.of(orientation))
+        if path.is_dir() and in_tiff(path):
+            return None
         if path.is_dir() and image_files(path):
             return _read_masks(path, orientation, on)
         if path.is_dir() and (path / "segmentations").is_dir():  # as in TotalSegmentator's dataset
@@ -111,12 +120,44 @@ def _as_saved(path: Path, orientation: str | None, on: Volume | None) -> Volume 
     return None
 
 
-def _ids(source: Any, orientation: str | None, on: Volume | None) -> Volume:
+def _plain(source: Any, orientation: str | None, on: Volume | None) -> Volume:
+    """A TIFF has no position. If it has as many voxels as its scan, it lies on that scan's grid."""
+    if on is not None and isinstance(source, str | Path) and Path(source).exists() and in_tiff(Path(source)):
+        with opening(source):
+            stored, fourth = tiff.stored_voxels(Path(source))
+        if stored.shape[:3] != (shape := on.stored(on.data).shape):
+            raise InputError(
+                f"{source} has {sides(stored.shape)} voxels, but {on.source} has {sides(shape)}. Give this scan's own "
+                "labels, saved on its voxel grid."
+            )
+        return replace(
+            on,
+            data=on.in_ras(stored),
+            source=str(source),
+            header=nifti_header(shape, on.affine),
+            segments=(),
+            further=(),
+            fourth_axis=fourth,
+        )
+    return read_whole(source, orientation)
+
+
+def _ids(source: Any, orientation: str | None, on: Volume | None, of_a_series: bool | None) -> Volume:
+    """`on` is one volume, and `of_a_series` is as for `labels_in_time`."""
     labels = _as_saved(Path(source), orientation, on) if isinstance(source, str | Path) else None
     if labels is None:
-        labels = read_whole(source, orientation)
-        return replace(labels, data=joined([whole_ids(one, MAX_LABELS).data for one in labels.frames], labels))
+        labels = _plain(source, orientation, on)
+        labels = replace(labels, data=joined([whole_ids(one, MAX_LABELS).data for one in labels.frames], labels))
+        return labels_in_time(labels, Options.of(orientation), of_a_series)
     return labels
+
+
+def _segments(labels: Volume) -> tuple[Segment, ...]:
+    """A NIfTI file may list every structure that its program knows, so only those with voxels are taken."""
+    with opening(labels.source):
+        listed = [] if labels.segments else nifti.segments_in(labels.header)
+    present = set(np.unique(labels.data).tolist()) if listed else set()
+    return labels.segments or tuple(one for one in listed if one.id in present)
 
 
 def _frames(volume: Volume) -> str:
@@ -130,18 +171,18 @@ def _fitted(labels: Volume, on: Volume) -> Volume:
             "volume for each frame of the scan. Leave the unlabelled frames blank."
         )
     ids = joined([fitted(*pair).data for pair in zip(labels.frames, on.frames, strict=True)], on)
-    return replace(on, data=ids, source=labels.source, segments=labels.segments, further=(), lead=0)
+    return replace(on, data=ids, source=labels.source, segments=_segments(labels), further=(), lead=0)
 
 
 def read_labels(source: Any, orientation: str | None = None, on: Volume | None = None) -> Volume:
     """Int32 ids from a path or a nibabel image: on the grid and in the frames of `on`, or else on their own."""
-    labels = _ids(source, orientation, on and on.frame(0))
-    return labels if on is None else _fitted(labels, on)
+    labels = _ids(source, orientation, on and on.frame(0), on.is_series if on else None)
+    return replace(labels, segments=_segments(labels)) if on is None else _fitted(labels, on)
 
 
 def drawn_on(scan: Volume, path: Path, orientation: str | None, frame: int | None = None) -> Volume:
     """The labels that a person gave a scan. For one `frame` of a series, the file may label the whole series."""
-    labels = _ids(path, orientation, scan)
+    labels = _ids(path, orientation, scan, frame is not None)
     if frame is not None and labels.is_series and frame < len(labels.frames):
         labels = labels.frame(frame)
     labels = _fitted(labels, scan)
@@ -153,7 +194,7 @@ def drawn_on(scan: Volume, path: Path, orientation: str | None, frame: int | Non
 
 
 def labelled_frames(path: Path, series: Volume, orientation: str | None) -> list[int]:
-    labels = _ids(path, orientation, series.frame(0))
+    labels = _ids(path, orientation, series.frame(0), True)
     if not labels.is_series:
         raise InputError(
             f"{series.source} is a time series of {_frames(series)}, but {path} has only one volume. Give a 4D label "
@@ -170,7 +211,7 @@ def read_both(predicted: Path, true: Path, orientation: str | None) -> tuple[Vol
     with opening(predicted):
         drawings = [_dicom_drawing(path) for path in (predicted, true)]
         cropped = [drawing or _is_slicers(path) for drawing, path in zip(drawings, (predicted, true), strict=True)]
-    if cropped[0] and not cropped[1]:
+    if (cropped[0] and not cropped[1]) or (in_tiff(predicted) and not in_tiff(true) and not cropped[1]):
         theirs = read_labels(true, orientation)
         return read_labels(predicted, orientation, theirs), theirs
     ours = read_labels(predicted, orientation)

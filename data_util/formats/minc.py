@@ -11,6 +11,7 @@ from data_util.errors import InputError
 from data_util.formats.contents import content
 from data_util.formats.header import checked_shape
 from data_util.formats.nibabel_image import from_image
+from data_util.formats.options import Options
 from data_util.volume import Volume
 
 _NETCDF, _HDF5 = b"CDF", b"\x89HDF"
@@ -23,7 +24,7 @@ def is_minc(path: Path) -> bool:
         return True  # Reading it will say what is wrong.
 
 
-def read(path: Path, orientation: str | None) -> Volume:
+def read(path: Path, options: Options) -> Volume:
     whole = content(path)
     try:
         if whole.startswith(_NETCDF):
@@ -32,6 +33,6 @@ def read(path: Path, orientation: str | None) -> Volume:
             image = nib.Minc2Image.from_file_map({"image": nib.FileHolder(io.BytesIO(whole))})  # type: ignore[arg-type]
         if len(checked_shape(image.shape, str(path))) > 3:  # MINC stores time as the first axis.
             raise InputError(f"{path} is a MINC time series, which cannot be read. Convert it to NIfTI with mnc2nii.")
-        return from_image(image, str(path), orientation)
+        return from_image(image, str(path), options.axes)
     except (MincError, AttributeError, IndexError) as error:
         raise ValueError("it is not a MINC volume") from error

@@ -8,9 +8,9 @@ import nibabel as nib
 import numpy as np
 
 from data_util.errors import InputError
-from data_util.formats.header import assume_orientation, checked_shape, usable
+from data_util.formats.header import CHANNELS, assume_orientation, checked_shape, usable
 from data_util.formats.nifti_forms import forms_of, nifti_affine
-from data_util.volume import Volume
+from data_util.volume import Volume, same_affine
 
 # nibabel logs each repair of a header without naming the file.
 logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)
@@ -42,6 +42,9 @@ def from_image(
     if data.dtype.kind not in "buif":
         raise InputError(f"{source} has colour or complex voxels. Save it with one real number per voxel.")
     data = data.astype(data.dtype.newbyteorder("="), copy=False)
-    if itk is not None and np.allclose(itk, affine, atol=1e-3):
+    if itk is not None and same_affine(itk, affine):
         itk = None
-    return Volume.from_stored(data.reshape(shape, order="A"), affine, source, header, itk, others)
+    fourth = CHANNELS if len(shape) == 4 and image.shape[3] == 1 else ""  # NIfTI keeps a vector along the fifth axis.
+    if fourth and header is not None:
+        header.set_data_shape(shape)
+    return Volume.from_stored(data.reshape(shape, order="A"), affine, source, header, itk, others, fourth)

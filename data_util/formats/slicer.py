@@ -7,12 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import SimpleITK as sitk
 
 from data_util.formats import itk
-from data_util.formats.header import LPS, MAX_LABELS, check_count, check_size
+from data_util.formats.header import LPS, MAX_LABELS, check_count
 from data_util.labels.canvas import Canvas
-from data_util.volume import Colour, Segment, Volume, squared
+from data_util.volume import Colour, Segment, Volume, same_affine, squared
 
 _FIELD = re.compile(r"^Segment(\d+)_(\w+):=(.*?)\r?$", re.MULTILINE)
 _OURS, _SLICERS = re.compile(r"label (\d{1,9})"), re.compile(r"Segment_(\d{1,9})")  # names made up from an id
@@ -58,10 +57,7 @@ def _ids(names: list[str], values: list[int], is_layered: bool) -> list[int]:
 def read(path: Path, orientation: str | None) -> Volume:
     fields = _fields(path)
     check_count(len(fields), MAX_LABELS, "segments", str(path))
-    reader = itk.describe(path, "NrrdImageIO")
-    shape = (*reader.GetSize(), reader.GetNumberOfComponents())
-    check_size(shape, str(path))
-    layers = sitk.GetArrayFromImage(reader.Execute()).reshape(*shape[2::-1], -1).transpose(3, 2, 1, 0)
+    layers, grid = itk.read_layers(path, orientation)
     values = [int(one.get("LabelValue", 1)) for one in fields]
     names = [one.get("Name", "").strip() for one in fields]
     ids = _ids(names, values, is_layered=len(layers) > 1)
@@ -71,7 +67,7 @@ def read(path: Path, orientation: str | None) -> Volume:
         layer = layers[int(one.get("Layer", index if len(layers) > 1 else 0))]
         canvas.paint(id_, np.flatnonzero(layer == value if "LabelValue" in one else layer))
         segments.append(Segment(id_, names[index], _colour(one)))
-    return replace(itk.placed(canvas.ids(str(path)), reader, path, orientation), segments=tuple(segments))
+    return replace(grid, data=grid.in_ras(canvas.ids(str(path))), segments=tuple(segments))
 
 
 def _vector(values: np.ndarray) -> str:
@@ -87,7 +83,7 @@ def write(
     """
     stored, from_stored = scan.stored(ids), np.linalg.inv(scan.to_stored)
     affine = scan.affine @ from_stored
-    if np.allclose(affine, squared(affine), atol=1e-3):  # ITK loses a tilted gantry's shear, but Slicer does not.
+    if same_affine(affine, squared(affine)):  # ITK loses a tilted gantry's shear, but Slicer does not.
         affine = scan.itk_affine @ from_stored
     affine = LPS @ affine
     lines = [

@@ -5,7 +5,7 @@ import numpy as np
 
 from data_util.formats.header import LPS
 from data_util.geometry.resample import resample
-from data_util.volume import Volume, nifti_header
+from data_util.volume import Volume, nifti_header, same_affine
 
 LEAST_MARGIN = 3 / 255  # in probability: enough to outlast the rounding to 8 bits
 
@@ -59,7 +59,7 @@ def displacement_image(scan: Volume, positions: np.ndarray, atlas_affine: np.nda
         own = nib.affines.apply_affine(LPS @ scan.itk_affine, np.stack([np.full_like(rest[0], x), *rest], axis=-1))
         field[x, :, :, 0] = nib.affines.apply_affine(LPS @ atlas_affine, np.moveaxis(positions[:, x], 0, -1)) - own
     image = scan.as_image(field)
-    if not np.allclose(scan.itk_affine, scan.affine, atol=1e-3):
+    if not same_affine(scan.itk_affine, scan.affine):
         affine = scan.itk_affine @ np.linalg.inv(scan.to_stored)
         image = nib.Nifti1Image(image.dataobj, affine, nifti_header(image.shape, affine))
     image.header.set_intent("vector")

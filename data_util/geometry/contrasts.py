@@ -8,13 +8,14 @@ from nibabel.affines import apply_affine
 from scipy.special import entr
 
 from data_util.errors import InputError, warn
-from data_util.geometry.intensity import Scaled, Window, scale
+from data_util.geometry.intensity import DARKEST, Scaled, Window, scale
 from data_util.geometry.resample import resample, shrink
 from data_util.geometry.rigid import coregister
 from data_util.volume import Volume
 
 NOTABLE_MM, NOTABLE_GAIN = 2.0, 1.05  # a movement, and the ratio of mutual information that undoing it gives
 BINS = 24
+MOST_MASK_VALUES = 16
 
 
 def _by_headers(first: Scaled, other: Scaled) -> np.ndarray:
@@ -39,6 +40,19 @@ def _registered(first: Scaled, other: Scaled, source: str) -> np.ndarray:
         ) from error
 
 
+def _is_mask(volume: Volume) -> bool:
+    return len(np.unique(volume.data[::2, ::2, ::2])) <= MOST_MASK_VALUES and volume.data.min() == 0
+
+
+def _scaled_further(volume: Volume, window: Window | None) -> Scaled:
+    """A further channel may be a mask, whose background is no padding."""
+    if not _is_mask(volume):
+        return scale(volume, window)
+    return Scaled(
+        (DARKEST + (1 - DARKEST) * volume.data / volume.data.max()).astype(np.float32), volume.affine, masked=False
+    )
+
+
 def scale_all(scan: Volume, windows: Sequence[Window | None], registers: bool) -> Scaled:
     """Scale each contrast by its own percentiles or window. Align them by header, or rigidly if `registers`."""
     first, further = scale(scan, windows[scan.lead]), list[Scaled | None]()
@@ -46,9 +60,13 @@ def scale_all(scan: Volume, windows: Sequence[Window | None], registers: bool) -
         if other is None:
             further.append(None)
             continue
-        scaled = scale(other, window)
+        scaled = _scaled_further(other, window)
         data = _moved(
-            first, scaled, _registered(first, scaled, other.source) if registers else _by_headers(first, scaled)
+            first,
+            scaled,
+            _registered(first, scaled, other.source)
+            if registers and not _is_mask(other)
+            else _by_headers(first, scaled),
         )
         if not data.any():
             raise InputError(
@@ -69,7 +87,7 @@ def warn_of_movement(scan: Volume, windows: Sequence[Window | None]) -> None:
     """Name each further contrast that a rigid registration fits clearly better than its header does."""
     first = scale(scan, windows[scan.lead])
     for volume, window in zip(scan.contrasts, windows, strict=True):
-        if volume is None or volume is scan:
+        if volume is None or volume is scan or _is_mask(volume):
             continue
         other = scale(volume, window)
         matrices = _by_headers(first, other), _registered(first, other, volume.source)

@@ -44,7 +44,11 @@ def _belongs_elsewhere(labels: Volume, grid: Volume, matrix: np.ndarray) -> bool
     ours, theirs = (np.array(one.stored(one.data).shape) for one in (grid, labels))
     stored = labels.to_stored @ matrix @ np.linalg.inv(grid.to_stored)
     same_voxels = np.allclose(stored[:3, :3], np.eye(3), atol=1e-3)
-    if len(set(theirs)) == 1 and np.ptp(labels.spacing) < 1e-3 and not (same_voxels and (ours == theirs).all()):
+    if (
+        len(set(theirs)) == 1
+        and np.ptp(labels.spacing) < 1e-3 * labels.spacing.min()
+        and not (same_voxels and (ours == theirs).all())
+    ):
         return False  # FreeSurfer's conformed cube
     if grid.data.shape == labels.data.shape:
         return True

@@ -12,6 +12,7 @@ MANY_IDS = 16  # a label map with more ids must also pass the `patchiness` test
 LEAST_PATCHY, PATCHY = 0.4, 0.7  # for what is given as labels, and for what is given as a scan
 ON_A_RAMP = 0.9  # of an id's voxels, for it to be made by interpolation
 MANY_RAMP_IDS = 8
+EXACT_IN_FLOAT32 = 2**24
 
 
 def patchiness(data: np.ndarray) -> float:
@@ -38,6 +39,12 @@ def whole_ids(volume: Volume, most: int) -> Volume:
                 f"{volume.source} has values that are not whole numbers, so it looks like a scan or an interpolated "
                 "label map. Check that the scan and its labels are not swapped, and resample labels by nearest "
                 "neighbour."
+            )
+        if data.dtype == np.float32 and whole.max() > EXACT_IN_FLOAT32:
+            warn(
+                f"{volume.source} stores its ids as float32, which cannot hold every whole number over 2**24 = "
+                f"{EXACT_IN_FLOAT32:,}. Its larger ids were probably rounded, so some structures may have merged, and "
+                "a table of names will not match. Save the original labels as 32-bit integers."
             )
         data = whole
     count = len(np.unique(data[::2, ::2, ::2]))

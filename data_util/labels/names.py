@@ -5,7 +5,7 @@ import unicodedata
 from pathlib import Path
 from xml.etree import ElementTree
 
-from data_util.errors import InputError
+from data_util.errors import InputError, some, warn
 from data_util.files.text import read_json
 from data_util.labels.merge import Merge
 from data_util.labels.sheet import Sheet, integer, read_sheet
@@ -17,6 +17,10 @@ _NAME_COLUMNS = ("name", "label_name", "labelname", "structure", "region", "labe
 _COLOUR = re.compile(r"(colou?r_?)?([rgba]|red|green|blue|alpha|opacity)")
 _OLD = re.compile(r"(^|_)(old|orig|source|src|from|before|input|current|fine)")
 _NEW = re.compile(r"(^|_)(new|target|dest|dst|to(_|$)|after|output|merged|coarse)")
+_SIDES = {
+    side: re.compile(rf"((label|id|value|index|code)s?_?)*({words})(_?(hemi\w*|side|label|id|value|index|code|no)s?)*")
+    for side, words in {"Right": "right|rh|r", "Left": "left|lh|l"}.items()
+}
 _BACKGROUND = re.compile(r"background|unknown|clear|none|bg|air|unlabell?ed", re.IGNORECASE)
 
 
@@ -34,10 +38,16 @@ def _json_names(path: Path) -> dict[int, str]:
     names: dict[int, str] = {}
     for key, value in pairs:  # The Decathlon maps ids to names, and nnU-Net v2 names to ids.
         forward = isinstance(value, str) and integer(key) is not None
-        id_, name = (integer(key), value) if forward else (integer(str(value)), key)
+        only = value[0] if isinstance(value, list) and len(value) == 1 else value
+        id_, name = (integer(key), value) if forward else (integer(str(only)), key)
         if id_ is not None:
             _put(names, id_, name.strip(), str(path))
-        elif not isinstance(value, list):  # A list is one of nnU-Net's regions, which joins several labels.
+        elif isinstance(value, list):
+            warn(
+                f"{path}: the region {key!r} joins the ids {some(value)}, so it names no single structure. To measure "
+                "it, give this file to predict or eval as --regions."
+            )
+        else:
             raise InputError(f"{path}: the label {key!r} has no whole-number id. Give the label an id, such as 1.")
     return names
 
@@ -93,6 +103,31 @@ def _id_column(sheet: Sheet, path: Path) -> int:
     return (titled or own)[0]
 
 
+def _side_columns(sheet: Sheet) -> dict[str, int]:
+    """The columns of the ids on each side, if the table has both."""
+    found = {
+        side: [at for at, title in enumerate(sheet.titles) if pattern.fullmatch(title) and any(sheet.numbers(at))]
+        for side, pattern in _SIDES.items()
+    }
+    return {side: columns[0] for side, columns in found.items()} if all(found.values()) else {}
+
+
+def _names_by_side(sheet: Sheet, sides: dict[str, int], name_column: int, path: Path) -> dict[int, str]:
+    """A structure on the midline has the same id on both sides. An empty cell, or NA, is no id."""
+    names: dict[int, str] = {}
+    for number, cells in sheet.rows:
+        ids = {side: id_ for side, at in sides.items() if (id_ := integer(cells[at]))}
+        for side, id_ in ids.items():
+            is_paired = len(ids) == 1 or len(set(ids.values())) > 1
+            _put(
+                names,
+                id_,
+                f"{side} {cells[name_column]}" if is_paired else cells[name_column],
+                f"{path}, line {number}",
+            )
+    return names
+
+
 def read_label_names(path: Path) -> dict[int, str]:
     """From a FreeSurfer, ITK-SNAP or Slicer table, a BIDS dseg.tsv, a CSV, a dataset.json or FSL's XML."""
     if path.suffix.lower() == ".xml":
@@ -100,10 +135,12 @@ def read_label_names(path: Path) -> dict[int, str]:
     if path.suffix.lower() == ".json":
         return _json_names(path)
     sheet = read_sheet(path)
-    id_column = _id_column(sheet, path)
+    sides = _side_columns(sheet)
     titled = [sheet.titles.index(word) for word in _NAME_COLUMNS if word in sheet.titles]
-    name_column = next((at for at in [*titled, *sheet.texts] if at in sheet.texts), None)
-    names: dict[int, str] = {}
+    name_column = next((at for at in [*titled, *sheet.texts] if at in sheet.texts and at not in sides.values()), None)
+    if sides and name_column is not None:
+        return _names_by_side(sheet, sides, name_column, path)
+    id_column, names = _id_column(sheet, path), dict[int, str]()
     for number, cells in sheet.rows:
         id_ = integer(cells[id_column])
         if id_ is None or name_column is None or not cells[name_column]:

@@ -82,6 +82,10 @@ def _run(command: str, arguments: Sequence[str], prog: str) -> None:
             metavar="FACTOR",
             help="multiply the voxel size in each header by this, such as 0.1 if it was enlarged ten times",
         )
+    if command in ("train", "predict", "eval", "workbench"):
+        picks = "for files with several volumes, such as echoes or diffusion directions: use the Nth, counting from 1"
+        parser.add_argument("--volume", type=int, metavar="N", help=picks)
+        parser.add_argument("--voxel-size", metavar="X,Y,Z", help="the voxel size of TIFF stacks, in mm")
     parser.add_argument("--threads", type=int, metavar="N", help="use at most N cores")
     if command in ("train", "predict"):
         parser.add_argument("--events", type=Path, metavar="FILE", help="append progress to FILE, as JSON lines")

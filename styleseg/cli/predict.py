@@ -15,8 +15,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         nargs="*",
         action="extend",
         metavar="WHAT",
-        help="extra outputs: any of meshes, slicer, dicom-seg, rtstruct, probabilities, confidence, warped-atlas, "
-        "warp; --save with no value saves the last four",
+        help="extra outputs: any of meshes, slicer, dicom-seg, rtstruct, tiff, probabilities, confidence, "
+        "warped-atlas, warp; --save with no value saves the last four",
     )
     add(
         "--maps",

@@ -62,11 +62,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(suggest_atlas: bool, **options: Any) -> None:
+    from data_util.formats.options import as_one_option
     from styleseg.run.folder import remember
     from styleseg.training import train
 
     if suggest_atlas:
-        _suggest(options.get("dataset"), options.get("data_dir"), options.get("orientation"), options.get("contrasts"))
+        reading = as_one_option(options.get("orientation"), None, options.get("volume"), options.get("voxel_size"))
+        _suggest(options.get("dataset"), options.get("data_dir"), reading, options.get("contrasts"))
         return
     folder = train(**options)
     if not options["check"]:
@@ -78,12 +80,10 @@ def _suggest(dataset: str | None, data_dir: str | None, orientation: str | None,
     from data_util.console import counted, say
     from data_util.datasets.contrasts import Contrasts
     from data_util.datasets.layouts import open_dataset
-    from data_util.formats.header import check_orientation
     from styleseg.planning.atlas_choice import TELLING, rank
     from styleseg.planning.checks import check_scans
     from styleseg.scoring.tables import show
 
-    check_orientation(orientation)
     if dataset is None:
         raise InputError("--dataset is missing. Give the folder of scans to rank.")
     wanted = Contrasts.named(contrasts.split(",")) if contrasts else None

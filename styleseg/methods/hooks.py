@@ -61,7 +61,7 @@ class Hooks:
             if run.is_packed:
                 raise InputError(f"{run.folder} is a packed model, and contains no scans. Name the scans to segment.")
             return Found(run.split.test or list(dict.fromkeys(replace(case, frame=None) for case in run.split.train)))
-        return Found(run.record.contrasts.find(paths, like=run.split.atlases[0].name))
+        return Found(run.record.contrasts.find(paths, like=run.record.like))
 
     def placer(self, run: Run) -> Placer:
         """What brings scans into the working space."""

@@ -38,6 +38,11 @@ def label_table(dataset: Dataset, atlases: Sequence[Volume]) -> LabelTable:
             warn(f"{labels.source} lacks the ids {some(sorted(missing), 20)}, which another atlas has.")
     joined = {new for old, new in merge.ids.items() if old != new}
     names = {id_: name for id_, name in drawn.items() if id_ not in joined} | dataset.names
+    if dataset.names and not merge.ids and (unnamed := sorted(everyone - set(names))):
+        warn(
+            f"the table of names lacks {'all of ' * (len(unnamed) == len(everyone))}the ids {some(unnamed, 20)} of "
+            f'{atlases[0].source}. They are named as in "label {unnamed[0]}". Check that the table is theirs.'
+        )
     table = LabelTable.of(everyone, names, merge)
     shades = {id_: colour for id_, colour in shades.items() if id_ in everyone - joined}
     return replace(table, drawn=drawn if merge.ids else {}, ignore=ignore, shades=shades)

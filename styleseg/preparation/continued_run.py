@@ -50,7 +50,7 @@ def prepare(parent: Run, inputs: Scans, given: Given, corrected: PathLike | None
     study, data = _study_at(Path(corrected), check) if corrected else None, None
     recorded = [scan.sources[0].case for scan in study.scans()] if study else []
     if inputs.dataset:
-        like, contrasts = [parent.split.atlases[0].name], parent.record.contrasts
+        like, contrasts = [parent.record.like], parent.record.contrasts
         data = sources.open_source(inputs.dataset, inputs.data_dir, like, None, None, contrasts)
     elif parent.is_packed and not corrected:
         raise InputError(f"{parent.folder} is a packed model, which contains no scans. Give your scans as --dataset.")

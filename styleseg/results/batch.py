@@ -209,9 +209,15 @@ class Batch:
     def _read(self, place: Placer, case: Case) -> _Read:
         with self._spare_core, within_memory(case.image), noted() as warnings:
             source, scan = scans.source_of(case), read_case(case, self.orientation)
-            plain = as_its_header_says(case) if self.orientation else scan
-            identity, source = plain.identity(), replace(source, axes=plain.order.tolist())
+            identity, source = self._intake.identified(
+                source, lambda: as_its_header_says(case) if self.orientation else scan
+            )
             record = self.study.scan(identity)
+            if record and record.predictions and (len(record.predictions[0].quality) > 1) != scan.is_series:
+                raise InputError(
+                    f"{case.image} cannot be in {self.study.folder} both as a time series and as one of its volumes. "
+                    "Give another --out."
+                )
             if self._stored(record, source) is not None and not self._images:
                 return _Read(identity, source, scan, None, warnings)
             if missing := self._missing(scan):

@@ -11,7 +11,7 @@ from data_util.datasets.case import Case
 from data_util.datasets.discover import EXTRAS
 from data_util.errors import InputError, some, suggestion, warn
 from data_util.files.text import write_csv
-from data_util.formats import slicer
+from data_util.formats import slicer, tiff
 from data_util.formats.dicom import export
 from data_util.formats.reading import in_dicom
 from data_util.volume import Segment, Volume
@@ -28,6 +28,7 @@ FROM_NETWORKS = {
 }
 _OF_LABELS = {
     "slicer": slicer.write,
+    "tiff": tiff.write,
     "dicom-seg": functools.partial(export.write_seg, version=__version__),
     "rtstruct": functools.partial(export.write_rtstruct, version=__version__),
 }

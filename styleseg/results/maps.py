@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from data_util.errors import Guess, InputError, noted, warn
-from data_util.formats.reading import read_whole
+from data_util.formats.fourth_axis import other_than_time
+from data_util.formats.reading import read_map
 from data_util.geometry.resample import resample
 from data_util.labels.table import LabelTable
 from data_util.volume import Volume, joined, split
@@ -26,7 +27,7 @@ def _shares(has_value: np.ndarray, to_map: np.ndarray, classes: np.ndarray, coun
 def measured_on(path: str, scan: Volume, classes: np.ndarray, table: LabelTable, orientation: str | None) -> list[Row]:
     """Each of the map's voxels that has a value counts for the structure at its centre, by the two headers."""
     with noted() as warnings:
-        other = read_whole(Path(path), orientation)
+        other = read_map(Path(path), orientation)
     if scan.is_series and len(other.frames) != len(scan.frames):
         raise InputError(f"{path} does not have the {len(scan.frames)} frames of {scan.source}. Give one that does.")
     to_scan = np.linalg.inv(scan.affine) @ other.affine
@@ -38,10 +39,11 @@ def measured_on(path: str, scan: Volume, classes: np.ndarray, table: LabelTable,
     if classes.any() and not np.nansum(shares):
         raise InputError(f"by their headers, {path} lies outside the labels of {scan.source}. Register the two.")
     guesses = [f"for this map, {one.note}" for one in warnings if isinstance(one, Guess)]
+    guesses += [f"the frames of this map are different {kind}"] if (kind := other_than_time(other)) else []
     rows = measured(other, joined(moved, other), table)
     for row, share in zip(rows, shares, strict=True):
         partial = [f"the map covers only {share:.0%} of this structure"] if share < LEAST_MEASURED else []
-        row |= {"measured_share": share, "is_cut": False, "notes": [*guesses, *partial]}
+        row |= {"measured_share": share, "is_cut": False, "unit": other.unit, "notes": [*guesses, *partial]}
     if any(share < LEAST_MEASURED for share in shares):
         warn(f"{path} covers only a part of the labels of {scan.source}. See measured_share in maps.csv.")
     return rows

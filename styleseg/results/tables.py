@@ -154,6 +154,6 @@ def tables(now: Snapshot, left_out_too: bool = True) -> dict[str, Table]:
         "volumes.csv": _volumes(now),
         "qc.csv": _table([*QC_COLUMNS, *signals, "notes"], quality_rows(now, left_out_too)),
         "measurements.csv": _table([*_WHOSE, "frame", *_MEASURED, "contrast", *_HOW_GOOD, "notes"], measurements),
-        "maps.csv": _table([*_WHOSE, "map", "frame", *_MEASURED, *_HOW_GOOD, "measured_share", "notes"], maps),
+        "maps.csv": _table([*_WHOSE, "map", "frame", *_MEASURED, *_HOW_GOOD, "measured_share", "notes", "unit"], maps),
         "changes.csv": _table([*_WHOSE, "structure", "id", *_CHANGES, *_HOW_GOOD, "notes"], changes),
     }

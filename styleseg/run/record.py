@@ -12,10 +12,11 @@ import numpy as np
 from data_util.datasets.case import Case
 from data_util.datasets.contrasts import Contrasts
 from data_util.files.atomic import write_json
+from data_util.formats.table import split_name
 from data_util.geometry.intensity import Scaled
 from data_util.geometry.space import Preprocessing, Space
 from data_util.labels.table import LabelTable
-from data_util.volume import split
+from data_util.volume import same_affine, split
 from styleseg.run.migrations import FORMAT, upgraded
 from styleseg.run.plan import Decision, Fingerprint
 from styleseg.run.settings import RULES, Settings
@@ -60,7 +61,7 @@ class Geometry:
 
     @classmethod
     def of(cls, space: Space, itk_affine: np.ndarray) -> "Geometry":
-        in_itk = None if np.allclose(itk_affine, space.atlas.affine, atol=1e-3) else itk_affine
+        in_itk = None if same_affine(itk_affine, space.atlas.affine) else itk_affine
         return cls(
             space.shape,
             space.matrix,
@@ -157,6 +158,13 @@ class Record:
     labels_left_behind: int = 0  # labelled scans that it has learned from, and that were not packed with it
     learned: tuple[str, ...] = ()  # names each scan whose labels it or an ancestor has read. See learned.py
     atlas_digests: tuple[tuple[str, str], ...] = ()  # of the voxels and the names in each atlas's file of labels
+    bids_kind: str = ""  # in a packed model and its descendants: `like`, as it was while the scans had their names
+
+    @property
+    def like(self) -> str:
+        """The name of a scan of the kind that this run segments, for choosing among a BIDS tree's images."""
+        names = [split_name(case.image)[0] for case in self.split.train[:1]]
+        return next((name for name in names if name.startswith("sub-")), self.bids_kind or self.split.atlases[0].name)
 
     @property
     def labels_seen(self) -> int:

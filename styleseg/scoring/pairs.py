@@ -134,4 +134,11 @@ def score_pairs(
         raise InputError(*problems)
     if all(row["status"] == "extra" for row in result):
         raise InputError(f"{some([pair.true for pair in pairs])}: no voxel is labelled. Give the finished label maps.")
+    if not any(row["status"] == "ok" for row in result) and any(row["status"] == "extra" for row in result):
+        true, found = (sorted({row["id"] for row in result if row["status"] == one}) for one in ("missed", "extra"))
+        warn(
+            f"the predictions and the true labels share no id: the true labels have {some(true)}, and the predictions "
+            f"have {some(found)}. Renumber the true labels with --merge and a table of rows such as "
+            f"{true[0]},{found[0]}."
+        )
     return result

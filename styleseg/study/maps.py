@@ -1,20 +1,21 @@
 """Say which scan each map belongs to. A map that could be another patient's is an error, and never a guess."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from data_util.datasets.bids import BODY_PARTS, entities_of
 from data_util.datasets.case import Case, file_hash
-from data_util.datasets.discover import find_scans
+from data_util.datasets.discover import find_maps
 from data_util.datasets.subjects import is_image_kind, subject_and_session
 from data_util.errors import InputError, noted, some, warn
+from data_util.formats.table import split_name
 from styleseg.study.model import Map
 from styleseg.study.open_scan import OpenScan, opened
 from styleseg.study.store import Study
 
 _LAST_WORD = re.compile(r"(.+?)[-_. ]+([A-Za-z][A-Za-z0-9]+)")  # A number or a single letter names no contrast.
-_BODY_PART = re.compile(r"_(hemi|chunk|sample)-([A-Za-z0-9+]+)")  # BIDS entities
 
 
 def _without_last_word(name: str) -> str:
@@ -28,25 +29,28 @@ def _without_contrast(name: str) -> str | None:
 def owners(other: Case, scans: Mapping[str, Path]) -> list[str]:
     """The names of the `scans` that the first rule to fit any gives the map to."""
     subject, patient = subject_and_session(other.image), _without_last_word(other.name)
-    parts = dict(_BODY_PART.findall(other.name))
+    own = entities_of(other.name)
 
-    def has_its_subject(name: str) -> bool:
-        is_same_part = all(parts.get(key, value) == value for key, value in _BODY_PART.findall(name))
-        return is_same_part and subject_and_session(scans[name]) == subject
+    def has_its_subject(name: str, shared: Collection[str] = BODY_PARTS) -> bool:
+        """With the same value of each of the `shared` entities that both have."""
+        agrees = all(own.get(key, value) == value for key, value in entities_of(name).items() if key in shared)
+        return agrees and subject_and_session(scans[name]) == subject
 
     rules: list[Callable[[str], bool]] = [lambda name: name == other.name]
     if subject[0]:
+        if sum(map(has_its_subject, scans)) > 1:  # Other entities, such as the run, only break a tie.
+            rules += [lambda name: has_its_subject(name, own)]
         rules += [has_its_subject, lambda name: name == patient and not subject_and_session(scans[name])[0]]
     else:
         rules += [lambda name: name == patient, lambda name: _without_contrast(name) in (other.name, patient)]
     return next(filter(None, ([name for name in scans if rule(name)] for rule in rules)), [])
 
 
-def _found(place: Path, is_new: bool) -> list[Case]:
+def _found(place: Path, is_new: bool, scans: Collection[Path]) -> list[Case]:
     """Each place is listed alone, so that pet/p1 and adc/p1 are both named p1."""
     try:
         with noted(quiet=not is_new):
-            return find_scans([place])
+            return find_maps(place, [split_name(path)[0] for path in scans])
     except InputError:
         if is_new:
             raise
@@ -71,7 +75,7 @@ def assign_maps(study: Study, given: Sequence[Path], cases: Sequence[Case]) -> l
     holders = {(one.path, one.hash): scan for scan in scans for one in scan.maps}
     assigned: dict[str, list[Map]] = {}
     for place in places:
-        for other in _found(place, place in given):
+        for other in _found(place, place in given, names.values()):
             found, new = owners(other, names), Map(str(other.image), file_hash(other.image))
             whose = {identities.get(name, name) for name in found} or {earlier.get(new.hash, "")} - {""}
             holder = holders.get((new.path, new.hash))

@@ -15,7 +15,7 @@ from styleseg.study.model import LABEL_MAP, Output, Scan, Version
 from styleseg.study.open_scan import OpenScan
 from styleseg.study.store import Study
 
-EDITABLE = (LABEL_MAP, "slicer", "dicom-seg", "rtstruct")  # A change to one of these is a correction.
+EDITABLE = (LABEL_MAP, "slicer", "dicom-seg", "rtstruct", "tiff")  # A change to one of these is a correction.
 BIDS, PICTURES = "bids", "pictures"  # further kinds of output
 Writer = Callable[[Path], object]
 

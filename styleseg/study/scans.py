@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -56,6 +56,13 @@ class Intake:
     @functools.cached_property
     def namesakes(self) -> Namesakes:
         return namesakes_in(self.study, self._cases)
+
+    def identified(self, source: Source, read: Callable[[], Volume]) -> tuple[str, Source]:
+        """A file's identity, and its source with its axes. It keeps those that it had, even if a reader changes."""
+        identity, axes = self._known.get(_content(source), (UNREAD, None))
+        if identity.startswith(UNREAD):
+            identity, axes = (volume := read()).identity(), volume.order.tolist()
+        return identity, replace(source, axes=axes)
 
     def add_if_known(self, case: Case) -> tuple[Scan, Source] | None:
         """Add a case whose file the study has seen before, under any name. No voxel is read."""

@@ -15,7 +15,7 @@ from data_util.console import counted, say
 from data_util.datasets.contrasts import Contrasts
 from data_util.errors import InputError
 from data_util.files.atomic import StorageError
-from data_util.formats.header import check_orientation, with_voxel_scale
+from data_util.formats.options import VoxelSize, as_one_option
 from styleseg.planning.config_file import read_config
 from styleseg.study.home import Home
 from styleseg.workbench.routes import Workbench
@@ -51,9 +51,10 @@ def serve(
     contrasts: str | None = None,
     register_contrasts: bool = False,
     voxel_scale: float | None = None,
+    volume: int | None = None,
+    voxel_size: VoxelSize | None = None,
 ) -> None:
-    check_orientation(orientation)
-    orientation = with_voxel_scale(orientation, voxel_scale)
+    orientation = as_one_option(orientation, voxel_scale, volume, voxel_size)
     if config:
         read_config(Path(config))
     named = Contrasts.named(contrasts.split(",")) if contrasts else None

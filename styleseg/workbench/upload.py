@@ -16,8 +16,8 @@ from styleseg.workbench.drawing import Drawing
 from styleseg.workbench.workspace import Workspace
 
 MOST_MEGABYTES = 512
-ENDINGS = ("nii", "mgz", "mgh", "seg.nrrd", "nrrd", "mha", "dcm")
-TABLE_ENDINGS = ("json", "xml", "csv", "tsv")  # A table with any other ending is read as text.
+ENDINGS = ("nii", "mgz", "mgh", "seg.nrrd", "nrrd", "mha", "dcm", "tif", "tiff")
+TABLE_ENDINGS = ("json", "xml", "csv", "tsv", "xlsx", "xls", "ods")  # A table with any other ending is read as text.
 _DETACHED = re.compile(rb"data ?file: |ElementDataFile(?! = LOCAL\r?\n)", re.IGNORECASE)  # in NRRD, and MetaImage
 
 

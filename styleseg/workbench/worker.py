@@ -48,7 +48,7 @@ def work(task: Task) -> None:
     folder = Path(task.run)
     if task.kind == "resume":
         run = Run(folder)
-        resume(folder, run.record.contrasts.find([Path(task.scans)], run.split.atlases[0].name))
+        resume(folder, run.record.contrasts.find([Path(task.scans)], run.record.like))
     elif task.kind in TRAINING:
         _train(task)
     if task.kind in TRAINING:

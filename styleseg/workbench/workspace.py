@@ -64,7 +64,7 @@ class Workspace:
             raise InputError(
                 f"{self.home.first_run} has other contrasts. Leave --contrasts out, or give a new folder as --run."
             )
-        self._like = runs[0].split.atlases[0].name if runs else ""
+        self._like = runs[0].record.like if runs else ""
         self._listing, self._refreshing = self._files(), threading.Lock()
         self.found = self.contrasts.find([self.folder], self._like)
         self.home.settle(files)

@@ -7,6 +7,7 @@ import SimpleITK as sitk
 
 from data_util.datasets.discover import find_label_maps, find_scans, owner_of
 from data_util.errors import InputError
+from data_util.files.text import write_csv
 from data_util.formats.label_maps import read_labels
 from data_util.formats.reading import read_scan
 from data_util.geometry.intensity import in_hounsfield, scale
@@ -54,10 +55,33 @@ def test_labels_find_their_scan_under_the_names_that_viewers_give(name):
     assert owner_of("a_seg", ["a_T1w", "a_image"]) is None
 
 
-def test_an_nrrd_named_in_a_legacy_code_page_is_refused_by_name(tmp_path):
-    sitk.WriteImage(sitk.GetImageFromArray(SCAN), tmp_path / "a.nrrd")
-    with pytest.raises(InputError, match="legacy code page"):
-        read_scan((tmp_path / "a.nrrd").rename(tmp_path / os.fsdecode("tête.nrrd".encode("latin-1"))))
+@pytest.mark.parametrize("ending", ["nrrd", "nhdr", "mha", "mhd"])
+@pytest.mark.parametrize("folder", ["Jürgen", os.fsdecode("tête".encode("latin-1"))], ids=["accent", "legacy"])
+def test_itk_is_never_given_a_path_that_it_cannot_open_on_windows(ending, folder, tmp_path, monkeypatch):
+    (tmp_path / "plain").mkdir()
+    sitk.WriteImage(sitk.GetImageFromArray(SCAN), tmp_path / f"plain/a.{ending}")
+    expected, home = read_scan(tmp_path / f"plain/a.{ending}"), (tmp_path / "plain").rename(tmp_path / folder)
+    set_name = sitk.ImageFileReader.SetFileName
+
+    def as_on_windows(reader, name):
+        assert name.isascii()
+        set_name(reader, name)
+
+    monkeypatch.setattr(sitk.ImageFileReader, "SetFileName", as_on_windows)
+    monkeypatch.setattr("tempfile.tempdir", str(home))
+    monkeypatch.setattr("pathlib.Path.symlink_to", lambda *_: tmp_path.mkdir())  # Any OSError will do.
+    np.testing.assert_array_equal(read_scan(home / f"a.{ending}").data, expected.data)
+
+
+def test_a_table_that_excel_holds_open_on_windows_is_named_as_such(tmp_path, monkeypatch):
+    def held(*_):
+        raise PermissionError(13, "Access is denied")
+
+    write_csv(tmp_path / "volumes.csv", [["old"]])
+    monkeypatch.setattr(os, "replace", held)
+    with pytest.raises(InputError, match="volumes.csv: it is open in another program, such as Excel"):
+        write_csv(tmp_path / "volumes.csv", [["new"]])
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old\n"]
 
 
 @pytest.mark.parametrize("error", [MemoryError(), RuntimeError("Failed to allocate memory for image.")])

@@ -93,7 +93,7 @@ def _contours(source: Source, mask: np.ndarray) -> list[Dataset]:
                     ContourImageSequence=[_reference(source, at)],
                     ContourGeometricType="CLOSED_PLANAR",
                     NumberOfContourPoints=len(points),
-                    ContourData=[f"{value:.4f}" for value in points.ravel()],
+                    ContourData=[f"{value:.9g}" for value in points.ravel()],
                 )
             )
     return contours

@@ -1,8 +1,8 @@
 """One DICOM file: what it is, where each of its frames lies, and their pixels."""
 
 import logging
+import re
 import struct
-import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,32 +16,42 @@ import SimpleITK as sitk
 from pydicom.errors import BytesLengthException, InvalidDicomError
 
 from data_util.errors import InputError
-from data_util.formats.header import check_count, check_size
+from data_util.formats.header import DIFFUSION, ECHOES, FLIP_ANGLES, INVERSIONS, PARTS, check_count, check_size
+from data_util.formats.itk_paths import plain_folder
 
 MAX_FRAMES = 200_000
-SEG, RTSTRUCT = "SEG", "RTSTRUCT"
+SEG, RTSTRUCT, DOSE = "SEG", "RTSTRUCT", "RTDOSE"
 _KINDS = {"66.4": SEG, "66.7": SEG, "481.3": RTSTRUCT}  # by the end of the storage class
 _STORAGE, _SCREEN_CAPTURE = "1.2.840.10008.5.1.4.1.1.", "1.2.840.10008.5.1.4.1.1.7"
-_NO_SCANS = {SEG, "RTDOSE", "RTIMAGE"}  # modalities that have pixels
+_NO_SCANS = {SEG, DOSE, "RTIMAGE"}  # modalities that have pixels
 _STEPS = ("SpacingBetweenSlices", "SliceThickness")
-# Where an enhanced file keeps each field, and the field. A plain file has it at the top.
+# Where an enhanced file keeps each field, and the field. A plain file has it at the top. The surest clocks come first.
 _CLOCKS = (
+    ("FrameContentSequence", "TemporalPositionIndex"),
+    ("FrameContentSequence", "TemporalPositionIdentifier"),
     ("CardiacSynchronizationSequence", "NominalCardiacTriggerDelayTime"),
     ("CardiacSynchronizationSequence", "NominalPercentageOfCardiacPhase"),
     ("FrameContentSequence", "TriggerTime"),
-    ("FrameContentSequence", "TemporalPositionIndex"),
-    ("FrameContentSequence", "TemporalPositionIdentifier"),
+    ("FrameContentSequence", "FrameReferenceTime"),
+    ("FrameContentSequence", "AcquisitionNumber"),
 )
-_WEIGHTINGS = {
-    "echoes": [("MREchoSequence", name) for name in ("EffectiveEchoTime", "EchoTime", "EchoNumbers")],
-    "diffusion weightings or directions": [
+_DATED_CLOCKS = (
+    (None, "FrameAcquisitionDateTime"), (None, "AcquisitionDateTime"), ("AcquisitionDate", "AcquisitionTime"),
+    ("ContentDate", "ContentTime"),
+)  # fmt: skip
+_PRIVATE_B_VALUES = 0x0019100C, 0x00431039  # Siemens's and GE's
+_WEIGHTINGS: dict[str, list[tuple[str, Any]]] = {
+    ECHOES: [("MREchoSequence", name) for name in ("EffectiveEchoTime", "EchoTime", "EchoNumbers")],
+    DIFFUSION: [
         ("MRDiffusionSequence", name)
-        for name in ("DiffusionBValue", "DiffusionGradientDirectionSequence", "DiffusionGradientOrientation")
+        for name in (
+            "DiffusionBValue", *_PRIVATE_B_VALUES, "DiffusionGradientDirectionSequence", "DiffusionGradientOrientation"
+        )
     ],
-    "kinds of image, such as magnitude and phase": [
-        ("MRImageFrameTypeSequence", name) for name in ("ImageType", "FrameType", "ComplexImageComponent")
-    ],
-}
+    INVERSIONS: [("MRModifierSequence", name) for name in ("InversionTime", "InversionTimes")],
+    FLIP_ANGLES: [("MRTimingAndRelatedParametersSequence", "FlipAngle")],
+    PARTS: [("MRImageFrameTypeSequence", name) for name in ("ImageType", "FrameType", "ComplexImageComponent")],
+}  # fmt: skip
 _DAMAGE = (
     InvalidDicomError, BytesLengthException, struct.error, EOFError, ValueError, TypeError, KeyError, IndexError,
     AttributeError, NotImplementedError, OverflowError, OSError,
@@ -73,6 +83,7 @@ class Frame:
     segment: int | None
     weighting: dict[str, str]
     times: tuple[float | None, ...]
+    is_diffusion: bool
 
 
 @dataclass(frozen=True)
@@ -139,12 +150,19 @@ def _numbers(value: Any, count: int) -> np.ndarray | None:
     return numbers if len(numbers) == count and np.isfinite(numbers).all() else None
 
 
-def optional(dataset: pydicom.Dataset, name: str) -> Any:
+def optional(dataset: pydicom.Dataset, name: Any) -> Any:
     """A field that does not bear on the voxels, or None if an anonymiser has spoiled it."""
     try:
         return dataset.get(name)
     except _DAMAGE:
         return None
+
+
+def _moment(date: Any, time: Any) -> float | None:
+    """A number that rises with the time. Old files write 12:00:01, and a time may lack its seconds."""
+    match = re.match(r"(\d+)(\.\d+)?", str(time or "").replace(":", "").strip())
+    day = re.sub(r"\D", "", str(date or ""))
+    return float(day + match[1].ljust(6, "0") + (match[2] or "")) if match else None
 
 
 def _frame(path: Path, dataset: pydicom.Dataset, index: int) -> Frame:
@@ -163,8 +181,16 @@ def _frame(path: Path, dataset: pydicom.Dataset, index: int) -> Frame:
     stated = [_numbers(look_up("PixelMeasuresSequence", name, optional), 1) for name in _STEPS]
     step = next((float(one[0]) for one in stated if one is not None and one[0]), None)
     position = _numbers(look_up("PlanePositionSequence", "ImagePositionPatient"), 3)
-    if index and not own and position is not None:  # Only the first frame's is given.
+    if (offsets := dataset.get("GridFrameOffsetVector")) is not None and position is not None and axes is not None:
+        heights = np.atleast_1d(np.array(offsets, float))
+        position = position + (heights[index] - heights[0]) * np.cross(*axes)
+    elif index and not own and position is not None:  # Only the first frame's is given.
         position = position + index * step * np.cross(*axes) if step and axes is not None else None
+    counted = [None if (time := _numbers(look_up(*clock, optional), 1)) is None else time[0] for clock in _CLOCKS]
+    dated = [
+        _moment(date and optional(dataset, date), look_up("FrameContentSequence", time, optional))
+        for date, time in _DATED_CLOCKS
+    ]
     return Frame(
         path=path,
         index=index,
@@ -173,11 +199,12 @@ def _frame(path: Path, dataset: pydicom.Dataset, index: int) -> Frame:
         axes=axes,
         spacing=None if spacing is None else spacing[::-1],  # DICOM gives the step down a column first.
         step=abs(step) if step else None,
-        slope=float(look_up("PixelValueTransformationSequence", "RescaleSlope") or 1),
+        slope=float(look_up("PixelValueTransformationSequence", "RescaleSlope") or dataset.get("DoseGridScaling") or 1),
         intercept=float(look_up("PixelValueTransformationSequence", "RescaleIntercept") or 0),
         segment=look_up("SegmentIdentificationSequence", "ReferencedSegmentNumber"),
         weighting={kind: str([look_up(*field, optional) for field in fields]) for kind, fields in _WEIGHTINGS.items()},
-        times=tuple(None if (time := _numbers(look_up(*clock, optional), 1)) is None else time[0] for clock in _CLOCKS),
+        times=(*counted, *dated),
+        is_diffusion="DIFFUSION" in (optional(dataset, "ImageType") or ()),
     )
 
 
@@ -193,9 +220,10 @@ def read_instance(path: Path) -> Instance:
         check_count(count, MAX_FRAMES, "frames", str(path))
         grey = dataset.get("SamplesPerPixel", 1) == 1 and dataset.get("PhotometricInterpretation") != "PALETTE COLOR"
         is_scan = bool(count) and grey and kind not in _NO_SCANS and "Spectroscopy" not in storage.name
-        if is_scan or kind == SEG:  # A segmentation is unpacked frame by frame.
-            check_size([dataset.Columns, dataset.Rows, count if is_scan else 1], str(path))
-        frames = tuple(_frame(path, dataset, index) for index in range(count if is_scan or kind == SEG else 0))
+        has_frames = is_scan or kind == SEG or (kind == DOSE and count)
+        if has_frames:  # A segmentation is unpacked frame by frame.
+            check_size([dataset.Columns, dataset.Rows, 1 if kind == SEG else count], str(path))
+        frames = tuple(_frame(path, dataset, index) for index in range(count if has_frames else 0))
         return Instance(
             path=path,
             uid=str(dataset.get("SOPInstanceUID", "")),
@@ -221,7 +249,7 @@ def _decoded_by_itk(dataset: pydicom.Dataset) -> np.ndarray:
         dataset.pop(name, None)
     dataset.pop("PerFrameFunctionalGroupsSequence", None)
     dataset.PhotometricInterpretation = "MONOCHROME2"
-    with tempfile.TemporaryDirectory() as folder:
+    with plain_folder() as folder:
         dataset.save_as(Path(folder, "a.dcm"))
         return sitk.GetArrayFromImage(sitk.ReadImage(Path(folder, "a.dcm"), imageIO="GDCMImageIO"))
 

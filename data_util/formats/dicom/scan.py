@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +10,10 @@ import numpy as np
 from data_util.errors import GuessedSize, InputError, warn
 from data_util.formats.dicom.instance import Frame, load, parsing, stored_pixels
 from data_util.formats.dicom.series import Series, series_at
-from data_util.formats.dicom.timing import volumes_in_time
+from data_util.formats.dicom.timing import other_than_time, volumes_of
+from data_util.formats.dicom.values import real_values, unit_of
 from data_util.formats.header import LPS, MIN_SLICES, assume_orientation, check_size, sides, usable
+from data_util.formats.options import Options
 from data_util.volume import Volume, squared
 
 EVEN = 0.1  # the fraction by which a step between slices may differ from the mean step
@@ -39,7 +41,7 @@ def frame_affine(frame: Frame, step: np.ndarray) -> np.ndarray:
 
 def _unevenness(gaps: np.ndarray) -> str:
     """Describe the uneven gaps, and say what to do."""
-    runs = [(gap, len(list(run))) for gap, run in itertools.groupby(np.round(gaps, 2))]
+    runs = [(gap, len(list(run))) for gap, run in itertools.groupby(float(f"{gap:.3g}") for gap in gaps)]
     long_runs = [gap for gap, length in runs if length >= 3]
     if long_runs and max(long_runs) > (1 + EVEN) * min(long_runs):
         first, *later = long_runs
@@ -88,11 +90,10 @@ def stack_of(series: Series, source: str, orientation: str | None) -> Stack:
     first = frames[0]
     if first.axes is None or any(frame.position is None for frame in frames):
         return _without_positions(frames, source, orientation)
-    volumes = volumes_in_time(frames, source) if series.volumes > 1 else [frames]
     if first.spacing is None:
         warn(GuessedSize(f"{source} gives no pixel spacing, so 1 mm was assumed. Measured volumes may be wrong."))
     normal = np.cross(*first.axes)
-    frames, *later = (sorted(volume, key=lambda frame: normal @ frame.position) for volume in volumes)
+    frames, *later = volumes_of(series.places, source)
     steps = np.diff(np.array([frame.position for frame in frames]), axis=0) if len(frames) > 1 else normal[None]
     step = steps.mean(axis=0)  # Under a tilted gantry it is not along the normal.
     if np.abs(steps - step).max() > EVEN * np.linalg.norm(step):
@@ -103,9 +104,12 @@ def stack_of(series: Series, source: str, orientation: str | None) -> Stack:
     return Stack(frames, affine, later)
 
 
-def read(path: Path, orientation: str | None) -> Volume:
-    """From a folder with one scan, or any file of a scan."""
-    stack = stack_of(series_at(path), str(path), orientation)
+def read(path: Path, options: Options, as_a_map: bool = False) -> Volume:
+    """From a folder with one scan, or any file of a scan. `as_a_map`, it gets its real-world values and their unit."""
+    series, unit = series_at(path, as_a_map), ""
+    stack = stack_of(series, str(path), options.axes)
+    for note in series.notes:
+        warn(f"{path}: {note}.")
     volumes = [stack.frames, *stack.later]
     places: dict[Path, list[tuple[int, int]]] = {}
     for time, frames in enumerate(volumes):
@@ -114,8 +118,13 @@ def read(path: Path, orientation: str | None) -> Volume:
     data = np.empty((*stack.frames[0].size, len(stack.frames), len(volumes)), np.float32, order="F")
     for file, own in places.items():
         with parsing(file):
-            pixels = stored_pixels(load(file, pixels=True))
+            pixels = stored_pixels(dataset := load(file, pixels=True))
+            unit = unit_of(dataset) if as_a_map else ""
             for at, time in own:
                 frame = volumes[time][at]
-                data[..., at, time] = pixels[frame.index] * frame.slope + frame.intercept
-    return Volume.from_stored(data if stack.later else data[..., 0], stack.affine, str(path), itk=squared(stack.affine))
+                mapped, stored = real_values(dataset, frame.index) if as_a_map else None, pixels[frame.index]
+                data[..., at, time] = mapped(stored) if mapped else stored * frame.slope + frame.intercept
+    volume = Volume.from_stored(
+        data if stack.later else data[..., 0], stack.affine, str(path), itk=squared(stack.affine)
+    )
+    return replace(volume, fourth_axis=other_than_time(series.places) if stack.later else "", unit=unit)

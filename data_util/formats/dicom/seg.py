@@ -11,6 +11,7 @@ import pydicom
 from data_util.errors import InputError
 from data_util.formats.dicom.instance import Frame, Instance, load, parsing, stored_pixels
 from data_util.formats.dicom.scan import EVEN, frame_affine
+from data_util.formats.dicom.timing import same_place
 from data_util.formats.header import LPS, MAX_LABELS, check_count, check_size, usable
 from data_util.geometry.resample import translation
 from data_util.labels.canvas import Canvas
@@ -38,9 +39,10 @@ def _segments(dataset: pydicom.Dataset) -> dict[int, Segment]:
     return segments
 
 
-def _gap(heights: np.ndarray, stated: float | None, of_scan: float | None, source: str) -> float:
+def _gap(heights: np.ndarray, stated: float | None, of_scan: float | None, frames: Sequence[Frame]) -> float:
     """The step from slice to slice. With slices left out, the gaps alone cannot give it."""
-    gaps = np.diff(np.unique(np.round(heights, 2)))
+    gaps, source = np.diff(np.sort(heights)), frames[0].path
+    gaps = gaps[gaps > same_place(frames[0])]
     for gap in filter(None, [of_scan, stated, gaps.min() if gaps.size else 1.0]):
         slices = (heights - heights.min()) / gap
         # Frames that are thicker than this step either overlap, or lie on a coarser grid and have no neighbours.
@@ -63,7 +65,7 @@ def _corners(frames: Sequence[Frame], scan: Volume | None, stated: float | None)
     steps = [normal, positions[heights.argmax()] - positions[heights.argmin()]]
     if scan is not None:
         steps.insert(0, max((LPS @ scan.affine)[:3, :3].T, key=lambda step: abs(step @ normal)))
-    gap = _gap(heights, stated, None if scan is None else float(abs(steps[0] @ normal)), source)
+    gap = _gap(heights, stated, None if scan is None else float(abs(steps[0] @ normal)), frames)
     gap = np.ptp(heights) / count if (count := round(np.ptp(heights) / gap)) else gap
     # Under a tilted gantry, the slices do not follow their normal.
     affines = [frame_affine(first, step * gap / (step @ normal)) for step in steps if abs(step @ normal) > 1e-6]

@@ -45,10 +45,10 @@ def test_label_maps_and_unread_formats_are_skipped_in_one_note(tmp_path, caplog)
         nifti(tmp_path / name)
     for name in ("a_mask.nii.gz", "labels/final/a.nii.gz", "b.nii.gz"):
         nifti(tmp_path / name, np.uint8(DATA > 1000))
-    tree(tmp_path, "c.tif", "d.mnc", "e.PAR", "a.json", "notes.txt")
+    tree(tmp_path, "c.am", "d.mnc", "e.vtk", "a.json", "notes.txt")
     assert names(find_scans([tmp_path])) == ["a", "masked_brain"]
     (note,) = caplog.messages
-    assert all(name in note for name in ("a_mask", "final", "b.nii", "c.tif", "d.mnc", "e.PAR")) and "json" not in note
+    assert all(name in note for name in ("a_mask", "final", "b.nii", "c.am", "d.mnc", "e.vtk")) and "json" not in note
 
 
 def test_a_scanner_export_gives_each_patients_volumes_under_names_that_tell_them_apart(tmp_path, caplog):
@@ -56,7 +56,8 @@ def test_a_scanner_export_gives_each_patients_volumes_under_names_that_tell_them
         study = tmp_path / patient
         scanner.slices(study / "1_loc", DATA, np.eye(4), order=[1, 4, 7], PatientID=patient)
         scanner.slices(study / f"{series}_t1", DATA, np.eye(4), series, PatientID=patient)
-        scanner.slices(study / "9_dwi", DATA, np.eye(4), 9, order=[*range(9)] * 2, PatientID=patient)
+        for b in (0, 1000):
+            scanner.enhanced(study / f"9_dwi/{b}.dcm", DATA, np.eye(4), 9, PatientID=patient, DiffusionBValue=float(b))
         scanner.report(study / "99_report/1.dcm")
     assert names(find_scans([tmp_path])) == ["p1_3_t1", "p2_5_t1"]
     (note,) = caplog.messages

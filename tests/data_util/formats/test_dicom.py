@@ -44,7 +44,6 @@ def test_any_order_of_frames_or_files_gives_the_same_volume(order, form):
 @pytest.mark.parametrize(
     "order, cause",
     [
-        ([*range(9), *range(9)], "two volumes"),
         ([0, 1, 2, 3, 5, 6, 7, 8], "some slices may be missing"),
         ([0, 1, 2, 3, 4, 6, 8, 10, 12], "spacing changes from 3 to 6 mm"),
     ],

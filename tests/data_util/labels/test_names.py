@@ -1,4 +1,5 @@
 import numpy as np
+import openpyxl
 import pytest
 
 from data_util.errors import InputError
@@ -145,3 +146,28 @@ def test_fsl_counts_a_probabilistic_atlas_from_0_and_its_label_map_from_1(tmp_pa
 def test_a_code_after_each_name_is_dropped_and_a_number_in_a_name_is_not(rows, expected, tmp_path):
     (tmp_path / "aal.txt").write_text("\r\n".join(rows))
     assert list(read_label_names(tmp_path / "aal.txt").values()) == expected
+
+
+@pytest.mark.parametrize("titles", ["right label,left label", "RH,LH", "id_right,id_left"])
+def test_a_row_may_have_an_id_for_each_side(titles, tmp_path):
+    (path := tmp_path / "a.csv").write_text(f"Num,Structure,{titles}\n1,Head,3,13\n2,Vermis,7,7\n3,Tail,,11\n")
+    assert read_label_names(path) == {3: "Right Head", 13: "Left Head", 7: "Vermis", 11: "Left Tail"}
+
+
+@pytest.mark.parametrize("notes", ["\nIds by side\n1~20,Right\n21~40,Left", "From Smith 2020\nRevised 2021\nand 2022"])
+def test_notes_below_a_table_are_skipped_with_a_word(notes, tmp_path, caplog):
+    (path := tmp_path / "a.csv").write_text(f"id,name\n1,Head\n2,Tail\n{notes}\n")
+    assert read_label_names(path) == {1: "Head", 2: "Tail"} and "were skipped" in caplog.text
+
+
+def test_a_region_of_one_id_names_it(tmp_path):
+    (path := tmp_path / "dataset.json").write_text('{"labels": {"whole": [1, 2], "tail": [2]}}')
+    assert read_label_names(path) == {2: "tail"}
+
+
+def test_a_workbook_reads_as_its_csv_would(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["My labels"], [], ["id", "name"], [1, "Head, left"], [17.0, "Tête"]):
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    assert read_label_names(tmp_path / "a.xlsx") == {1: "Head, left", 17: "Tête"}
