@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 
 # These train nothing, and do not import TensorFlow.
-QUICK := tests/data_util tests/styleseg/run/test_record.py tests/styleseg/run/test_settings.py tests/styleseg/scoring
+QUICK := tests/data_util tests/styleseg/run/test_record.py tests/styleseg/run/test_settings.py tests/styleseg/scoring tests/styleseg/analysis
 
 .PHONY: demo test test-quick test-browser lint docs install
 

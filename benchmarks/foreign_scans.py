@@ -58,12 +58,12 @@ def pasting(head: Volume, brain: Volume) -> Change:
 
 
 def flairs(patients: Path, out: Path, run: Path) -> None:
-    """The labels are the `run`'s prediction on each patient's T1, so they are model-labelled."""
+    """The labels are the `run`'s prediction on each patient's T1, so they are model-labelled. Train on imagesTs."""
     model = styleseg.load(run)
     for folder in sorted(one for one in patients.iterdir() if one.is_dir()):
         files = {path.name.lower().removesuffix(".nii.gz").rpartition("_")[2][:3]: path for path in folder.iterdir()}
         flair, tumour = read_scan(files["fla"]), read_labels(files["seg"])
-        images = {"imagesTr": flair.as_image(flair.data), "imagesTs": flair.as_image(flair.data)}
+        images = {"imagesTs": flair.as_image(flair.data)}
         images |= {"labelsTs": model.predict(files["t1"]), "excludedTs": tumour.as_image(tumour.data)}
         for part, image in images.items():
             (out / part).mkdir(parents=True, exist_ok=True)

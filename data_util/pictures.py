@@ -69,6 +69,12 @@ def stacked(rows: Sequence[Image.Image]) -> Image.Image:
     return Image.fromarray(np.vstack([np.array(row) for row in rows]))
 
 
+def richest_slice(classes: np.ndarray, axis: int) -> int:
+    """The one that shows the most of the most structures."""
+    richness = [np.sqrt(np.bincount(plane.ravel())[1:]).sum() for plane in np.moveaxis(classes, axis, 0)]
+    return int(np.argmax(richness)) if max(richness) else classes.shape[axis] // 2
+
+
 class Zoomed:
     """A scan, cut to the structures in `guide` and a margin, under a grey scale that suits them."""
 
@@ -104,8 +110,7 @@ class Zoomed:
             (1, "coronal, left at left"),
             (0, "sagittal, front at right"),
         ):
-            richness = [np.sqrt(np.bincount(plane.ravel())[1:]).sum() for plane in np.moveaxis(guide, axis, 0)]
-            at = 2 * (int(np.argmax(richness)) if max(richness) else guide.shape[axis] // 2)
+            at = 2 * richest_slice(guide, axis)
             data, own = (_plane(one[self.box], at, axis) for one in (self.scan.data, classes))
             panels[f"{title}{caption}"] = panel(self._grey(data), own, colours, self._aspect(axis))
             wholes[classes.size / classes.shape[axis] / own.size] = axis, self.box[axis].start + at, caption

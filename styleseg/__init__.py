@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Any
 from data_util.errors import InputError
 
 if TYPE_CHECKING:
+    from styleseg.comparing import compare, measure
     from styleseg.evaluation import evaluate
+    from styleseg.illustrating import figure
     from styleseg.prediction import Model, load, predict
     from styleseg.reviewing import review
     from styleseg.training import train
 
 __version__ = "0.2.0"
-__all__ = ["InputError", "Model", "evaluate", "load", "predict", "review", "train"]
+__all__ = ["InputError", "Model", "compare", "evaluate", "figure", "load", "measure", "predict", "review", "train"]
 
 _HOMES = {
     "train": "training",
@@ -21,6 +23,9 @@ _HOMES = {
     "predict": "prediction",
     "review": "reviewing",
     "Model": "prediction",
+    "compare": "comparing",
+    "measure": "comparing",
+    "figure": "illustrating",
 }
 
 

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +11,7 @@ import numpy as np
 from data_util.console import counted, say
 from data_util.datasets.case import Case, file_hash
 from data_util.datasets.loading import read_case
+from data_util.datasets.participants import Participants
 from data_util.errors import InputError, some, warn
 from data_util.formats.label_maps import read_labels, read_names
 from data_util.formats.options import VoxelSize, as_one_option
@@ -18,9 +19,13 @@ from data_util.labels.merge import Merge
 from data_util.labels.names import read_merge
 from data_util.labels.table import LabelTable
 from data_util.pictures import Zoomed, save_picture, stacked
+from styleseg.analysis.bias import warn_of_unequal_bias
 from styleseg.results.batch import Batch
-from styleseg.results.held_out import as_predicted, check_truth, without_learned
+from styleseg.results.held_out import as_predicted, without_learned
+from styleseg.results.scoring_options import Scoring
+from styleseg.results.tables import scores_of
 from styleseg.results.update import bring_up_to_date
+from styleseg.run.accuracy import keep_accuracy
 from styleseg.run.folder import ROUTES, RUNS, Run
 from styleseg.run.learned import learned_scans
 from styleseg.runtime.arguments import PathLike, listed
@@ -28,14 +33,26 @@ from styleseg.runtime.threads import one_blas_thread
 from styleseg.scoring import published, tables
 from styleseg.scoring.agreement import agreements
 from styleseg.scoring.bootstrap import FEWEST_SUBJECTS
-from styleseg.scoring.metrics import TOLERANCE
 from styleseg.scoring.pairs import Pair, pair_folders, score_pairs
 from styleseg.scoring.scored import Scored, save_tables
-from styleseg.scoring.summary import MEASURES, SURFACE_DICE, Row, by_scan, by_structure, grouped, mean, overall
+from styleseg.scoring.summary import (
+    FURTHER,
+    MEASURES,
+    SURFACE_DICE,
+    Row,
+    about_accuracy,
+    by_scan,
+    by_structure,
+    grouped,
+    mean,
+    overall,
+    without_regions,
+)
 from styleseg.study.model import Measured
 from styleseg.study.open_scan import opened
 from styleseg.study.opening import default_folder, open_study
 from styleseg.study.runs import changes_to
+from styleseg.study.snapshot import Snapshot
 from styleseg.study.store import Study
 
 NOT_ONE_SHOT = " (not one-shot)"
@@ -53,10 +70,13 @@ def evaluate(
     label_names: PathLike | None = None,
     merge: PathLike | None = None,
     orientation: str | None = None,
-    tolerance: float = TOLERANCE,
+    tolerance: float | None = None,
     voxel_scale: float | None = None,
     volume: int | None = None,
     voxel_size: VoxelSize | None = None,
+    regions: PathLike | Sequence[PathLike] = (),
+    participants: PathLike | None = None,
+    by: str = "",
 ) -> list[Row]:
     """Score one run or several (by default the latest), or else `predictions` against `labels`.
 
@@ -64,30 +84,35 @@ def evaluate(
     The arguments are eval.py's options. Bad input raises `InputError`.
     """
     orientation = as_one_option(orientation, voxel_scale, volume, voxel_size)
-    if not 0 <= tolerance < math.inf:
+    if tolerance is not None and not 0 <= tolerance < math.inf:
         raise InputError(f"--tolerance is {tolerance}. Give a distance in millimetres, such as 2.")
     folders = listed(run or [])
     names = read_names(Path(label_names)) if label_names else {}
+    how = Scoring(
+        names,
+        orientation,
+        tolerance,
+        listed(regions),
+        Participants.read(Path(participants)) if participants else None,
+        by,
+    )
     if predictions or labels:
         if not (predictions and labels) or len(folders) > 1:
             raise InputError("--predictions and --labels go together, with one --run at most. Give both, or neither.")
         own = Run.open(folders[0]) if folders else None
-        return _evaluate_folder(Path(predictions), Path(labels), own, out, names, merge, orientation, tolerance)
+        return _evaluate_folder(Path(predictions), Path(labels), own, out, merge, how)
     if merge:
         raise InputError("--merge goes with --predictions and --labels. A run uses its own table, so remove --merge.")
     runs = [Run.open(folder) for folder in folders] or [Run.open(None)]
     runs = _held_out(runs)
     _require_same_tests(runs)
     if len(runs) == 1:
-        scored = _score_run(runs[0], runs[0].folder.resolve().name, using, names, orientation, tolerance)
+        scored = _score_run(runs[0], runs[0].folder.resolve().name, using, how)
         return _write(scored, Path(out) if out else runs[0].folder / "evaluation", runs[0])
     from styleseg.scoring.comparison import compare  # Its plotting and statistics are slow to load.
 
     root = Path(os.path.commonpath([one.folder.resolve().parent for one in runs]))
-    each = [
-        _score_run(one, str(one.folder.resolve().relative_to(root)), using, names, orientation, tolerance)
-        for one in runs
-    ]
+    each = [_score_run(one, str(one.folder.resolve().relative_to(root)), using, how) for one in runs]
     return compare([one for scored in each for one in scored], Path(out) if out else RUNS / "comparison")
 
 
@@ -133,34 +158,25 @@ def _pairs(run: Run, route: str) -> list[Pair]:
     return as_predicted(without_learned(pairs, study, run), study)
 
 
-def _score_run(
-    run: Run, name: str, using: str | None, names: Mapping[int, str], orientation: str | None, tolerance: float
-) -> list[Scored]:
+def _score_run(run: Run, name: str, using: str | None, how: Scoring) -> list[Scored]:
     """Predicts whatever is not predicted yet."""
     name += "" if run.record.one_shot else NOT_ONE_SHOT
-    orientation = orientation or run.record.orientation
+    how = replace(how, orientation=how.orientation or run.record.orientation)
     scored = []
     for route in [run.route(using)] if using else run.routes:
-        batch = Batch(run, default_folder(run, route), route, orientation=orientation)
+        batch = Batch(run, default_folder(run, route), route, orientation=how.orientation)
         batch(_tests(run))
         if batch.problems:
             raise InputError(*batch.problems)
         pairs = _pairs(run, route)
-        rows = score_pairs(pairs, run.table.names_by_id | dict(names), run.table, orientation, tolerance=tolerance)
-        check_truth(pairs, rows, batch.study)
-        scored.append(Scored(name, route, rows, _add_to_report(batch.study, pairs, rows)))
+        rows = how.rows(pairs, batch.study.runs()[run.outcome.id].table, batch.study)
+        folded = _add_to_report(batch.study, pairs, rows)
+        scored.append(Scored(name, route, rows, folded, how.by_group(pairs, rows, batch.study)))
     return scored
 
 
 def _evaluate_folder(
-    predictions: Path,
-    labels: Path,
-    run: Run | None,
-    out: PathLike | None,
-    names: dict[int, str],
-    merge: PathLike | None,
-    orientation: str | None,
-    tolerance: float,
+    predictions: Path, labels: Path, run: Run | None, out: PathLike | None, merge: PathLike | None, how: Scoring
 ) -> list[Row]:
     study = open_study(predictions if predictions.is_dir() else predictions.parent)
     pairs = as_predicted(without_learned(pair_folders(predictions, labels), study, run), study)
@@ -169,12 +185,10 @@ def _evaluate_folder(
     makers = [runs[id_] for id_ in dict.fromkeys(one.run for one in made)]
     latest = max(makers, key=lambda one: len(one.ancestry), default=None)
     table = run.table if run else latest.table if latest else LabelTable.of(set(), {}, Merge())
-    known = table.names_by_id
     if merge:
         mapping, known = read_merge(merge)
-        table = replace(table, merge=mapping)
-    rows = score_pairs(pairs, known | names, table, orientation, tolerance=tolerance)
-    check_truth(pairs, rows, study)
+        table, how = replace(table, merge=mapping), replace(how, names=known | how.names)
+    rows = how.rows(pairs, table, study)
     for change in {changes_to(one.atlases, one.orientation) for one in makers} - {""}:
         warn(f"these predictions are out of date: {change}.")
     is_one_shot = all(one.one_shot for one in makers) and (run is None or run.record.one_shot)
@@ -183,6 +197,7 @@ def _evaluate_folder(
         made[0].route if made else "–",
         rows,
         _add_to_report(study, pairs, rows),
+        how.by_group(pairs, rows, study),
     )
     return _write([scored], Path(out) if out else study.folder / "evaluation", None)
 
@@ -199,12 +214,22 @@ def _add_to_report(study: Study, pairs: Sequence[Pair], rows: list[Row]) -> floa
             folded.append(record.prediction.folded)
     if folded and os.access(study.folder, os.W_OK):
         bring_up_to_date(study)
+        _add_to_the_run(Snapshot.of(study))
     return mean(folded)
+
+
+def _add_to_the_run(now: Snapshot) -> None:
+    """The scores of its best route, over all the study's scans that have any."""
+    if run := now.run:
+        own = [scan for scan in now.counted if (scan.prediction.run, scan.prediction.route) == (run.id, "segmentation")]
+        if sentence := about_accuracy(rows := without_regions([row for scan in own for row in scores_of(now, scan)])):
+            dice = {id_: mean(row["dice"] for row in found) for id_, found in grouped(rows, "id").items()}
+            keep_accuracy(Path(run.folder), run.id, sentence, dice)
 
 
 def _brief(rows: Sequence[Row]) -> list[Row]:
     """Only the columns that fit in a terminal. The CSV files have all the columns."""
-    hidden = ("run", "subject", "subjects", "_low", "_high")
+    hidden = ("run", "subject", "subjects", "_low", "_high", *FURTHER[1:])
     return [{key: value for key, value in row.items() if not key.endswith(hidden)} for row in rows]
 
 
@@ -217,6 +242,9 @@ def _write(scored: Sequence[Scored], folder: Path, run: Run | None) -> list[Row]
         tables.show(f"By scan, from {source}", _brief(by_scan(one.rows)))
         if volumes := agreements(one.rows):
             tables.show(f"Predicted minus true volumes, from {source}, with 95% limits of agreement", volumes)
+        if one.groups:
+            tables.show(f"By group, from {source}; p is for a bias unlike the first group's", _brief(one.groups))
+            warn_of_unequal_bias(one.groups)
         if row["subjects"] >= FEWEST_SUBJECTS:
             means = {
                 key: value
@@ -224,8 +252,14 @@ def _write(scored: Sequence[Scored], folder: Path, run: Run | None) -> list[Row]
                 if key.startswith((*MEASURES, SURFACE_DICE)) and not key.endswith("_sd")
             }
             tables.show(f"Means with 95% confidence intervals, from {source}", [means])
-    tolerance = scored[0].rows[0]["tolerance_mm"]
-    tables.show(f"{scored[0].name}: mean ± SD over scans; surface Dice at {tolerance:g} mm", _brief(summary))
+    tolerances = sorted({row["tolerance_mm"] for row in scored[0].rows})
+    within = " to ".join(f"{one:g}" for one in dict.fromkeys([tolerances[0], tolerances[-1]]))
+    tables.show(f"{scored[0].name}: mean ± SD over scans; surface Dice at {within} mm", _brief(summary))
+    if small := [row["structure"] for row in scored[0].rows if 0 < row["true_volume_mm3"] < row["tolerance_mm"] ** 3]:
+        warn(
+            f"the tolerance of {within} mm exceeds the size of {some(list(dict.fromkeys(small)))}, so "
+            "surface Dice says little. Give a smaller --tolerance."
+        )
     if (subjects := summary[0]["subjects"]) < FEWEST_SUBJECTS:
         say(
             f"The true labels cover {counted(subjects, 'subject')}: too few for confidence intervals, limits of "
@@ -235,7 +269,8 @@ def _write(scored: Sequence[Scored], folder: Path, run: Run | None) -> list[Row]
         say(f"With {subjects} subjects, confidence intervals tend to be too narrow, and limits of agreement are rough.")
     if any(row["missed"] or row["extra"] for row in summary):
         say(
-            "A missed structure is only in the true labels: it scores Dice 0 and has no distances. "
+            "A missed structure is only in the true labels: it scores Dice 0, and its distances are the scan's "
+            "diagonal. "
             "An extra structure is only in the prediction: it has no Dice and no distances."
         )
     if run and run.record.published:

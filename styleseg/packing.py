@@ -14,16 +14,16 @@ from data_util.files.arrays import write_array
 from data_util.files.atomic import replacing, write_text
 from data_util.geometry.mismatch import Mismatch
 from styleseg.methods import hooks_of
+from styleseg.results.model_card import ENDING, model_card
 from styleseg.run.anonymity import blurred_outside, margin_of
 from styleseg.run.folder import SAMPLES, Run
 from styleseg.run.learned import learned_scans
 from styleseg.run.prior import SHARES, first_atlas, shares_of
-from styleseg.run.record import Ancestor, Record, Split, write_record
+from styleseg.run.record import Record, Split, write_record
 from styleseg.run.unpacking import ATLAS, METHODS_TEXT, MODEL_CARD
-from styleseg.scoring import tables
+from styleseg.study.asking import renamed_by
 from styleseg.study.training_text import about_training
 
-ENDING = ".styleseg"
 INSIDE = (
     "It contains the first atlas's labels and its scan, which is sharp within {margin:.2g} mm of the labels, "
     "and blurred elsewhere."
@@ -45,7 +45,7 @@ def _anonymous(run: Run) -> Record:
         record,
         split=Split([ATLAS], [], [], []),
         hashes={str(name): record.hashes.get(str(path), "unknown") for name, path in hashes},
-        ancestry=tuple(Ancestor(one.id, "") for one in record.ancestry),
+        ancestry=tuple(replace(one, folder="") for one in record.ancestry),
         corrections={},
         bids_kind=kind_of(record.like),
         labels_left_behind=record.labels_seen - 1,
@@ -74,31 +74,17 @@ def _arrays(run: Run) -> dict[str, np.ndarray]:
     }
 
 
-def _card(run: Run, inside: str) -> str:
-    structures = [{"id": id_, "structure": name} for id_, name in run.table.names_by_id.items()]
-    data, verdict = run.record.fingerprint, run.outcome.verdict
-    cause = verdict and (verdict.fault or verdict.caution)
-    kind = ", ".join(run.record.contrasts.names) or (data.modality if data else "one contrast")
-    sides = " x ".join(f"{side:.3g}" for side in run.space.atlas.spacing)
-    parts = [
-        "# A StyleSeg model",
-        f"It is for scans like its atlas: {kind}, with voxels of {sides} mm. It is for research, not for clinical use.",
-        f"**Its verdict is: {verdict.finding}.** The cause: {cause}" if verdict and cause else "",
-        tables.markdown(structures),
-        "## Use",
-        f"    styleseg predict scans/ --run model{ENDING} --out segmented/\n"
-        f"    styleseg train --from model{ENDING} --dataset scans/    # adapts it to your scans",
-        "Its accuracy on your scans is not known. Label a few, and measure it with `styleseg eval`.",
-        "## Training",
-        about_training(run),
-        "## What is in this file",
-        f"{inside} It has no other single scan, no other scan's labels, no picture, no scan's name and no path.",
-    ]
-    return "\n\n".join(filter(None, parts)) + "\n"
-
-
-def pack(run: str | None = None, out: str | None = None, overwrite: bool = False) -> None:
+def pack(
+    run: str | None = None,
+    out: str | None = None,
+    overwrite: bool = False,
+    label_names: str | None = None,
+    **described: str,
+) -> None:
+    """`described` has the user's words for the model card, such as its species."""
     trained = Run.open(run)
+    if label_names:
+        trained.record = replace(trained.record, table=renamed_by(trained.table, Path(label_names)))
     if trained.is_packed:
         raise InputError(f"{trained.folder} is packed already. Give a run's folder.")
     path = Path(out or f"{trained.folder.resolve().name}{ENDING}")
@@ -110,7 +96,10 @@ def pack(run: str | None = None, out: str | None = None, overwrite: bool = False
         folder = Path(name)
         write_record(folder / "run.json", _anonymous(trained))
         write_text(folder / METHODS_TEXT, about_training(trained) + "\n")
-        write_text(folder / MODEL_CARD, _card(trained, inside))
+        write_text(
+            folder / MODEL_CARD,
+            model_card(trained, inside, {title.capitalize(): words for title, words in described.items()}),
+        )
         for array, values in arrays.items():
             write_array(folder / "atlas" / f"{array}.npy", values)
         with zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:

@@ -1,8 +1,10 @@
 """Predict with a trained run: many scans into a folder, or one from Python."""
 
+import base64
+import html
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,20 +15,24 @@ import SimpleITK as sitk
 from data_util.console import say
 from data_util.datasets.discover import find_maps
 from data_util.datasets.loading import along_the_fourth_axis, together
-from data_util.errors import InputError, warn
+from data_util.errors import InputError, suggestion, warn
 from data_util.formats import itk_image
 from data_util.formats.options import VoxelSize, as_one_option
 from data_util.formats.reading import one_volume, read_series, read_whole
 from data_util.formats.table import split_name
+from data_util.labels.table import LabelTable
+from data_util.quantities import rounded, volume_unit
 from data_util.volume import Volume
+from styleseg.figures import KINDS
 from styleseg.inference.series import anchor_of, label_series
+from styleseg.inference.signals import sizes
 from styleseg.methods import hooks_of
 from styleseg.results.batch import Asked, Batch
 from styleseg.results.extras import chosen_extras
 from styleseg.results.quality import rated
 from styleseg.results.tables import quality_rows
 from styleseg.run.folder import Run
-from styleseg.runtime.arguments import PathLike, words_of
+from styleseg.runtime.arguments import PathLike, listed, words_of
 from styleseg.runtime.threads import one_blas_thread
 from styleseg.scoring.summary import Row
 from styleseg.study.opening import default_folder
@@ -93,11 +99,37 @@ def predict(
 
 @dataclass(frozen=True)
 class Examined:
-    """`probabilities` has the background and then each label, along a fourth axis. `quality` is a row of qc.csv."""
+    """`probabilities` has the background and then each label, along a fourth axis. `quality` is a row of qc.csv.
+
+    `volumes` are in mm³, by each structure's name. In a notebook, it shows itself as a picture.
+    """
 
     labels: Any
     probabilities: Any
     quality: dict[str, Any]
+    volumes: dict[str, float]
+    _shown: tuple[Volume, np.ndarray, LabelTable] = field(repr=False)
+
+    def figure(self, kind: str = "outlines", structures: str | Sequence[str] = ()) -> Any:
+        """A Matplotlib figure: outlines, overlay or 3d."""
+        from styleseg.results import illustrations  # Matplotlib is slow to load.
+
+        if kind not in (kinds := KINDS[:3]):
+            raise InputError(f"{kind} is not a kind of figure of one scan. {suggestion(kind, kinds)}")
+        shown = illustrations.Shown(self._shown[0].source, *self._shown, {})
+        return illustrations.of_a_scan(shown, kind, listed(structures))
+
+    def _repr_html_(self) -> str:
+        picture = base64.b64encode(self.figure()._repr_png_()).decode() if any(self.volumes.values()) else ""
+        unit, mm3 = volume_unit(self.volumes.values())
+        rows = (
+            f"<tr><td>{html.escape(name)}</td><td>{rounded(own / mm3)}</td></tr>" for name, own in self.volumes.items()
+        )
+        flag = (
+            f"<p><b>Check this result:</b> {html.escape(self.quality['reason'])}.</p>" if self.quality["flag"] else ""
+        )
+        image = f'<img src="data:image/png;base64,{picture}" alt="The outlines in three planes">' if picture else ""
+        return f"{flag}{image}<table><tr><th>Structure</th><th>Volume ({unit})</th></tr>{''.join(rows)}</table>"
 
 
 def _as_given(image: nib.Nifti1Image, given: Image | None, is_vector: bool = False) -> Any:
@@ -167,7 +199,9 @@ class Model:
         if "probabilities" in images:
             shares = np.asanyarray(images["probabilities"].dataobj) / np.float32(255)
             probabilities = _as_given(scan.as_image(scan.in_ras(shares)), given, is_vector=True)
-        return Examined(_as_given(labels, given), probabilities, rated(result.signals, self._run))
+        table, quality = self._run.table, rated(result.signals, self._run)
+        volumes = dict(zip(table.names[1:], (sizes(classes, len(table)) * scan.voxel_mm3).tolist(), strict=True))
+        return Examined(_as_given(labels, given), probabilities, quality, volumes, (scan, classes, table))
 
 
 def load(run: str | Path | None = None) -> Model:

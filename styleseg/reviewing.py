@@ -4,12 +4,13 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from data_util.datasets.participants import Participants
 from data_util.errors import InputError, some, suggestion, warn
 from styleseg.results.tables import extent_of
 from styleseg.results.update import bring_up_to_date
 from styleseg.run.folder import Run
 from styleseg.runtime.arguments import listed
-from styleseg.study import requests, scans
+from styleseg.study import asking, requests, scans
 from styleseg.study import review as steps
 from styleseg.study.edits import Namesakes, namesakes_in, warn_of_unused_files
 from styleseg.study.maps import assign_maps
@@ -79,6 +80,9 @@ def review(
     remove: Names = (),
     run: str | Path | None = None,
     forget: Names = (),
+    label_names: str | Path | None = None,
+    regions: str | Path | Sequence[str | Path] = (),
+    participants: str | Path | None = None,
 ) -> list[Row]:
     """Make the changes, bring every output up to date, and give a row for each scan.
 
@@ -96,6 +100,12 @@ def review(
             scans.show_run(study, _run_id(study, run))
         for what in listed(forget):
             requests.forget(study, what)
+        if label_names:
+            asking.rename(study, Path(label_names))
+        if listed(regions):
+            asking.add_regions(study, listed(regions))
+        if participants:
+            asking.set_participants(study, Participants.read(Path(participants)), Path(participants))
         namesakes = namesakes_in(study)
         for name in listed(withdraw):
             with _with_edits(study, name, namesakes) as scan:
@@ -115,7 +125,7 @@ def review(
         scans.notice_deletions(study)
         problems = [*assign_maps(study, (), ()), *bring_up_to_date(study)]
     now = Snapshot.of(study)
-    for caution in now.cautions():
+    for caution in [*now.cautions(), *(now.joined.warnings if now.joined else ())]:
         warn(caution)
     warn_of_unused_files(study)
     if problems:

@@ -20,6 +20,7 @@ from data_util.formats.reading import in_dicom, in_tiff, opening, read_whole, wi
 from data_util.formats.table import DICOM, HEADERS, split_name
 from data_util.geometry.fitting import fitted, widened
 from data_util.labels.canvas import Canvas
+from data_util.labels.colours import read_colours
 from data_util.labels.faults import check_interpolation, whole_ids
 from data_util.labels.names import read_label_names
 from data_util.volume import Segment, Volume, joined, nifti_header
@@ -227,3 +228,12 @@ def read_names(path: Path) -> dict[int, str]:
     if names := {segment.id: segment.name for segment in read_labels(path).segments}:
         return names
     raise InputError(f"{path} contains no structure names. Give a table of ids and names, as in: 17,Left hippocampus")
+
+
+def read_segments(path: Path) -> list[Segment]:
+    """As `read_names`, with any colours."""
+    names = read_names(path)
+    if split_name(path)[1] or in_dicom(path):
+        return list(read_labels(path).segments)
+    colours = read_colours(path, names)
+    return [Segment(id_, name, colours.get(id_)) for id_, name in names.items()]

@@ -44,8 +44,8 @@ def _json_names(path: Path) -> dict[int, str]:
             _put(names, id_, name.strip(), str(path))
         elif isinstance(value, list):
             warn(
-                f"{path}: the region {key!r} joins the ids {some(value)}, so it names no single structure. To measure "
-                "it, give this file to predict or eval as --regions."
+                f"{path}: the region {key!r} joins the ids {some(value)}, so it is not used as a structure. To measure "
+                "it, give this file as --regions to styleseg review, compare or eval."
             )
         else:
             raise InputError(f"{path}: the label {key!r} has no whole-number id. Give the label an id, such as 1.")

@@ -19,3 +19,9 @@ def named_pairs(names: Sequence[str]) -> list[tuple[int, int]]:
         if len(marks) == 1 and not (_CHAMBER.search(stem) and "lat" not in stem):
             sides.setdefault(stem, {0: [], 1: []})[marks.pop()].append(index)
     return [(both[0][0], both[1][0]) for both in sides.values() if len(both[0]) == len(both[1]) == 1]
+
+
+def without_side(name: str) -> str:
+    """Putamen, for Left-Putamen or Putamen_R."""
+    stem = _WORD.sub(lambda word: "" if word[0].lower() in _SIDES else word[0], name)
+    return re.sub(r"([-_. ])[-_. ]+|\(\)", r"\1", stem).strip("-_., ") or name

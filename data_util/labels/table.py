@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from data_util.files.atomic import write_text
-from data_util.labels.matching import matched
+from data_util.labels.matching import matched, name_key
 from data_util.labels.merge import Merge
 from data_util.volume import Colour, Segment, Volume
 
@@ -22,7 +22,7 @@ class LabelTable:
     The `lone` classes of a symmetric anatomy are labelled on one side only.
 
     `drawn` names the ids as they were before the `merge`, and `ignore` is the id of voxels that nobody
-    has labelled. `shades` has the colours that the user chose, by id.
+    has labelled. `shades` has the colours that the user chose, and `former` the names before any renaming, by id.
     """
 
     ids: tuple[int, ...]
@@ -33,6 +33,7 @@ class LabelTable:
     drawn: Mapping[int, str] = field(default_factory=dict)
     ignore: int | None = None
     shades: Mapping[int, Colour] = field(default_factory=dict)
+    former: Mapping[int, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, ids: set[int], names: Mapping[int, str], merge: Merge) -> "LabelTable":
@@ -57,6 +58,20 @@ class LabelTable:
         return None if self.lone else self.opposite
 
     @property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The ids of the structures that are each other's mirror images."""
+        return [(self.ids[at], self.ids[other]) for at, other in enumerate(self.opposite or ()) if at < other]
+
+    def with_present_names(self, labels: Volume) -> Volume:
+        """A file may still call a structure by the name that it had before it was renamed."""
+        now = {name_key(name): self.names_by_id[id_] for id_, name in self.former.items() if name_key(name)}
+        if any(one.name in self.names and one.name not in self.former.values() for one in labels.segments):
+            return labels
+        return replace(
+            labels, segments=tuple(replace(one, name=now.get(name_key(one.name), one.name)) for one in labels.segments)
+        )
+
+    @property
     def names_by_id(self) -> dict[int, str]:
         return dict(zip(self.ids[1:], self.names[1:], strict=True))
 
@@ -68,7 +83,9 @@ class LabelTable:
 
     def classes_of(self, labels: Volume) -> np.ndarray:
         """As `to_classes`, but a structure that has a name is known by it."""
-        return self.to_classes(matched(labels, self.drawn or self.names_by_id)[0])
+        return self.to_classes(
+            matched(labels if self.drawn else self.with_present_names(labels), self.drawn or self.names_by_id)[0]
+        )
 
     @property
     def segments(self) -> list[Segment]:

@@ -21,6 +21,9 @@ COMMANDS = {
     "predict": "segment scans",
     "eval": "score predicted label maps against true ones",
     "review": "list results, mark them as reviewed, withdraw corrections and update the tables",
+    "compare": "compare volumes between groups of scans",
+    "figure": "make a figure for a paper",
+    "measure": "measure label maps from any program",
     "pack": "pack a trained run into one file, to share it",
     "workbench": "label, train, review and correct in the browser",
 }
@@ -75,16 +78,17 @@ def _run(command: str, arguments: Sequence[str], prog: str) -> None:
         help="for scans with an incomplete or inconsistent header: the axis directions, such as RAS, "
         "or the header field to trust: sform, qform or pixdim",
     )
-    if command in ("predict", "eval", "workbench"):
+    if command in ("predict", "eval", "workbench", "measure", "figure", "compare"):
         parser.add_argument(
             "--voxel-scale",
             type=float,
             metavar="FACTOR",
             help="multiply the voxel size in each header by this, such as 0.1 if it was enlarged ten times",
         )
-    if command in ("train", "predict", "eval", "workbench"):
+    if command not in ("review", "pack", "compare"):
         picks = "for files with several volumes, such as echoes or diffusion directions: use the Nth, counting from 1"
         parser.add_argument("--volume", type=int, metavar="N", help=picks)
+    if command not in ("review", "pack"):
         parser.add_argument("--voxel-size", metavar="X,Y,Z", help="the voxel size of TIFF stacks, in mm")
     parser.add_argument("--threads", type=int, metavar="N", help="use at most N cores")
     if command in ("train", "predict"):

@@ -12,7 +12,15 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--using", choices=("segmentation", "registration"), help="score only the U-Net, or only the warped atlas")
     add("--label-names", metavar="FILE", help="a table of label ids and structure names")
     add("--merge", metavar="FILE", help="renumber the true labels: a table of old and new ids, or the word tissues")
-    add("--tolerance", type=float, metavar="MM", help="the tolerance of surface Dice, in mm (default: 2)")
+    add(
+        "--tolerance",
+        type=float,
+        metavar="MM",
+        help="the tolerance of surface Dice, in mm (default: two voxels, at most 2)",
+    )
+    add("--regions", nargs="+", action="extend", metavar="FILE", help="also score regions: a file, sides or all")
+    add("--participants", metavar="FILE", help="a table with a row for each scan, for the accuracy by group")
+    add("--by", metavar="COLUMN", help="its column of groups (default: that of the last comparison, or group)")
     add("--out", metavar="DIR", help="the folder for the tables")
 
 

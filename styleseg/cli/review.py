@@ -19,7 +19,16 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     for option, job in _FOR_SCANS.items():
         add(option, nargs="+", action="extend", metavar="SCAN", help=job)
     add("--run", metavar="RUN", help="go back to the results of this run: its folder or its id")
-    add("--forget", nargs="+", action="extend", metavar="WHAT", help="stop writing maps, bids or a --save output")
+    add("--label-names", metavar="FILE", help="rename or recolour structures: a table of ids, names and any colours")
+    add("--regions", nargs="+", action="extend", metavar="FILE", help="also measure regions: a file, sides or all")
+    add("--participants", metavar="FILE", help="a table with a row for each scan, whose columns join the tables")
+    add(
+        "--forget",
+        nargs="+",
+        action="extend",
+        metavar="WHAT",
+        help="take back a request: maps, bids, a --save output, regions, participants, comparison or names",
+    )
 
 
 def run(orientation: str | None = None, **options: Any) -> None:

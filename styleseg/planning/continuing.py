@@ -29,6 +29,7 @@ from styleseg.run.plan import Decision, Fingerprint
 from styleseg.run.record import Ancestor, Geometry, Record, Split
 from styleseg.run.settings import Networks, Settings, WorkingSpace
 from styleseg.study.runs import OLDER_NAMES, atlas_files, changes_to
+from styleseg.study.training_text import about_training
 
 # These shape the working space or the networks, so the parent's weights would not fit a change in them.
 FIXED = ("method", "preset", "fcc_weight", *vars(WorkingSpace()), *vars(Networks()))
@@ -198,7 +199,7 @@ def continued(
         versions=versions(),
         hashes=hashes,
         given=tuple(sorted(given)),
-        ancestry=(*before.ancestry, Ancestor(parent.outcome.id, str(parent.folder.absolute()))),
+        ancestry=(*before.ancestry, Ancestor(parent.outcome.id, str(parent.folder.absolute()), about_training(parent))),
         corrections={case.key: one.source for case, one in corrected.items()},
         outcome=None,
         format=FORMAT,

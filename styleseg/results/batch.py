@@ -120,7 +120,7 @@ class Batch:
         self._intake.notice_deletions([path for path in asked.inputs if path.is_dir()])
         self.problems += [*assign_maps(study, asked.maps, cases), *bring_up_to_date(study)]
         self.problems, now = list(dict.fromkeys(self.problems)), Snapshot.of(study)
-        for caution in filter(None, [self.run.caution, *now.cautions()]):
+        for caution in filter(None, [self.run.caution, *now.cautions(), *(now.joined.warnings if now.joined else ())]):
             warn(caution)
         warn_of_unused_files(study, cases)
         return now

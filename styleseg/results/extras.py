@@ -4,6 +4,7 @@ import functools
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,7 @@ _OF_LABELS = {
     "rtstruct": functools.partial(export.write_rtstruct, version=__version__),
 }
 MESHES = "meshes"
+STL_HEADER = 80  # bytes
 _FOR_DICOM = ("dicom-seg", "rtstruct")
 
 
@@ -66,14 +68,22 @@ def can_have(scan: Scan, extra: str) -> bool:
 
 
 def _mesh_writers(listing: Path, scan: Volume, ids: np.ndarray, segments: Sequence[Segment]) -> dict[Path, Writer]:
-    """A file for each structure that the scan has, and a list of them."""
+    """A PLY and an STL file for each structure that the scan has, and a list of them."""
     from trimesh.exchange.ply import export_ply  # It is slow to load.
+    from trimesh.exchange.stl import export_stl
     from trimesh.visual import ColorVisuals
 
     from data_util.geometry.meshes import surface_of
 
+    @functools.lru_cache(maxsize=1)  # A structure's two files are written one after the other.
+    def surface(id_: int) -> Any:
+        return surface_of(ids == id_, scan.affine)
+
+    def save_stl(segment: Segment, path: Path) -> None:
+        path.write_bytes(b"SPACE=RAS".ljust(STL_HEADER) + export_stl(surface(segment.id))[STL_HEADER:])
+
     def save(segment: Segment, path: Path) -> None:
-        mesh = surface_of(ids == segment.id, scan.affine)
+        mesh = surface(segment.id)
         mesh.visual = ColorVisuals(mesh, vertex_colors=segment.colour or (128, 128, 128))
         # 3D Slicer takes the axes from a comment in the header.
         path.write_bytes(export_ply(mesh).replace(b"element vertex", b"comment SPACE=RAS\nelement vertex", 1))
@@ -83,7 +93,10 @@ def _mesh_writers(listing: Path, scan: Volume, ids: np.ndarray, segments: Sequen
         f"{one.id}_{re.sub(r'[^A-Za-z0-9]+', '-', one.name)[:60]}.ply": one for one in segments if one.id in present
     }
     listed = [("id", "structure", "file"), *((one.id, one.name, file) for file, one in files.items())]
-    meshes: dict[Path, Writer] = {folder / file: functools.partial(save, one) for file, one in files.items()}
+    meshes: dict[Path, Writer] = {}
+    for file, one in files.items():
+        meshes[folder / file] = functools.partial(save, one)
+        meshes[(folder / file).with_suffix(".stl")] = functools.partial(save_stl, one)
     return meshes | {listing: functools.partial(write_csv, rows=listed)}
 
 

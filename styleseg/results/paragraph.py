@@ -1,6 +1,10 @@
 """A paragraph for a paper's methods. It states only what the study's record holds."""
 
 from data_util.console import counted
+from styleseg.analysis import wording
+from styleseg.analysis.groups import Answer
+from styleseg.results.tables import scores_of
+from styleseg.scoring.summary import about_accuracy
 from styleseg.study.snapshot import Snapshot, State
 
 _NOT_COUNTED = {
@@ -11,7 +15,7 @@ _NOT_COUNTED = {
 }
 
 
-def about_results(now: Snapshot) -> str:
+def about_results(now: Snapshot, answer: Answer | None) -> str:
     scans, run = now.counted, now.run
     counts = {
         "by another run": sum(run is not None and scan.prediction.run != run.id for scan in scans),
@@ -28,4 +32,6 @@ def about_results(now: Snapshot) -> str:
         "on the scan's own grid."
     )
     stale = [f"Note that {change}." for change in dict.fromkeys(now.stale.values())]
-    return " ".join(filter(None, [run.paragraph if run else "", results, *stale]))
+    accuracy = about_accuracy([row for scan in scans for row in scores_of(now, scan)])
+    compared = wording.paragraph(answer) if answer else ""
+    return " ".join(filter(None, [run.paragraph if run else "", results, accuracy, compared, *stale]))

@@ -25,16 +25,21 @@ def loss_curves(history: Path) -> Iterator[dict[str, Any]]:
         yield {"stage": stage, "points": points, "steps": int(steps.max()), "low": losses.min(), "high": losses.max()}
 
 
-def volume_plots(scans: Mapping[str, Mapping[str, float]]) -> Iterator[dict[str, Any]]:
-    """For each structure, a dot a scan, on a line from 0 to its largest volume. In a box of 600 by 24."""
+def volume_plots(scans: Mapping[str, Mapping[str, float]], groups: Mapping[str, str]) -> Iterator[dict[str, Any]]:
+    """For each structure, a dot a scan, on a line from 0 to its largest volume. In a box of 600 by 24.
+
+    A scan is an outlier only among the scans of its own group.
+    """
     heights = np.random.default_rng(0).uniform(4, 20, len(scans))  # so that equal volumes do not hide each other
     for structure in dict.fromkeys(structure for volumes in scans.values() for structure in volumes):
         having = [(index, name) for index, name in enumerate(scans) if structure in scans[name]]
         volumes = np.array([scans[name][structure] for _, name in having])
-        across = 5 + 590 * volumes / max(volumes.max(), 1e-9)
+        across, own = 5 + 590 * volumes / (volumes.max() or 1), np.array([groups.get(name, "") for _, name in having])
+        within = [np.flatnonzero(own == group) for group in np.unique(own)]
         odd = [
             {"index": having[at][0], "name": having[at][1], "mm3": volumes[at], "x": across[at], "y": heights[at]}
-            for at in outliers(volumes)
+            for members in within
+            for at in members[outliers(volumes[members])]
         ]
         dots = "".join(f"M{x:.0f} {y:.0f}h0" for x, y in zip(across, heights, strict=False))
         yield {"name": structure, "median": np.median(volumes), "largest": volumes.max(), "dots": dots, "outliers": odd}
@@ -45,7 +50,7 @@ def time_curves(scan: Scan) -> Iterator[dict[str, Any]]:
     by_structure = grouped(measurements_of(scan), "structure")
     for change in changes_of(scan):
         volumes = np.array([row["volume_mm3"] for row in by_structure[change["structure"]]])
-        places = zip(np.linspace(4, 196, len(volumes)), 78 - 74 * volumes / max(volumes.max(), 1e-9), strict=True)
+        places = zip(np.linspace(4, 196, len(volumes)), 78 - 74 * volumes / (volumes.max() or 1), strict=True)
         yield change | {"points": " ".join(f"{x:.1f},{y:.1f}" for x, y in places)}
 
 
@@ -58,8 +63,8 @@ def bland_altman_plots(scores: Sequence[Row]) -> Iterator[dict[str, Any]]:
         lines = [
             agreement[key] for key in ("bias_mm3", "lower_limit_mm3", "upper_limit_mm3") if np.isfinite(agreement[key])
         ]
-        reach = max(np.abs([*differences, *lines]).max(), 1e-9)
-        across = 60 + 230 * (means - means.min()) / max(np.ptp(means), 1e-9)
+        reach = np.abs([*differences, *lines]).max() or 1
+        across = 60 + 230 * (means - means.min()) / (np.ptp(means) or 1)
         yield agreement | {
             "dots": list(zip(across, 75 - 65 * differences / reach, (row["scan"] for row in rows), strict=True)),
             "lines": [(75 - 65 * value / reach, value) for value in lines],

@@ -10,12 +10,15 @@ from typing import Any
 import jinja2
 
 from data_util.console import typed
+from data_util.quantities import rounded, volume_unit
+from styleseg.analysis import wording
+from styleseg.analysis.groups import Answer
 from styleseg.results.plots import bland_altman_plots, loss_curves, time_curves, volume_plots
-from styleseg.results.tables import extent_of, to_correct, volumes_of
+from styleseg.results.tables import extent_of, scores_of, to_correct, volumes_of
 from styleseg.run.folder import successor
 from styleseg.scoring.bootstrap import FEWEST_SUBJECTS
-from styleseg.scoring.summary import by_structure, mean
-from styleseg.study.model import Row, RunSummary, Scan
+from styleseg.scoring.summary import by_structure, mean, without_regions
+from styleseg.study.model import RunSummary
 from styleseg.study.snapshot import Snapshot, State
 
 PICTURES = 500  # The other scans get a row without one, which bounds the page's size.
@@ -47,18 +50,21 @@ def _commands(now: Snapshot, run: RunSummary) -> str:
     return "\n".join(join([str(word) for word in command]) for command in commands)
 
 
-def _scores(scan: Scan) -> list[Row]:
-    """Those that eval gave the current prediction."""
-    scores = scan.scores.get(scan.prediction.run)
-    rows = scores.rows if scores and scores.made_from == scan.prediction.file else []
-    return [row | {"scan": scan.name} for row in rows]
+def _groups(now: Snapshot) -> dict[str, str]:
+    """Each scan's group, in the column that was compared or in one that is called so."""
+    question, joined = now.requests.question, now.joined
+    column = (question.by if question else "group").casefold()
+    title = next((one for one in joined.table.columns if one.casefold() == column), None) if joined else None
+    return {name: str(row[title]).casefold() for name, row in joined.rows.items()} if joined and title else {}
 
 
-def report(now: Snapshot) -> jinja2.environment.TemplateStream:
+def report(now: Snapshot, answer: Answer | None = None) -> jinja2.environment.TemplateStream:
     run, scans = now.run, dict[str, dict[str, Any]]()
     for index, one in enumerate(now.counted):
         own: dict[str, Any] = {"index": index, "record": one, "corrected": extent_of(one), "notes": now.notes(one)}
-        scans[one.name] = one.prediction.worst | own | {"dice": mean(row["dice"] for row in _scores(one))}
+        scans[one.name] = (
+            one.prediction.worst | own | {"dice": mean(row["dice"] for row in without_regions(scores_of(now, one)))}
+        )
     first = [scans[name] for name in to_correct(now)]
     ordered = sorted(scans.values(), key=lambda scan: (bool(scan["corrected"]), -scan["flag"], scan["quality"]))
     for scan in ordered[:PICTURES]:
@@ -67,9 +73,15 @@ def report(now: Snapshot) -> jinja2.environment.TemplateStream:
     for scan in [*first, *ordered[:STACKS]]:
         stack = [_embedded(now.study.picture(scan["record"].name, kind)) for kind in ("stack.jpg", "png")]
         scan["stack"] = stack if all(stack) and scan["record"].measured.slices else None
-    scored = [row for one in now.counted for row in _scores(one)]
+    scored = [row for one in now.counted for row in scores_of(now, one)]
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
-    pages.filters["figure"] = lambda value, digits=3: "–" if value is None or value != value else f"{value:,.{digits}f}"
+    pages.filters["figure"] = lambda value, digits=3: (
+        "–" if value is None or value != value else f"{value:z,.{digits}f}"
+    )
+    pages.filters["sized"] = lambda value, size=None: "–" if value is None or value != value else rounded(value, size)
+    volumes = {one.name: volumes_of(one, regions_too=True) for one in now.counted}
+    unit, mm3 = volume_unit((mm3 for own in volumes.values() for mm3 in own.values()), largest="mm³")
+    pages.filters["volume"] = lambda value, size=None: rounded(value / mm3, size and size / mm3)
     pages.filters["embedded"] = _embedded  # Each scan's picture is read as the page is written, to spare memory.
     return pages.get_template("report.html").stream(
         scans=ordered,
@@ -78,7 +90,9 @@ def report(now: Snapshot) -> jinja2.environment.TemplateStream:
         cautions=now.cautions(),
         commands=run and run.can_go_on and _commands(now, run),
         legend=run.table.segments if run else [],
-        volumes=list(volume_plots({one.name: volumes_of(one) for one in now.counted})),
+        volumes=list(volume_plots(volumes, _groups(now))),
+        unit=unit,
+        compared=answer and {"rows": wording.readable(answer), "paragraph": wording.paragraph(answer)},
         failed=now.having(State.FAILED, State.UNUSABLE),
         left_out=len(now.having(State.LEFT_OUT)),
         structures=by_structure(scored),

@@ -12,6 +12,7 @@ POOR = 0.25  # of the scans, among which those to correct are chosen
 USUAL_DISTANCE = 2**0.5  # between two scans, whose looks and whose volumes each lie about 1 apart
 THUMBNAIL = 6  # cells a side
 OUTLYING, MOST_OUTLIERS = 3.0, 5  # robust deviations; and scans, for each structure
+FEWEST_FOR_OUTLIERS = 4  # scans. Of three, the two closest would set the deviation
 
 
 def appearance_of(image: np.ndarray) -> list[float]:
@@ -59,6 +60,8 @@ def correct_first(scans: Sequence[tuple[float, Sequence[float], Mapping[str, flo
 
 def outliers(volumes: np.ndarray) -> list[int]:
     """The indices of a structure's most unusual volumes, the most unusual first."""
+    if len(volumes) < FEWEST_FOR_OUTLIERS:
+        return []
     off = np.abs(volumes - np.median(volumes))
-    deviation = max(DEVIATIONS_A_MAD * np.median(off), 0.02 * np.median(volumes), 1e-9)
+    deviation = max(DEVIATIONS_A_MAD * np.median(off), 0.02 * np.median(volumes))
     return [int(index) for index in np.argsort(-off)[:MOST_OUTLIERS] if off[index] > OUTLYING * deviation]

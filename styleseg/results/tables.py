@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from data_util.datasets.participants import Joined
 from data_util.datasets.subjects import subject_and_session
 from data_util.errors import some
 from styleseg.results.maps import LEAST_MEASURED
 from styleseg.results.measurements import Measures
 from styleseg.results.quality import SIGNALS
 from styleseg.results.review import correct_first
-from styleseg.scoring.summary import grouped
+from styleseg.scoring.summary import grouped, without_regions
 from styleseg.study.model import LEFT_OUT, Row, Scan
 from styleseg.study.snapshot import Entry, Snapshot, State
 
@@ -21,7 +22,7 @@ QC_COLUMNS = (
     "run", "corrected", "review", "frame", "missing_contrasts",
 )  # fmt: skip
 _WHOSE, _HOW_GOOD = ("scan", "subject", "session"), ("flag", "corrected", "run")
-_MEASURED = ("structure", "id", *Measures._fields)
+_MEASURED, _PERCENTILES = ("structure", "id", *Measures._fields[:9]), Measures._fields[9:]
 _CHANGES = ("largest_mm3", "largest_frame", "smallest_mm3", "smallest_frame", "relative_change")
 Table = list[Sequence[object]]  # with its header
 
@@ -34,11 +35,15 @@ def extent_of(scan: Scan) -> str:
     return scan.measured.extent if scan.measured else ""
 
 
-def volumes_of(scan: Scan) -> dict[str, float]:
-    """In mm³. Of a series, in the frame in which the structures are largest."""
-    frames = grouped(measurements_of(scan), "frame").values()
-    rows = max(frames, key=lambda rows: sum(row["volume_mm3"] for row in rows), default=[])
+def largest_volumes(rows: Sequence[Row]) -> dict[str, float]:
+    """In mm³, from one scan's measurements. Of a series, in the frame in which the structures are largest."""
+    frames = grouped(rows, "frame").values()
+    rows = max(frames, key=lambda rows: sum(row["volume_mm3"] for row in without_regions(rows)), default=[])
     return {row["structure"]: row["volume_mm3"] for row in rows}
+
+
+def volumes_of(scan: Scan, regions_too: bool = False) -> dict[str, float]:
+    return largest_volumes(measurements_of(scan) if regions_too else without_regions(measurements_of(scan)))
 
 
 def to_correct(now: Snapshot) -> list[str]:
@@ -68,18 +73,21 @@ def _flag(scan: Scan, frame: int | None) -> int:
     return (scan.prediction.quality[frame - 1] if scan.is_series and frame else scan.prediction.worst)["flag"]
 
 
-def _cut(rows: Sequence[Row]) -> list[str]:
+def cut_note(rows: Sequence[Row]) -> list[str]:
     names = [row["structure"] for row in rows if row.get("is_cut")]
     return [f"{some(names)} may be cut by the scan's edge"] if names else []
 
 
 def _volumes(now: Snapshot) -> Table:
     """`run`, `frame` and `notes` come only when they are needed."""
-    structures = list(dict.fromkeys(name for scan in now.counted for name in scan.prediction.structures.values()))
+    structures = list(dict.fromkeys(row["structure"] for scan in now.counted for row in measurements_of(scan)))
     volumes, others = [], []
     for scan in now.counted:
         for frame, rows in grouped(measurements_of(scan), "frame").items():
-            own, notes = {row["structure"]: row["volume_mm3"] for row in rows}, [*now.notes(scan), *_cut(rows)]
+            own, notes = (
+                {row["structure"]: row["volume_mm3"] for row in rows},
+                [*now.notes(scan), *cut_note(without_regions(rows))],
+            )
             volumes.append([scan.name, *(own.get(name, "") for name in structures)])
             others.append(
                 {"run": scan.prediction.run_name, "frame": frame, "flag": _flag(scan, frame), "notes": "; ".join(notes)}
@@ -132,7 +140,7 @@ def _described(now: Snapshot, scan: Scan, rows: Iterable[Row]) -> list[Row]:
     for row in rows:
         flag = int(_flag(scan, row.get("frame")) or row.get("measured_share", 1) < LEAST_MEASURED)
         described.append(
-            row | common | {"flag": flag, "notes": "; ".join([*notes, *_cut([row]), *row.get("notes", [])])}
+            row | common | {"flag": flag, "notes": "; ".join([*notes, *cut_note([row]), *row.get("notes", [])])}
         )
     return described
 
@@ -143,6 +151,23 @@ def _on_maps(scan: Scan) -> list[Row]:
     return [row | {"map": path, "is_cut": row["id"] in cut} for path, rows in measured for row in rows]
 
 
+def measurements_table(rows: Iterable[Row]) -> Table:
+    return _table([*_WHOSE, "frame", *_MEASURED, "contrast", *_HOW_GOOD, "notes", *_PERCENTILES], rows)
+
+
+def with_participants(table: Table, joined: Joined | None) -> Table:
+    """With the participants' columns at its end. Its first column names the scans."""
+    if joined is None:
+        return table
+    header, *rows = table
+    columns = [one for one in joined.table.columns if one != joined.key or one not in header]
+    titles = [f"{one} (participants)" if one in header else one for one in columns]
+    return [
+        [*header, *titles],
+        *([*row, *(joined.rows.get(str(row[0]), {}).get(one, "") for one in columns)] for row in rows),
+    ]
+
+
 def tables(now: Snapshot, left_out_too: bool = True) -> dict[str, Table]:
     """By file name."""
     measurements, maps, changes = (
@@ -150,10 +175,19 @@ def tables(now: Snapshot, left_out_too: bool = True) -> dict[str, Table]:
         for rows_of in (measurements_of, _on_maps, changes_of)
     )
     signals = [name for name in SIGNALS if name not in QC_COLUMNS]
-    return {
+    of_maps = [*_WHOSE, "map", "frame", *_MEASURED, *_HOW_GOOD, "measured_share", "notes", "unit", *_PERCENTILES]
+    measured = {
         "volumes.csv": _volumes(now),
-        "qc.csv": _table([*QC_COLUMNS, *signals, "notes"], quality_rows(now, left_out_too)),
-        "measurements.csv": _table([*_WHOSE, "frame", *_MEASURED, "contrast", *_HOW_GOOD, "notes"], measurements),
-        "maps.csv": _table([*_WHOSE, "map", "frame", *_MEASURED, *_HOW_GOOD, "measured_share", "notes", "unit"], maps),
+        "measurements.csv": measurements_table(measurements),
+        "maps.csv": _table(of_maps, maps),
         "changes.csv": _table([*_WHOSE, "structure", "id", *_CHANGES, *_HOW_GOOD, "notes"], changes),
     }
+    quality = _table([*QC_COLUMNS, *signals, "notes"], quality_rows(now, left_out_too))
+    return {"qc.csv": quality} | {name: with_participants(table, now.joined) for name, table in measured.items()}
+
+
+def scores_of(now: Snapshot, scan: Scan) -> list[Row]:
+    """Those that eval gave the current prediction, under the present names."""
+    scores, names = scan.scores.get(scan.prediction.run), now.runs[scan.prediction.run].table.names_by_id
+    rows = scores.rows if scores and scores.made_from == scan.prediction.file else []
+    return [row | {"scan": scan.name, "structure": names.get(row["id"], row["structure"])} for row in rows]

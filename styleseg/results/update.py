@@ -2,6 +2,7 @@
 
 import functools
 import shutil
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,13 +13,14 @@ import numpy as np
 
 from data_util.datasets.case import file_hash
 from data_util.datasets.discover import EXTRAS
-from data_util.errors import InputError, noted, within_memory
+from data_util.errors import InputError, noted, warn, within_memory
 from data_util.files.atomic import StorageError, replacing, write_text
 from data_util.files.text import write_csv
 from data_util.formats.label_maps import read_labels
 from data_util.pictures import Zoomed, save_picture
 from data_util.volume import split
 from styleseg.results import derivatives, extras
+from styleseg.results.comparison import answer_of, write_comparison
 from styleseg.results.maps import measured_on
 from styleseg.results.measurements import measured
 from styleseg.results.paragraph import about_results
@@ -26,6 +28,7 @@ from styleseg.results.report import report
 from styleseg.results.tables import tables
 from styleseg.run.unpacking import METHODS_TEXT
 from styleseg.study import outputs
+from styleseg.study.asking import refresh_participants
 from styleseg.study.edits import Namesakes, find_namesakes, ids_in
 from styleseg.study.maps import notice_changes
 from styleseg.study.model import LABEL_MAP, Measured, Requests, Source
@@ -41,7 +44,7 @@ WITHOUT_IMAGE = " without its image"  # ends what a measurement was made from, w
 
 def bring_up_to_date(study: Study) -> list[str]:
     """Record the user's new edits, and make each file whose source has changed. Gives the problems."""
-    scans, requests, problems = study.scans(removed_too=True), study.requests(), []
+    problems, scans, requests = refresh_participants(study), study.scans(removed_too=True), study.requests()
     namesakes = find_namesakes(study, study.folder, scans, [])
     for record in scans:
         with opened(study, record.identity) as scan:
@@ -52,13 +55,18 @@ def bring_up_to_date(study: Study) -> list[str]:
             is_optional = name == "changes.csv" or (name == "maps.csv" and not now.requests.maps)
             if len(rows) > 1 or not is_optional or (study.folder / name).exists():
                 write_csv(study.folder / name, rows)
-        write_text(study.folder / METHODS_TEXT, about_results(now) + "\n")
+        answer, hindrances = answer_of(now)
+        for hindrance in hindrances:
+            warn(f"the groups are not compared at present: {hindrance}")
+        if now.requests.question:
+            write_comparison(study.folder, answer)
+        write_text(study.folder / METHODS_TEXT, about_results(now, answer) + "\n")
         with replacing(study.folder / "report.html") as temporary:
-            report(now).dump(str(temporary), "utf-8", "backslashreplace")
+            report(now, answer).dump(str(temporary), "utf-8", "backslashreplace")
         if now.run:
             now.run.table.write_colour_tables(study.folder / "colours")
             for folder in now.requests.bids:
-                derivatives.describe(Path(folder), now.run, about_results(now))
+                derivatives.describe(Path(folder), now.run, about_results(now, None))
     return problems
 
 
@@ -97,6 +105,13 @@ def update_scan(scan: OpenScan, requests: Requests, namesakes: Namesakes) -> lis
     return problems
 
 
+def _version(scan: OpenScan, with_regions: bool) -> str:
+    """Names the current labels, with the names, colours and any regions that an output shows."""
+    requests = scan.study.requests()
+    asked = [requests.renamed, with_regions and (requests.regions or requests.totals) and scan.regions]
+    return scan.record.version + (f" {zlib.crc32(ascii(asked).encode()):x}" if any(asked) else "")
+
+
 def _label_map(scan: OpenScan, source: Source, path: Path) -> None:
     record = scan.record
     is_as_predicted = record.reviewed is None or np.array_equal(scan.labels, scan.predicted)
@@ -121,11 +136,11 @@ def _user_saved_the_labels(scan: OpenScan, path: Path) -> bool:
 
 def _update_label_files(scan: OpenScan, name: str, kind: str, writers: Callable[[Path], Writers]) -> None:
     """A file that the user saved with the current labels stays as it is."""
-    version, path = scan.record.version, scan.study.path(name, kind)
+    version, path = scan.record.version if kind == LABEL_MAP else _version(scan, False), scan.study.path(name, kind)
     if outputs.is_current(scan.study, scan.record, name, kind, version):
         return
     if _user_saved_the_labels(scan, path):
-        outputs.adopt(scan, name, kind)
+        outputs.adopt(scan, name, kind, version)
     else:
         outputs.put(scan, name, kind, version, writers(path))
 
@@ -142,12 +157,12 @@ def _label_map_writer(scan: OpenScan, source: Source, path: Path) -> Writers:
 
 def _measure(scan: OpenScan) -> None:
     """With the report's pictures: of a series, at its largest."""
-    study, record = scan.study, scan.record
+    study, record, version = scan.study, scan.record, _version(scan, True)
     has_image, made_from = record.sources[0].is_intact, record.measured and record.measured.made_from
-    if has_image and made_from == record.version:
-        if outputs.is_current(study, record, record.name, outputs.PICTURES, record.version):
+    if has_image and made_from == version:
+        if outputs.is_current(study, record, record.name, outputs.PICTURES, version):
             return
-    elif not has_image and made_from in (record.version, record.version + WITHOUT_IMAGE):
+    elif not has_image and made_from in (version, version + WITHOUT_IMAGE):
         return
     table, correction = scan.table.unmerged(), scan.correction(record.reviewed)
     classes, numbers = table.to_classes(scan.labels), list[int]()
@@ -161,22 +176,24 @@ def _measure(scan: OpenScan) -> None:
         writers = {
             study.picture(record.name, kind): functools.partial(save_picture, one) for kind, one in pictures.items()
         }
-    made_from = record.version + ("" if has_image else WITHOUT_IMAGE)
-    rows = measured(scan.volume, classes, table)
+    made_from = version + ("" if has_image else WITHOUT_IMAGE)
+    rows = measured(scan.volume, classes, table, scan.regions)
     scan.change(measured=Measured(made_from, rows, correction.extent if correction else "", numbers))
-    outputs.put(scan, record.name, outputs.PICTURES, record.version, writers)
+    outputs.put(scan, record.name, outputs.PICTURES, version, writers)
 
 
 def _measure_map(scan: OpenScan, index: int) -> None:
-    record = scan.record
+    record, version = scan.record, _version(scan, True)
     other = record.maps[index]
-    if record.is_left_out or other.is_disputed or (other.measured and other.measured.made_from == record.version):
+    if record.is_left_out or other.is_disputed or (other.measured and other.measured.made_from == version):
         return
     found = None
     try:
         table = scan.table.unmerged()
-        rows = measured_on(other.path, scan.volume, table.to_classes(scan.labels), table, record.prediction.orientation)
-        found = Measured(record.version, rows)
+        rows = measured_on(
+            other.path, scan.volume, table.to_classes(scan.labels), table, scan.regions, record.prediction.orientation
+        )
+        found = Measured(version, rows)
     finally:  # Rows from earlier labels must not stay.
         scan.change(maps=[replace(one, measured=found) if one is other else one for one in record.maps])
 

@@ -115,10 +115,11 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Ancestor:
-    """A run from whose weights a later one started."""
+    """A run from whose weights a later one started. `paragraph` describes its training, and its own ancestors'."""
 
     id: str
     folder: str
+    paragraph: str = ""
 
 
 @dataclass(frozen=True)

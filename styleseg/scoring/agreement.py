@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from styleseg.scoring.bootstrap import FEWEST_SUBJECTS, interval
-from styleseg.scoring.summary import Row, grouped
+from styleseg.scoring.summary import Row, by_id, grouped
 
 DEVIATIONS = 1.96  # that hold 95% of a normal distribution
 
@@ -23,7 +23,7 @@ def icc(volumes: np.ndarray) -> float:
 
 def with_volumes(rows: Sequence[Row]) -> dict[int, list[Row]]:
     """The scores by id, for structures whose true volume is known: present, and in a fully labelled scan."""
-    return dict(sorted(grouped([row for row in rows if row.get("true_volume_mm3", 0) > 0], "id").items()))
+    return by_id([row for row in rows if row.get("true_volume_mm3", 0) > 0])
 
 
 def agreement_of(rows: Sequence[Row]) -> Row:

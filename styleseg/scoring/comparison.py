@@ -12,7 +12,7 @@ from data_util.console import counted, say
 from data_util.files.atomic import replacing, write_text
 from styleseg.scoring import tables
 from styleseg.scoring.scored import Scored, save_tables
-from styleseg.scoring.summary import Row, by_scan, grouped
+from styleseg.scoring.summary import FURTHER, Row, by_id, by_scan, grouped
 
 
 def compare(scored: Sequence[Scored], folder: Path) -> list[Row]:
@@ -23,7 +23,7 @@ def compare(scored: Sequence[Scored], folder: Path) -> list[Row]:
         if not (group := [one for one in scored if one.route == route]):
             continue
         rows = [one.summary(p=paired_p(one.rows, group[0].rows) if one is not group[0] else None) for one in group]
-        hidden = ("using", "scans", "subjects", "extra", "folded_percent" if route == "segmentation" else "")
+        hidden = (*FURTHER, "using", "scans", "subjects", "extra", "folded_percent" if route == "segmentation" else "")
         shown = [{key: value for key, value in row.items() if key not in hidden} for row in rows]
         title = f"{route.capitalize()}: mean ± SD over {counted(len(by_scan(group[0].rows)), 'scan')}"
         title += "; p is from a Wilcoxon signed-rank test on Dice, uncorrected for multiple tests"
@@ -47,7 +47,7 @@ def paired_p(rows: Sequence[Row], baseline: Sequence[Row]) -> float:
 
 
 def box_plot(runs: Mapping[str, Sequence[Row]], path: Path) -> None:
-    names = dict(sorted((row["id"], row["structure"]) for rows in runs.values() for row in rows))
+    names = {id_: own[0]["structure"] for id_, own in by_id([row for rows in runs.values() for row in rows]).items()}
     figure = Figure(figsize=(max(6, 2 + 0.17 * len(names) * (len(runs) + 1)), 5), layout="constrained")
     axes, width, handles = figure.subplots(), 0.8 / len(runs), []
     for index, rows in enumerate(runs.values()):

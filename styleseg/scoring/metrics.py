@@ -11,16 +11,17 @@ from surface_distance import lookup_tables
 from data_util.labels.merge import Merge
 from data_util.labels.overlap import dice
 
-TOLERANCE = 2.0  # millimetres
+TOLERANCE, TOLERANCE_VOXELS = 2.0, 2  # of surface Dice by default: so many voxels, but at most so many millimetres
 ROUNDING = 1e-6  # by which a whole number of voxels may exceed a tolerance that it equals
 
 
 @dataclass(frozen=True)
 class Score:
-    """One structure in one scan. Distances are NaN unless it is in both maps.
+    """One structure in one scan. `predicted` and `true` count voxels.
 
-    `status` is "ok", "missed" (only in the truth; Dice 0) or "extra" (only in the prediction; Dice NaN).
-    `surface_dice` is the share of both surfaces that lies within the tolerance of the other. The last two count voxels.
+    `status` is "ok", "missed" (only in the truth) or "extra" (only in the prediction, with every score NaN). A missed
+    structure has the worst scores: no overlap, and the scan's diagonal as its distances. `surface_dice` is the share of
+    both surfaces that lies within the tolerance of the other, and `mean_distance` is the mean over both surfaces.
     """
 
     id: int
@@ -31,6 +32,15 @@ class Score:
     surface_dice: float
     predicted: int
     true: int
+    mean_distance: float
+    iou: float
+    precision: float
+    recall: float
+
+
+def usual_tolerance(spacing: Sequence[float]) -> float:
+    """Thick slices do not count, as the median side is that of a pixel."""
+    return min(float(f"{TOLERANCE_VOXELS * np.median(spacing):.3g}"), TOLERANCE)
 
 
 def _surface(mask: np.ndarray, spacing: Sequence[float], areas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -45,10 +55,10 @@ def _surface(mask: np.ndarray, spacing: Sequence[float], areas: np.ndarray) -> t
 
 def _distances(
     a: np.ndarray, b: np.ndarray, spacing: Sequence[float], areas: np.ndarray, tolerance: float
-) -> tuple[float, float, float]:
-    """HD, HD95 and surface Dice. The first two are the larger of the two directions, with the percentile by area."""
+) -> tuple[float, float, float, float]:
+    """HD, HD95, surface Dice and the mean distance. The first two are the larger of the two directions, by area."""
     surfaces = [_surface(mask, spacing, areas) for mask in (a, b)]
-    largest, percentile, near = [], [], 0.0
+    largest, percentile, near, summed = [], [], 0.0, 0.0
     for (points, weights), (others, _) in (surfaces, surfaces[::-1]):
         # A tree of the surface is several times faster than the package's transform of the whole box.
         apart = spatial.KDTree(others, balanced_tree=False, compact_nodes=False).query(points, workers=-1)[0]
@@ -57,7 +67,9 @@ def _distances(
         largest.append(apart.max())
         percentile.append(apart[order[min(at, order.size - 1)]])
         near += weights[apart <= tolerance * (1 + ROUNDING)].sum()
-    return float(max(largest)), float(max(percentile)), float(near / sum(weights.sum() for _, weights in surfaces))
+        summed += weights @ apart
+    area = sum(weights.sum() for _, weights in surfaces)
+    return float(max(largest)), float(max(percentile)), float(near / area), float(summed / area)
 
 
 def score(
@@ -69,17 +81,17 @@ def score(
     predicted, true = dense(predicted), dense(true)
     areas = lookup_tables.create_table_neighbour_code_to_surface_area(spacing)
     boxes = zip(*(ndimage.find_objects(labels, len(ids)) for labels in (predicted, true)), strict=True)
-    scores = []
+    scores, diagonal = [], float(np.linalg.norm(np.multiply(true.shape, spacing)))
     for index, (id_, (ours, theirs)) in enumerate(zip(ids, boxes, strict=True), start=1):
         if ours is None or theirs is None:
-            status, overlap = ("missed", 0.0) if ours is None else ("extra", math.nan)
-            sizes = (int(np.count_nonzero(labels[ours or theirs] == index)) for labels in (predicted, true))
-            scores.append(Score(id_, status, overlap, math.nan, math.nan, overlap, *sizes))
+            status, overlap, far = ("missed", 0.0, diagonal) if ours is None else ("extra", math.nan, math.nan)
+            found, drawn = (int(np.count_nonzero(labels[ours or theirs] == index)) for labels in (predicted, true))
+            scores.append(Score(id_, status, overlap, far, far, overlap, found, drawn, far, overlap, overlap, overlap))
             continue
         box = tuple(slice(min(p.start, t.start), max(p.stop, t.stop)) for p, t in zip(ours, theirs, strict=True))
         a, b = predicted[box] == index, true[box] == index
-        overlap = dice(a, b)
-        scores.append(
-            Score(id_, "ok", overlap, *_distances(a, b, spacing, areas, tolerance), int(a.sum()), int(b.sum()))
-        )
+        found, drawn, both = (int(np.count_nonzero(one)) for one in (a, b, a & b))
+        hd, hd95, near, mean = _distances(a, b, spacing, areas, tolerance)
+        shares = both / (found + drawn - both), both / found, both / drawn
+        scores.append(Score(id_, "ok", dice(a, b), hd, hd95, near, found, drawn, mean, *shares))
     return scores

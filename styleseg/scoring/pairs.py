@@ -15,12 +15,13 @@ from data_util.formats.label_maps import read_both
 from data_util.formats.table import split_name
 from data_util.labels.faults import check_interpolation
 from data_util.labels.matching import matched
+from data_util.labels.regions import Regions, region_id
 from data_util.labels.sparse import ignore_id, known_voxels
 from data_util.labels.table import LabelTable
 from data_util.volume import split
 from styleseg.runtime.ahead import ahead
-from styleseg.scoring.metrics import TOLERANCE, score
-from styleseg.scoring.summary import Row
+from styleseg.scoring.metrics import Score, score, usual_tolerance
+from styleseg.scoring.summary import FURTHER, Row, without_regions
 
 
 @dataclass(frozen=True)
@@ -72,25 +73,36 @@ def _score_pair(
     table: LabelTable,
     orientation: str | None,
     voxel_mm: np.ndarray | None,
-    tolerance: float,
+    tolerance: float | None,
+    regions: Regions,
 ) -> list[Row]:
     predicted, true = read_both(pair.predicted, pair.true, orientation)
     check_interpolation(true)
-    ours, our_segments = matched(predicted, names)
+    ours, our_segments = matched(table.with_present_names(predicted), names)
     names = {segment.id: segment.name for segment in our_segments} | dict(names)
-    drawn, their_segments = matched(true, table.drawn if table.merge.ids else names)
+    drawn, their_segments = matched(
+        true if table.merge.ids else table.with_present_names(true), table.drawn if table.merge.ids else names
+    )
     if not table.merge.ids:
         names = {segment.id: segment.name for segment in their_segments} | names
     ignore = table.ignore or ignore_id(names)
     spacing, rows = (true.spacing / (1 if voxel_mm is None else voxel_mm)).tolist(), []
+    tolerance = usual_tolerance(spacing) if tolerance is None else tolerance
     for frame, (found, labels) in enumerate(zip(split(ours), split(drawn), strict=True), start=1):
         if true.is_series and drawn.any() and not labels.any():  # Nobody has labelled this frame.
             continue
         theirs = table.merge(labels)
         if (known := known_voxels(labels, ignore, true.source)) is not None:
             found, theirs = found * known, theirs * known
-        for one in score(found, theirs, spacing, tolerance):
-            row = {"scan": pair.name, "structure": names.get(one.id) or f"label {one.id}", **asdict(one)}
+        scores: list[tuple[int | str, str, Score]] = [
+            (one.id, names.get(one.id) or f"label {one.id}", one) for one in score(found, theirs, spacing, tolerance)
+        ]
+        for name, ids in regions.items():
+            masks = (np.isin(one, ids).view(np.uint8) for one in (found, theirs))
+            scores += [(region_id(ids), name, one) for one in score(next(masks), next(masks), spacing, tolerance)]
+        for id_, name, one in scores:
+            row = {"scan": pair.name, "structure": name, **asdict(one), "id": id_}
+            further = {key: row.pop(key) for key in FURTHER}  # Programs may count on the other columns' places.
             # Part of a scan says nothing of a structure's volume.
             mm3 = true.voxel_mm3 if known is None else math.nan
             row |= {"volume_mm3": row.pop("predicted") * mm3, "true_volume_mm3": row.pop("true") * mm3}
@@ -98,6 +110,7 @@ def _score_pair(
                 row
                 | {"tolerance_mm": tolerance, "subject": pair.subject}
                 | ({"frame": frame} if true.is_series else {})
+                | further
             )
     if all(row["status"] == "extra" for row in rows):
         warn(
@@ -113,7 +126,8 @@ def score_pairs(
     table: LabelTable,
     orientation: str | None,
     voxel_mm: np.ndarray | None = None,
-    tolerance: float = TOLERANCE,
+    tolerance: float | None = None,
+    regions: Regions | None = None,
 ) -> list[Row]:
     """`names` are those of the predictions' ids, and `table` says how the truth is numbered.
 
@@ -121,7 +135,7 @@ def score_pairs(
     """
 
     def rows(pair: Pair) -> list[Row]:
-        return _score_pair(pair, names, table, orientation, voxel_mm, tolerance)
+        return _score_pair(pair, names, table, orientation, voxel_mm, tolerance, regions or {})
 
     result: list[Row] = []
     problems: list[str] = []
@@ -134,8 +148,11 @@ def score_pairs(
         raise InputError(*problems)
     if all(row["status"] == "extra" for row in result):
         raise InputError(f"{some([pair.true for pair in pairs])}: no voxel is labelled. Give the finished label maps.")
-    if not any(row["status"] == "ok" for row in result) and any(row["status"] == "extra" for row in result):
-        true, found = (sorted({row["id"] for row in result if row["status"] == one}) for one in ("missed", "extra"))
+    if {row["status"] for row in without_regions(result)} == {"missed", "extra"}:
+        true, found = (
+            sorted({row["id"] for row in without_regions(result) if row["status"] == one})
+            for one in ("missed", "extra")
+        )
         warn(
             f"the predictions and the true labels share no id: the true labels have {some(true)}, and the predictions "
             f"have {some(found)}. Renumber the true labels with --merge and a table of rows such as "

@@ -15,6 +15,7 @@ class Scored:
     route: str
     rows: list[Row]
     folded: float
+    groups: Sequence[Row] = ()  # the rows of by_group.csv
 
     def summary(self, **more: object) -> Row:
         return {"run": self.name, "using": self.route, **overall(self.rows, folded_percent=100 * self.folded, **more)}
@@ -31,4 +32,8 @@ def save_tables(scored: Sequence[Scored], summary: Sequence[Row], folder: Path) 
             folder / f"{name}.csv",
             [{"run": one.name, "using": one.route, **row} for one in scored for row in table(one.rows)],
         )
+    if rows := [{"run": one.name, "using": one.route, **row} for one in scored for row in one.groups]:
+        tables.save_csv(folder / "by_group.csv", rows)
+    else:  # That of an earlier command would no longer fit the others.
+        (folder / "by_group.csv").unlink(missing_ok=True)
     tables.save_csv(folder / "summary.csv", summary)

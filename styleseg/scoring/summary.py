@@ -6,10 +6,24 @@ from typing import Any
 
 import numpy as np
 
+from data_util.console import counted
+from data_util.quantities import rounded
 from styleseg.scoring.bootstrap import interval
 
 Row = dict[str, Any]
 MEASURES, SURFACE_DICE = ("dice", "hd", "hd95"), "surface_dice"
+FURTHER = "mean_distance", "iou", "precision", "recall"
+
+
+def without_regions(rows: Sequence[Row]) -> list[Row]:
+    """A region's id is text. Its structures have rows of their own, so it is in no mean over structures."""
+    return [row for row in rows if not isinstance(row.get("id"), str)]
+
+
+def by_id(rows: Sequence[Row]) -> dict[Any, list[Row]]:
+    """The structures by rising id, and then the regions."""
+    groups = grouped(rows, "id")
+    return {id_: groups[id_] for id_ in sorted(groups, key=lambda id_: math.inf if isinstance(id_, str) else id_)}
 
 
 def _known(values: Iterable[float | None]) -> list[float]:
@@ -52,10 +66,10 @@ def _further(rows: Sequence[Row]) -> Row:
 
 
 def by_structure(rows: Sequence[Row]) -> list[Row]:
-    groups = sorted(grouped(rows, "id").items())
     return [
         {"structure": group[0]["structure"], "id": id_, **_spread(group), **_counts(group), **_further(group)}
-        for id_, group in groups
+        | _spread(group, FURTHER)
+        for id_, group in by_id(rows).items()
     ]
 
 
@@ -64,7 +78,8 @@ def by_scan(rows: Sequence[Row]) -> list[Row]:
     return [
         {"scan": scan, **{m: mean(row[m] for row in group) for m in MEASURES}, **_counts(group)}
         | {SURFACE_DICE: mean(row.get(SURFACE_DICE) for row in group), "subject": group[0].get("subject", scan)}
-        for scan, group in grouped(rows, "scan").items()
+        | {measure: mean(row.get(measure) for row in group) for measure in FURTHER}
+        for scan, group in grouped(without_regions(rows), "scan").items()
     ]
 
 
@@ -75,8 +90,23 @@ def overall(rows: Sequence[Row], **more: Any) -> Row:
         "scans": len(_known(scan["dice"] for scan in scans)),
         **_spread(scans),
         "worst_dice": min(_known(s["dice"] for s in scans), default=math.nan),
-        **_counts(rows),
+        **_counts(without_regions(rows)),
         **more,
         **_further(scans),
         "subjects": len({scan["subject"] for scan in scans if not math.isnan(scan["dice"])}),
+        **_spread(scans, FURTHER),
     }
+
+
+def about_accuracy(rows: Sequence[Row]) -> str:
+    """A sentence for a paper or a model card. It is empty if nothing was scored."""
+    scans = [scan for scan in by_scan(rows) if not math.isnan(scan["dice"])]
+    if not scans:
+        return ""
+    found, missed = _spread(scans), _counts(without_regions(rows))["missed"]
+    spread = f" (standard deviation {found['dice_sd']:.3f})" if len(scans) > 1 else ""
+    return (
+        f"Against true labels of {counted(len(scans), 'scan')} whose labels were not used in training, the uncorrected "
+        f"predictions had a mean Dice of {found['dice']:.3f}{spread} and a mean 95th-percentile Hausdorff distance of "
+        f"{rounded(found['hd95'])} mm" + (f"; a structure was missed {counted(missed, 'time')}." if missed else ".")
+    )

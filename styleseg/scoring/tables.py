@@ -1,5 +1,6 @@
 """Lay rows of figures out for the terminal, CSV, Markdown and LaTeX."""
 
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +11,7 @@ from rich.text import Text
 
 from data_util.console import console
 from data_util.files.text import write_csv
+from data_util.quantities import rounded, volume_unit
 from styleseg.scoring.summary import Row
 
 _TITLES = {
@@ -18,8 +20,9 @@ _TITLES = {
     "surface_dice": "surface Dice", "true_mm3": "true (mm³)", "bias_mm3": "bias (mm³)", "bias_percent": "bias (%)",
     "lower_limit_mm3": "lower limit", "upper_limit_mm3": "upper limit", "icc": "ICC",
 }  # fmt: skip
-_FORMATS = {"hd": ".2f", "hd95": ".2f", "hd95_voxels": ".2f", "p": ".2g", "bias_percent": ".1f"}
-_FORMATS |= dict.fromkeys(["true_mm3", "bias_mm3", "lower_limit_mm3", "upper_limit_mm3"], ".0f")
+_TITLES |= {"mean_distance": "mean distance (mm)", "iou": "IoU", "p_corrected": "corrected p"}
+_FORMATS = {"hd95_voxels": "z.2f", "p": ".2g", "p_corrected": ".2g", "bias_percent": "z.1f"}
+_DISTANCES, _VOLUMES = ("hd", "hd95", "mean_distance"), ("true_mm3", "bias_mm3", "lower_limit_mm3", "upper_limit_mm3")
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$", "–": "--", "[": "{[}", "³": r"$^3$",
@@ -32,18 +35,27 @@ def cells(rows: Sequence[Row]) -> list[list[str]]:
         key for key in dict.fromkeys(key for row in rows for key in row) if not key.endswith(("_sd", "_low", "_high"))
     ]
 
+    unit, mm3 = volume_unit((row.get("true_mm3", 0) for row in rows), largest="mm³")
+
+    def number(value: float, row: Row, key: str) -> str:
+        """Volumes and distances get the digits that suit their size."""
+        if key in _VOLUMES:
+            return rounded(value / mm3, row.get("true_mm3", value) / mm3)
+        return rounded(value, row[key], 2) if key in _DISTANCES else format(value, _FORMATS.get(key, "z.3f"))
+
     def cell(row: Row, key: str) -> str:
         value = row.get(key)
         if value is None or value != value:
             return "–"
         if not isinstance(value, float):
             return re.sub(r"[\x00-\x1f]", " ", str(value))
-        form, deviation = _FORMATS.get(key, ".3f"), row.get(f"{key}_sd", float("nan"))
-        low, high = (row.get(f"{key}_{end}", float("nan")) for end in ("low", "high"))
-        spread = f" ± {deviation:{form}}" if deviation == deviation else ""
-        return f"{value:{form}}{spread}" + (f" ({low:{form}} to {high:{form}})" if low == low else "")
+        deviation, low, high = (row.get(f"{key}_{end}", math.nan) for end in ("sd", "low", "high"))
+        spread = f" ± {number(deviation, row, key)}" if deviation == deviation else ""
+        interval = f" ({number(low, row, key)} to {number(high, row, key)})" if low == low else ""
+        return number(value, row, key) + spread + interval
 
-    return [[_TITLES.get(key, key) for key in columns], *([cell(row, key) for key in columns] for row in rows)]
+    titles = [_TITLES.get(key, key).replace("mm³", unit) for key in columns]
+    return [titles, *([cell(row, key) for key in columns] for row in rows)]
 
 
 def show(title: str, rows: Sequence[Row]) -> None:
@@ -61,8 +73,13 @@ def save_csv(path: Path, rows: Sequence[Row]) -> None:
     write_csv(path, [columns, *([row.get(key) for key in columns] for row in rows)])
 
 
+def as_text(words: str) -> str:
+    """On one line, and with nothing that Markdown would take for markup."""
+    return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", " ".join(words.splitlines()))
+
+
 def markdown(rows: Sequence[Row]) -> str:
-    header, *body = ([re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", cell) for cell in row] for row in cells(rows))
+    header, *body = ([*map(as_text, row)] for row in cells(rows))
     return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *body))
 
 

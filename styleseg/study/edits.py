@@ -98,7 +98,7 @@ def unread_files(study: Study, scan: Scan, namesakes: Namesakes) -> dict[Path, s
 
 def ids_in(labels: Volume, table: LabelTable) -> np.ndarray:
     """A correction has the ids of a prediction. The atlas's own, from before a merge, will do too."""
-    ids = matched(labels, table.names_by_id)[0]
+    ids = matched(table.with_present_names(labels), table.names_by_id)[0]
     present = set(np.unique(ids).tolist()) - {table.ignore}
     if present <= set(table.ids):
         return table.to_ids(table.unmerged().to_classes(ids))

@@ -1,14 +1,18 @@
 """What the record holds. A field that ends in `file` names an array in the store, and that array never changes."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from data_util.datasets.case import Case, file_hash
+from data_util.datasets.participants import Participants
 from data_util.errors import InputError
 from data_util.labels.merge import Merge
+from data_util.labels.regions import Regions, with_totals
 from data_util.labels.table import LabelTable
 from data_util.volume import Segment
+from styleseg.analysis.design import Question
 
 RIGHT, LEFT_OUT = "right", "left out"  # a reviewer's marks
 LABEL_MAP = ""  # among a scan's outputs. The others are named for their subfolders
@@ -264,7 +268,7 @@ class RunSummary:
     """What the outputs say of a run. They can then be made even if its folder has been moved or replaced.
 
     `learned` has the identity of each scan whose labels it has read. `ancestry` has the ids of the runs before it.
-    `merge`, `otherwise`, `ignore` and `drawn` are as in its label table.
+    `merge`, `otherwise`, `ignore`, `drawn`, `opposite` and `former` are as in its label table.
     """
 
     id: str
@@ -286,6 +290,14 @@ class RunSummary:
     otherwise: int | None = None
     ignore: int | None = None
     drawn: Structures = field(default_factory=dict)
+    opposite: tuple[int, ...] | None = None
+    former: Structures = field(default_factory=dict)
+
+    def renamed(self, new: Mapping[str, Segment]) -> "RunSummary":
+        """`new` is by each structure's name in training."""
+        segments = [new[one.name] if one.name in new and new[one.name].id == one.id else one for one in self.segments]
+        former = {old.id: old.name for old, now in zip(self.segments, segments, strict=True) if old.name != now.name}
+        return replace(self, segments=segments, former=former)
 
     @property
     def table(self) -> LabelTable:
@@ -295,6 +307,8 @@ class RunSummary:
             merge=Merge(self.merge, self.otherwise),
             ignore=self.ignore,
             drawn=self.drawn,
+            opposite=self.opposite,
+            former=self.former,
             shades={one.id: one.colour for one in self.segments if one.colour},
         )
 
@@ -305,6 +319,8 @@ class Requests:
 
     `run` is the id of the run that was last chosen. `expected` has the file of each scan that was given, by name.
     `folders` are the folders of scans that the last command was given: a scan that is deleted there no longer counts.
+    `participants` is a copy of any `participants_file`. `totals` are the words of --regions, and `renamed` is as for
+    `RunSummary.renamed`.
     """
 
     format: int
@@ -316,3 +332,12 @@ class Requests:
     save: list[str] = field(default_factory=list)
     maps: list[str] = field(default_factory=list)
     bids: list[str] = field(default_factory=list)
+    participants: Participants | None = None
+    participants_file: str = ""
+    question: Question | None = None
+    regions: Regions = field(default_factory=dict)
+    totals: list[str] = field(default_factory=list)
+    renamed: dict[str, Segment] = field(default_factory=dict)
+
+    def regions_of(self, table: LabelTable) -> Regions:
+        return with_totals(self.regions, self.totals, table.names_by_id, table.pairs)

@@ -10,6 +10,7 @@ import numpy as np
 
 from data_util.errors import InputError, noted
 from data_util.formats.reading import read_whole
+from data_util.labels.regions import Regions
 from data_util.labels.table import LabelTable
 from data_util.volume import Volume
 from styleseg.study.correction import Correction
@@ -60,6 +61,10 @@ class OpenScan:
     @property
     def table(self) -> LabelTable:
         return self.study.runs()[self.record.prediction.run].table
+
+    @property
+    def regions(self) -> Regions:
+        return self.study.requests().regions_of(self.table)
 
     def _as_stored(self, volume: Volume, source: Source | None = None) -> Volume:
         """With the order of axes that this scan's arrays have in the store. `volume` was read from `source`."""

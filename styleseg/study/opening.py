@@ -76,12 +76,13 @@ def _follow_the_move(study: Study, moved: Callable[[str], str]) -> None:
             maps = [replace(one, path=moved(one.path)) for one in scan.record.maps]
             predictions = [replace(one, run_folder=moved(one.run_folder)) for one in scan.record.predictions]
             scan.change(sources=sources, outputs=outputs, maps=maps, predictions=predictions)
-    for run in study.runs().values():
+    for run in study.runs(as_trained=True).values():
         atlases = [replace(one, image=moved(one.image), labels=moved(one.labels)) for one in run.atlases]
         study.save_run(replace(run, folder=moved(run.folder), atlases=atlases))
     requests = study.requests()
     study.change_requests(
         folder=str(study.folder.resolve()),
+        participants_file=requests.participants_file and moved(requests.participants_file),
         expected={name: moved(path) for name, path in requests.expected.items()},
         **{part: [*map(moved, getattr(requests, part))] for part in ("inputs", "folders", "maps", "bids")},
     )

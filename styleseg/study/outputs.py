@@ -115,10 +115,10 @@ def put(
         )
 
 
-def adopt(scan: OpenScan, name: str, kind: str) -> None:
+def adopt(scan: OpenScan, name: str, kind: str, made_from: str) -> None:
     """Leave a file as the user saved it, since it holds the current labels."""
     record, key = scan.record, scan.study.key(scan.study.path(name, kind))
-    scan.change(outputs=record.outputs | {key: Output(name, kind, record.version, record.edits[key], is_users=True)})
+    scan.change(outputs=record.outputs | {key: Output(name, kind, made_from, record.edits[key], is_users=True)})
 
 
 def take_away(scan: OpenScan, name: str) -> None:

@@ -12,7 +12,14 @@ from styleseg.study import outputs
 from styleseg.study.open_scan import opened
 from styleseg.study.store import Study
 
-MAPS = "maps"
+MAPS, COMPARISON, GROUPS = "maps", "comparison.csv", "groups.csv"
+# What each further word of --forget resets.
+_ASKED: dict[str, dict[str, object]] = {
+    "participants": {"participants": None, "participants_file": "", "question": None},
+    "comparison": {"question": None},
+    "regions": {"regions": {}, "totals": []},
+    "names": {"renamed": {}},
+}
 
 
 def absolute(paths: Sequence[Path]) -> list[Path]:
@@ -41,8 +48,14 @@ def remember(
 
 def forget(study: Study, what: str) -> None:
     """`what` is a word of --save, or maps or bids. BIDS copies stay where they are, and the other files go."""
-    if what not in (choices := [*EXTRAS, MAPS, outputs.BIDS]):
+    if what not in (choices := [*_ASKED, MAPS, outputs.BIDS, *EXTRAS]):
         raise InputError(f"--forget {what} is not known. {suggestion(what, choices)}")
+    if what in _ASKED:
+        if "question" in _ASKED[what] and study.requests().question:
+            for name in (COMPARISON, GROUPS):
+                (study.folder / name).unlink(missing_ok=True)
+        study.change_requests(**_ASKED[what])
+        return
     with study.lock():
         if what in EXTRAS:
             study.change_requests(save=[kind for kind in study.requests().save if kind != what])

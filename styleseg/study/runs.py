@@ -53,12 +53,13 @@ def summary_of(run: Run, learned: list[str] | None = None) -> RunSummary:
         otherwise=run.table.merge.otherwise,
         ignore=run.table.ignore,
         drawn=dict(run.table.drawn),
+        opposite=run.table.opposite,
     )
 
 
 def choose_run(study: Study, run: Run) -> None:
     """Record the run that the next predictions come from."""
-    earlier = study.runs().get(run.outcome.id)
+    earlier = study.runs(as_trained=True).get(run.outcome.id)
     summary = summary_of(run, earlier.learned if earlier else None)
     if earlier and run.is_packed:  # A packed model does not know where its atlas lies.
         summary = replace(summary, atlases=earlier.atlases or summary.atlases)

@@ -1,14 +1,17 @@
 """A study as it stands at one moment. Every table, page and command takes each scan's state from here."""
 
+import contextlib
 import functools
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 
 from data_util.console import counted
-from data_util.errors import some
+from data_util.datasets import participants
+from data_util.datasets.participants import Joined
+from data_util.errors import InputError, some
 from styleseg.study.model import Failure, Requests, RunSummary, Scan
-from styleseg.study.runs import changes_to, has_older_correction
+from styleseg.study.runs import OLDER_NAMES, changes_to, has_older_correction
 from styleseg.study.store import Study
 
 OLDER_CORRECTION = "the correction was made under earlier labels of the atlas"
@@ -106,7 +109,19 @@ class Snapshot:
     def stale(self) -> dict[str, str]:
         """How the atlas of each counted run has changed since, by the run's id."""
         found = {id_: changes_to(self.runs[id_].atlases, self.runs[id_].orientation) for id_ in self.run_ids}
-        return {id_: change for id_, change in found.items() if change}
+        is_answered = {id_: change == OLDER_NAMES and self.runs[id_].former for id_, change in found.items()}
+        return {id_: change for id_, change in found.items() if change and not is_answered[id_]}
+
+    def join(self) -> Joined | None:
+        """The table of participants, if there is one. Raises if it no longer fits the scans."""
+        scans = {entry.name: Path(entry.image) for entry in self.entries if entry.state != State.COPY}
+        return participants.joined(self.requests.participants, scans) if self.requests.participants else None
+
+    @functools.cached_property
+    def joined(self) -> Joined | None:
+        with contextlib.suppress(InputError):
+            return self.join()
+        return None
 
     @functools.cached_property
     def older_corrections(self) -> list[str]:

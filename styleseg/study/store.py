@@ -150,8 +150,10 @@ class Study:
     def forget_failure(self, name: str) -> None:
         (self.home / "failed" / f"{name}.json").unlink(missing_ok=True)
 
-    def runs(self) -> dict[str, RunSummary]:
-        return {run.id: run for run in self._all(RunSummary, "runs")}
+    def runs(self, as_trained: bool = False) -> dict[str, RunSummary]:
+        """With the names and colours that the user has since given their structures, unless `as_trained`."""
+        new = {} if as_trained else self.requests().renamed
+        return {run.id: run.renamed(new) for run in self._all(RunSummary, "runs")}
 
     def save_run(self, run: RunSummary) -> None:
         write_record(self.home / "runs" / f"{hashlib.sha256(run.id.encode()).hexdigest()[:16]}.json", run)

@@ -1,8 +1,10 @@
 """A paragraph on a run's training, for a paper's methods. It states only what the run's record holds."""
 
+import contextlib
 from collections.abc import Iterator
 
 from data_util.console import counted
+from data_util.errors import InputError
 from styleseg.methods import METHODS
 from styleseg.run.folder import Run
 from styleseg.run.unpacking import METHODS_TEXT
@@ -61,6 +63,16 @@ def _plan(run: Run) -> Iterator[str]:
         yield f'The verdict of a check without true labels was "{verdict.finding}"; it does not measure accuracy.'
 
 
+def _about_the_parent(run: Run) -> str:
+    """An earlier release did not keep this, but the parent's folder may still be there."""
+    for parent in run.record.ancestry[-1:]:
+        with contextlib.suppress(InputError):
+            if not parent.paragraph and parent.folder and (found := Run.open(parent.folder)).outcome.id == parent.id:
+                return about_training(found)
+        return parent.paragraph
+    return ""
+
+
 def about_training(run: Run) -> str:
     if run.is_packed and (run.files / METHODS_TEXT).exists():  # Its record no longer lists its scans.
         return (run.files / METHODS_TEXT).read_text("utf-8", "replace").strip()
@@ -70,4 +82,6 @@ def about_training(run: Run) -> str:
     )
     title = METHODS[run.settings.method].title
     opening = f"Scans were segmented with {title}, as implemented in {software} (run {run.outcome.id})."
+    if earlier := _about_the_parent(run):
+        opening = f"{earlier} The training was then continued in {software}, which gave run {run.outcome.id}."
     return " ".join([opening, *_data(run), *_plan(run)])

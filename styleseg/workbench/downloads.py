@@ -8,10 +8,14 @@ from typing import IO
 from data_util.errors import InputError
 from data_util.files.text import csv_text
 from styleseg.results.tables import tables
+from styleseg.study.requests import COMPARISON, GROUPS
 from styleseg.study.snapshot import Snapshot
 from styleseg.workbench.words import shown
 
-FILES = ("measurements.csv", "volumes.csv", "qc.csv", "changes.csv", "maps.csv", "methods.txt", "report.html")
+FILES = (
+    "measurements.csv", "volumes.csv", "qc.csv", "changes.csv", "maps.csv", COMPARISON, GROUPS, "methods.txt",
+    "report.html",
+)  # fmt: skip
 EVERYTHING = "results.zip"
 
 

@@ -24,6 +24,7 @@ from styleseg.workbench import images, overview, saving
 from styleseg.workbench.brought_atlas import bring
 from styleseg.workbench.downloads import download
 from styleseg.workbench.drawing import Drawing, Json
+from styleseg.workbench.groups import Groups
 from styleseg.workbench.guard import guard
 from styleseg.workbench.job import Job
 from styleseg.workbench.tasks import Tasks, is_unbegun
@@ -112,7 +113,7 @@ class Workbench:
             ("PUT", drawing): self._save,
             ("POST", f"{drawing}/aside"): self._set_aside,
         }
-        for (method, rule), view in routes.items():
+        for (method, rule), view in (routes | Groups(space).routes).items():
             app.add_url_rule(rule, f"{method} {rule}", view, methods=[method])
 
     def _overview(self) -> Json:
@@ -165,13 +166,9 @@ class Workbench:
         return flask.send_file(io.BytesIO(self.space.study.picture(self._listed(name).name).read_bytes()), "image/jpeg")
 
     def _download(self, name: str) -> flask.Response:
-        space = self.space
-        space.refresh()
-        if space.study.exists:
-            space.updater.request()
-            space.updater.wait()
-        with space.study.lock():
-            return flask.send_file(download(Snapshot.of(space.study), name), as_attachment=True, download_name=name)
+        study = self.space.up_to_date()
+        with study.lock():
+            return flask.send_file(download(Snapshot.of(study), name), as_attachment=True, download_name=name)
 
     def _load(self, name: str, kind: str) -> Json:
         with self._place(name, kind) as place:

@@ -117,6 +117,14 @@ class Workspace:
             self._is_compared = True
             return Snapshot.of(self.study)
 
+    def up_to_date(self) -> Study:
+        """The study, once all its outputs are."""
+        self.refresh()
+        if self.study.exists:
+            self.updater.request()
+            self.updater.wait()
+        return self.study
+
     def _compare(self) -> None:
         """The folder with the record."""
         sources = [source for scan in self.study.scans() for source in scan.sources]

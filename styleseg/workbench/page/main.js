@@ -5,6 +5,7 @@ import { gapsOf } from "./census.js";
 import { $, $$, ask, counted, disable, resolved, sentence, some, tell } from "./dom.js";
 import { drafts } from "./drafts.js";
 import { closeScan, open, openScan, startEditor, veil } from "./editor.js";
+import { showGroups } from "./groups.js";
 import { startKeys } from "./keys.js";
 import { showNotices } from "./notices.js";
 import { isPending, isRunning, showProgress, showResults } from "./progress.js";
@@ -129,6 +130,7 @@ async function go(next, { scan, frame, isReturning = false } = {}) {
   const unmarked = study.rows.find((row) => hasResult(row) && !row.mark && !row.gone) ?? study.rows[0];
   const usual = { label: study.drawn[0]?.name, review: unmarked?.name }[step];
   await show(rowOf(scan) ? scan : usual ?? null, frame);
+  if (step === "results") await showGroups(namesOf((row) => row.state === "counted").sort());
 }
 
 function nextScan(direction) {
@@ -255,6 +257,7 @@ async function settleOlder(keep) {
 const namesOf = (test) => study.rows.filter(test).map((row) => row.name);
 const actions = {
   segment: () => start("predict"),
+  takeNames: () => json("/api/names", "PUT", {}).then(() => go(step, { scan: current })),
   reopen: () => show(current),
   keep: () => settleOlder(true),
   withdraw: () => settleOlder(false),

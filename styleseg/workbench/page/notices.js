@@ -15,7 +15,11 @@ function noticesOf(study, job, isOutdated) {
   const advice = isRunning(job) ? "" : " Train again in the step Label.";
   return [
     isOutdated && ["This scan has newer labels than those shown.", ["Show them", "reopen"]],
-    ...study.stale.map((change) => [`The results are out of date: ${change}${advice}`]),
+    ...study.stale.map((change) =>
+      study.has_new_labels
+        ? [`The results are out of date: ${change}${advice}`]
+        : [`The results are out of date: ${change}`, ["Use the new names", "takeNames"]]
+    ),
     todo && [`The results are partial: ${partial}.`, [todo === 1 ? "Segment it" : "Segment them", "segment"]],
     older.length && [
       `You reviewed ${some(older, 3)} under earlier labels of the atlas. Those corrections are still in use.`,
