@@ -21,6 +21,7 @@ from styleseg.engine.clock import Clock
 from styleseg.engine.cluster import Cluster
 from styleseg.engine.stages import Each, Example, Fit, Stage
 from styleseg.run.folder import Run, inherited_model, stage_model
+from styleseg.run.size import is_large
 from styleseg.runtime.ahead import ahead
 
 import tensorflow as tf
@@ -165,7 +166,10 @@ class Loop:
 
     def _each(self, stage: Each) -> Generator[tuple[int, str], None, None]:
         """One scan to each GPU at a time, or two to a CPU, whose cores one scan does not keep busy."""
-        cluster, each = self.cluster, 1 if has_gpu() else SCANS_A_CPU
+        cluster, each = (
+            self.cluster,
+            1 if has_gpu() or is_large(self.run.space.shape, len(self.run.table)) else SCANS_A_CPU,
+        )
 
         def make(scan: int, device: str | None) -> None:
             if not stage.has(scan):

@@ -43,7 +43,7 @@ class CoarseAtlas:
         self._count, self._in_plane = len(trained.table), trained.space.slice_axis is not None
         self._classes = coarse.classes(trained.reference_classes)
         self._components = component_counts(self._classes, self._count)
-        self._layout, self.matrix = Layout.of(coarse, self._classes, self._count), coarse.matrix
+        self.layout, self.matrix = Layout.of(coarse, self._classes, self._count), coarse.matrix
 
     def location(self, coarse: CoarseScan, probabilities: np.ndarray, quarters: int = 0) -> Location:
         """Its quality is how sure the network is, as Dice with its own probabilities, and how well the atlas fits."""
@@ -51,7 +51,7 @@ class CoarseAtlas:
         own = np.take_along_axis(probabilities, classes[..., None], -1).ravel()
         overlap, sizes = (np.bincount(classes.ravel(), weights, self._count)[1:] for weights in (own, None))
         sure = np.mean(2 * overlap / (sizes + probabilities.sum(axis=(0, 1, 2))[1:] + 1e-6))
-        to_scan = pose(self._layout, Layout.of(coarse, classes, self._count), self._in_plane)
+        to_scan = pose(self.layout, Layout.of(coarse, classes, self._count), self._in_plane)
         quality = float(sure * self.fit(coarse, classes, to_scan) ** 0.25)
         return Location(coarse, quarters, classes, quality, probabilities, to_scan)
 

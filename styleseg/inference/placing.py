@@ -19,13 +19,18 @@ POOR, LEAST_DEVIATION = 3.0, 0.025  # deviations below the usual correlation, fr
 class Placing:
     def __init__(self, trained: TrainedModel) -> None:
         self._trained, self._space = trained, trained.space
-        has_network = LOCALISER in trained.network_names
-        self._can_rate = "segmenter" in trained.network_names and (has_network or not trained.older.trusts_rotations)
+        has_network, how = LOCALISER in trained.network_names, trained.space.preprocessing
+        self._can_rate = "segmenter" in trained.network_names and (has_network or not trained.older.trusts_placing)
         self._proposals: Callable[[Scaled], list[Placed]] = self._aligned
-        if has_network and trained.space.preprocessing.coarse_spacing:
+        if has_network and how.is_localised and how.matches:
             from styleseg.inference.localise import Localisation
 
             self._proposals = Localisation(trained, trained.network(LOCALISER)).proposals
+        elif has_network and how.is_localised:
+            from styleseg.inference.stored_localiser import StoredLocalisation
+
+            rate = self._rate if self._can_rate else None
+            self._proposals = StoredLocalisation(trained, trained.network(LOCALISER), rate).proposals
         elif has_network:
             from styleseg.inference.cascade import Cascade
 

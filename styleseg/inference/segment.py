@@ -12,6 +12,7 @@ from network.fused import compiled
 from network.segmenting import Segmenting
 from network.unet import UNet
 from styleseg.inference import tensors
+from styleseg.run.size import is_large
 
 import tensorflow as tf
 
@@ -73,7 +74,8 @@ class Segmentation:
     ) -> None:
         self.model, self.opposite, self._atlases, self._bias = model, opposite, atlases, background_bias
         self._priors = atlases.priors if model.uses_prior else []
-        self._priors_of_a_tile = functools.lru_cache(2)(self._resized_priors)  # Most scans are one tile, both ways.
+        kept = 0 if is_large(atlases.trained.space.shape, model.classes) else 2  # Most scans are one tile, both ways.
+        self._priors_of_a_tile = functools.lru_cache(kept)(self._resized_priors)
         self._features = tf.function(self._flat_features, autograph=False)
         self._decide = self._head(self._best)
         self._probabilities = self._head(lambda *rows: tf.nn.softmax(self._logits(*rows)))

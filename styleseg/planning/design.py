@@ -1,6 +1,7 @@
 """Settle everything about a run before any of it is written: its settings, working space and labels."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import metadata
@@ -28,7 +29,7 @@ from styleseg.methods import METHODS, hooks_of
 from styleseg.planning import decisions
 from styleseg.planning.adapting import Adapted, adapted, at_even_places, like_the_cohort
 from styleseg.planning.atlas_arrays import as_stored, atlas_arrays
-from styleseg.planning.measuring import SAMPLE, alignments, are_like_the_atlas, take_fingerprint
+from styleseg.planning.measuring import SAMPLE, alignments, are_like_the_atlas, symmetry_of, take_fingerprint
 from styleseg.planning.population import with_population
 from styleseg.planning.presets import as_applied, resolve
 from styleseg.planning.structures import label_table
@@ -37,6 +38,7 @@ from styleseg.run.learned import digests, identities
 from styleseg.run.plan import Decision, Fingerprint
 from styleseg.run.record import Geometry, Record, Split
 from styleseg.run.settings import Settings
+from styleseg.run.size import most_voxels
 
 # A scan that aligns nearly as well as most is not searched further, unless a wrong pose could align as well.
 USUAL_SPREAD, LEAST_ENOUGH = 0.03, 0.74  # correlations
@@ -117,12 +119,12 @@ def planned(
         found = alignments(aligned, sample, orientation)
     if not are_like_the_atlas(found):
         changed = adapted(changed, atlas.classes, scans, orientation, affine.space.hounsfield)
+    symmetry = symmetry_of(aligned)  # Adapting can make an atlas less symmetric, and a head must stay a head.
     if changed.mismatch.causes:
         reference, windows = changed.atlas, [changed.window]
         aligned = _space(atlas, reference, windows, affine, registers)
         found = alignments(aligned, sample, orientation)
-    fingerprint = take_fingerprint(aligned, atlas, len(scans), found)
-    fingerprint = replace(fingerprint, mismatch=changed.mismatch)
+    fingerprint = take_fingerprint(aligned, atlas, len(scans), found, symmetry, changed.mismatch)
     space = _space(atlas, reference, windows, resolve(given, [decisions.placing(fingerprint)]), registers)
     if fingerprint.correlation - USUAL_SPREAD >= LEAST_ENOUGH:
         enough = min(fingerprint.correlation - USUAL_SPREAD, WELL_ALIGNED)
@@ -145,16 +147,23 @@ def _lost(space: Space, classes: np.ndarray) -> list[int]:
     ).tolist()
 
 
-def _with_every_structure(
-    plan_for: Callable[[dict[str, Any]], Planned], given: dict[str, Any], classes: np.ndarray
+def _on_a_fitting_grid(
+    plan_for: Callable[[dict[str, Any]], Planned], given: dict[str, Any], classes: np.ndarray, count: int
 ) -> Planned:
-    """On a finer grid than usual, if that keeps a small structure, and the user has not chosen the grid."""
-    chosen = plan_for(given)
-    if "max_voxels" in given or chosen.settings.space.grid or not _lost(chosen.space, classes):
+    """Coarser than usual for a large `count` of classes, or finer to keep a small structure. The user's grid stays."""
+
+    def with_at_most(voxels: int, subject: str, reason: str) -> Planned:
+        found = plan_for(given | {"max_voxels": voxels})
+        return replace(found, plan=(*found.plan, Decision(subject, reason, {"max_voxels": voxels})))
+
+    chosen, most = plan_for(given), most_voxels(count)
+    if "max_voxels" in given or chosen.settings.space.grid:
         return chosen
-    finer = plan_for(given | {"max_voxels": FINEST_VOXELS})
-    decision = Decision("Small structures", "they need a finer working grid than usual", {"max_voxels": FINEST_VOXELS})
-    return replace(finer, plan=(*finer.plan, decision))
+    if most < min(chosen.settings.space.max_voxels, math.prod(chosen.space.shape)):
+        return with_at_most(most, "Many structures", "they need a coarser working grid, to fit in 4 GiB of memory")
+    if _lost(chosen.space, classes) and most > chosen.settings.space.max_voxels:
+        return with_at_most(min(most, FINEST_VOXELS), "Small structures", "they need a finer working grid than usual")
+    return chosen
 
 
 def design(
@@ -171,7 +180,7 @@ def design(
     atlases = [Labelled.of(scan, labels, table) for scan, labels in pairs]
     first = atlases[0]
     plan_for = functools.partial(planned, first, split.train, orientation=orientation, registers=registers)
-    chosen = _with_every_structure(plan_for, given, first.classes)
+    chosen = _on_a_fitting_grid(plan_for, given, first.classes, len(table))
     settings, space, upright = chosen.settings, chosen.space, chosen.upright
     if lost := _lost(space, atlases[0].classes):
         ids = table.to_ids(np.array(lost)).tolist()

@@ -33,10 +33,7 @@ TABLE: dict[str, tuple[Any, ...]] = {
 # fmt: on
 
 SIMILAR_CORRELATION = 0.86
-CROP_MM, CROP_SHARE = (
-    80,
-    0.45,
-)  # A crop has less tissue than this, and more than this share of it is in the labels' box.
+CROP_MM, CROP_SHARE = 80, 0.45  # A crop has less tissue than this, and over this share of it is in the labels' box.
 HEAD_SYMMETRY = 0.9  # Heads have 0.96 or more, and abdomens up to 0.84.
 LARGE_MM = 135  # the size of the labelled region
 

@@ -97,13 +97,13 @@ def upgraded(saved: dict[str, Any], folder: Path) -> dict[str, Any]:
 class Older:
     """How a run of format 1 or 2 must predict, to match its earlier labels at a Dice of 0.98 or more.
 
-    It `staggers` the mirror image by half a block, and `refines_longer` on three grids. If it `trusts_rotations`,
-    its U-Net never checks a rotation that alignment found.
+    It `staggers` the mirror image by half a block, and `refines_longer` on three grids. If it `trusts_placing`, its
+    U-Net never ends the localiser's search early, and never checks a rotation that alignment found.
     """
 
     staggers: bool = False
     refines_longer: bool = False
-    trusts_rotations: bool = False
+    trusts_placing: bool = False
 
     @classmethod
     def of(cls, begun_in: int, retired: Mapping[str, Any]) -> "Older":

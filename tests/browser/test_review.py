@@ -168,3 +168,26 @@ def test_new_labels_are_trained_on_after_a_review_and_the_earlier_run_comes_back
     tab.click("Use this run's results")
     expect(tab["#job-title"]).to_have_text("Trained on earlier labels")
     assert np.array_equal(labels(), corrected)
+
+
+def test_groups_are_compared_and_drawn_and_their_names_stay_text(tab):
+    Path("people.csv").write_text("scan;arm;age\ns0;<b>ill</b>;50\ns1;<b>ill</b>;61\ns2;WT;48\ns3;WT;57\ns9;WT;3\n")
+    save("in/s3.nii.gz", patient(3))
+    tab.click("Label")
+    tab.click("Segment it")
+    expect(tab["#job-title"]).to_have_text("Trained")
+    tab["nav"].get_by_role("button", name="Results").click()
+    with tab.page.expect_file_chooser() as chooser:
+        tab.click("Choose a table…")
+    chooser.value.set_files("people.csv")
+    expect(tab["#group-notes"]).to_contain_text("s9")
+    tab["#by"].select_option("arm")
+    tab["#reference"].select_option("WT")
+    tab.click("Compare")
+    expect(tab["#comparison tr"].nth(1)).to_contain_text("<b>ill</b>")
+    assert {(row["group"], row["reference"]) for row in table(OUT / "comparison.csv")} == {("<b>ill</b>", "WT")}
+    tab["#figure-kind"].select_option("groups")
+    tab.click("Draw")
+    with tab.page.expect_download() as download:
+        tab["#figure"].get_by_text("SVG").click()
+    assert "&lt;b&gt;ill" in Path(download.value.path()).read_text("utf-8")

@@ -14,7 +14,7 @@ from tests.storage import turned
 from tests.support import cli, dice, table, voxels
 
 
-def test_a_missed_structure_scores_zero_and_has_no_distance(tmp_path, capsys):
+def test_a_missed_structure_has_the_worst_scores(tmp_path, capsys):
     true, affine = np.zeros((20, 15, 11), np.uint8), np.diag([2.0, 1, 1, 1])
     true[2:8, 2:8, 2:8], true[14:17, 10:13, 3:6] = 5, 9
     for folder in ("ours", "truth"):
@@ -22,12 +22,9 @@ def test_a_missed_structure_scores_zero_and_has_no_distance(tmp_path, capsys):
     nib.save(nib.Nifti1Image(np.roll(true * (true == 5), 3, 0), affine), tmp_path / "ours/[red]a.nii.gz")
     nib.save(turned(true, affine), tmp_path / "truth/[red]a_seg.nii")
     (summary,) = styleseg.evaluate(predictions=tmp_path / "ours", labels=tmp_path / "truth")
-    assert (summary["dice"], summary["hd"], summary["missed"]) == (0.25, 6.0, 1)
-    assert [table(tmp_path / "ours/evaluation/scores.csv")[1][key] for key in ("status", "dice", "hd95")] == [
-        "missed",
-        "0",
-        "",
-    ]
+    diagonal, missed = np.linalg.norm([40, 15, 11]), table(tmp_path / "ours/evaluation/scores.csv")[1]
+    assert (summary["dice"], summary["hd"], summary["missed"]) == pytest.approx((0.25, (6 + diagonal) / 2, 1))
+    assert (missed["status"], missed["dice"], float(missed["hd95"])) == ("missed", "0", pytest.approx(diagonal, 1e-4))
     assert "[red]a" in capsys.readouterr().out
     shutil.copy(tmp_path / "truth/[red]a_seg.nii", tmp_path / "truth/b.nii")
     with pytest.raises(styleseg.InputError, match="b.nii has no prediction"):

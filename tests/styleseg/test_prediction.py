@@ -63,7 +63,8 @@ def test_a_structures_confident_second_part_stays_and_is_flagged(run, model, sca
         "more separate parts" in row["reason"]
         and f"{predictor.trained.table.names[3]} has a separate" in row["warnings"]
     )
-    assert ndimage.label(voxels(tmp_path / "out/demo_04.nii.gz") == predictor.trained.table.ids[3])[1] == 2
+    is_kept = voxels(tmp_path / "out/demo_04.nii.gz") == predictor.trained.table.ids[3]
+    assert ndimage.label(is_kept, np.ones((3, 3, 3)))[1] == 2
 
 
 def test_a_moved_run_predicts_the_same_in_a_new_process_without_its_data(run, scan, clean, tmp_path):

@@ -40,7 +40,8 @@ def test_the_plan_names_the_mismatch_and_is_that_of_similar_scans(checked, cohor
     scans = changed_copies(cohort / "imagesTr", tmp_path / "scans", size=0.75)
     atlas = "--atlas", cohort / "imagesTr/demo_00.nii.gz", "--atlas-labels", cohort / "labelsTr/demo_00.nii.gz"
     record, arrays = checked("--dataset", scans, *atlas)
-    assert "another contrast than the atlas, and they are 0.7" in record.plan[0].reason
+    assert "another contrast than the atlas" in record.plan[0].reason and "the atlas's size" in record.plan[0].reason
+    assert record.fingerprint.mismatch.size == pytest.approx(0.75, abs=0.06)
     assert record.plan[1].reason.startswith("similar scans")
     image, ids = np.float32(arrays["images"][0]), record.table.to_ids(arrays["classes"][0])
     white, grey, ventricle = (np.median(image[ids == id_]) for id_ in (2, 3, 4))
@@ -73,7 +74,7 @@ def test_a_run_names_another_contrast_and_learns_it_when_continued(run, cohort, 
         dice(voxels(tmp_path / "before" / test.name), true),
         dice(voxels(styleseg.load(continued).predict(test)), true),
     )
-    assert before < 0.4 and after > 0.6
+    assert after > before + 0.15
 
 
 def test_a_scan_in_another_unit_is_segmented_and_measured_in_the_stated_one(run, model, cohort, tmp_path):

@@ -95,6 +95,14 @@ def test_a_structure_that_the_working_grid_would_lose_is_refused_at_once(cohort,
     ids[18, 20, 19] = 77
     nib.save(nib.Nifti1Image(ids, labels.affine), tmp_path / "speck.nii.gz")
     atlas = {"atlas": cohort / "imagesTr/demo_00.nii.gz", "atlas_labels": tmp_path / "speck.nii.gz"}
-    with pytest.raises(styleseg.InputError, match="speck.nii.gz has structures that are too small.* 77,0"):
+    with pytest.raises(
+        styleseg.InputError, match="speck.nii.gz has structures that are too small.* 77. To leave them out"
+    ):
         styleseg.train(cohort, **atlas, max_voxels=4096, out=tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+def test_many_structures_get_a_coarser_grid_to_fit_in_memory(cohort, monkeypatch, capsys):
+    monkeypatch.setattr("styleseg.run.size.MOST", 7 * 50_000)
+    assert cli("train", "--dataset", cohort, "--check") == 0
+    assert "to fit in 4 GiB of memory. Settings: max_voxels = 50000" in capsys.readouterr().out

@@ -12,7 +12,7 @@ BEFORE = Settings().changed(
 
 
 def continued(knows_the_scans, before=BEFORE, **given):
-    parent = SimpleNamespace(settings=before, record=SimpleNamespace(ancestry=()), folder="runs/a")
+    parent = SimpleNamespace(settings=before, record=SimpleNamespace(ancestry=(), fingerprint=None), folder="runs/a")
     return continued_plan(parent, given, knows_the_scans)[0]
 
 

@@ -20,8 +20,8 @@ def test_a_run_keeps_its_fingerprint_and_its_plan(trained):
 @pytest.mark.parametrize(
     "body, expected",
     [
-        (phantoms.chest, ['placing = "localiser"', "this MR atlas", "5.0 times as thick"]),
-        (phantoms.ct, ['placing = "affine"', "this CT atlas", "keep_slices = false"]),
+        (phantoms.chest, ['placing = "localiser"', "these MR scans", "5.0 times as thick"]),
+        (phantoms.ct, ['placing = "affine"', "these CT scans", "keep_slices = false"]),
     ],
 )
 def test_check_prints_what_was_measured_and_what_follows(body, expected, tmp_path, capsys):

@@ -41,7 +41,8 @@ def test_measurements_maps_meshes_and_derivatives_all_follow_a_correction(study,
     nib.save(nib.Nifti1Image(ids, scan.affine), out / f"{NAME}.nii.gz")
     assert cli(*command[:-2]) == 0
     meshes = {row["id"]: out / "meshes" / NAME / row["file"] for row in table(out / f"meshes/{NAME}.csv")}
-    assert gone not in meshes and set(meshes.values()) == set((out / "meshes" / NAME).iterdir())
+    files = {path.with_suffix(ending) for path in meshes.values() for ending in (".ply", ".stl")}
+    assert gone not in meshes and files == set((out / "meshes" / NAME).iterdir())
     for row, other in zip(table(out / "measurements.csv"), table(out / "maps.csv"), strict=True):
         own = scan.get_fdata()[ids == int(row["id"])]
         assert (row["subject"], row["session"], float(row["volume_mm3"])) == ("01", "a", own.size * 125) and row[

@@ -12,7 +12,7 @@ from data_util.formats.reading import read_scan
 from data_util.labels.merge import Merge
 from data_util.labels.table import LabelTable
 from styleseg.results.maps import measured_on
-from styleseg.results.measurements import measured
+from styleseg.results.measurements import Measures, measured
 from tests.support import smooth_noise
 
 TABLE = LabelTable.of({3, 300, 301}, {}, Merge())
@@ -41,7 +41,8 @@ def assert_as_libraries_have_it(rows, image, labels):
             shapes.GetPerimeter(id_),
         ]
         expected += [pieces, ndimage.mean(values, ids, id_), own.std(ddof=1), ndimage.median(values, ids, id_)]
-        assert pieces > 1 and list(row.values())[3:12] == pytest.approx(expected, rel=1e-4, abs=1e-4)
+        expected += [*np.percentile(own, [0, 5, 25, 75, 95, 100])]
+        assert pieces > 1 and [row[key] for key in Measures._fields] == pytest.approx(expected, rel=1e-4, abs=1e-4)
     assert rows[2]["volume_mm3"] == rows[2]["components"] == 0 and np.isnan(rows[2]["mean"])
 
 
@@ -50,15 +51,15 @@ def test_each_statistic_equals_simpleitks_or_scipys_on_the_scan_and_on_another_m
     image = oblique(tmp_path / "a.nii", 200 * smooth_noise(noise.shape, 1), *geometry, slope=0.37)
     labels = oblique(tmp_path / "ids.nii", np.select([noise > 1, noise < -1], [3, 300]), *geometry)
     scan, classes = read_scan(tmp_path / "a.nii"), TABLE.to_classes(read_labels(tmp_path / "ids.nii").data)
-    assert_as_libraries_have_it(measured(scan, classes, TABLE), image, labels)
+    assert_as_libraries_have_it(measured(scan, classes, TABLE, {}), image, labels)
 
     pet = oblique(tmp_path / "pet.nii", 200 * smooth_noise((41, 37, 33), 2), (5, 10, 0), (1.7, 1.9, 2.3), slope=2.5)
-    rows = measured_on(str(tmp_path / "pet.nii"), scan, classes, TABLE, None)
+    rows = measured_on(str(tmp_path / "pet.nii"), scan, classes, TABLE, {}, None)
     assert_as_libraries_have_it(rows, pet, sitk.Resample(labels, pet, interpolator=sitk.sitkNearestNeighbor))
 
     nib.save(nib.Nifti1Image(noise, nib.affines.from_matvec(np.eye(3), (500, 0, 0))), tmp_path / "far.nii")
     with pytest.raises(InputError, match="far.nii lies outside the labels"):
-        measured_on(str(tmp_path / "far.nii"), scan, classes, TABLE, None)
+        measured_on(str(tmp_path / "far.nii"), scan, classes, TABLE, {}, None)
 
 
 @pytest.mark.parametrize(

@@ -22,11 +22,15 @@ def test_a_surface_is_closed_and_has_the_volume_and_the_place_of_its_voxels(name
     linear = Rotation.from_euler("xy", (20, 35), degrees=True).as_matrix() * (handedness * 0.8, 1.1, 4)
     affine, mask = nib.affines.from_matvec(linear, (-70, 12, 300)), SHAPES[name]
     scan = Volume(mask, affine, None, None, "")
-    write, _ = writers("meshes", tmp_path / "a.csv", scan, mask.astype(int), [Segment(1, "a", (1, 2, 3))]).values()
+    write, as_stl, _ = writers(
+        "meshes", tmp_path / "a.csv", scan, mask.astype(int), [Segment(1, "a", (1, 2, 3))]
+    ).values()
     write(tmp_path / "a.ply")
     assert b"comment SPACE=RAS\n" in (tmp_path / "a.ply").read_bytes().partition(b"end_header")[0]
     read = trimesh.load(tmp_path / "a.ply", process=False)
     assert (read.visual.vertex_colors[:, :3] == (1, 2, 3)).all()
+    as_stl(tmp_path / "a.stl")
+    assert trimesh.load(tmp_path / "a.stl").volume == pytest.approx(read.volume, rel=1e-3)
     assert read.is_watertight and read.is_winding_consistent
     assert read.volume == pytest.approx(mask.sum() * 0.8 * 1.1 * 4, rel=0.005)
     np.testing.assert_allclose(read.center_mass, nib.affines.apply_affine(affine, np.argwhere(mask).mean(0)), atol=0.5)

@@ -47,15 +47,17 @@ def test_a_comparison_joins_the_tables_and_follows_every_later_change(groups, ca
         means = [np.mean([volume(f"s{at}", "All structures") for at in own]) for own in (first, second)]
         return float(rows("comparison")[-1]["difference"]) == pytest.approx(means[1] - means[0], rel=1e-4)
 
-    assert is_right([0, 1], [2, 3, 4]) and "Welch's t-test" in Path("out/methods.txt").read_text()
-    assert "&lt;b&gt;" in Path("out/report.html").read_text() and "$ <b>" not in Path("out/report.html").read_text()
+    assert is_right([0, 1], [2, 3, 4]) and "Welch's t-test" in Path("out/methods.txt").read_text("utf-8")
+    assert "&lt;b&gt;" in Path("out/report.html").read_text("utf-8") and "$ <b>" not in Path(
+        "out/report.html"
+    ).read_text("utf-8")
     styleseg.review("out", leave_out="s4")
     assert is_right([0, 1], [2, 3]) and rows("groups")[1]["left_out"] == "1"
     Path("p.csv").write_text(TABLE.replace("s1,Control", f"s1,{ODD}").replace(f"s3,{ODD}", "s3,control"))
     styleseg.review("out")
     assert is_right([0, 3], [1, 2])
     styleseg.review("out", leave_out="s0")
-    assert not Path("out/comparison.csv").exists() and "Welch" not in Path("out/methods.txt").read_text()
+    assert not Path("out/comparison.csv").exists() and "Welch" not in Path("out/methods.txt").read_text("utf-8")
 
 
 def test_other_programs_label_maps_give_the_same_tables_and_comparison(groups):
@@ -94,7 +96,7 @@ def test_new_names_and_colours_reach_every_output_with_no_new_prediction(monkeyp
     segment = read_labels("out/slicer/s0.seg.nrrd").segments[1]
     assert volume("s0", "Left pea") == old and (segment.name, segment.colour) == ("Left pea", (1, 2, 3))
     assert trimesh.load("out/meshes/s0/17_Left-pea.stl").volume == pytest.approx(old, rel=0.01)
-    assert Path("out/s0.nii.gz").read_bytes() == before and "Left pea" in Path("out/report.html").read_text()
+    assert Path("out/s0.nii.gz").read_bytes() == before and "Left pea" in Path("out/report.html").read_text("utf-8")
     styleseg.review("out", forget="names")
     assert volume("s0", title) == old
 
@@ -110,22 +112,22 @@ def test_eval_goes_by_group_and_its_accuracy_reaches_the_methods_and_the_model_c
     assert [one["subjects"] for one in table(Path("out/evaluation/by_group.csv"))[:2]] == ["2", "3"]
     assert cli("pack", "--run", "first", "--out", "m.styleseg", "--species", "<i>Mouse", "--licence", "CC0") == 0
     card = zipfile.ZipFile("m.styleseg").read("README.md").decode()
-    for text in (card, Path("out/methods.txt").read_text()):
+    for text in (card, Path("out/methods.txt").read_text("utf-8")):
         assert "5 scans whose labels" in text and f"Dice of {summary['dice']:.3f}" in text
     assert "**Species:** \\<i\\>Mouse" in card
 
 
 def test_a_continued_run_still_describes_the_first_training():
     assert predict() == cli("train", "--from", "first", "--dataset", "in", "--out", "second") == 0
-    first = Path("out/methods.txt").read_text().partition(" Results are")[0]
-    assert Path("second/methods.txt").read_text().startswith(f"{first} The training was then continued")
+    first = Path("out/methods.txt").read_text("utf-8").partition(" Results are")[0]
+    assert Path("second/methods.txt").read_text("utf-8").startswith(f"{first} The training was then continued")
 
 
 def test_figures_have_their_resolution_their_sides_and_names_as_text(groups):
     Path("n.csv").write_text("id,name,colour\n2,_body,#0000ff\n17,$a$,#ff0000\n53,c,#00ff00\n")
     styleseg.compare("out", participants="p.csv", label_names="n.csv")
     assert cli("figure", "out", "groups", "--out", "g.svg") == cli("figure", "out", "overlay", "--scan", "s0") == 0
-    assert ">=$a$ &lt;b&gt;<" in Path("g.svg").read_text() and ">_body<" in Path("g.svg").read_text()
+    assert ">=$a$ &lt;b&gt;<" in Path("g.svg").read_text("utf-8") and ">_body<" in Path("g.svg").read_text("utf-8")
     assert Image.open("out/figures/s0-overlay.png").info["dpi"] == pytest.approx((300, 300), abs=0.1)
     ids = read_labels("out/s0.nii.gz").data
     red_is_left = np.argwhere(ids == 17)[:, 0].mean() < np.argwhere(ids == 53)[:, 0].mean()

@@ -10,7 +10,9 @@ from tests.support import cli
 def test_nothing_is_served_without_the_token(blank):
     stranger = blank.application.test_client()
     for rule in blank.application.url_map.iter_rules():
-        path = rule.build(dict.fromkeys(rule.arguments, "atlas"))[1]
+        path = rule.build(
+            {"kind": "3d", "ending": "png"} if "ending" in rule.arguments else dict.fromkeys(rule.arguments, "atlas")
+        )[1]
         for method in rule.methods:
             assert {stranger.open(path + query, method=method).status_code for query in ("", "?token=tökem")} == {403}
 
