@@ -12,6 +12,7 @@ from data_util.files.text import write_csv
 from data_util.formats.label_maps import read_segments
 from data_util.formats.options import VoxelSize, as_one_option
 from data_util.labels.regions import ALL
+from styleseg import __version__
 from styleseg.analysis import wording
 from styleseg.analysis.design import Question
 from styleseg.analysis.groups import Answer, answered
@@ -58,8 +59,12 @@ def _measure_given(
     for name, content in given.tables_of(rows, table).items():
         write_csv(folder / name, content)
     write_comparison(folder, answer)
-    measuring = f"The structures in {len(rows)} label maps were measured with StyleSeg, each on its own grid."
-    write_text(folder / METHODS_TEXT, " ".join([measuring, *([wording.paragraph(answer)] if answer else [])]) + "\n")
+    measuring = (
+        f"The structures in {len(rows)} label maps were measured with StyleSeg {__version__}, each on its own grid."
+    )
+    write_text(
+        folder / METHODS_TEXT, " ".join([measuring, *([wording.paragraph(answer, False)] if answer else [])]) + "\n"
+    )
     return [row for own in rows.values() for row in own], answer
 
 
@@ -170,7 +175,7 @@ def compare(
         assert found is not None
         answer = found
         _draw(answer, folder)
-    _show(answer, folder)
+    _show(answer, folder, study.exists)
     return answer.rows
 
 
@@ -184,7 +189,7 @@ def _draw(answer: Answer, folder: Path) -> None:
         save(figure, folder / f"groups.{kind}")
 
 
-def _show(answer: Answer, folder: Path) -> None:
+def _show(answer: Answer, folder: Path, has_flags: bool) -> None:
     for note in answer.notes:
         warn(note)
     tables.show(
@@ -192,5 +197,5 @@ def _show(answer: Answer, folder: Path) -> None:
         [{key.replace("_", " "): value for key, value in row.items()} for row in answer.counts],
     )
     tables.show(f"Each group minus {answer.groups[0]}", wording.readable(answer))
-    say(wording.paragraph(answer))
+    say(wording.paragraph(answer, has_flags))
     say(f"The table is in {folder / COMPARISON}, and this paragraph in {METHODS_TEXT}.")

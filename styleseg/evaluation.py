@@ -243,7 +243,10 @@ def _write(scored: Sequence[Scored], folder: Path, run: Run | None) -> list[Row]
         if volumes := agreements(one.rows):
             tables.show(f"Predicted minus true volumes, from {source}, with 95% limits of agreement", volumes)
         if one.groups:
-            tables.show(f"By group, from {source}; p is for a bias unlike the first group's", _brief(one.groups))
+            title = f"By group, from {source}; p tests whether the bias in percent differs from the first group's"
+            tables.show(
+                title, _brief([{"n" if key == "subjects" else key: row[key] for key in row} for row in one.groups])
+            )
             warn_of_unequal_bias(one.groups)
         if row["subjects"] >= FEWEST_SUBJECTS:
             means = {

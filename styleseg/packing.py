@@ -98,7 +98,12 @@ def pack(
         write_text(folder / METHODS_TEXT, about_training(trained) + "\n")
         write_text(
             folder / MODEL_CARD,
-            model_card(trained, inside, {title.capitalize(): words for title, words in described.items()}),
+            model_card(
+                trained,
+                " ".join(path.name.split()),
+                inside,
+                {title.capitalize(): words for title, words in described.items()},
+            ),
         )
         for array, values in arrays.items():
             write_array(folder / "atlas" / f"{array}.npy", values)

@@ -152,9 +152,11 @@ class Model:
         """The name of each id that the model writes, besides 0."""
         return self._run.table.names_by_id
 
-    def _read(self, image: Any, flair: Image | None, orientation: str | None) -> tuple[Volume, Image | None]:
+    def _read(
+        self, image: Any, flair: Image | None, orientation: str | None, voxel_size: VoxelSize | None
+    ) -> tuple[Volume, Image | None]:
         """The scan, and the one of the given images on whose grid it lies."""
-        orientation = as_one_option(orientation)
+        orientation = as_one_option(orientation, None, None, voxel_size)
         given = [*(image if isinstance(image, list | tuple) else [image]), *([] if flair is None else [flair])]
         sources = [itk_image.as_nibabel(one) if isinstance(one, sitk.Image) else one for one in given]
         if all(one is None for one in sources):
@@ -174,13 +176,14 @@ class Model:
         flair: Image | None = None,
         using: str | None = None,
         orientation: str | None = None,
+        voxel_size: VoxelSize | None = None,
     ) -> Any:
         """The label map of a file or an image, on its own grid: in SimpleITK if the image was, or else in nibabel.
 
         Several contrasts come as a list, with None for one that is missing. A time series gets a 4D label map.
         `using` is "segmentation" or "registration". An anatomy-lesion run finds a lesion only if given the `flair`.
         """
-        route, (scan, given) = self._run.route(using), self._read(image, flair, orientation)
+        route, (scan, given) = self._run.route(using), self._read(image, flair, orientation, voxel_size)
         classes, signals = label_series(self._predictor, scan, anchor_of(scan, self._place), route, checked=True)
         if reasons := dict.fromkeys(filter(None, (rated(one, self._run)["reason"] for one in signals))):
             warn(f"check the result for {scan.source}: {'; '.join(reasons)}.")
@@ -188,10 +191,15 @@ class Model:
 
     @one_blas_thread()
     def examine(
-        self, image: Image | Sequence[Image | None], *, flair: Image | None = None, orientation: str | None = None
+        self,
+        image: Image | Sequence[Image | None],
+        *,
+        flair: Image | None = None,
+        orientation: str | None = None,
+        voxel_size: VoxelSize | None = None,
     ) -> Examined:
         """As `predict` on one volume, with its quality and, if the run has a single U-Net, its probabilities."""
-        route, (scan, given) = self._run.route(None), self._read(image, flair, orientation)
+        route, (scan, given) = self._run.route(None), self._read(image, flair, orientation, voxel_size)
         placed = self._place(one_volume(scan))
         result = self._predictor.infer(placed, route, ["probabilities"])
         classes, images = self._predictor.own_grid(scan, placed, result, route, ["probabilities"])

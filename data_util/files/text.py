@@ -10,25 +10,27 @@ from typing import Any
 
 import chardet
 
-from data_util.errors import InputError
+from data_util.errors import InputError, warn
 from data_util.files.atomic import write_text
 
-UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")  # Any other would be a guess.
+UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "mac-roman")  # in which Excel saves a CSV
 
 
 def read_text(path: Path) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Lines end in a bare newline."""
+    """Lines end in a bare newline."""
     try:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from error
+    found = chardet.detect(raw, include_encodings=UNICODE + CODE_PAGES, no_match_encoding="utf-8")
     try:
-        text = raw.decode(
-            chardet.detect(raw, include_encodings=UNICODE, no_match_encoding="utf-8")["encoding"] or "utf-8"
-        )
+        text = raw.decode(encoding := found["encoding"] or "utf-8")
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}, is not Unicode text. Save the file as UTF-8.") from error
+        raise InputError(f"{path}, line {line}, is not text. Save the file as UTF-8.") from error
+    if not (encoding.lower().startswith("utf") or text.isascii()):
+        warn(f'{path} was read as {encoding}. If a name looks wrong, save it as UTF-8: in Excel, as "CSV UTF-8".')
     return cleaned(text)
 
 

@@ -12,8 +12,9 @@ from pathlib import Path
 from data_util.errors import InputError, warn
 from data_util.files.spreadsheet import table_text
 
-# A spreadsheet's error, such as #REF!, is a broken row and no comment.
-_COMMENT = re.compile(r"sep=|#(?!N/A|[A-Z/0]+[!?])")
+# A spreadsheet's error, such as #REF!, is a broken row and no comment. Nor is a colour, such as #0072B2.
+_COMMENT = re.compile(r"sep=|#(?!N/A|[A-Z/0]+[!?]|[0-9a-fA-F]{6}[,;\t])")
+_COLOUR = re.compile(r"#[0-9a-fA-F]{6}")
 _SNAP = re.compile(r'(\d+)(?:\s+[\d.,]+){6}\s+"(.*)"')
 _FREESURFER = re.compile(r"(\d+)\s+([^\t]+?)(?:\s+\d+){4}(?:\s+#.*)?")
 _MRICRON = re.compile(r"(\d+) +([^\W\d]\S*) +\d+")  # as in 1 Precentral_L 2001
@@ -89,7 +90,8 @@ class Sheet:
 
     @property
     def texts(self) -> list[int]:
-        return [at for at in range(len(self.titles)) if at not in self.numeric and any(self.column(at))]
+        filled = (at for at in range(len(self.titles)) if at not in self.numeric and any(self.column(at)))
+        return [at for at in filled if not _COLOUR.fullmatch(self.rows[0][1][at])]
 
     def counts_rows(self, at: int) -> bool:
         return self.numbers(at) in (list(range(len(self.rows))), list(range(1, len(self.rows) + 1)))

@@ -98,8 +98,11 @@ def covariates_of(joined: Joined, titles: Sequence[str], scans: Sequence[str]) -
     return {name: np.array([value for one in numbers for value in one[name]]) for name in complete}
 
 
-def normalised(members: Sequence[Member], joined: Joined, by: str) -> dict[str, dict[str, float]]:
-    """Each scan's volumes as percentages of a structure, a region or a column. A scan that lacks it is left out."""
+def normalised(members: Sequence[Member], joined: Joined, by: str) -> tuple[dict[str, dict[str, float]], str]:
+    """Each scan's volumes as percentages of a structure or a region, or divided by a column; and their unit.
+
+    A scan that lacks the divisor is left out.
+    """
     structures = list(dict.fromkeys(name for one in members for name in one.volumes))
     structure = next((name for name in structures if name.casefold() == by.casefold()), None)
     column = next((title for title in joined.table.columns if title.casefold() == by.casefold()), None)
@@ -108,9 +111,9 @@ def normalised(members: Sequence[Member], joined: Joined, by: str) -> dict[str, 
         raise InputError(
             f"--normalise {by} is not a structure, a region or a column of {joined.table.source}. {choices}"
         )
-    values = {}
+    values, factor = {}, 100 if structure else 1
     for one in members:
         whole = one.volumes.get(structure, 0) if structure else joined.rows[one.name][column or ""]
         if not isinstance(whole, str) and whole > 0:
-            values[one.name] = {name: 100 * mm3 / whole for name, mm3 in one.volumes.items() if name != structure}
-    return values
+            values[one.name] = {name: factor * mm3 / whole for name, mm3 in one.volumes.items() if name != structure}
+    return values, f"% of {structure}" if structure else f"mm3 per {column}"

@@ -120,10 +120,10 @@ def answered(question: Question, members: Sequence[Member], joined: Joined) -> A
             f"{question.by} defines the groups, so it cannot be a covariate too. Remove it from --covariates."
         )
     chosen = [one for one in members if one.volumes and one.name in group_of]
-    values = (
+    values, unit = (
         normalised(chosen, joined, question.normalise)
         if question.normalise
-        else {one.name: dict(one.volumes) for one in chosen}
+        else ({one.name: dict(one.volumes) for one in chosen}, "mm3")
     )
     covariates, subjects = (
         covariates_of(joined, question.covariates, list(values)),
@@ -153,7 +153,7 @@ def answered(question: Question, members: Sequence[Member], joined: Joined) -> A
     for row, other in zip(rows, list(map(dict, others)), strict=True):
         row |= {f"{key}_without_flagged": other[key] for key in ("difference", "p_corrected")}
         row["changes_without_flagged"] = int(_finding(row) != _finding(other))
-        row["unit"] = f"% of {question.normalise}" if question.normalise else "mm3"
+        row["unit"] = unit
         row["paired"] = int(paired[row["group"]])
     return Answer(question, groups, points, rows, counts, _notes(question, members, joined, points, paired))
 
@@ -163,12 +163,17 @@ def _notes(
 ) -> list[str]:
     used, (groups, group_of) = {one.scan for one in points}, groups_of(joined, question)
     listed = [one.name for one in members if one.volumes and one.name in joined.rows and one.name not in used]
-    needed = " or ".join(filter(None, [*question.covariates, question.normalise]))
+    columns = [joined.table.column(title, "--covariates") for title in question.covariates]
+    lacking = {
+        name: next((column for column in columns if joined.rows[name][column] == ""), question.normalise)
+        for name in listed
+        if name in group_of
+    }
     subjects = {group: {one.subject for one in points if one.group == group} for group in groups}
     alone = {name for group in groups[1:] if paired[group] for name in subjects[group] ^ subjects[groups[0]]}
     reasons = {
         f"they have no {question.by}": [name for name in listed if joined.rows[name][question.by] == ""],
-        f"they have no {needed}": [name for name in listed if name in group_of],
+        **{f"they have no {what}": [name for name in lacking if lacking[name] == what] for what in lacking.values()},
         "their subjects lack the other scan of a pair": [one.scan for one in points if one.subject in alone],
     }
     notes = [f"the scans {some(names, 20)} are not compared, because {why}." for why, names in reasons.items() if names]

@@ -16,12 +16,13 @@ def p_text(p: float) -> str:
 
 def unit_of(answer: Answer) -> tuple[str, float]:
     """Its name, and its size in the unit of the answer's values."""
-    normalised = answer.question.normalise
-    return (f"% of {normalised}", 1.0) if normalised else volume_unit(row["reference_mean"] for row in answer.rows)
+    if answer.question.normalise:
+        return answer.rows[0]["unit"].replace("mm3", "mm³", 1), 1.0
+    return volume_unit(row["reference_mean"] for row in answer.rows)
 
 
 def readable(answer: Answer) -> list[dict[str, str]]:
-    unit, size = unit_of(answer)
+    (unit, size), adjusted = unit_of(answer), "adjusted " * bool(answer.question.covariates)
 
     def cells(row: Row) -> dict[str, str]:
         def amount(key: str) -> str:
@@ -33,9 +34,9 @@ def readable(answer: Answer) -> list[dict[str, str]]:
         return {
             "structure": row["structure"],
             "group": row["group"],
-            f"its mean ± SD ({unit})": f"{amount('mean')} ± {amount('mean_sd')}",
+            f"mean ± SD ({unit})": f"{amount('mean')} ± {amount('mean_sd')}",
             f"{row['reference']}, mean ± SD": f"{amount('reference_mean')} ± {amount('reference_mean_sd')}",
-            "difference (95% interval)": f"{amount('difference')} ({interval})",
+            f"{adjusted}difference (95% interval)": f"{amount('difference')} ({interval})",
             "difference (%)": "–" if math.isnan(row["difference_percent"]) else f"{row['difference_percent']:+z.1f}",
             "Hedges' g": "–" if math.isnan(row["hedges_g"]) else f"{row['hedges_g']:z.2f}",
             "corrected p": p_text(row["p_corrected"]),
@@ -58,7 +59,8 @@ def about_flags(answer: Answer) -> str:
 
 
 def _tests(answer: Answer) -> Iterator[str]:
-    covariates, kinds = " and ".join(answer.question.covariates), {row["paired"] for row in answer.rows}
+    *firsts, last = answer.question.covariates or [""]
+    covariates, kinds = " and ".join(filter(None, [", ".join(firsts), last])), {row["paired"] for row in answer.rows}
     if 0 in kinds:
         yield (
             f"linear regression adjusted for {covariates}, with HC3 standard errors" if covariates else "Welch's t-test"
@@ -67,8 +69,8 @@ def _tests(answer: Answer) -> Iterator[str]:
         yield "a paired t-test" + (f", adjusted for any change in {covariates}" if covariates else "")
 
 
-def paragraph(answer: Answer) -> str:
-    """For a paper's methods. It names no scan."""
+def paragraph(answer: Answer, has_flags: bool = True) -> str:
+    """For a paper's methods. It names no scan. Other programs' label maps have no flags."""
     question, (reference, *others) = answer.question, answer.counts
 
     def group(row: Row) -> str:
@@ -76,13 +78,13 @@ def paragraph(answer: Answer) -> str:
             "flagged": "flagged",
             "corrected": "corrected",
             "left_out": "more left out",
-            "not_usable": "more not usable",
+            "not_usable": "more lacking a result or a needed value",
         }
         counts = [f"{counted(row['scans'], 'scan')} of {counted(row['subjects'], 'subject')}"]
         counts += [f"{row[key]} {words}" for key, words in more.items() if row[key]]
         return f"{row['group']} ({', '.join(counts)})"
 
-    volumes = f"Volumes, as percentages of {question.normalise}," if question.normalise else "Volumes"
+    volumes = f"Volumes, in {unit_of(answer)[0]}," if question.normalise else "Volumes"
     tests = sum(math.isfinite(row["p"]) for row in answer.rows)
     sentences = [
         f"{volumes} were compared by {question.by}, between {' and '.join(map(group, others))} and the reference "
@@ -91,6 +93,6 @@ def paragraph(answer: Answer) -> str:
         * any(row["scans"] > row["subjects"] for row in answer.counts),
         f"Two-sided p-values were corrected for {counted(tests, 'test')} by Holm's method, and the 95% confidence "
         "intervals were not corrected. Effect sizes are Hedges' g.",
-        about_flags(answer),
+        about_flags(answer) * has_flags,
     ]
     return " ".join(filter(None, sentences))

@@ -11,7 +11,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--by", metavar="COLUMN", help="the column that has the groups (default: the column named group)")
     add("--groups", nargs="+", metavar="GROUP", help="the reference group, and then any groups to compare with it")
     add("--covariates", nargs="+", action="extend", metavar="COLUMN", help="adjust for these columns, such as age")
-    add("--normalise", metavar="NAME", help="compare percentages of this structure, region or column, or of all")
+    add("--normalise", metavar="NAME", help="divide the volumes by this structure, region or column, or by all")
     add("--subject", metavar="COLUMN", help="the column that says which scans are of one subject")
     add("--regions", nargs="+", action="extend", metavar="FILE", help="also compare regions: a file, sides or all")
     add("--label-names", metavar="FILE", help="a table of label ids and structure names")

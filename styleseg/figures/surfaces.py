@@ -58,7 +58,7 @@ def surfaces_figure(classes: np.ndarray, affine: np.ndarray, segments: Sequence[
     )
     vertices = vertices - (vertices.min(axis=0) + vertices.max(axis=0)) / 2
     reach = ROOM * np.abs(vertices).max()
-    cell = 2 * np.linalg.norm(affine[:3, :3], axis=0).max()
+    cell = 2 * float(np.median(np.linalg.norm(affine[:3, :3], axis=0)))
     listed = [listed[at] for at in _visible(vertices, np.repeat(range(len(listed)), counts), cell)] or listed
     with styled():
         figure = PaperFigure((WIDTH, 0.3 + WIDTH / 3.07 + legend_height(listed)), layout="constrained")

@@ -81,7 +81,9 @@ def volumes_figure(answer: Answer, structures: Sequence[str]) -> PaperFigure:
         keys = {"Scan": Line2D([], [], **dot), "Mean": Line2D([], [], color="black")}  # type: ignore[arg-type]
         if any(one.is_flagged for one in answer.points):
             keys["Flagged scan"] = Line2D([], [], markerfacecolor="white", **dot)  # type: ignore[arg-type]
-        keys[f"p: against {answer.groups[0]}, corrected"] = Line2D([], [], linestyle="")
+        keys[f"p: against {answer.groups[0]}, corrected" + " and adjusted" * bool(answer.question.covariates)] = Line2D(
+            [], [], linestyle=""
+        )
         figure.legend(
             keys.values(), keys, loc="outside lower center", ncols=4 if columns > 1 else 2, frameon=False, fontsize=7
         )

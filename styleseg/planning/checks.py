@@ -181,5 +181,10 @@ def report(record: Record, arrays: dict[str, np.ndarray], warnings: Sequence[str
     say(described(record.plan))
     structures = [f"{name} ({id_})" for id_, name in record.table.names_by_id.items()]
     say(f"{counted(len(structures), 'structure')} to learn: {some(structures, 12)}.")
+    if record.fingerprint and record.fingerprint.mismatch.causes:
+        say(
+            "This check cannot tell how accurate an adapted atlas will be. The workbench shows its labels on one of "
+            "your scans before training, and report.html shows the results after it."
+        )
     scans = f"{len(split.atlases)} labelled, {len(split.train)} training and {len(split.test)} test scans"
     say(f"Training can start on {scans}. Read the warnings first." if warnings else f"No problems in {scans}.")

@@ -1,5 +1,6 @@
 """The README in a packed model: what it is for, how good it is, and what the file holds."""
 
+import shlex
 from collections.abc import Mapping
 
 from styleseg.run.accuracy import accuracy_of
@@ -10,8 +11,8 @@ from styleseg.study.training_text import about_training
 ENDING = ".styleseg"
 
 
-def model_card(run: Run, inside: str, described: Mapping[str, str | None]) -> str:
-    """`described` has the user's own words, by their titles."""
+def model_card(run: Run, file: str, inside: str, described: Mapping[str, str | None]) -> str:
+    """`file` is the packed model's name. `described` has the user's own words, by their titles."""
     (accuracy, dice), data, verdict = accuracy_of(run), run.record.fingerprint, run.outcome.verdict
     structures = [
         {"id": id_, "structure": name} | ({"dice": dice.get(id_)} if dice else {})
@@ -29,8 +30,8 @@ def model_card(run: Run, inside: str, described: Mapping[str, str | None]) -> st
         accuracy or "Its accuracy has not been measured.",
         tables.markdown(structures),
         "## Use",
-        f"    styleseg predict scans/ --run model{ENDING} --out segmented/\n"
-        f"    styleseg train --from model{ENDING} --dataset scans/    # adapts it to your scans",
+        f"    styleseg predict scans/ --run {shlex.quote(file)} --out segmented/\n"
+        f"    styleseg train --from {shlex.quote(file)} --dataset scans/    # adapts it to your scans",
         "Its accuracy on your scans is not known. Label a few, and measure it with `styleseg eval`.",
         "## Training",
         about_training(run),

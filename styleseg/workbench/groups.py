@@ -28,20 +28,22 @@ Json = dict[str, Any]
 
 
 def of_groups(now: Snapshot) -> Json:
+    """`groups` and `rows` are lists, as JSON keeps no order of keys. The first row has the titles."""
     joined, asked, (answer, problems) = now.joined, now.requests, answer_of(now)
     groups = {}
     for column in joined.table.columns if joined else ():
         with contextlib.suppress(InputError), noted(quiet=True):
             groups[column] = groups_of(joined, Question(column))[0] if joined and column != joined.key else []
     notes = [*problems, *(joined.warnings if joined else ()), *(answer.notes if answer else ())]
+    rows = wording.readable(answer) if answer else []
     return {
         "source": shown(Path(joined.table.source).name) if joined else "",
         "columns": [one for one in joined.table.columns if one != joined.key] if joined else [],
-        "groups": {column: found for column, found in groups.items() if found},
+        "groups": sorted(((column, found) for column, found in groups.items() if found), key=lambda one: len(one[1])),
         "structures": list(dict.fromkeys(name for scan in now.counted for name in volumes_of(scan, regions_too=True))),
         "totals": bool(asked.totals),
         "question": msgspec.to_builtins(answer.question if answer else asked.question),
-        "rows": wording.readable(answer) if answer else [],
+        "rows": [list(rows[0]), *(list(row.values()) for row in rows)] if rows else [],
         "paragraph": wording.paragraph(answer) if answer else "",
         "notes": [*map(for_the_page, notes)],
     }
@@ -58,10 +60,7 @@ class Groups:
             ("POST", "/api/participants"): self._take_participants,
             ("PUT", "/api/totals"): self._set_totals,
             ("PUT", "/api/names"): self._take_names,
-            (
-                "GET",
-                f"/api/figures/<any({', '.join(map(repr, KINDS))}):kind>.<any(png, svg, pdf):ending>",
-            ): self._figure,
+            ("GET", f"/api/figures/<any{KINDS}:kind>.<any(png, svg, pdf):ending>"): self._figure,
         }
 
     def _state(self) -> Json:
@@ -72,6 +71,8 @@ class Groups:
         with Received() as received:
             table = Participants.read(received.table(flask.request.stream, name))
         asking.set_participants(self._space.study, replace(table, source=name), None)
+        if answer_of(Snapshot.of(self._space.study))[0] is None:  # The earlier question may not suit this table.
+            self._space.study.change_requests(question=None)
         return self._state()
 
     def _compare(self) -> Json:

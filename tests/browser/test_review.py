@@ -184,6 +184,7 @@ def test_groups_are_compared_and_drawn_and_their_names_stay_text(tab):
     tab["#by"].select_option("arm")
     tab["#reference"].select_option("WT")
     tab.click("Compare")
+    expect(tab["#comparison th"].first).to_have_text("structure")
     expect(tab["#comparison tr"].nth(1)).to_contain_text("<b>ill</b>")
     assert {(row["group"], row["reference"]) for row in table(OUT / "comparison.csv")} == {("<b>ill</b>", "WT")}
     tab["#figure-kind"].select_option("groups")

@@ -14,9 +14,9 @@ function offer(select, choices, wanted = select.value) {
 const named = (values) => values.map((value) => [value, value]);
 
 function showChoices(question) {
-  const usual = Object.keys(state.groups).find((column) => /^groups?$/i.test(column));
-  offer($("#by"), named(Object.keys(state.groups)), question?.by ?? usual);
-  const groups = state.groups[$("#by").value] ?? [], others = state.columns.filter((one) => one !== $("#by").value);
+  const columns = new Map(state.groups), usual = [...columns.keys()].find((column) => /^groups?$/i.test(column));
+  offer($("#by"), named([...columns.keys()]), question?.by ?? usual);
+  const groups = columns.get($("#by").value) ?? [], others = state.columns.filter((one) => one !== $("#by").value);
   offer($("#reference"), named(groups), question?.groups?.[0] ?? groups[0]);
   offer($("#normalise"), [["", "Nothing"], ...named([...state.structures, ...others])], question?.normalise ?? "");
   $("#covariates").replaceChildren(...others.map((value) => {
@@ -27,8 +27,7 @@ function showChoices(question) {
 
 function showAnswer() {
   const row = (cells, tag) => element("tr", {}, ...cells.map((text) => element(tag, {}, text)));
-  const head = state.rows.length ? [row(Object.keys(state.rows[0]), "th")] : [];
-  $("#comparison").replaceChildren(...head, ...state.rows.map((one) => row(Object.values(one), "td")));
+  $("#comparison").replaceChildren(...state.rows.map((cells, at) => row(cells, at ? "td" : "th")));
   $("#compared").textContent = state.paragraph;
   $("#group-notes").replaceChildren(...state.notes.map((text) => element("li", {}, sentence(text))));
   $("#participants-name").textContent = state.source;

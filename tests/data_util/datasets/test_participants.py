@@ -62,3 +62,13 @@ def test_a_column_of_numbers_is_never_guessed_to_name_the_scans():
     assert rows_of(["cage", "subject"], [[1, 2], [2, 1]], "1.nii", "2.nii").key == "subject"
     with pytest.raises(InputError, match="several columns"):
         rows_of(["cage", "tag"], [[1, 2], [2, 1]], "1.nii", "2.nii")
+
+
+@pytest.mark.parametrize(
+    "encoding, title, group",
+    [("cp1252", "Körpergewicht", "contrôle"), ("cp1251", "группа", "контроль"), ("cp932", "群", "対照群")],
+)
+def test_excels_plain_csv_is_read_in_its_code_page(encoding, title, group, tmp_path, caplog):
+    (tmp_path / "p.csv").write_bytes(f"scan;{title}\r\np1;{group}\r\n".encode(encoding))
+    found = Participants.read(tmp_path / "p.csv")
+    assert (found.columns, found.rows) == (["scan", title], [["p1", group]]) and "CSV UTF-8" in caplog.text

@@ -3,6 +3,7 @@ import openpyxl
 import pytest
 
 from data_util.errors import InputError
+from data_util.formats.label_maps import read_segments
 from data_util.labels.merge import Merge
 from data_util.labels.names import read_label_names, read_merge
 from data_util.labels.table import LabelTable
@@ -50,7 +51,7 @@ def test_text_files_read_the_same_however_they_were_saved(saved, tmp_path):
 @pytest.mark.parametrize(
     "name, content, cause",
     [
-        ("a.csv", "1,é".encode("cp1252"), "Save the file as UTF-8"),
+        ("a.csv", bytes(range(256)), "Save the file as UTF-8"),
         ("a.csv", b"1,a\n1,b\n", "line 2: id 1 is listed twice"),
         ("a.csv", b"1,a\nx,b\n", "line 2"),
         ("a.csv", b"id,name\n#REF!,a\n2,b\n3,c\n", "line 2"),
@@ -171,3 +172,11 @@ def test_a_workbook_reads_as_its_csv_would(tmp_path):
         book.active.append(row)
     book.save(tmp_path / "a.xlsx")
     assert read_label_names(tmp_path / "a.xlsx") == {1: "Head, left", 17: "Tête"}
+
+
+def test_a_colour_in_the_first_column_is_neither_a_comment_nor_a_name(tmp_path):
+    (tmp_path / "a.csv").write_text("colour,name,id\n#0072B2,Liver,2\n#112233,Spleen,3\n")
+    assert [(one.id, one.name, one.colour) for one in read_segments(tmp_path / "a.csv")] == [
+        (2, "Liver", (0, 114, 178)),
+        (3, "Spleen", (17, 34, 51)),
+    ]

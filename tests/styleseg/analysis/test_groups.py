@@ -69,6 +69,8 @@ def test_normalising_removes_a_difference_in_the_whole():
     wholes = np.array([100, 110, 120, 200, 210, 220.0])
     found = answer(np.column_stack([wholes / 4, wholes]), question={"normalise": "b"}, group=[*"aaabbb"])
     assert [(row["structure"], row["mean"], row["difference"]) for row in found.rows] == [("A", 25, 0)]
+    (row,) = answer(wholes, question={"normalise": "kg"}, group=[*"aaabbb"], kg=(wholes / 5).tolist()).rows
+    assert (row["mean"], row["unit"]) == (5, "mm3 per kg")
 
 
 @pytest.mark.parametrize("design", ["independent", "repeated", "paired", "covariate"])

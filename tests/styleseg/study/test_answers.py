@@ -182,7 +182,7 @@ def test_a_packed_model_remembers_its_bids_suffix_and_bids_needs_no_lock_file():
 def test_the_page_compares_groups_and_draws(groups):
     page = Page()
     sent = page.client.post("/api/participants?file=mine.csv", data=TABLE).json
-    assert sent["groups"]["group"] == ["Control", ODD] and "mine.csv" in sent["notes"][0]
+    assert dict(sent["groups"])["group"] == ["Control", ODD] and "mine.csv" in sent["notes"][0]
     assert "is not a column" in page.ask("PUT", "groups", 400, by="sex")["error"]
-    assert len(page.ask("PUT", "groups", by="group")["rows"]) == 3 and page.ask("GET", "figures/3d.pdf")[:4] == b"%PDF"
+    assert len(page.ask("PUT", "groups", by="group")["rows"]) == 4 and page.ask("GET", "figures/3d.pdf")[:4] == b"%PDF"
     assert "comparison.csv" in zipfile.ZipFile(io.BytesIO(page.ask("GET", "downloads/results.zip"))).namelist()
