@@ -99,7 +99,7 @@ class Intensities:
         return np.percentile(self._atlas[self._shared], RANKS), np.percentile(self._values(self._shared), RANKS)
 
     def _by_place(self) -> tuple[np.ndarray, np.ndarray]:
-        """A curve with one peak. It is learned in the most uniform places, where registration need not be exact."""
+        """Any curve. It is learned in the most uniform places, where a small error of registration changes nothing."""
         atlas, shared, points = self._atlas, self._shared, []
         low, high = np.percentile(atlas[shared], [0.2, 99.5])
         bins = np.digitize(atlas, np.linspace(low, high, KNOTS + 1)[1:-1])
@@ -110,8 +110,6 @@ class Intensities:
                 where &= unevenness <= np.quantile(unevenness[where], max(UNIFORM_SHARE, FEWEST / count))
                 points.append((np.median(atlas[where]), typical_of(self._values(where), self._values(shared))))
         knots, curve = np.transpose(points)
-        # A valley comes from a few dark structures, which get their own offsets. It would darken every border too.
-        curve = np.minimum(np.maximum.accumulate(curve), np.maximum.accumulate(curve[::-1])[::-1])
         return knots, (curve + ndimage.uniform_filter1d(curve, 3, mode="nearest")) / 2
 
     def _offset(self, structure: np.ndarray) -> float:

@@ -6,7 +6,9 @@ from scipy import ndimage
 NEGLIGIBLE = 0.02  # of a structure's largest component: a smaller component is a drawing error
 MANY = 4  # components, beyond which a structure is scattered by nature
 LARGE = 0.5  # of the smallest component that is kept: one of this size is kept too, as a structure may be cut in two
-CONFIDENT = 0.5  # a mean margin in probability
+# Mean margins in probability. In abdomens, most small parts with a margin under 0.8 lie in another organ.
+CONFIDENT, VERY_CONFIDENT = 0.5, 0.8
+SMALL = 0.25  # of the structure: a smaller part must be very confident
 TOUCHING = np.ones((3, 3, 3), bool)
 
 
@@ -45,7 +47,8 @@ def without_doubtful(classes: np.ndarray, counts: np.ndarray, margin: np.ndarray
         if box is not None:
             components, sizes = connected(further[box] == index)
             margins = np.bincount(components.ravel(), margin[box].ravel())[1:] / sizes
-            is_real = (sizes > NEGLIGIBLE * np.count_nonzero(cleaned == index)) & (margins > CONFIDENT)
+            shares = sizes / np.count_nonzero(cleaned == index)
+            is_real = (shares > NEGLIGIBLE) & (margins > np.where(shares > SMALL, CONFIDENT, VERY_CONFIDENT))
             cleaned[box][np.append(False, is_real)[components]] = index
             having += [index] if is_real.any() else []
     return cleaned, having

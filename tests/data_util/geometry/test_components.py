@@ -17,3 +17,11 @@ def test_a_confident_second_part_stays_and_a_crumb_and_a_doubtful_part_go():
     found[20:30], found[32:35], margin[32:35] = 2, 2, 0.2
     cleaned, having = without_doubtful(found, np.array([0, 1, 1]), margin)
     assert np.flatnonzero((cleaned != found).any(axis=(1, 2))).tolist() == [17, 32, 33, 34] and having == [1]
+
+
+def test_a_small_part_needs_more_confidence_than_a_large_one():
+    found = np.zeros((40, 5, 4), np.uint8)
+    found[0:10], found[12:16], found[18:19] = 1, 1, 1
+    for margin, removed in ((0.7, [18]), (0.9, [])):
+        cleaned = without_doubtful(found, np.array([0, 1]), np.full(found.shape, margin))[0]
+        assert np.flatnonzero((cleaned != found).any(axis=(1, 2))).tolist() == removed
