@@ -134,16 +134,16 @@ class Joined:
         return min(titled, key=lambda one: len({row[one] for row in self.rows.values()}), default=self.key)
 
 
-def _matches(table: Participants, column: int, scans: Mapping[str, Path]) -> dict[str, list[int]]:
-    """The rows that each scan may have, going by one column."""
+def _matches(table: Participants, column: int, scans: Mapping[str, tuple[list[set[str]], str]]) -> dict[str, list[int]]:
+    """The rows that each scan may have, going by one column. `scans` have their keys and their session."""
     by_key: dict[str, list[int]] = {}
     for at, row in enumerate(table.rows):
         by_key.setdefault(_key(split_name(Path(str(row[column]).replace("\\", "/")))[0]), []).append(at)
     session = next((at for at, one in enumerate(table.columns) if _OF_A_SESSION.fullmatch(one.casefold())), None)
     found = {}
-    for name, image in scans.items():
-        each = (sorted({at for key in keys for at in by_key.get(key, ())}) for keys in _keys_of(name, image))
-        rows, own = next(filter(None, each), []), subject_and_session(image)[1]
+    for name, (kinds, own) in scans.items():
+        each = (sorted({at for key in keys for at in by_key.get(key, ())}) for keys in kinds)
+        rows = next(filter(None, each), [])
         found[name] = (
             [at for at in rows if _key(table.rows[at][session]) == _key(own)] if session is not None and own else rows
         )
@@ -152,7 +152,8 @@ def _matches(table: Participants, column: int, scans: Mapping[str, Path]) -> dic
 
 def joined(table: Participants, scans: Mapping[str, Path]) -> Joined:
     """The key is the column that tells the most scans apart. One with a title such as scan or subject comes first."""
-    matches = [_matches(table, at, scans) for at in range(len(table.columns))]
+    known = {name: (_keys_of(name, image), subject_and_session(image)[1]) for name, image in scans.items()}
+    matches = [_matches(table, at, known) for at in range(len(table.columns))]
 
     def merit(at: int) -> tuple[bool, int, int]:
         is_titled = any(kind.fullmatch(table.columns[at].casefold()) for kind in (_OF_A_SCAN, _OF_A_SUBJECT))
