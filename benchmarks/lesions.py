@@ -84,11 +84,9 @@ def _untouched(run: Run, case: Case) -> tuple[np.ndarray, np.ndarray]:
 
 def ablations(run: Run, patient: Case, cases: list[Case]) -> list[Row]:
     """In the working space: Dice of the patient's tumour, and of the tissues around it once pasted into `cases`."""
-    atlases, pretrained, final = (
-        Atlases(run.trained),
-        run.load_model(stage_model("lesion-1")),
-        run.load_model("joint-1"),
-    )
+    atlases = Atlases(run.trained)
+    pretrained = run.load_model(stage_model("lesion-1"))
+    final = run.load_model("joint-1")
     alone, whole = Segmentation(pretrained.t1, atlases), LesionSegmentation(atlases, [final])
     placed = read_and_place(run, *patient.scans)[1]
     tumour = run.space.classes(read_labels(patient.labels).data > 0, placed.matrix)

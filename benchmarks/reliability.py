@@ -36,10 +36,8 @@ def first_confidence_map(run: Run, wide: bool = False) -> ConfidenceMap:
         true = run.space.classes(run.table.to_classes(read_labels(case.labels).data), placed.matrix)
         field, confidence = registration.with_confidence(0, volume(placed.image), wide=wide)
         cut = Cut(grid(shape), shape).through(registration.in_working_voxels(field))
-        warped, confidence = (
-            cut.classes(atlases.classes[0])[0, ..., 0].numpy(),
-            resize(confidence, shape)[0, ..., 0].numpy(),
-        )
+        warped = cut.classes(atlases.classes[0])[0, ..., 0].numpy()
+        confidence = resize(confidence, shape)[0, ..., 0].numpy()
         right, wrong = confidence[(warped == true) & (true > 0)], confidence[warped != true]
         auroc = stats.mannwhitneyu(right, wrong).statistic / right.size / wrong.size
         by_case.append((np.concatenate([right, wrong]).mean(), auroc))

@@ -156,10 +156,8 @@ def in_appearance_of(
 ) -> np.ndarray:
     """New voxels for the atlas. `matrices` lead from its voxels to those of the `scans`."""
     step = np.maximum(np.cbrt(np.prod(atlas.data.shape * atlas.spacing) / VOXELS) / atlas.spacing, 1)
-    to_atlas, shape = (
-        translation((step - 1) / 2) @ np.diag([*step, 1]),
-        tuple(-int(n) for n in atlas.data.shape // -step),
-    )
+    to_atlas = translation((step - 1) / 2) @ np.diag([*step, 1])
+    shape = tuple(-int(n) for n in atlas.data.shape // -step)
     small = resample(atlas.data, to_atlas, shape, extend=True), resample(classes, to_atlas, shape, nearest=True)
 
     def changed(views: Sequence[View], own: np.ndarray, labels: np.ndarray, to_grid: np.ndarray) -> np.ndarray:

@@ -15,10 +15,8 @@ from data_util.labels.sides import named_pairs, without_side
 
 Regions = dict[str, list[int]]  # the ids in each
 SIDES, ALL = TOTALS = "sides", "all"  # words for --regions
-_REGION, _MEMBERS = (
-    re.compile(r"region|group|parent|lobe"),
-    re.compile(r"(label_?)?ids?|labels?|structures?|members?|name"),
-)
+_REGION = re.compile(r"region|group|parent|lobe")
+_MEMBERS = re.compile(r"(label_?)?ids?|labels?|structures?|members?|name")
 
 
 def region_id(ids: Sequence[int]) -> str:

@@ -125,10 +125,8 @@ def answered(question: Question, members: Sequence[Member], joined: Joined) -> A
         if question.normalise
         else ({one.name: dict(one.volumes) for one in chosen}, "mm3")
     )
-    covariates, subjects = (
-        covariates_of(joined, question.covariates, list(values)),
-        subjects_of(joined, question, members),
-    )
+    covariates = covariates_of(joined, question.covariates, list(values))
+    subjects = subjects_of(joined, question, members)
     points = [
         Point(one.name, group_of[one.name], subjects[one.name], values[one.name], covariates[one.name], one.is_flagged)
         for one in chosen

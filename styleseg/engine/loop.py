@@ -166,10 +166,8 @@ class Loop:
 
     def _each(self, stage: Each) -> Generator[tuple[int, str], None, None]:
         """One scan to each GPU at a time, or two to a CPU, whose cores one scan does not keep busy."""
-        cluster, each = (
-            self.cluster,
-            1 if has_gpu() or is_large(self.run.space.shape, len(self.run.table)) else SCANS_A_CPU,
-        )
+        cluster = self.cluster
+        each = 1 if has_gpu() or is_large(self.run.space.shape, len(self.run.table)) else SCANS_A_CPU
 
         def make(scan: int, device: str | None) -> None:
             if not stage.has(scan):

@@ -71,11 +71,9 @@ def slices_figure(
         ):
             for axes, (name, (axis, letters)) in zip(row, PLANES.items(), strict=True):
                 index = box[axis].start + richest_slice(guide[box], axis)
-                grey, plane, steps = (
-                    scan.data.take(index, axis),
-                    classes.take(index, axis),
-                    np.delete(scan.spacing, axis),
-                )
+                grey = scan.data.take(index, axis)
+                plane = classes.take(index, axis)
+                steps = np.delete(scan.spacing, axis)
                 axes.imshow(
                     grey.T,
                     "gray",

@@ -45,17 +45,13 @@ def _visible(vertices: np.ndarray, owners: np.ndarray, cell: float) -> list[int]
 def surfaces_figure(classes: np.ndarray, affine: np.ndarray, segments: Sequence[Segment]) -> PaperFigure:
     """`classes` hold 1 + the index of a segment, and are not all 0."""
     present = np.unique(classes[classes > 0]).tolist()
-    meshes, listed = (
-        [surface_of(classes == index, affine) for index in present],
-        [segments[index - 1] for index in present],
-    )
+    meshes = [surface_of(classes == index, affine) for index in present]
+    listed = [segments[index - 1] for index in present]
     counts = [len(mesh.vertices) for mesh in meshes]
     vertices, normals = (np.vstack([getattr(mesh, part) for mesh in meshes]) for part in ("vertices", "vertex_normals"))
     faces = np.vstack([mesh.faces + start for mesh, start in zip(meshes, np.cumsum([0, *counts]), strict=False)])
-    colours, outwards = (
-        np.repeat([*map(shade_of, listed)], counts, axis=0),
-        np.vstack([one.face_normals for one in meshes]),
-    )
+    colours = np.repeat([*map(shade_of, listed)], counts, axis=0)
+    outwards = np.vstack([one.face_normals for one in meshes])
     vertices = vertices - (vertices.min(axis=0) + vertices.max(axis=0)) / 2
     reach = ROOM * np.abs(vertices).max()
     cell = 2 * float(np.median(np.linalg.norm(affine[:3, :3], axis=0)))

@@ -19,10 +19,8 @@ ROW_HEIGHT = 1.9  # inches
 
 def _panel(axes: Axes, answer: Answer, structure: str, letters: int) -> None:
     """About so many `letters` fit across it."""
-    points, rows = (
-        [one for one in answer.points if structure in one.values],
-        [row for row in answer.rows if row["structure"] == structure],
-    )
+    points = [one for one in answer.points if structure in one.values]
+    rows = [row for row in answer.rows if row["structure"] == structure]
     unit, size = unit_of(answer) if answer.question.normalise else volume_unit(one.values[structure] for one in points)
     offsets = dict(
         zip((one.scan for one in points), np.random.default_rng(0).uniform(-0.2, 0.2, len(points)), strict=True)

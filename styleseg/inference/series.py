@@ -44,10 +44,8 @@ def label_series(
     """The classes, in the scan's shape, and each frame's signals. Only a `checked` single volume has `agreement`."""
     if predictor.extra_classes:  # The lesion model adapts itself to a single volume.
         one_volume(scan)
-    space, classes = (
-        predictor.trained.space,
-        np.empty((len(scan.frames), *scan.data.shape[:3]), predictor.trained.table.dtype),
-    )
+    space = predictor.trained.space
+    classes = np.empty((len(scan.frames), *scan.data.shape[:3]), predictor.trained.table.dtype)
     _ = predictor.segmentation  # Made once, before the threads ask for it.
 
     def label(index: int) -> dict[str, float]:

@@ -74,10 +74,8 @@ def of_a_scan(shown: Shown, kind: str, structures: Sequence[str] = (), truth: Pa
     ids = {id_ for name in _among(structures, list(members)) for id_ in members[name]} or set(table.ids)
     kept = np.array([index * (id_ in ids) for index, id_ in enumerate(table.ids)], table.dtype)
     frame = int(np.argmax([np.count_nonzero(one) for one in split(list(maps.values())[-1])]))
-    maps, scan = (
-        {title: kept[split(one)[frame]] for title, one in maps.items()},
-        replace(shown.scan, further=()).frame(frame),
-    )
+    maps = {title: kept[split(one)[frame]] for title, one in maps.items()}
+    scan = replace(shown.scan, further=()).frame(frame)
     if not any(one.any() for one in maps.values()):
         raise InputError(f"{shown.name} has none of the structures to draw. Choose another scan with --scan.")
     if kind == SURFACES:

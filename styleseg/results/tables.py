@@ -84,10 +84,8 @@ def _volumes(now: Snapshot) -> Table:
     volumes, others = [], []
     for scan in now.counted:
         for frame, rows in grouped(measurements_of(scan), "frame").items():
-            own, notes = (
-                {row["structure"]: row["volume_mm3"] for row in rows},
-                [*now.notes(scan), *cut_note(without_regions(rows))],
-            )
+            own = {row["structure"]: row["volume_mm3"] for row in rows}
+            notes = [*now.notes(scan), *cut_note(without_regions(rows))]
             volumes.append([scan.name, *(own.get(name, "") for name in structures)])
             others.append(
                 {"run": scan.prediction.run_name, "frame": frame, "flag": _flag(scan, frame), "notes": "; ".join(notes)}

@@ -304,10 +304,8 @@ def test_a_file_replaces_a_drawing_only_after_a_question_and_never_another_scans
     tab.square(60)
     tab.saved()
     own, scan = ids(tmp_path), read_scan(tmp_path / "scans/a.nii.gz")
-    cube, segments = (
-        np.uint8(np.pad(np.ones((3, 3, 3)), [(2, side - 5) for side in SHAPE])),
-        [Segment(1, "Cube", (9, 9, 9))],
-    )
+    cube = np.uint8(np.pad(np.ones((3, 3, 3)), [(2, side - 5) for side in SHAPE]))
+    segments = [Segment(1, "Cube", (9, 9, 9))]
     slicer.write(tmp_path / "own.seg.nrrd", scan, cube, segments)
     slicer.write(tmp_path / "ours.seg.nrrd", scan, cube, segments, {"StyleSeg_Scan": "another"})
     slicer.write(tmp_path / "theirs.seg.nrrd", replace(scan, data=scan.data[:-3]), cube[:-3], segments)

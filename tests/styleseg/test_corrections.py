@@ -84,11 +84,9 @@ def test_the_loop_from_correcting_to_a_second_run(segmented, run, cohort, monkey
     correct(segmented / "demo_04.nii.gz", truth(cohort, "demo_04"))
     before = {path: file_hash(path) for path in [*run.rglob("*.*"), *segmented.glob("*.gz")] if path.is_file()}
     config = write_config(Path("short.toml"), final_registration=False)
-    command, step, steps = (
-        ("--from", run, "--corrected", segmented, "--seg-steps", 8, "--config", config),
-        Learner.step,
-        [],
-    )
+    command = ("--from", run, "--corrected", segmented, "--seg-steps", 8, "--config", config)
+    step = Learner.step
+    steps = []
 
     def interrupted(self, batches, rate):
         steps.append(rate)

@@ -109,10 +109,8 @@ class Patches:
         wanted = np.where(across, self.settings.patch_slices, patch or self.settings.patch or max(self.space))
         self.shape = tuple(np.minimum(self.space, wanted).tolist())
         self._blocks = tuple((self.shape // np.where(across, 1, trained.settings.networks.seg_block)).tolist())
-        in_a_body, is_localised = (
-            trained.space.preprocessing.in_a_body,
-            trained.space.preprocessing.is_localised,
-        )
+        in_a_body = trained.space.preprocessing.in_a_body
+        is_localised = trained.space.preprocessing.is_localised
         slices, in_plane = 1.0 if in_a_body and not is_localised else 0.5, self.settings.augment if in_a_body else 1.0
         self._prior_slip = np.where(across, slices, in_plane)  # voxels
         self._prior = atlases.prior if trained.settings.networks.prior else None

@@ -85,10 +85,8 @@ def test_each_frame_of_a_segmentation_lies_at_its_own_position(with_scan, tmp_pa
             position = (scanner.LPS @ AFFINE @ [*shifts[z], z, 1])[:3]
             frame.PlanePositionSequence[0].ImagePositionPatient = scanner.numbers(position)
 
-    scan, path = (
-        read_scan(nib.Nifti1Image(DATA, AFFINE)),
-        changed(scanner.segmentation(tmp_path / "a.dcm", {"a": ORGAN}, AFFINE), move),
-    )
+    scan = read_scan(nib.Nifti1Image(DATA, AFFINE))
+    path = changed(scanner.segmentation(tmp_path / "a.dcm", {"a": ORGAN}, AFFINE), move)
     labels = read_labels(path, on=scan if with_scan else None)
     to_scan = np.linalg.inv(AFFINE) @ labels.affine
     np.testing.assert_allclose(

@@ -70,10 +70,8 @@ def test_a_run_names_another_contrast_and_learns_it_when_continued(run, cohort, 
     short = {"iterations": 1, "seg_steps": 60, "reg_steps": 3, "refine_steps": 0, "final_registration": False}
     continued = styleseg.train(scans, from_run=run, **short)
     assert Run(continued).record.fingerprint.mismatch.contrast
-    before, after = (
-        dice(voxels(tmp_path / "before" / test.name), true),
-        dice(voxels(styleseg.load(continued).predict(test)), true),
-    )
+    before = dice(voxels(tmp_path / "before" / test.name), true)
+    after = dice(voxels(styleseg.load(continued).predict(test)), true)
     assert after > before + 0.15
 
 

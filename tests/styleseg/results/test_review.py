@@ -4,10 +4,8 @@ from styleseg.results.review import correct_first, outliers
 
 
 def test_the_scans_to_correct_are_poor_and_unlike_each_other():
-    qualities, looks = (
-        [0.1, 0.11, 0.12, 0.3, 0.35, 0.9, 0.9],
-        [[0, 0], [0, 0.01], [0.01, 0], [1, 0], [0, 1], [5, 5], [0, 0]],
-    )
+    qualities = [0.1, 0.11, 0.12, 0.3, 0.35, 0.9, 0.9]
+    looks = [[0, 0], [0, 0.01], [0.01, 0], [1, 0], [0, 1], [5, 5], [0, 0]]
     chosen = correct_first([(quality, look, {"a": 9}) for quality, look in zip(qualities, looks, strict=True)])
     assert chosen == [0, 3, 4]
 
