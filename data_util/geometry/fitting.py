@@ -21,7 +21,8 @@ def _corners(shape: tuple[int, ...]) -> np.ndarray:
 def _readings(labels: Volume, grid: Volume) -> list[np.ndarray]:
     """From the grid's voxels to the labels', for each way to read the two headers. The likeliest comes first."""
     pairs = list(itertools.product(*([one.affine, one.itk_affine, *one.others] for one in (labels, grid))))
-    if labels.itk is not None:  # The program that saved them had read the scan through ITK too.
+    # If ITK saved the labels, it had read the scan too. It never writes a NIfTI header whose two forms disagree.
+    if labels.itk is not None and (labels.header is None or np.allclose(labels.itk, labels.affine, atol=1e-3)):
         pairs.insert(0, (labels.itk, grid.itk_affine))
     return [np.linalg.inv(theirs) @ ours for theirs, ours in pairs]
 

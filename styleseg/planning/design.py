@@ -160,6 +160,7 @@ def _on_a_fitting_grid(
     if "max_voxels" in given or chosen.settings.space.grid:
         return chosen
     if most < min(chosen.settings.space.max_voxels, math.prod(chosen.space.shape)):
+        most = round(0.85 * most)  # A grid's sides are rounded up.
         return with_at_most(most, "Many structures", "they need a coarser working grid, to fit in 4 GiB of memory")
     if _lost(chosen.space, classes) and most > chosen.settings.space.max_voxels:
         return with_at_most(min(most, FINEST_VOXELS), "Small structures", "they need a finer working grid than usual")
@@ -186,8 +187,8 @@ def design(
         ids = table.to_ids(np.array(lost)).tolist()
         raise InputError(
             f"{split.atlases[0].labels} has structures that are too small to learn on a working grid of "
-            f"{sides(space.shape)} voxels: the ids {some(ids, 20)}. To leave them out, give --merge a table with a row "
-            f"such as {ids[0]},0 for each. To learn them, raise max_voxels or grid in a --config file."
+            f"{sides(space.shape)} voxels: the ids {some(ids, 200)}. To leave them out, give --merge a table with a "
+            f"row such as {ids[0]},0 for each. To learn them, raise max_voxels or grid in a --config file."
         )
     named = named_pairs(table.names)
     if settings.space.symmetry and (found := left_right_pairs(upright, first.classes, len(table), named)):

@@ -98,3 +98,17 @@ def test_minc_1_and_2_are_read(name):
     theirs = nib.as_closest_canonical(nib.Nifti1Image(nib.load(path).get_fdata(), nib.load(path).affine))
     np.testing.assert_allclose(read_scan(path).data, theirs.get_fdata())
     np.testing.assert_allclose(read_scan(path).affine, theirs.affine)
+
+
+def test_a_public_atlas_on_another_grid_is_placed_by_its_sform_and_not_by_a_stale_qform(tmp_path):
+    """MRIcron's Harvard-Oxford atlas has such a header."""
+    ids = np.zeros((12, 14, 12), np.uint8)
+    ids[4:8, 5:9, 4:7] = 1
+    nib.save(
+        nib.Nifti1Image(np.float32(ids[1:, 1:, 1:]), nib.affines.from_matvec(np.eye(3), (-5, -6, -5))),
+        tmp_path / "a.nii",
+    )
+    labels = nib.Nifti1Image(ids, nib.affines.from_matvec(np.eye(3), (-6, -7, -6)))
+    labels.set_qform(nib.affines.from_matvec(np.eye(3), (-6, -9, -7)), "aligned", update_affine=False)
+    nib.save(labels, tmp_path / "labels.nii")
+    assert np.array_equal(read_labelled(tmp_path / "a.nii", tmp_path / "labels.nii")[1].data, ids[1:, 1:, 1:])

@@ -105,4 +105,4 @@ def test_a_structure_that_the_working_grid_would_lose_is_refused_at_once(cohort,
 def test_many_structures_get_a_coarser_grid_to_fit_in_memory(cohort, monkeypatch, capsys):
     monkeypatch.setattr("styleseg.run.size.MOST", 7 * 50_000)
     assert cli("train", "--dataset", cohort, "--check") == 0
-    assert "to fit in 4 GiB of memory. Settings: max_voxels = 50000" in capsys.readouterr().out
+    assert "to fit in 4 GiB of memory. Settings: max_voxels = 42500" in capsys.readouterr().out
