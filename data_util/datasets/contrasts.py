@@ -1,6 +1,7 @@
 """Find which files are one patient's contrasts."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,9 +57,10 @@ class Contrasts:
         endings, others = self._file_endings, list[Case]()
         patients: dict[Path, dict[int, Path]] = {}
         sessions: dict[Path, dict[int, list[Path]]] = {}
-        for scan in scans:
-            match = patient_and_contrast(scan, endings)
-            if match is None or (not self.endings and volumes_in_header(scan.image) == len(self.names)):
+        matches = [patient_and_contrast(scan, endings) for scan in scans]
+        files_of = Counter(match[0] for match in matches if match)
+        for scan, match in zip(scans, matches, strict=True):
+            if match is None or (files_of[match[0]] == 1 and self._are_all_in(scan.image)):
                 others.append(scan)
             elif session := _SESSION.match(match[0].name) if self.endings else None:
                 folder = scan.image.parent
@@ -83,6 +85,10 @@ class Contrasts:
         if others:
             warn(f"{unnamed} These scans were skipped.")
         return cases
+
+    def _are_all_in(self, image: Path) -> bool:
+        """Whether a patient's only file holds the contrasts along its fourth axis."""
+        return not self.endings and volumes_in_header(image) == len(self.names)
 
     def _case(self, name: str, files: dict[int, Path]) -> Case:
         lead = min(files)
