@@ -14,6 +14,7 @@ from data_util.events import emit
 from data_util.files.atomic import write_text
 from data_util.formats.options import VoxelSize, as_one_option
 from styleseg.planning import checks
+from styleseg.planning.budget import THOROUGH_MINUTES
 from styleseg.planning.config_file import read_config
 from styleseg.planning.moves import with_moved_scans
 from styleseg.planning.resuming import check_unchanged, resumed
@@ -96,6 +97,10 @@ def train(
 
     if prepared.is_published and has_gpu():
         given.setdefault("preset", "paper")
+    is_resumed = not overwrite and (folder / "run.json").exists()
+    has_budget = "minutes" in Run(folder).record.given if is_resumed else not parent and given.get("preset") != "paper"
+    if has_budget and has_gpu():
+        given.setdefault("minutes", THOROUGH_MINUTES)
     record, arrays = prepared.design(given)
     cluster = Cluster(strategy)
     batch_size = record.settings.engine.batch_size or cluster.replicas

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from data_util.errors import GuessedUnit, noted, warn
 from data_util.geometry.align import WELL_ALIGNED, Aligner
+from data_util.geometry.compartments import thicknesses
 from data_util.geometry.contrasts import scale_all
 from data_util.geometry.descent import Template
 from data_util.geometry.in_a_body import BodyAligner
@@ -103,18 +104,6 @@ def contrast_of(image: np.ndarray, contrast: int) -> np.ndarray:
     return image.reshape(*image.shape[:3], -1)[..., contrast]
 
 
-def _thinnest(classes: np.ndarray, spacing: np.ndarray) -> float:
-    """The least of the structures' thicknesses in mm, each taken as its volume over half its surface."""
-    count = int(classes.max()) + 1
-    surface = np.zeros(count)
-    for axis, step in enumerate(spacing):
-        along = np.moveaxis(classes, axis, 0)
-        border = along[1:] != along[:-1]
-        surface += sum(np.bincount(side[border], minlength=count) for side in (along[1:], along[:-1])) / step
-    sizes = np.bincount(classes.ravel())
-    return float(np.min((2 * sizes / np.maximum(surface, 1e-9))[1:][sizes[1:] > 0]))
-
-
 def _without_bias(image: np.ndarray) -> np.ndarray:
     return correct_bias(image) if image.max() > 0.1 else image
 
@@ -166,7 +155,8 @@ class Space:
             coarser = (np.prod(extent / step) / max_voxels) ** (1 / axes)
             if preprocessing.in_a_body:
                 enough = np.prod((extent / step)[free]) ** (1 / axes) / ACROSS
-                needed = _thinnest(classes, atlas.spacing) / THINNEST / np.max(step[free] * spacing)
+                thick = thicknesses(classes, atlas.spacing)[1:]
+                needed = thick[thick > 0].min() / THINNEST / np.max(step[free] * spacing)
                 coarser = max(coarser, min(enough, needed))
             step[free] *= max(1.0, coarser)
             multiples = np.where(free, multiple, 2)

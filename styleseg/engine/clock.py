@@ -1,4 +1,4 @@
-"""Estimate the time left, and share a time budget among the stages."""
+"""Estimate the time left, and how much of a time budget a stage may take."""
 
 import statistics
 from collections import defaultdict, deque
@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from styleseg.engine.stages import Stage
 
 SECONDS_TO_START = 3.0  # a stage, on average: tracing, compiling and saving
+LATER_STAGES_KEEP = 0.75  # of their expected time. The rest absorbs the errors of that estimate
 
 
 class Clock:
@@ -40,6 +41,10 @@ class Clock:
         starts = SECONDS_TO_START * len(self.stages[index + 1 :])
         return starts + sum(map(self._seconds, self.stages[index:])) - done * self._seconds(self.stages[index])
 
-    def share(self, index: int) -> float:
-        """The part of the remaining time that stage `index` deserves."""
-        return self._seconds(self.stages[index]) / sum(map(self._seconds, self.stages[index:]))
+    def allowed(self, index: int, seconds: float) -> float:
+        """How many of the `seconds` that were left at its start stage `index` may take.
+
+        It gets at least its proportional share, and more as long as the later stages keep most of their time.
+        """
+        own, later = self._seconds(self.stages[index]), sum(map(self._seconds, self.stages[index + 1 :]))
+        return max(seconds * own / (own + later), seconds - LATER_STAGES_KEEP * later, 1e-3)

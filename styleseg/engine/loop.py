@@ -14,7 +14,7 @@ from contextlib import closing, contextmanager
 import numpy as np
 
 from data_util.console import duration, progress, say
-from data_util.errors import InputError
+from data_util.errors import InputError, warn
 from network.gpu import has_gpu
 from styleseg.engine import checkpoints
 from styleseg.engine.clock import Clock
@@ -30,6 +30,7 @@ WARM_UP = 20  # steps
 FIRST_STEPS = 60  # after which the time is estimated. The first half fill caches, and are up to a half slower
 LONGEST_SILENCE = 60  # seconds in one stage, after which the time is estimated from that stage's pace alone
 TRAINING_SHARE = 0.97  # of a time budget; the rest is for saving the models
+PATIENT_SHARE = 0.3  # of a time budget, after which stages are shortened even if most are not yet timed
 SCANS_A_CPU = 2  # that are warped or labelled at once
 HISTORY_POINTS = 100  # losses recorded for each stage
 OVERFLOWS_IN_A_ROW = 10  # In float16 an overflowing step is skipped, and this many in a row end the training.
@@ -57,7 +58,7 @@ class Loop:
         self.clock = Clock(stages)
         self._started, self._origin = started, started - self.at.seconds
         self._saved = time.monotonic()
-        self._stopping = self._announced = False
+        self._stopping = self._announced = self._is_late = False
 
     def __call__(self) -> None:
         if self.cluster.chief and (self.at.stage or self.at.step):
@@ -78,9 +79,7 @@ class Loop:
 
     def _run_stage(self, stage: Stage) -> None:
         start = time.monotonic() - self.at.stage_seconds
-        budget = TRAINING_SHARE * 60 * self.settings.minutes - (start - self._origin)
-        allowed = max(budget * self.clock.share(self.at.stage), 1e-3)
-        done = self._agree(stage, start, allowed)
+        done = self._agree(stage, start)
         steps = self._fit(stage, lambda: done) if isinstance(stage, Fit) else self._each(stage)
         unit = "step" if isinstance(stage, Fit) else "scan"
         title = f"[{self.at.stage + 1}/{len(self.stages)}] {stage.name}"
@@ -92,7 +91,7 @@ class Loop:
                 paces.append((time.monotonic() - before) / count)
                 self.clock.record(stage, paces[-1])
                 before = time.monotonic()
-                done = self._agree(stage, start, allowed)
+                done = self._agree(stage, start)
                 if not self._announced and self._can_estimate(stage, timed):
                     self._announce(done)
                 left = f", {duration(self._left(done))} left in total" if self._announced else ""
@@ -107,27 +106,39 @@ class Loop:
         if stage.show and self.cluster.chief:
             stage.show()
 
-    def _agree(self, stage: Stage, start: float, allowed: float) -> float:
+    def _agree(self, stage: Stage, start: float) -> float:
         """The share of the stage that is done, the same on every worker. Saves, and stops, when it is time to."""
         now = time.monotonic()
         self.at.stage_seconds = now - start
         is_due = now - self._saved > self.settings.checkpoint_seconds
-        timed, stop, due = self.cluster.mean([self.at.stage_seconds / allowed, float(self._stopping), float(is_due)])
+        timed, stop, due = self.cluster.mean([self._timed(start), float(self._stopping), float(is_due)])
         if stop or due:
             self._save()
         if stop:
             raise KeyboardInterrupt
         counted = self.at.step / stage.steps
-        if not self.settings.minutes:
-            return counted
+        # The clock counts only in the second half of the allowed time, so a run that keeps its pace is repeatable.
         # Even under a tight time budget, each stage takes a few steps.
-        least = self.at.step / min(stage.steps, 4)
-        return min(least, timed if isinstance(stage, Fit) else max(counted, timed / 2), 1.0)
+        late = min(2 * timed - 1, self.at.step / min(stage.steps, 4), 1.0)
+        if late > counted and not self._is_late and self.cluster.chief:
+            warn(
+                f"training would not end within the {self.settings.minutes:g} minutes of its budget, so it takes fewer "
+                "steps than planned, and is not exactly repeatable. To avoid this, give --minutes a larger value."
+            )
+        self._is_late |= late > counted
+        return max(counted, late)
+
+    def _timed(self, start: float) -> float:
+        """The share of its allowed time that the stage has taken. It is 0 while the pace is too uncertain to act on."""
+        budget = TRAINING_SHARE * 60 * self.settings.minutes
+        if not budget or not (self.clock.has_timed_most or self.elapsed() > PATIENT_SHARE * budget):
+            return 0.0
+        return self.at.stage_seconds / self.clock.allowed(self.at.stage, budget - (start - self._origin))
 
     def _can_estimate(self, stage: Stage, timed_steps: int) -> bool:
         if isinstance(stage, Fit) and timed_steps < min(FIRST_STEPS, stage.steps):
             return False
-        return bool(self.settings.minutes) or self.clock.has_timed_most or self.at.stage_seconds > LONGEST_SILENCE
+        return self.clock.has_timed_most or self.at.stage_seconds > LONGEST_SILENCE
 
     def _announce(self, done: float) -> None:
         self._announced, whole = True, time.monotonic() - self._started + self._left(done)
@@ -135,9 +146,8 @@ class Loop:
             say(f"Training will take about {duration(whole)}, estimated from its first steps.")
 
     def _left(self, done: float) -> float:
-        if self.settings.minutes:
-            return max(60 * self.settings.minutes - self.elapsed(), 0)
-        return self.clock.left(self.at.stage, done)
+        left = self.clock.left(self.at.stage, done)
+        return min(left, max(60 * self.settings.minutes - self.elapsed(), 0)) if self.settings.minutes else left
 
     def _fit(self, stage: Fit, done: Callable[[], float]) -> Generator[tuple[int, str], None, None]:
         index, cluster, losses = self.at.stage, self.cluster, []

@@ -14,7 +14,7 @@ from data_util.errors import InputError
 from data_util.geometry.mismatch import Mismatch
 from data_util.geometry.space import Space
 from styleseg.methods import METHODS
-from styleseg.planning import decisions
+from styleseg.planning import budget, decisions
 from styleseg.planning.adapting import Adapted, adapted, like_the_cohort
 from styleseg.planning.atlas_arrays import as_stored, atlas_arrays
 from styleseg.planning.design import input_hashes, versions
@@ -94,7 +94,7 @@ def whole_schedule(data: Fingerprint, space: Space) -> Decision:
 
 
 def continued_plan(
-    parent: Run, given: Mapping[str, Any], knows_the_scans: bool, are_different: bool = False
+    parent: Run, given: Mapping[str, Any], knows_the_scans: bool, are_different: bool = False, scans: int = 1
 ) -> tuple[Settings, list[Decision]]:
     """Scans that `are_different` from the parent's get a whole schedule, as its networks know little of them."""
     before, data = parent.settings, parent.record.fingerprint
@@ -107,6 +107,11 @@ def continued_plan(
     whole_iterations = "iterations" in given or before.preset == "paper"
     values |= METHODS[before.method].both if are_different else {}
     planned = before.changed(minutes=0.0, batch_size=0, final_registration=whole_iterations, **values)
+    if given.get("minutes") and before.preset == "fast":
+        work = budget.Workload(parent.space.shape, parent.space.slice_axis, scans, len(parent.table))
+        fixed = METHODS[before.method].both | dict(given)
+        plan.append(budget.decision(lambda more: planned.changed(**more | fixed), lambda _: work, may_enlarge=False))
+        planned = planned.changed(**plan[-1].settings | METHODS[before.method].both)
     settings = planned.changed(**given)
     if changed := [name for name in FIXED if settings.by_name()[name] != before.by_name()[name]]:
         raise InputError(
@@ -182,7 +187,7 @@ def continued(
         correction = arrays[f"corrected-{index}"]
         frame = "" if case.frame is None else f", frame {case.frame + 1}"
         hashes[f"the correction of {case.name}{frame}"] = hashlib.sha256(correction.tobytes()).hexdigest()[:24]
-    settings, plan = continued_plan(parent, given, not new, bool(mismatch.causes))
+    settings, plan = continued_plan(parent, given, not new, bool(mismatch.causes), len(split.train))
     if mismatch.causes:
         before = _with_space(before, space, mismatch)
     record = replace(

@@ -26,7 +26,7 @@ from data_util.geometry.symmetry import left_right_pairs
 from data_util.labels.sides import named_pairs
 from data_util.volume import Volume
 from styleseg.methods import METHODS, hooks_of
-from styleseg.planning import decisions
+from styleseg.planning import budget, decisions
 from styleseg.planning.adapting import Adapted, adapted, at_even_places, like_the_cohort
 from styleseg.planning.atlas_arrays import as_stored, atlas_arrays
 from styleseg.planning.measuring import SAMPLE, alignments, are_like_the_atlas, symmetry_of, take_fingerprint
@@ -38,11 +38,11 @@ from styleseg.run.learned import digests, identities
 from styleseg.run.plan import Decision, Fingerprint
 from styleseg.run.record import Geometry, Record, Split
 from styleseg.run.settings import Settings
-from styleseg.run.size import most_voxels
+from styleseg.run.size import FINEST_VOXELS, fitting_voxels, most_voxels
 
 # A scan that aligns nearly as well as most is not searched further, unless a wrong pose could align as well.
 USUAL_SPREAD, LEAST_ENOUGH = 0.03, 0.74  # correlations
-FINEST_VOXELS = 10_000_000  # of a working grid that small structures need
+SHAPING = {"grid", "patch", "seg_widths", "seg_depths", "seg_block"}  # If one is set, a budget changes none.
 
 
 def input_hashes(split: Split, method: str, held: Mapping[str, str] | None = None) -> dict[str, str]:
@@ -126,9 +126,6 @@ def planned(
         found = alignments(aligned, sample, orientation)
     fingerprint = take_fingerprint(aligned, atlas, len(scans), found, symmetry, changed.mismatch)
     space = _space(atlas, reference, windows, resolve(given, [decisions.placing(fingerprint)]), registers)
-    if fingerprint.correlation - USUAL_SPREAD >= LEAST_ENOUGH:
-        enough = min(fingerprint.correlation - USUAL_SPREAD, WELL_ALIGNED)
-        space = replace(space, preprocessing=replace(space.preprocessing, enough=enough))
     plan = decisions.plan(fingerprint, space.shape, space.slice_axis is not None)
     if given.get("preset") == "paper":
         plan = [
@@ -136,7 +133,21 @@ def planned(
                 "Everything", "the paper preset uses the published settings, whatever the data", {"preset": "paper"}
             )
         ]
+    elif given.get("minutes"):
+
+        def workload(settings: Settings) -> budget.Workload:
+            grid = _space(atlas, reference, windows, settings, registers)
+            return budget.Workload(grid.shape, grid.slice_axis, len(scans), int(atlas.classes.max()) + 1)
+
+        may_enlarge = SHAPING.isdisjoint({*given, *METHODS[affine.method].both})
+        plan.append(
+            budget.decision(lambda more: resolve(given, [*plan, Decision("", "", more)]), workload, may_enlarge)
+        )
     settings, plan = resolve(given, plan), [*decisions.adaptation(changed.mismatch), *plan]
+    space = _space(atlas, reference, windows, settings, registers)
+    if fingerprint.correlation - USUAL_SPREAD >= LEAST_ENOUGH:
+        enough = min(fingerprint.correlation - USUAL_SPREAD, WELL_ALIGNED)
+        space = replace(space, preprocessing=replace(space.preprocessing, enough=enough))
     return Planned(fingerprint, as_applied(plan, settings), settings, space, aligned.upright)
 
 
@@ -160,7 +171,7 @@ def _on_a_fitting_grid(
     if "max_voxels" in given or chosen.settings.space.grid:
         return chosen
     if most < min(chosen.settings.space.max_voxels, math.prod(chosen.space.shape)):
-        most = round(0.85 * most)  # A grid's sides are rounded up.
+        most = fitting_voxels(count)
         return with_at_most(most, "Many structures", "they need a coarser working grid, to fit in 4 GiB of memory")
     if _lost(chosen.space, classes) and most > chosen.settings.space.max_voxels:
         return with_at_most(min(most, FINEST_VOXELS), "Small structures", "they need a finer working grid than usual")

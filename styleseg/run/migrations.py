@@ -32,7 +32,7 @@ _BEFORE_IT_EXISTED = {
     "own_detail": False, "mass_effect": 0.0, "oedema": 0.0, "paste_steps": 0, "calibrate_border": False,
     "border_smoothing": 0.0, "stagger": False, "brisk_refinement": False,
 }  # fmt: skip
-_ADDED_DURING_FORMAT_3 = {"swelling": 0.0, "discrete_search": False}
+_ADDED_SINCE_FORMAT_3_BEGAN = {"swelling": 0.0, "discrete_search": False, "fill_to_edges": False}
 
 
 def _present_settings(old: Mapping[str, Any], continues: bool) -> dict[str, Any]:
@@ -76,7 +76,7 @@ def _in_format_4(saved: dict[str, Any]) -> dict[str, Any]:
     table = table | {name: dict(table.get(name, ())) for name in ("drawn", "shades")}
     return saved | {
         "begun_in": saved.get("begun_in", saved["format"]),
-        "settings": _ADDED_DURING_FORMAT_3 | saved["settings"],
+        "settings": _ADDED_SINCE_FORMAT_3_BEGAN | saved["settings"],
         "split": split,
         "labels": table | {"merge": table["merge"] | {"ids": dict(table["merge"]["ids"])}},
         "space": space | {"preprocessing": space["handling"]},

@@ -39,7 +39,7 @@ class Schedule:
 @dataclass(frozen=True)
 class Engine:
     minutes: float = setting(0.0, main=True)
-    """A time budget, which the phases share in proportion to their steps. 0 means no budget."""
+    """A time budget, to which the plan is fitted. Training is cut short if it would take longer. 0 means no budget."""
     batch_size: int = setting(0, main=True)
     """The number of examples in a step, over all replicas. 0 means one for each replica."""
     checkpoint_seconds: float = setting(60.0, main=True)
@@ -179,6 +179,9 @@ class PseudoLabelling:
     """The weight of the warped atlases' vote in the pseudo-labels, against the U-Net's margin in probability."""
     snap: bool = setting(True, paper=False)
     """Move the borders of the pseudo-labels onto edges in the image."""
+    fill_to_edges: bool = setting(False, planned=True)
+    """Before that, give each area of even intensity to the structure that covers most of it. This applies only to the
+    structures that have clear edges in the atlas."""
 
 
 @dataclass(frozen=True)

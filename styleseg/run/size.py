@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 LARGE, MOST = 300_000_000, 600_000_000  # voxels times classes
+FINEST_VOXELS = 10_000_000  # of a working grid that is made finer than usual
 
 
 def is_large(shape: Sequence[int], classes: int) -> bool:
@@ -13,3 +14,8 @@ def is_large(shape: Sequence[int], classes: int) -> bool:
 
 def most_voxels(classes: int) -> int:
     return MOST // classes
+
+
+def fitting_voxels(classes: int) -> int:
+    """A value for `max_voxels` that stays under `most_voxels`, although a grid's sides are rounded up."""
+    return round(0.85 * most_voxels(classes))

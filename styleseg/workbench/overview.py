@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from styleseg.planning.budget import THOROUGH_MINUTES
 from styleseg.run.folder import Run, is_being_trained
 from styleseg.study.drawings import has_labels
 from styleseg.study.model import LEFT_OUT, Scan
@@ -22,6 +23,7 @@ def _plan(run: Run) -> Json:
         "corrected": list(dict.fromkeys(shown(case.name) for case in split.corrected)),
         "structures": list(run.table.names[1:]),
         "scans": len({case.image for case in split.train}),
+        "minutes": run.settings.engine.minutes,
         "settings": [str(decision) for decision in run.record.plan],
     }
 
@@ -52,6 +54,7 @@ def of_study(space: Workspace, now: Snapshot) -> Json:
             for run in runs.all
             if run.finished
         ],
+        "thorough_minutes": THOROUGH_MINUTES,
         "trained": current is not None,
         "unfinished": unfinished is not None,
         "outdated": bool(

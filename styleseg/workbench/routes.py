@@ -265,9 +265,10 @@ class Workbench:
 
     def _start(self) -> Json:
         sent, tasks = _sent(), self._tasks
+        thorough = sent.get("thorough") is True
         kinds = {
-            "train": lambda: tasks.train(self._case(str(sent.get("atlas")))),
-            "train on brought": tasks.train_on_brought,
+            "train": lambda: tasks.train(self._case(str(sent.get("atlas"))), thorough),
+            "train on brought": lambda: tasks.train_on_brought(thorough),
             "improve": tasks.improve,
             "resume": lambda: tasks.resume(self.job.task),
             "predict": lambda: tasks.predict(sent.get("run")),

@@ -7,6 +7,7 @@ from typing import Any
 from data_util.datasets.case import Case
 from data_util.datasets.contrasts import FIRST
 from data_util.errors import InputError
+from styleseg.planning.budget import THOROUGH_MINUTES
 from styleseg.run.folder import Run
 from styleseg.study.drawings import has_labels
 from styleseg.study.snapshot import State
@@ -54,20 +55,20 @@ class Tasks:
             raise InputError("no training has finished yet. Label a scan, and train on it.")
         return run
 
-    def train(self, atlas: Case) -> Task:
+    def train(self, atlas: Case, thorough: bool = False) -> Task:
         """From scratch. Any finished run stays as it is."""
         space = self.workspace
         labels = space.drawings.path(atlas, list(space.cases().values()))
         if not labels.exists() or not has_labels(labels):
             raise InputError(f"{atlas.name} has no labels yet. Draw them, or take them from a file.")
-        return self._train(replace(atlas, labels=labels))
+        return self._train(replace(atlas, labels=labels), thorough)
 
-    def train_on_brought(self) -> Task:
+    def train_on_brought(self, thorough: bool = False) -> Task:
         if (atlas := brought_atlas(self.workspace)) is None:
             raise InputError("the atlas that you brought is no longer there. Choose its files again.")
-        return self._train(atlas)
+        return self._train(atlas, thorough)
 
-    def _train(self, atlas: Case) -> Task:
+    def _train(self, atlas: Case, thorough: bool) -> Task:
         space = self.workspace
         left_out = [one.image for one in space.refresh().having(State.LEFT_OUT) if Path(one.image).exists()]
         return self._into_a_new_run(
@@ -81,6 +82,7 @@ class Tasks:
             orientation=space.orientation,
             config=self.config and str(self.config),
             leave_out=left_out,
+            **{"minutes": THOROUGH_MINUTES} if thorough else {},
         )
 
     def improve(self) -> Task:

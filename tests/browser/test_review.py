@@ -91,6 +91,23 @@ def test_training_asks_about_blank_slices_within_a_structure(tab):
     expect(tab["dialog[open]"]).to_contain_text("Slices 11, 12 are blank")
 
 
+def test_a_thorough_training_gets_its_time_budget(tab, monkeypatch):
+    tasks = []
+    monkeypatch.setattr(Job, "start", lambda _, task: tasks.append(task))
+    tab.click("Label")
+    tab.open("s2")
+    tab.press("3")
+    tab.square(30)
+    tab.saved()
+    expect(tab["#thorough"]).to_contain_text("up to 30 minutes")
+    tab["#thorough"].press("Enter")
+    tab.click("Train on this scan")
+    for answer in ("Train", "Train again"):
+        tab.page.locator("dialog[open]").get_by_role("button", name=answer, exact=True).click()
+    expect(tab["body"]).to_have_attribute("data-step", "train")
+    assert [task.options["minutes"] for task in tasks] == [30]
+
+
 def test_nothing_moves_when_a_job_ends_during_a_correction(tab, monkeypatch):
     may_end, work = threading.Event(), Job._launch
 

@@ -152,14 +152,32 @@ def test_a_stop_after_the_last_step_adds_no_step_and_a_lack_of_memory_names_the_
     assert Run(train()).finished and len(steps) == 1 + 6
 
 
-def test_a_time_budget_sets_the_steps(cohort, tmp_path, monkeypatch, without_quality):
-    """By a clock that moves one second a step."""
+def rates_by_a_clock(cohort, out, monkeypatch, seconds_a_step, **settings):
+    """The learning rate of each step, by a clock that moves only with the steps."""
     rates = []
     monkeypatch.setattr(Learner, "step", lambda self, batches, rate: rates.append(rate) or 0.0)
-    monkeypatch.setattr(loop, "time", type("Clock", (), {"monotonic": lambda: float(len(rates))}))
+    monkeypatch.setattr(loop, "time", type("Clock", (), {"monotonic": lambda: seconds_a_step * len(rates)}))
     monkeypatch.setattr("styleseg.training.time", loop.time)
-    styleseg.train(cohort, atlas="demo_00", out=tmp_path, minutes=1, **QUICK)
-    assert 50 <= len(rates) <= 60 and rates[-1] < 0.01 * max(rates)
+    styleseg.train(cohort, atlas="demo_00", out=out, **QUICK | settings)
+    return rates
+
+
+def test_the_clock_changes_a_run_only_if_it_would_overrun_its_budget(
+    cohort, tmp_path, monkeypatch, caplog, without_quality
+):
+    fast, slower = (rates_by_a_clock(cohort, tmp_path / str(s), monkeypatch, s, minutes=1) for s in (0.1, 1.8))
+    assert fast == slower and len(fast) == 30 and "fewer steps" not in caplog.text
+    cut = rates_by_a_clock(cohort, tmp_path / "slow", monkeypatch, 3.0, minutes=1)
+    assert 17 <= len(cut) <= 20 and cut[-1] < 0.05 * max(cut) and caplog.text.count("fewer steps") == 1
+
+
+def test_a_gpu_gets_the_thorough_budget_unless_its_run_began_without(cohort, tmp_path, monkeypatch):
+    monkeypatch.setattr("styleseg.training._fit", lambda *_: None)
+    styleseg.train(cohort, atlas="demo_00", out=tmp_path / "begun", **QUICK)
+    monkeypatch.setattr("network.gpu.has_gpu", lambda: True)
+    for name in ("begun", "new", "new"):
+        styleseg.train(cohort, atlas="demo_00", out=tmp_path / name, **QUICK)
+    assert [Run(tmp_path / name).settings.engine.minutes for name in ("begun", "new")] == [0, 30]
 
 
 def test_two_workers_resume_after_one_is_killed_and_equal_one_worker_with_their_batch(

@@ -1,11 +1,12 @@
 """The stages that train and apply the U-Net."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from data_util.geometry.compartments import Compartments
 from data_util.geometry.components import largest_components
 from data_util.labels.fusion import fuse, snap_to_edges
 from network.fused import fused_loss
@@ -125,6 +126,13 @@ class Segmenter:
         is_wanted = self.job.settings.inference.largest_components
         return largest_components(classes, self.job.atlases.components) if is_wanted else classes
 
+    @cached_property
+    def _compartments(self) -> Compartments:
+        trained = self.job.trained
+        return Compartments.of_atlas(
+            trained.classes[0], trained.images[0], trained.space.spacing, trained.space.slice_axis
+        )
+
     def label(self, name: str, warps: Each) -> PseudoLabels:
         """The U-Net's classes, with the warped atlases' votes where it is unsure. Their Dice is the quality."""
         job, settings, shape = self.job, self.job.settings.pseudo_labels, self.job.run.space.shape
@@ -140,6 +148,8 @@ class Segmenter:
                 votes.append((warped, settings.fusion_weight / len(atlases)))
                 quality = max(quality, agreement(answers[0][0], warped, len(job.run.table)))
             fused = self._cleaned(fuse(votes).astype(job.run.table.dtype))
+            if settings.fill_to_edges:
+                fused = self._cleaned(self._compartments(fused, image))
             if settings.snap:
                 fused = snap_to_edges(fused, image, job.run.space.slice_axis)
             return {"classes": fused, "quality": np.array([quality])}

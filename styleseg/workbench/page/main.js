@@ -42,6 +42,7 @@ function showButtons() {
   const why = whyNotTrain(), row = rowOf(current);
   for (const button of $$("#train, #improve")) disable(button, why);
   $("#why").textContent = why;
+  $("#thorough small").textContent = `up to ${study.thorough_minutes} minutes`;
   $("#train").textContent = study.brought ? "Train…" : "Train on this scan";
   $("#improve").textContent = teaching() ? `Improve with ${counted(teaching(), "scan")}` : "Improve";
   disable($("#withdraw"), row?.reviewed ? "" : "This scan has no correction");
@@ -175,6 +176,8 @@ async function mayTrainAgain() {
     await mayReplacePaused();
 }
 
+const effort = () => ({ thorough: $("#thorough").ariaPressed === "true" });
+
 async function train() {
   if (!study.brought) return await trainOnDrawing();
   const text =
@@ -182,7 +185,7 @@ async function train() {
     `to ${current} are only a quick estimate. Train on those if you have corrected them, or changed the structures.`;
   const answer = await ask("Which labels should be learned?", text, ["Go back", "This scan's", "The atlas's own"]);
   if (answer === 1) await trainOnDrawing();
-  if (answer === 2 && await mayTrainAgain()) await start("train on brought");
+  if (answer === 2 && await mayTrainAgain()) await start("train on brought", effort());
 }
 
 async function trainOnDrawing() {
@@ -195,7 +198,7 @@ async function trainOnDrawing() {
   const unfilled = `Slices ${some(gaps, 8)} are blank, but lie between labelled slices of the same structure. ` +
     'If the structure is there too, go back and press "Fill between slices".';
   if (gaps.length && !await confirmed("Some slices are not filled in", unfilled, "Train")) return;
-  if (await mayTrainAgain()) await start("train", { atlas: current }, `?frame=${drawing.frame}`);
+  if (await mayTrainAgain()) await start("train", { atlas: current, ...effort() }, `?frame=${drawing.frame}`);
 }
 
 async function advise() {
@@ -309,6 +312,9 @@ $("#message button").onclick = () => tell("");
 for (const button of $$("[data-go]")) button.onclick = () => go(button.dataset.go);
 for (const button of $$("[data-mark]")) button.onclick = () => mark(button.dataset.mark);
 $("#search").oninput = search;
+for (const button of $$("#effort button")) {
+  button.onclick = () => $$("#effort button").forEach((one) => one.ariaPressed = one === button);
+}
 $("#train").onclick = train;
 $("#improve").onclick = async () => await mayReplacePaused() && start("improve");
 $("#withdraw").onclick = withdraw;

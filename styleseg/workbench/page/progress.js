@@ -38,7 +38,9 @@ function showPlan(plan, job) {
   if (!plan) return;
   const time = job.whole
     ? `about ${job.whole} in all`
-    : "usually 5 to 15 minutes on two cores. A measured time follows";
+    : `${
+      plan.minutes ? `up to ${plan.minutes} minutes` : "usually 5 to 15 minutes on two cores"
+    }. A measured time follows`;
   const facts = {
     "Learns from": sources(plan),
     "Structures": some(plan.structures, 30),

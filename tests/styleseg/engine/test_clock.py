@@ -18,8 +18,10 @@ def test_the_time_left_follows_the_pace_and_counts_the_starts_to_come():
     assert clock_at_half_the_guess().left(0, 0.5) == pytest.approx(25 + 2 * SECONDS_TO_START)
 
 
-def test_the_last_stage_gets_all_that_is_left_of_a_budget():
-    assert [clock_at_half_the_guess().share(index) for index in range(3)] == pytest.approx([1 / 3, 1 / 2, 1])
+def test_a_tight_budget_is_shared_in_proportion_and_an_ample_one_lets_a_stage_overrun():
+    clock = clock_at_half_the_guess()  # Each stage is expected to take 10 seconds.
+    assert [clock.allowed(index, 6) for index in range(3)] == pytest.approx([2, 3, 6])
+    assert clock.allowed(0, 36) == pytest.approx(21)
 
 
 def test_an_estimate_waits_until_most_of_the_work_has_been_timed():

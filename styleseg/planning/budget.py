@@ -1,0 +1,119 @@
+"""Fit the plan to a time budget. The choice uses fixed costs and never the clock, so that a run is repeatable."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from styleseg.run.plan import Decision
+from styleseg.run.settings import Settings
+from styleseg.run.size import FINEST_VOXELS, fitting_voxels
+
+THOROUGH_MINUTES = 30.0
+PLANNED_SHARE = 0.85  # of the budget. The rest is for a processor that is slower than the one below
+
+# Seconds on two cores of an AMD EPYC with bfloat16.
+START, LOCALISER_STEP, REGISTRATION_STEP = 45.0, 0.03, 0.05
+A_PATCH, A_CHANNEL_PAIR, A_CLASS = 0.014, 2.4e-10, 6e-9  # The last two are for each voxel of the patch.
+A_WARP, A_REFINED_VOXEL, A_SEARCH = 0.15, 1e-6, 1.7
+A_LOCALISED_SCAN, A_LABELLED_VOXEL = 0.9, 3e-7
+SLOWER = {"mixed_bfloat16": 1.0, "float32": 1.9, "mixed_float16": 0.5}  # by precision. The last is a guess at a GPU
+
+LARGER_FROM, WIDE_FROM = 2.5, 6.0  # times the usual plan's time
+WIDE = 48, 96, 128
+FEWEST_STEPS, SMALLEST_POOL, LARGEST_POOL, MOST_ITERATIONS, ROUNDS = 50, 4, 160, 8, 4
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The `shape` of the working grid, the axis across its thick slices, and the numbers of scans and classes."""
+
+    shape: tuple[int, ...]
+    slice_axis: int | None
+    scans: int
+    classes: int
+
+
+def _patch_seconds(settings: Settings, work: Workload) -> float:
+    networks, patches, axes = settings.networks, settings.patches, 3 if work.slice_axis is None else 2
+    sides = np.where(np.arange(3) == work.slice_axis, patches.patch_slices, patches.patch or max(work.shape))
+    pairs = sum(
+        (depth + 2) * width**2 / 2 ** (axes * level) / (3 if axes == 2 and level < networks.seg_flat else 1)
+        for level, (width, depth) in enumerate(zip(networks.seg_widths, networks.seg_depths, strict=False))
+    )
+    a_voxel = A_CHANNEL_PAIR * pairs / networks.seg_block**axes + A_CLASS * work.classes
+    return A_PATCH + float(np.minimum(sides, work.shape).prod()) * a_voxel
+
+
+def seconds(settings: Settings, work: Workload) -> float:
+    """The expected time of a whole training, on the processor above."""
+    schedule, registration, voxels = settings.schedule, settings.registration, math.prod(work.shape)
+    pool, numbers = min(schedule.pool, work.scans), range(1, schedule.iterations + 1)
+    warp = A_WARP + A_REFINED_VOXEL * min(voxels, registration.refine_voxels) + A_SEARCH * registration.discrete_search
+    patches = 2 * schedule.seg_steps * max(settings.engine.batch_size, 1) * _patch_seconds(settings, work)
+    an_iteration = schedule.reg_steps * REGISTRATION_STEP + pool * warp + patches
+    labellings = sum(schedule.self_training_rounds[:number][-1] for number in numbers)
+    localiser = 3 * schedule.localiser_steps * LOCALISER_STEP + pool * A_LOCALISED_SCAN
+    labelling = pool * voxels * A_LABELLED_VOXEL
+    return START + settings.has_localiser * localiser + len(numbers) * an_iteration + labellings * labelling
+
+
+def _schedule(usual: Settings, ratio: float) -> dict[str, Any]:
+    """For `ratio` times the usual time. Further time goes mostly into self-training, and first into more rounds."""
+    schedule = usual.schedule
+    if ratio < 1:
+        return {
+            "iterations": min(schedule.iterations, 2),
+            "pool": max(round(ratio * schedule.pool), SMALLEST_POOL),
+            "reg_steps": math.ceil(math.sqrt(ratio) * schedule.reg_steps),
+            "localiser_steps": math.ceil(math.sqrt(ratio) * schedule.localiser_steps),
+        }
+    *first, last = schedule.self_training_rounds
+    return {
+        "iterations": min(schedule.iterations + int(math.log2(ratio)), max(MOST_ITERATIONS, schedule.iterations)),
+        "self_training_rounds": (*first, max(last, min(int(ratio), ROUNDS))),
+        "pool": min(round(math.sqrt(ratio) * schedule.pool), LARGEST_POOL),
+    }
+
+
+def _larger(usual: Settings, work: Workload, ratio: float) -> dict[str, Any]:
+    """A U-Net that sees more of the surroundings, if the grid has them, and a finer grid if the usual one is capped."""
+    if ratio < LARGER_FROM:
+        return {}
+    widths, patch = WIDE if ratio >= WIDE_FROM else usual.networks.seg_widths, 64 if work.slice_axis is None else 96
+    chosen: dict[str, Any] = {"seg_widths": widths}
+    if np.median(work.shape) > patch:
+        chosen = {
+            "seg_widths": (*widths, widths[-1] + 32),
+            "seg_depths": (*usual.networks.seg_depths, 2),
+            "patch": patch,
+        }
+    finest = min(FINEST_VOXELS, fitting_voxels(work.classes))
+    is_capped = usual.space.max_voxels < min(math.prod(work.shape), finest)  # A grid's sides are rounded up.
+    return chosen | ({"max_voxels": finest} if is_capped else {})
+
+
+def _slowness(policy: str) -> float:
+    if policy != "auto":
+        return SLOWER[policy]
+    from network.precision import fastest_policy
+
+    return SLOWER[fastest_policy()]
+
+
+def decision(
+    applied: Callable[[dict[str, Any]], Settings], workload: Callable[[Settings], Workload], may_enlarge: bool
+) -> Decision:
+    """`applied` gives the run's settings if the plan adds some. Unless it `may_enlarge`, only the schedule changes."""
+    usual = applied({})
+    allowed, work = PLANNED_SHARE * 60 * usual.engine.minutes / _slowness(usual.engine.precision), workload(usual)
+    ratio = allowed / seconds(usual, work)
+    chosen = (_larger(usual, work, ratio) if may_enlarge else {}) | _schedule(usual, ratio)
+    settings = applied(chosen)
+    work = workload(settings)
+    without, with_one = (seconds(settings.changed(seg_steps=steps), work) for steps in (0, 1))
+    chosen["seg_steps"] = max(int((allowed - without) / (with_one - without)) // 10 * 10, FEWEST_STEPS)
+    reason = f"{usual.engine.minutes:g} minutes are about {ratio:.2g} times the time that the usual plan needs"
+    return Decision("Time budget", reason, chosen)

@@ -1,0 +1,61 @@
+import pytest
+
+import styleseg
+from styleseg.planning import budget, decisions
+from styleseg.planning.presets import resolve
+from styleseg.run.folder import Run
+from styleseg.run.plan import Decision
+from tests.styleseg.planning.test_decisions import HEADS, KINDS
+
+LARGE_GRID = budget.Workload((144, 192, 160), None, 100, 29)
+
+
+def fitted(minutes, data=HEADS, work=LARGE_GRID, **given):
+    given = {"minutes": minutes, "precision": "mixed_bfloat16"} | given
+    plan = decisions.plan(data, work.shape, work.slice_axis is not None)
+
+    def applied(more):
+        return resolve(given, [*plan, Decision("", "", more)])
+
+    return applied(budget.decision(applied, lambda _: work, may_enlarge=True).settings)
+
+
+@pytest.mark.parametrize("data", KINDS)
+@pytest.mark.parametrize("minutes", [4, 10, 30, 120, 600])
+def test_a_plan_fills_most_of_its_budget_and_no_more(data, minutes):
+    assert 0.8 < budget.seconds(fitted(minutes, data), LARGE_GRID) / (60 * minutes) <= 0.85
+
+
+def test_more_time_gives_a_larger_network_more_scans_and_more_rounds():
+    short, long = fitted(5).by_name(), fitted(120).by_name()
+    for name in ("seg_widths", "seg_depths", "patch", "pool", "iterations", "self_training_rounds", "seg_steps"):
+        assert long[name] > short[name], name
+
+
+def test_only_a_grid_that_was_capped_gets_finer():
+    capped = budget.Workload((192, 192, 176), None, 20, 5)
+    assert [fitted(120, work=work).space.max_voxels for work in (LARGE_GRID, capped)] == [6_000_000, 10_000_000]
+
+
+def test_a_small_grid_gets_no_further_level():
+    assert len(fitted(120, work=budget.Workload((40, 56, 40), None, 20, 3)).networks.seg_widths) == 3
+
+
+def test_a_processor_without_bfloat16_gets_a_smaller_plan():
+    assert fitted(30, precision="float32") == fitted(30 / 1.9).changed(minutes=30, precision="float32")
+
+
+def test_the_steps_make_up_for_the_users_own_settings():
+    for count in (1, 8):
+        settings = fitted(30, iterations=count)
+        assert settings.schedule.iterations == count and 0.8 < budget.seconds(settings, LARGE_GRID) / 1800 <= 0.85
+
+
+def test_train_plans_by_the_budget_but_leaves_a_network_that_the_user_chose(cohort, tmp_path, monkeypatch):
+    monkeypatch.setattr("styleseg.training._fit", lambda *_: None)
+    planned, chosen = (
+        Run(styleseg.train(cohort, atlas="demo_00", out=tmp_path / name, minutes=300, **given))
+        for name, given in {"planned": {}, "chosen": {"seg_widths": [16, 16, 16]}}.items()
+    )
+    assert planned.settings.networks.seg_widths[:3] == budget.WIDE and planned.record.plan[-1].topic == "Time budget"
+    assert chosen.settings.networks.seg_widths == (16, 16, 16) and chosen.settings.schedule.seg_steps > 10_000
