@@ -19,9 +19,10 @@ from network.filters import resize, resize_field
 from network.fused import compiled
 from network.mirror import confidence
 from network.warp import jacobian, reached, vote
+from styleseg.inference.estimate import Evidence, can_estimate, estimates
 from styleseg.inference.register import Registration
 from styleseg.inference.segment import Segmentation
-from styleseg.inference.signals import Inspector, agreement, is_checked_by_warping
+from styleseg.inference.signals import Inspector, agreement, is_checked_by_warping, overlaps
 from styleseg.inference.tensors import Atlases, image, volume
 from styleseg.run.trained import TrainedModel
 
@@ -44,6 +45,7 @@ class Result:
     folded: float | None = None
     confidence: np.ndarray | None = None
     probabilities: np.ndarray | None = None
+    evidence: Evidence | None = None
     signals: dict[str, float] = field(default_factory=dict)
     in_more_parts: list[int] = field(default_factory=list)  # the classes that have more components than in the atlas
 
@@ -104,12 +106,23 @@ class Predictor:
         with ThreadPoolExecutor(1) as aside:  # Neither network keeps two cores busy, least of all while it is traced.
             perceived = aside.submit(self._perceive, placed) if registers else None
             result = self._segment(placed, extras)
+            self._estimate(result, using)
         if perceived is not None:
             self._register(perceived.result(), placed, result, refine, extras)
         if checked and "registrar" in self.trained.network_names and not self._checks_by_warping:
             result.signals["agreement"] = self._agreement(result, self._atlas_classes)
         result.signals |= self.inspector.signals(placed, result.classes, result.margin)
         return result
+
+    def _estimate(self, result: Result, using: str) -> None:
+        """Only for a U-Net's labels of the atlas's structures, as the estimate was fitted on no others."""
+        trained, typical = self.trained, self.trained.typical
+        if result.margin is None or self.extra_classes or using == "registration":
+            return
+        atlas, count = trained.classes[0], len(trained.table)
+        result.evidence = Evidence.of(result.classes, result.margin, atlas, count, trained.space.slice_axis)
+        if typical and can_estimate(typical):
+            result.signals |= estimates(result.evidence, typical, trained.table.ids[1:])
 
     def _agreement(self, result: Result, atlas: np.ndarray) -> float:
         """With the `atlas`'s classes, which are given at every other voxel."""
@@ -148,6 +161,9 @@ class Predictor:
             result.classes = perceived.classes
         else:
             result.signals["agreement"] = self._agreement(result, perceived.classes)
+        if result.evidence:
+            warped = overlaps(result.classes[::2, ::2, ::2], perceived.classes, len(self.trained.table))
+            result.evidence = result.evidence._replace(warped=np.nan_to_num(warped))
         if refine:
             guided = self.segmentation is not None and self.trained.settings.registration.weak_weight
             labels = (classes, volume(result.classes.astype(self.trained.table.dtype))) if guided else ()

@@ -1,9 +1,11 @@
 """Try a newly trained run on a sample of its training scans."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from styleseg.inference.estimate import can_estimate, estimates, usual_overlaps
 from styleseg.inference.predictor import FEWEST_TYPICAL, Predictor, Result
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.signals import (
@@ -16,6 +18,7 @@ from styleseg.inference.signals import (
 )
 from styleseg.inference.verdict import Usual, displacement, stability, verdict_on
 from styleseg.run.cohort import Cohort
+from styleseg.run.estimated import SCAN_KEY
 from styleseg.run.record import Verdict
 
 COVERAGE_IN_A_BODY = 0.06  # the least deviation of coverage in a body, where a scan often ends at the organs' edge
@@ -45,7 +48,7 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
     trained, segment, fit, signals = predictor.trained, predictor.segmentation, None, []
     atlas, preprocessing = np.asarray(trained.classes[0]), trained.space.preprocessing
     shift = displacement(atlas, trained.space.spacing, trained.space.slice_axis)
-    own, found = sizes(atlas, len(trained.table)), []
+    own, found, evidence = sizes(atlas, len(trained.table)), [], []
     patients = len({cohort.cases[scan].image for scan in among})
     among = cohort.by_patient(np.random.default_rng(0).permutation(among).tolist()) if patients < len(among) else among
     among = among[: max(patients, FEWEST_TYPICAL)]  # A patient counts once, unless there are too few.
@@ -53,6 +56,7 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
         placed = cohort.placed(among[round(at)])
         signals.append((result := predictor.infer(placed, "segmentation")).signals)
         found.append(_by_structure(result, atlas, own))
+        evidence += [result.evidence] if result.evidence else []
         if isinstance(segment, Segmentation):
             signals[-1]["stability"] = stability(segment.one_way, placed.image, result.classes, shift)
     if isinstance(segment, Segmentation):
@@ -68,4 +72,8 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
         typical["coverage"][1] = max(typical["coverage"][1], COVERAGE_IN_A_BODY)
     medians = zip(trained.table.names[1:], own, np.median(found, axis=0).tolist(), strict=True)
     structures = {name: Usual(*usual) for name, size, usual in medians if size}
-    return typical, verdict_on(fit, signals, structures)
+    verdict, typical = verdict_on(fit, signals, structures), typical | usual_overlaps(evidence)
+    if can_estimate(typical):
+        each = [estimates(one, typical, trained.table.ids[1:])[SCAN_KEY] for one in evidence]
+        verdict = replace(verdict, estimate=float(np.mean(each)))
+    return typical, verdict

@@ -20,6 +20,7 @@ from styleseg.methods.parts.localiser import Localiser
 from styleseg.methods.parts.stored_cascade import placed_by_cascade, stages_of_cascade
 from styleseg.run import migrations
 from styleseg.run.cohort import Cohort
+from styleseg.run.estimated import next_step
 from styleseg.run.folder import Run
 from styleseg.run.plan import described
 from styleseg.run.record import Outcome
@@ -82,6 +83,8 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
         emit("trained", run=str(run.folder), id=run.outcome.id, verdict=verdict.finding)
         evidence = ", ".join(f"{name.replace('_', ' ')} {value:.2f}" for name, value in verdict.evidence.items())
         say(f"Verdict without true labels: {verdict.finding} ({evidence}).")
+        if verdict.estimate is not None and verdict.about_estimate:
+            say(f"{verdict.about_estimate} Next, {next_step(verdict.estimate)}.")
         if run.caution:
             warn(run.caution)
     cluster.mean()

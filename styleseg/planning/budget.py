@@ -16,9 +16,9 @@ PLANNED_SHARE = 0.85  # of the budget. The rest is for a processor that is slowe
 
 # Seconds on two cores of an AMD EPYC with bfloat16.
 START, LOCALISER_STEP, REGISTRATION_STEP = 45.0, 0.03, 0.05
-A_PATCH, A_CHANNEL_PAIR, A_CLASS = 0.014, 2.4e-10, 6e-9  # The last two are for each voxel of the patch.
+A_PATCH, A_CHANNEL_PAIR, A_CLASS = 0.014, 2.6e-10, 9e-9  # The last two are for each voxel of the patch.
 A_WARP, A_REFINED_VOXEL, A_SEARCH = 0.15, 1e-6, 1.7
-A_LOCALISED_SCAN, A_LABELLED_VOXEL = 0.9, 3e-7
+A_LOCALISED_SCAN, A_LABELLED_VOXEL = 0.9, 3.5e-7
 SLOWER = {"mixed_bfloat16": 1.0, "float32": 1.9, "mixed_float16": 0.5}  # by precision. The last is a guess at a GPU
 
 LARGER_FROM, WIDE_FROM = 2.5, 6.0  # times the usual plan's time

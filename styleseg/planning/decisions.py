@@ -7,11 +7,11 @@ import numpy as np
 
 from data_util.datasets.case import Case
 from data_util.geometry.mismatch import Mismatch
-from styleseg.planning.profiles import LARGE, profile_of, settings_of
+from styleseg.planning.profiles import profile_of, settings_of
 from styleseg.run.plan import Decision, Fingerprint
 
 LARGE_GRID = 4e6  # working voxels. A smaller grid gets fewer steps
-MOST_STEPS_IN_3D = 2200  # over all iterations. Without thick slices, a patch takes twice as long
+MOST_STEPS_IN_3D = 3300  # over all iterations. Without thick slices, a patch takes twice as long
 POOL_VOXELS, SMALLEST_POOL, LARGEST_POOL = 8e6, 24, 40  # voxels, then scans, that are labelled in each round
 
 
@@ -43,9 +43,6 @@ def profile(data: Fingerprint) -> Decision:
     del settings["placing"], settings["seg_steps"]  # Other decisions adjust these.
     if data.structures == 1:  # Swelling varies the structures' sizes against each other.
         settings["swelling"] = 0.0
-    if data.mismatch.contrast and profile_of(data) == LARGE:  # The adapted atlas only roughly looks like a real body.
-        settings |= {"iterations": 4, "self_training_rounds": (0, 2)}
-        reason += ". The atlas has another contrast, so the U-Net trains longer on the real scans"
     return Decision("Profile", reason, settings)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from styleseg.inference.verdict import LEAST_CERTAINTY
+from styleseg.run.estimated import INTERVAL_KEYS, OF_A_SCAN, SCAN_KEY, interval
 from styleseg.run.folder import Run
 
 LIMIT = 4.0  # deviations, on the bad side, at which a signal raises the flag
@@ -67,6 +68,10 @@ def quality_of(
     penalty = sum(-LIMIT - scores[name] for name in alarms) + 2 * LIMIT * has_failed
     quality = 1 / (1 + 0.25 * np.exp(min(0.5 * (penalty - mean), 50)))
     reason = "; ".join([*["its run has probably failed"] * has_failed, *(SIGNALS[name].reason for name in alarms)])
+    if has_failed:  # Its U-Net may be certain of wrong labels.
+        signals = {name: value for name, value in signals.items() if not name.startswith(SCAN_KEY)}
+    elif SCAN_KEY in signals:
+        signals = {**signals, **dict(zip(INTERVAL_KEYS, interval(signals[SCAN_KEY], OF_A_SCAN), strict=True))}
     return {"quality": float(quality), "flag": int(bool(reason)), "reason": reason, **signals}
 
 

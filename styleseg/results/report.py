@@ -15,6 +15,7 @@ from styleseg.analysis import wording
 from styleseg.analysis.groups import Answer
 from styleseg.results.plots import bland_altman_plots, loss_curves, time_curves, volume_plots
 from styleseg.results.tables import extent_of, scores_of, to_correct, volumes_of
+from styleseg.run.estimated import OF_A_RUN, SCAN_KEY, in_words
 from styleseg.run.folder import successor
 from styleseg.scoring.bootstrap import FEWEST_SUBJECTS
 from styleseg.scoring.summary import by_structure, mean, without_regions
@@ -66,13 +67,17 @@ def report(now: Snapshot, answer: Answer | None = None) -> jinja2.environment.Te
             one.prediction.worst | own | {"dice": mean(row["dice"] for row in without_regions(scores_of(now, one)))}
         )
     first = [scans[name] for name in to_correct(now)]
-    ordered = sorted(scans.values(), key=lambda scan: (bool(scan["corrected"]), -scan["flag"], scan["quality"]))
+    ordered = sorted(
+        scans.values(),
+        key=lambda scan: (bool(scan["corrected"]), -scan["flag"], scan.get(SCAN_KEY, 0), scan["quality"]),
+    )
     for scan in ordered[:PICTURES]:
         scan["curves"] = list(time_curves(scan["record"]))
         scan["picture"] = now.study.picture(scan["record"].name)
     for scan in [*first, *ordered[:STACKS]]:
         stack = [_embedded(now.study.picture(scan["record"].name, kind)) for kind in ("stack.jpg", "png")]
         scan["stack"] = stack if all(stack) and scan["record"].measured.slices else None
+    estimated = [scan[SCAN_KEY] for scan in scans.values() if SCAN_KEY in scan]
     scored = [row for one in now.counted for row in scores_of(now, one)]
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
     pages.filters["figure"] = lambda value, digits=3: (
@@ -86,6 +91,7 @@ def report(now: Snapshot, answer: Answer | None = None) -> jinja2.environment.Te
     return pages.get_template("report.html").stream(
         scans=ordered,
         first=first,
+        estimate=in_words(mean(estimated), OF_A_RUN) if len(estimated) == len(scans) > 0 else None,
         several_runs=len(now.run_ids) > 1,
         cautions=now.cautions(),
         commands=run and run.can_go_on and _commands(now, run),

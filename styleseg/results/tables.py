@@ -1,7 +1,8 @@
 """The tables of a study, from its record. A scan that is not counted has rows in qc.csv alone."""
 
+import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from data_util.datasets.participants import Joined
@@ -11,6 +12,7 @@ from styleseg.results.maps import LEAST_MEASURED
 from styleseg.results.measurements import Measures
 from styleseg.results.quality import SIGNALS
 from styleseg.results.review import correct_first
+from styleseg.run.estimated import INTERVAL_KEYS, OF_A_STRUCTURE, SCAN_KEY, interval, structure_key
 from styleseg.scoring.summary import grouped, without_regions
 from styleseg.study.model import LEFT_OUT, Row, Scan
 from styleseg.study.snapshot import Entry, Snapshot, State
@@ -24,6 +26,7 @@ QC_COLUMNS = (
 _WHOSE, _HOW_GOOD = ("scan", "subject", "session"), ("flag", "corrected", "run")
 _MEASURED, _PERCENTILES = ("structure", "id", *Measures._fields[:9]), Measures._fields[9:]
 _CHANGES = ("largest_mm3", "largest_frame", "smallest_mm3", "smallest_frame", "relative_change")
+_ESTIMATED = SCAN_KEY, *INTERVAL_KEYS
 Table = list[Sequence[object]]  # with its header
 
 
@@ -121,6 +124,15 @@ def _quality(now: Snapshot, entry: Entry, rank: int | None) -> list[Row]:
     return [common | row | {"frame": frame} for frame, row in enumerate(prediction.quality, start=1)]
 
 
+def _estimates(now: Snapshot, scan: Scan) -> Iterator[Row]:
+    """Of the prediction's structures, under their present names."""
+    names = now.runs[scan.prediction.run].table.names_by_id
+    for (frame, row), (id_, name) in itertools.product(enumerate(scan.prediction.quality, start=1), names.items()):
+        if (estimate := row.get(structure_key(id_))) is not None:
+            values = dict(zip(_ESTIMATED, (estimate, *interval(estimate, OF_A_STRUCTURE)), strict=True))
+            yield {"scan": scan.name, "frame": frame if scan.is_series else "", "structure": name, "id": id_} | values
+
+
 def quality_rows(now: Snapshot, left_out_too: bool = True) -> list[Row]:
     """Those of qc.csv. The scans that have no quality come last."""
     ranks = {name: rank for rank, name in enumerate(to_correct(now), start=1)}
@@ -180,8 +192,10 @@ def tables(now: Snapshot, left_out_too: bool = True) -> dict[str, Table]:
         "maps.csv": _table(of_maps, maps),
         "changes.csv": _table([*_WHOSE, "structure", "id", *_CHANGES, *_HOW_GOOD, "notes"], changes),
     }
-    quality = _table([*QC_COLUMNS, *signals, "notes"], quality_rows(now, left_out_too))
-    return {"qc.csv": quality} | {name: with_participants(table, now.joined) for name, table in measured.items()}
+    quality = _table([*QC_COLUMNS, *signals, "notes", *_ESTIMATED], quality_rows(now, left_out_too))
+    each = [row for scan in now.counted for row in _estimates(now, scan)]
+    checks = {"qc.csv": quality, "estimates.csv": _table(["scan", "frame", "structure", "id", *_ESTIMATED], each)}
+    return checks | {name: with_participants(table, now.joined) for name, table in measured.items()}
 
 
 def scores_of(now: Snapshot, scan: Scan) -> list[Row]:

@@ -52,7 +52,7 @@ def bring_up_to_date(study: Study) -> list[str]:
     with study.lock():  # Shards take turns, so the last to finish leaves the tables whole.
         now = Snapshot.of(study)
         for name, rows in tables(now).items():
-            is_optional = name == "changes.csv" or (name == "maps.csv" and not now.requests.maps)
+            is_optional = name in ("changes.csv", "estimates.csv") or (name == "maps.csv" and not now.requests.maps)
             if len(rows) > 1 or not is_optional or (study.folder / name).exists():
                 write_csv(study.folder / name, rows)
         answer, hindrances = answer_of(now)

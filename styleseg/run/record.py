@@ -17,6 +17,7 @@ from data_util.geometry.intensity import Scaled
 from data_util.geometry.space import Preprocessing, Space
 from data_util.labels.table import LabelTable
 from data_util.volume import same_affine, split
+from styleseg.run.estimated import GOOD, OF_A_RUN, in_words
 from styleseg.run.migrations import FORMAT, upgraded
 from styleseg.run.plan import Decision, Fingerprint
 from styleseg.run.settings import RULES, Settings
@@ -84,6 +85,7 @@ class Verdict:
     """`fault` says why a run has probably failed, if so, and what to try. It `is_general` if it spoils all scans.
 
     The `odd` structures have usual volumes far from the atlas's. `caution` names them, and any that the U-Net doubts.
+    `estimate` is the mean Dice of the training scans, as estimated without true labels.
     """
 
     evidence: dict[str, float]
@@ -91,12 +93,22 @@ class Verdict:
     is_general: bool
     odd: tuple[str, ...] = ()
     caution: str = ""
+    estimate: float | None = None
 
     @property
     def finding(self) -> str:
         if self.fault:
             return "probably failed"
-        return "some structures are doubtful" if self.caution else "no sign of failure"
+        if self.caution:
+            return "some structures are doubtful"
+        return "limited accuracy" if self.estimate is not None and self.estimate < GOOD else "no sign of failure"
+
+    @property
+    def about_estimate(self) -> str:
+        """Empty for a failed run, whose U-Net may be certain of wrong labels."""
+        if self.estimate is None or self.is_general:
+            return ""
+        return f"The mean Dice is estimated, without true labels, at {in_words(self.estimate, OF_A_RUN)}."
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from styleseg.study.snapshot import Snapshot
 from styleseg.workbench.words import shown
 
 FILES = (
-    "measurements.csv", "volumes.csv", "qc.csv", "changes.csv", "maps.csv", COMPARISON, GROUPS, "methods.txt",
-    "report.html",
+    "measurements.csv", "volumes.csv", "qc.csv", "estimates.csv", "changes.csv", "maps.csv", COMPARISON, GROUPS,
+    "methods.txt", "report.html",
 )  # fmt: skip
 EVERYTHING = "results.zip"
 

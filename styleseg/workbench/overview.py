@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from styleseg.planning.budget import THOROUGH_MINUTES
+from styleseg.run.estimated import SCAN_KEY
 from styleseg.run.folder import Run, is_being_trained
 from styleseg.study.drawings import has_labels
 from styleseg.study.model import LEFT_OUT, Scan
@@ -63,6 +64,7 @@ def of_study(space: Workspace, now: Snapshot) -> Json:
         "elsewhere": bool(unfinished and is_being_trained(unfinished.folder)),
         "plan": latest and _plan(latest),
         "warning": for_the_page(current.caution) if current else "",
+        "estimate": current.outcome.verdict.about_estimate if current and current.outcome.verdict else "",
         "stale": [f"{change}." for change in dict.fromkeys(now.stale.values())],
         "has_new_labels": OLDER_LABELS in now.stale.values(),
         "waiting": sum(entry.state == State.WAITING for entry in entries),
@@ -71,7 +73,9 @@ def of_study(space: Workspace, now: Snapshot) -> Json:
         "problems": [for_the_page(one) for one in space.updater.problems],
         "predictions": shown(str(space.study.folder)),
         "predicted": any(entry.scan for entry in entries),
-        "tables": [name for name in ("changes.csv", "maps.csv") if (space.study.folder / name).exists()],
+        "tables": [
+            name for name in ("changes.csv", "maps.csv", "estimates.csv") if (space.study.folder / name).exists()
+        ],
     }
 
 
@@ -79,6 +83,7 @@ def _result(now: Snapshot, scan: Scan) -> Json:
     prediction, run = scan.prediction, now.runs[scan.prediction.run]
     return {
         "quality": prediction.worst["quality"],
+        "estimate": prediction.worst.get(SCAN_KEY),
         "reason": prediction.worst["reason"],
         "warnings": [for_the_page(one) for one in (*prediction.warnings, *scan.warnings)],
         "mark": scan.mark,
@@ -97,4 +102,6 @@ def of_results(space: Workspace, now: Snapshot) -> list[Json]:
         row: Json = {"name": shown(entry.name), "state": entry.state, "cause": for_the_page(entry.cause)}
         row |= {"gone": not Path(entry.image).exists(), "mark": LEFT_OUT if entry.state == State.LEFT_OUT else ""}
         rows.append(row | (_result(now, entry.scan) if entry.scan else {}))
-    return sorted(rows, key=lambda row: ("quality" in row, not row.get("reason"), row.get("quality", 0)))
+    return sorted(
+        rows, key=lambda row: ("quality" in row, not row.get("reason"), row.get("estimate") or 0, row.get("quality", 0))
+    )

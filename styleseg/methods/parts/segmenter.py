@@ -19,6 +19,7 @@ from styleseg.inference.segment import Segmentation
 from styleseg.inference.signals import agreement
 from styleseg.methods.parts.gallery import gallery
 from styleseg.methods.parts.job import Job
+from styleseg.methods.parts.open_ends import OpenEnds
 from styleseg.methods.parts.patches import Cut, Patches
 from styleseg.methods.parts.pseudo_labels import PseudoLabels
 from styleseg.methods.parts.rounds import Round
@@ -127,6 +128,11 @@ class Segmenter:
         return largest_components(classes, self.job.atlases.components) if is_wanted else classes
 
     @cached_property
+    def _ends(self) -> OpenEnds:
+        trained = self.job.trained
+        return OpenEnds.of_atlas(trained.classes[0], trained.images[0], trained.space.slice_axis, len(trained.table))
+
+    @cached_property
     def _compartments(self) -> Compartments:
         trained = self.job.trained
         return Compartments.of_atlas(
@@ -148,6 +154,7 @@ class Segmenter:
                 votes.append((warped, settings.fusion_weight / len(atlases)))
                 quality = max(quality, agreement(answers[0][0], warped, len(job.run.table)))
             fused = self._cleaned(fuse(votes).astype(job.run.table.dtype))
+            np.moveaxis(fused, self._ends.axis, 0)[self._ends.beyond(*answers[0], image)] = 0
             if settings.fill_to_edges:
                 fused = self._cleaned(self._compartments(fused, image))
             if settings.snap:

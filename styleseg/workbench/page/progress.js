@@ -27,7 +27,10 @@ function words(study, job) {
   if (!study.trained) return ["Nothing is trained yet", "Label one scan, and train on it."];
   if (study.stale.length) return ["Trained on earlier labels", "Train again to use the labels as they are now."];
   if (study.waiting + study.behind) return ["Some scans are not segmented yet", "The training itself has finished."];
-  return ["Trained", `The run is in ${study.runs.find((run) => run.current)?.folder ?? "another folder"}.`];
+  return [
+    "Trained",
+    `The run is in ${study.runs.find((run) => run.current)?.folder ?? "another folder"}. ${study.estimate}`,
+  ];
 }
 
 const sources = ({ atlases, corrected }) =>

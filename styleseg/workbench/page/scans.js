@@ -27,6 +27,8 @@ function summary(row, step) {
       ? "Atlas, as predicted"
       : row.reason
       ? "Check this"
+      : row.estimate !== null
+      ? `Estimated Dice ${row.estimate.toFixed(2)}`
       : `Quality ${row.quality.toFixed(2)}`,
   ];
   if (row.kept !== null) words.push(`${Math.round(100 * (1 - row.kept))}% changed`);

@@ -2,7 +2,6 @@ from dataclasses import replace
 
 import pytest
 
-from data_util.geometry.mismatch import Mismatch
 from styleseg.planning import decisions
 from styleseg.planning.presets import as_applied, resolve
 from styleseg.run.plan import Fingerprint
@@ -73,8 +72,3 @@ def test_a_decision_says_its_reason_its_setting_and_what_has_overruled_it():
         "and by a search over every position. "
         'Settings: placing = "localiser". Your options or the method change these to placing = "body".'
     )
-
-
-def test_only_large_organs_train_longer_for_an_atlas_of_another_contrast():
-    longer = [planned(replace(data, mismatch=Mismatch(contrast=True))) != planned(data) for data in KINDS]
-    assert longer == [False, False, True, False]

@@ -1,0 +1,72 @@
+import json
+
+import numpy as np
+import pytest
+
+import styleseg
+from styleseg.inference.estimate import Evidence, estimates, usual_overlaps
+from styleseg.results.quality import quality_of
+from styleseg.run.estimated import OF_A_SCAN, interval, next_step
+from styleseg.run.folder import Run
+from styleseg.run.record import Verdict
+from tests.support import table
+
+RADIUS = np.linalg.norm(np.indices((40, 40, 40)).T - 20, axis=-1).T
+BALL = np.uint8(RADIUS < 10)
+
+
+def estimated(classes=BALL, blur=1.0, warped=0.9):
+    """Of a ball whose border is uncertain over `blur` voxels, in a run that also knows a second structure."""
+    usual = usual_overlaps([Evidence(np.zeros(2), np.ones(2), np.ones(2), np.full(2, warped))])
+    margin = np.tanh(np.abs(RADIUS - 10) / blur)
+    return estimates(Evidence.of(classes, margin, BALL, 3, None), usual, [7, 9])
+
+
+def test_the_estimate_falls_with_doubt_with_disagreement_and_in_an_unusual_place():
+    worse = estimated(blur=4), estimated(warped=0.5), estimated(np.roll(BALL, 8, 0))
+    assert all(one["estimated_dice_7"] < estimated()["estimated_dice_7"] for one in worse)
+
+
+def test_a_structure_that_was_not_found_counts_as_zero():
+    found = estimated()
+    assert found["estimated_dice_9"] == 0
+    assert found["estimated_dice"] == pytest.approx(found["estimated_dice_7"] / 2, abs=1e-3)
+
+
+@pytest.mark.parametrize("estimate", [0.0, 0.3, 0.9, 1.0])
+def test_an_interval_holds_its_estimate_and_stays_between_zero_and_one(estimate):
+    low, high = interval(estimate, OF_A_SCAN)
+    assert 0 <= low <= estimate <= high <= 1 and (low < high) == (0 < estimate < 1)
+
+
+def test_a_run_with_a_low_estimate_is_not_called_good():
+    findings = [Verdict({}, "", False, estimate=value).finding for value in (0.9, 0.8, None)]
+    assert findings == ["no sign of failure", "limited accuracy", "no sign of failure"]
+    assert "correct the three" in next_step(0.8) and "further atlas" in next_step(0.6)
+
+
+def test_a_failed_run_gives_no_estimate():
+    signals, typical = {"certainty": 0.9, "estimated_dice": 0.9, "estimated_dice_1": 0.9}, {"certainty": [0.9, 0.1]}
+    assert not any("estimated" in name for name in quality_of(signals, typical, has_failed=True))
+    assert Verdict({}, "a fault", True, estimate=0.9).about_estimate == ""
+
+
+def test_predict_writes_the_estimates_of_each_scan_and_structure(trained, cohort, tmp_path):
+    styleseg.predict(cohort / "imagesTs", run=trained, out=tmp_path)
+    scans, each = table(tmp_path / "qc.csv"), table(tmp_path / "estimates.csv")
+    assert len(each) == len(scans) * (len(Run(trained).table) - 1)
+    for scan in scans:
+        own = [float(row["estimated_dice"]) for row in each if row["scan"] == scan["scan"]]
+        low, middle, high = (float(scan[f"estimated_dice{end}"]) for end in ("_low", "", "_high"))
+        assert low < middle < high and middle == pytest.approx(np.mean(own), abs=2e-3)
+        assert middle == pytest.approx(Run(trained).outcome.verdict.estimate, abs=0.1)
+    assert "estimated mean Dice of 0." in (tmp_path / "report.html").read_text()
+
+
+def test_a_run_without_the_usual_overlaps_predicts_without_an_estimate(run, cohort, tmp_path):
+    saved = json.loads((run / "run.json").read_text())
+    saved["typical"] = {name: pair for name, pair in saved["typical"].items() if not name.startswith("usual")}
+    (run / "run.json").write_text(json.dumps(saved | {"id": "earlier"}))
+    styleseg.predict(cohort / "imagesTs", run=run, out=tmp_path / "out")
+    assert {row["estimated_dice"] for row in table(tmp_path / "out/qc.csv")} == {""}
+    assert not (tmp_path / "out/estimates.csv").exists()

@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+
+from styleseg.methods.parts.open_ends import OpenEnds
+
+
+def cone(first_slice):
+    """Two structures that narrow from `first_slice` to slice 7. The scan covers the slices 2 to 7."""
+    classes, image = np.zeros((24, 24, 10), np.uint8), np.zeros((24, 24, 10))
+    for at in range(first_slice, 8):
+        classes[at:12, at:-at, at], classes[12:-at, at:-at, at] = 1, 2
+    image[..., 2:8] = 1
+    return classes, image
+
+
+def beyond(atlas, doubted, slice_axis=2):
+    classes, image = cone(2)
+    margin = np.full(classes.shape, 0.9)
+    margin[12:, :, doubted] = 0.6
+    return OpenEnds.of_atlas(*atlas, slice_axis, 3).beyond(classes, margin, image)
+
+
+def test_an_uncertain_outermost_slice_is_beyond_an_organ_whose_end_the_atlas_does_not_show():
+    assert beyond(cone(2), doubted=[2]) == [2]
+
+
+@pytest.mark.parametrize("doubted", [[], [3], [7], list(range(10))], ids=["none", "inner", "at the tip", "all"])
+def test_other_slices_keep_their_labels(doubted):
+    assert beyond(cone(2), doubted) == []
+
+
+def test_nothing_is_removed_if_the_atlas_shows_the_end_or_has_no_thick_slices():
+    assert beyond(cone(3), [2]) == beyond(cone(2), [2], slice_axis=None) == []
