@@ -9,7 +9,7 @@ from scipy import ndimage, special
 from styleseg.inference.signals import certainties, overlaps
 from styleseg.run.estimated import SCAN_KEY, structure_key
 
-WEIGHTS = np.array([-1.975, -0.428, -0.496, 1.59, 0.0])  # of a logistic regression on the `features`
+WEIGHTS = np.array([-1.525, -0.506, -0.407, 1.193, 3.738])  # of a logistic regression on the `features`
 _USUAL = "usual overlaps of class {}"  # in a run's typical signals
 
 
@@ -51,7 +51,8 @@ def features(scan: Evidence, typical: Mapping[str, Sequence[float]]) -> np.ndarr
     """(structures, features)."""
     aligned, warped = np.array([typical[_USUAL.format(index + 1)] for index in range(len(scan.around))]).T
     whole_scan = np.log(1.01 - scan.certainty).mean()
-    return np.stack(np.broadcast_arrays(1, np.log(scan.around + 0.005), whole_scan, warped, scan.aligned - aligned), 1)
+    displaced = np.minimum(scan.aligned - aligned, 0)
+    return np.stack(np.broadcast_arrays(1, np.log(scan.around + 0.005), whole_scan, warped, displaced), axis=1)
 
 
 def can_estimate(typical: Mapping[str, object]) -> bool:

@@ -9,6 +9,7 @@ from styleseg.inference.signals import agreement, sizes
 from styleseg.run.record import Verdict
 
 LEAST_FIT, LEAST_STABILITY, LEAST_CERTAINTY = 0.6, 0.5, 0.65
+LEAST_ALIGNMENT = 0.15  # The most varied cohorts have 0.38, and a localiser that found the wrong organ had 0.08.
 LEAST_STRUCTURE_CERTAINTY, LEAST_OVERLAP = 0.8, 0.35  # A structure that is under both is probably wrong.
 MANY_SCANS, MANY_STRUCTURES = 0.3, 0.25  # the shares of them that must be unreliable for a run to fail
 ODD_RATIO = 3.0  # of a structure's median volume to its volume in the atlas, or the inverse
@@ -93,6 +94,11 @@ def verdict_on(
         fault = (
             "in most scans, the predicted labels have low confidence, or do not follow the image when it is shifted. "
             "Check that the scans show the same organ as the atlas, and try another atlas."
+        )
+    elif np.median([signals.get("alignment", 1) for signals in scans]) < LEAST_ALIGNMENT:
+        fault = (
+            "in most scans, the region that was found does not look like the atlas, so it is probably another organ. "
+            "Check that the scans show the same organ as the atlas. If you shortened the training, train for longer."
         )
     elif len(unsure) >= MANY_STRUCTURES * len(structures):
         fault = caution

@@ -23,7 +23,7 @@ SLOWER = {"mixed_bfloat16": 1.0, "float32": 1.9, "mixed_float16": 0.5}  # by pre
 
 LARGER_FROM, WIDE_FROM = 2.5, 6.0  # times the usual plan's time
 WIDE = 48, 96, 128
-FEWEST_STEPS, SMALLEST_POOL, LARGEST_POOL, MOST_ITERATIONS, ROUNDS = 50, 4, 160, 8, 4
+FEWEST_STEPS, SMALLEST_POOL, LARGEST_POOL, MOST_ITERATIONS, ROUNDS = 50, 8, 160, 8, 4
 
 
 @dataclass(frozen=True)
@@ -63,12 +63,11 @@ def seconds(settings: Settings, work: Workload) -> float:
 def _schedule(usual: Settings, ratio: float) -> dict[str, Any]:
     """For `ratio` times the usual time. Further time goes mostly into self-training, and first into more rounds."""
     schedule = usual.schedule
-    if ratio < 1:
+    if ratio < 1:  # The localiser keeps its steps. With a quarter of them, it confidently found the wrong organ.
         return {
             "iterations": min(schedule.iterations, 2),
             "pool": max(round(ratio * schedule.pool), SMALLEST_POOL),
             "reg_steps": math.ceil(math.sqrt(ratio) * schedule.reg_steps),
-            "localiser_steps": math.ceil(math.sqrt(ratio) * schedule.localiser_steps),
         }
     *first, last = schedule.self_training_rounds
     return {

@@ -28,6 +28,7 @@ def test_labels_that_follow_their_image_are_stable_and_a_fixed_guess_is_not():
     [
         (0.9, [GOOD] * 9 + [{"certainty": 0.5}], "", False),
         (0.4, [GOOD] * 9, "Train for longer", True),
+        (0.9, [GOOD | {"alignment": 0.08}] * 9, "probably another organ", True),
         (0.9, [GOOD | {"stability": 0.2}] * 9, "try another atlas", True),
         (0.9, [GOOD] * 6 + [GOOD | {"certainty": 0.6}] * 4, "4 of the 10 scans", False),
     ],
