@@ -4,6 +4,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from matplotlib.figure import Figure
 
 from benchmarks.fill import thinned
 from benchmarks.study import Study, options, scores, stage_dice
@@ -42,22 +43,18 @@ def iterations(study: Study) -> list[Row]:
 
 
 def budgets(study: Study) -> list[Row]:
-    default = study.train("default")
-    rows = []
-    for share in study.args.shares:
-        run, cost = (
-            default
-            if share == 1
-            else study.train(f"budget-{share:g}", minutes=round(share * default[1]["seconds"] / 60, 1))
-        )
-        rows.append(
-            {
-                "budget": f"{share:g}",
-                "--minutes": f"{run.settings.engine.minutes:g}",
-                "minutes taken": f"{cost['seconds'] / 60:.1f}",
-                "dice": study.dice(run),
-            }
-        )
+    """From one label and from every label. It also draws the two curves, in budgets.png."""
+    rows: list[Row] = []
+    axes = (figure := Figure(figsize=(5, 3.5), layout="constrained")).subplots()
+    for method in ("styleseg-v2", "supervised"):
+        for minutes in study.args.minutes:
+            run, cost = study.train(f"{method}-{minutes:g}", method=method, minutes=minutes)
+            rows.append({"method": method, "budget": minutes, "minutes": cost["seconds"] / 60, "dice": study.dice(run)})
+        points = sorted((row["minutes"], row["dice"]) for row in rows if row["method"] == method)
+        axes.plot(*zip(*points, strict=True), marker="o", label=method)
+    axes.set(xlabel="minutes of training", ylabel="test Dice", xscale="log")
+    axes.legend()
+    figure.savefig(study.out / "budgets.png", dpi=120)
     return rows
 
 
@@ -151,7 +148,7 @@ def main() -> None:
     }
     parser = options(__doc__)
     parser.add_argument("--study", choices=studies, required=True)
-    parser.add_argument("--shares", type=float, nargs="+", default=[0.25, 1, 3], help="of the default run's time")
+    parser.add_argument("--minutes", type=float, nargs="+", default=[3, 0, 30], help="budgets. 0 is the usual plan")
     parser.add_argument("--every", type=int, default=3, help="one slice in so many is labelled")
     parser.add_argument("--others", type=int, default=3, help="how many other atlases to try")
     parser.add_argument("--candidates", type=int, default=4, help="how many single atlases to try")

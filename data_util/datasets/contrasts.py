@@ -60,7 +60,8 @@ class Contrasts:
         matches = [patient_and_contrast(scan, endings) for scan in scans]
         files_of = Counter(match[0] for match in matches if match)
         for scan, match in zip(scans, matches, strict=True):
-            if match is None or (files_of[match[0]] == 1 and self._are_all_in(scan.image)):
+            # If all the files share one name, their numbers may count patients.
+            if match is None or (1 in (files_of[match[0]], len(files_of)) and self._are_all_in(scan.image)):
                 others.append(scan)
             elif session := _SESSION.match(match[0].name) if self.endings else None:
                 folder = scan.image.parent
@@ -87,7 +88,7 @@ class Contrasts:
         return cases
 
     def _are_all_in(self, image: Path) -> bool:
-        """Whether a patient's only file holds the contrasts along its fourth axis."""
+        """Whether one file holds the contrasts along its fourth axis."""
         return not self.endings and volumes_in_header(image) == len(self.names)
 
     def _case(self, name: str, files: dict[int, Path]) -> Case:

@@ -9,6 +9,7 @@ from scipy import ndimage
 _RADIUS = 2  # voxels
 _EDGE = 0.12  # the step in intensity, on the scale of 0 to 1, across which a neighbour's vote fades
 _BINS = 36
+_SHRUNKEN = 0.6  # of a structure's volume in the atlas
 
 
 def fuse(votes: Sequence[tuple[np.ndarray, np.ndarray | float]]) -> np.ndarray:
@@ -20,6 +21,16 @@ def fuse(votes: Sequence[tuple[np.ndarray, np.ndarray | float]]) -> np.ndarray:
     support = np.stack([(weights * (choices == choice)).sum(axis=0) for choice in choices])
     winner[disputed] = np.take_along_axis(choices, support.argmax(axis=0)[None], 0)[0]
     return winner
+
+
+def with_shrunken_restored(cleaned: np.ndarray, before: np.ndarray, usual_sizes: np.ndarray) -> np.ndarray:
+    """Give a structure back the voxels that cleaning gave to the background, if it is far below its usual size.
+
+    Cleaning breaks pieces off a thin structure, and self-training would lose more of it in each round.
+    `usual_sizes` has a number of voxels for each class, or 0 for a class that is never restored.
+    """
+    is_shrunken = np.bincount(cleaned.ravel(), minlength=len(usual_sizes)) < _SHRUNKEN * usual_sizes
+    return np.where((cleaned == 0) & is_shrunken[before], before, cleaned)
 
 
 def _usual(classes: np.ndarray, bins: np.ndarray, count: int) -> np.ndarray:

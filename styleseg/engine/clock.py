@@ -8,6 +8,7 @@ from styleseg.engine.stages import Stage
 
 SECONDS_TO_START = 3.0  # a stage, on average: tracing, compiling and saving
 LATER_STAGES_KEEP = 0.75  # of their expected time. The rest absorbs the errors of that estimate
+MINOR_STAGE_TIMES, MINOR_STAGE_SECONDS = 3, 30  # a stage of another kind may take so many shares, and time to compile
 
 
 class Clock:
@@ -44,7 +45,14 @@ class Clock:
     def allowed(self, index: int, seconds: float) -> float:
         """How many of the `seconds` that were left at its start stage `index` may take.
 
-        It gets at least its proportional share, and more as long as the later stages keep most of their time.
+        It gets at least its proportional share, and more as long as the later stages keep most of their time. Time is
+        saved in the kind of stage that takes longest. Shortening the others would save little, and leave scans out.
         """
-        own, later = self._seconds(self.stages[index]), sum(map(self._seconds, self.stages[index + 1 :]))
-        return max(seconds * own / (own + later), seconds - LATER_STAGES_KEEP * later, 1e-3)
+        stage, by_kind = self.stages[index], defaultdict[str, float](float)
+        for one in self.stages:
+            by_kind[one.kind] += self._seconds(one)
+        own, later = self._seconds(stage), sum(map(self._seconds, self.stages[index + 1 :]))
+        share = seconds * own / (own + later)
+        if by_kind[stage.kind] < max(by_kind.values()):
+            share = MINOR_STAGE_TIMES * share + MINOR_STAGE_SECONDS
+        return max(share, seconds - LATER_STAGES_KEEP * later, 1e-3)

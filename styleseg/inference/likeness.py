@@ -12,9 +12,10 @@ UNLIKE = 0.4  # a correlation under which any scan is odd
 MOST_MISFIT, LEAST_GAP = 2.2, 0.1  # So is one with this many times a good scan's misfit, and at least this much more.
 
 
-def warn_of_odd_scans(cases: Sequence[Case], correlations: np.ndarray) -> None:
+def warn_of_odd_scans(cases: Sequence[Case], correlations: np.ndarray, in_a_body: bool) -> None:
+    """Bodies differ so much that a low correlation, compared with the other scans, says nothing there."""
     good = np.percentile(correlations, 75)  # Half of the scans may be odd.
-    least = max(UNLIKE, min(good - LEAST_GAP, 1 - MOST_MISFIT * (1 - good)))
+    least = UNLIKE if in_a_body else max(UNLIKE, min(good - LEAST_GAP, 1 - MOST_MISFIT * (1 - good)))
     odd = [f"{case.key} ({value:.2f})" for case, value in zip(cases, correlations, strict=True) if value < least]
     if odd:
         warn(

@@ -50,7 +50,7 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
     cluster.mean()
     if cluster.chief and not settings.has_localiser:
         found = np.array([cohort.placed(scan).correlation for scan in range(len(cohort))])
-        warn_of_odd_scans(cohort.cases, found)
+        warn_of_odd_scans(cohort.cases, found, run.space.preprocessing.in_a_body)
     emit("step", name="training")
     keras.utils.set_random_seed(settings.seed)
     job = Job(run, cohort, Atlases(run.trained), cluster, extra)

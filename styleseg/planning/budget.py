@@ -16,12 +16,13 @@ PLANNED_SHARE = 0.85  # of the budget. The rest is for a processor that is slowe
 
 # Seconds on two cores of an AMD EPYC with bfloat16.
 START, LOCALISER_STEP, REGISTRATION_STEP = 45.0, 0.03, 0.05
-A_PATCH, A_CHANNEL_PAIR, A_CLASS = 0.014, 2.6e-10, 9e-9  # The last two are for each voxel of the patch.
+A_PATCH, A_WEIGHT = 0.006, 9e-9
+A_CHANNEL_PAIR, A_CLASS = 2.6e-10, 1.2e-8  # for each voxel of the patch
 A_WARP, A_REFINED_VOXEL, A_SEARCH = 0.15, 1e-6, 1.7
 A_LOCALISED_SCAN, A_LABELLED_VOXEL = 0.9, 3.5e-7
 SLOWER = {"mixed_bfloat16": 1.0, "float32": 1.9, "mixed_float16": 0.5}  # by precision. The last is a guess at a GPU
 
-LARGER_FROM, WIDE_FROM = 2.5, 6.0  # times the usual plan's time
+LARGER_FROM, WIDE_FROM = 6.0, 12.0  # times the usual plan's time
 WIDE = 48, 96, 128
 FEWEST_STEPS, SMALLEST_POOL, LARGEST_POOL, MOST_ITERATIONS, ROUNDS = 50, 8, 160, 8, 4
 
@@ -39,12 +40,13 @@ class Workload:
 def _patch_seconds(settings: Settings, work: Workload) -> float:
     networks, patches, axes = settings.networks, settings.patches, 3 if work.slice_axis is None else 2
     sides = np.where(np.arange(3) == work.slice_axis, patches.patch_slices, patches.patch or max(work.shape))
-    pairs = sum(
-        (depth + 2) * width**2 / 2 ** (axes * level) / (3 if axes == 2 and level < networks.seg_flat else 1)
-        for level, (width, depth) in enumerate(zip(networks.seg_widths, networks.seg_depths, strict=False))
-    )
-    a_voxel = A_CHANNEL_PAIR * pairs / networks.seg_block**axes + A_CLASS * work.classes
-    return A_PATCH + float(np.minimum(sides, work.shape).prod()) * a_voxel
+    pairs = [  # of channels, in each level's convolutions
+        (depth + 2) * width**2 / (3 if axes == 2 and level < networks.seg_flat else 1)
+        for level, (width, depth) in enumerate(zip(networks.seg_widths, networks.seg_depths, strict=True))
+    ]
+    at_a_voxel = sum(count / (networks.seg_block * 2**level) ** axes for level, count in enumerate(pairs))
+    a_voxel = A_CHANNEL_PAIR * at_a_voxel + A_CLASS * work.classes
+    return A_PATCH + A_WEIGHT * 27 * sum(pairs) + float(np.minimum(sides, work.shape).prod()) * a_voxel
 
 
 def seconds(settings: Settings, work: Workload) -> float:
@@ -61,7 +63,7 @@ def seconds(settings: Settings, work: Workload) -> float:
 
 
 def _schedule(usual: Settings, ratio: float) -> dict[str, Any]:
-    """For `ratio` times the usual time. Further time goes mostly into self-training, and first into more rounds."""
+    """For `ratio` times the usual time. Iterations grow slowly, as each round of self-training compounds errors."""
     schedule = usual.schedule
     if ratio < 1:  # The localiser keeps its steps. With a quarter of them, it confidently found the wrong organ.
         return {
@@ -71,7 +73,7 @@ def _schedule(usual: Settings, ratio: float) -> dict[str, Any]:
         }
     *first, last = schedule.self_training_rounds
     return {
-        "iterations": min(schedule.iterations + int(math.log2(ratio)), max(MOST_ITERATIONS, schedule.iterations)),
+        "iterations": min(schedule.iterations + int(math.log(ratio, 4)), max(MOST_ITERATIONS, schedule.iterations)),
         "self_training_rounds": (*first, max(last, min(int(ratio), ROUNDS))),
         "pool": min(round(math.sqrt(ratio) * schedule.pool), LARGEST_POOL),
     }

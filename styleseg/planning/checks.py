@@ -177,7 +177,8 @@ def report(record: Record, arrays: dict[str, np.ndarray], warnings: Sequence[str
         for case in tracked("comparing contrasts", [*split.atlases, *cases], len(split.atlases) + len(cases)):
             if case.image.exists():
                 warn_of_movement(read_case(case, record.orientation).frame(0), space.preprocessing.windows)
-    warn_of_odd_scans(cases, np.array([one.correlation for one in alignments(space, cases, record.orientation, True)]))
+    found = np.array([one.correlation for one in alignments(space, cases, record.orientation, True)])
+    warn_of_odd_scans(cases, found, space.preprocessing.in_a_body)
     say(described(record.plan))
     structures = [f"{name} ({id_})" for id_, name in record.table.names_by_id.items()]
     say(f"{counted(len(structures), 'structure')} to learn: {some(structures, 12)}.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from data_util.geometry.compartments import Compartments
 from data_util.geometry.components import largest_components
-from data_util.labels.fusion import fuse, snap_to_edges
+from data_util.labels.fusion import fuse, snap_to_edges, with_shrunken_restored
 from network.fused import fused_loss
 from network.losses import segmentation_loss
 from network.segmenting import Segmenting
@@ -139,6 +139,20 @@ class Segmenter:
             trained.classes[0], trained.images[0], trained.space.spacing, trained.space.slice_axis
         )
 
+    def _improved(self, fused: np.ndarray, image: np.ndarray) -> np.ndarray:
+        """Pseudo-labels without stray parts, and with their borders on the image's edges."""
+        trained, settings, classes = self.job.trained, self.job.settings.pseudo_labels, self._cleaned(fused)
+        if settings.fill_to_edges:
+            classes = self._cleaned(self._compartments(classes, image))
+        if settings.snap:
+            classes = snap_to_edges(classes, image, trained.space.slice_axis)
+        if not settings.fill_to_edges:
+            return classes
+        without_edges = np.bincount(trained.classes[0].ravel()) * (self._compartments.reaches == 0)
+        return with_shrunken_restored(
+            classes, fused, np.pad(without_edges, (0, len(trained.table) - len(without_edges)))
+        )
+
     def label(self, name: str, warps: Each) -> PseudoLabels:
         """The U-Net's classes, with the warped atlases' votes where it is unsure. Their Dice is the quality."""
         job, settings, shape = self.job, self.job.settings.pseudo_labels, self.job.run.space.shape
@@ -153,13 +167,9 @@ class Segmenter:
                 warped = cut.classes(job.atlases.classes[index])[0, ..., 0].numpy()
                 votes.append((warped, settings.fusion_weight / len(atlases)))
                 quality = max(quality, agreement(answers[0][0], warped, len(job.run.table)))
-            fused = self._cleaned(fuse(votes).astype(job.run.table.dtype))
+            fused = fuse(votes).astype(job.run.table.dtype)
             np.moveaxis(fused, self._ends.axis, 0)[self._ends.beyond(*answers[0], image)] = 0
-            if settings.fill_to_edges:
-                fused = self._cleaned(self._compartments(fused, image))
-            if settings.snap:
-                fused = snap_to_edges(fused, image, job.run.space.slice_axis)
-            return {"classes": fused, "quality": np.array([quality])}
+            return {"classes": self._improved(fused, image), "quality": np.array([quality])}
 
         passes, forward = 1 if job.run.table.swap is None else 2, self._pace / 3
         cost = job.voxels * (passes * forward + SECONDS_TO_FUSE_A_VOXEL)

@@ -75,6 +75,11 @@ def test_a_numbered_file_that_has_every_contrast_is_a_patient(tmp_path):
     assert [case.name for case in cases] == ["case_0000", "case_0001"] and read_case(cases[1]).further[0]
 
 
+def test_channels_of_several_patients_stay_channels_with_as_many_frames_as_contrasts(tmp_path):
+    save(tmp_path, *(f"imagesTr/{name}_000{at}" for name in "ab" for at in "01"), data=np.stack([DATA, 2 * DATA], -1))
+    assert {case.name for case in task(tmp_path, {"0": "T2", "1": "ADC"})} == {"a", "b"}
+
+
 def test_channels_may_start_at_one_and_one_may_be_a_mask(tmp_path):
     save(tmp_path, "imagesTr/a_0001", "imagesTr/b_0001")
     save(tmp_path, "imagesTr/a_0002", data=np.uint8(DATA > 500))

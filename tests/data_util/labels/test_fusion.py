@@ -1,6 +1,6 @@
 import numpy as np
 
-from data_util.labels.fusion import fuse, snap_to_edges
+from data_util.labels.fusion import fuse, snap_to_edges, with_shrunken_restored
 
 
 def test_the_atlases_overrule_the_network_only_where_it_is_unsure():
@@ -21,3 +21,8 @@ def test_with_no_edge_a_flat_border_stays_and_a_speck_goes():
     speckled = classes.copy()
     speckled[3, 3, 4] = 2
     np.testing.assert_array_equal(snap_to_edges(speckled, np.full(classes.shape, 0.5)), classes)
+
+
+def test_cleaning_is_undone_only_for_a_listed_structure_that_has_shrunk():
+    before, cleaned = np.array([1, 1, 1, 2, 2, 2, 3, 3]), np.array([1, 0, 2, 2, 2, 0, 3, 0])
+    assert with_shrunken_restored(cleaned, before, np.array([0, 4, 4, 0])).tolist() == [1, 1, 2, 2, 2, 0, 3, 0]

@@ -18,9 +18,9 @@ def test_the_time_left_follows_the_pace_and_counts_the_starts_to_come():
     assert clock_at_half_the_guess().left(0, 0.5) == pytest.approx(25 + 2 * SECONDS_TO_START)
 
 
-def test_a_tight_budget_is_shared_in_proportion_and_an_ample_one_lets_a_stage_overrun():
+def test_a_tight_budget_shortens_the_main_kind_of_stage_and_an_ample_one_lets_it_overrun():
     clock = clock_at_half_the_guess()  # Each stage is expected to take 10 seconds.
-    assert [clock.allowed(index, 6) for index in range(3)] == pytest.approx([2, 3, 6])
+    assert [clock.allowed(index, 6) for index in range(3)] == pytest.approx([2, 39, 6])
     assert clock.allowed(0, 36) == pytest.approx(21)
 
 
