@@ -30,4 +30,4 @@ def next_step(estimate: float) -> str:
         return "segment your scans, and look through the report. To publish an accuracy, measure it with eval"
     if estimate >= POOR:
         return "segment your scans, correct the three that the report suggests, and train again with --from"
-    return "label a second, typical scan as a further atlas, and train again for longer, as with --minutes 30"
+    return "label a second, typical scan as a further atlas, and train again"
