@@ -25,6 +25,13 @@ class Tab:
     def click(self, name):
         self.button(name).click()
 
+    def step(self, name):
+        self["nav"].get_by_role("button", name=name).click()
+        self.is_at(name)
+
+    def is_at(self, step):
+        expect(self["body"]).to_have_attribute("data-step", step.lower())
+
     def press(self, *keys):
         for key in keys:
             self.page.keyboard.press(key)

@@ -78,7 +78,7 @@ def test_taking_back_a_mark_leaves_nothing_reviewed(tab):
 
 
 def test_training_asks_about_blank_slices_within_a_structure(tab):
-    tab.click("Label")
+    tab.step("Label")
     tab.open("s2")
     for index in (9, 12):
         tab.go_to(index)
@@ -91,10 +91,23 @@ def test_training_asks_about_blank_slices_within_a_structure(tab):
     expect(tab["dialog[open]"]).to_contain_text("Slices 11, 12 are blank")
 
 
+def test_a_scan_that_is_chosen_while_a_step_waits_for_the_server_stays_open(tab):
+    held, is_slow = [], True
+    tab.page.route("**/api/study", lambda route: held.append(route) if is_slow else route.continue_())
+    with tab.page.expect_request("**/api/study"):
+        tab.click("Label")
+    tab.open("s2")
+    is_slow = False
+    for route in held:
+        route.continue_()
+    tab.is_at("Label")
+    tab.shows("s2")
+
+
 def test_a_thorough_training_gets_its_time_budget(tab, monkeypatch):
     tasks = []
     monkeypatch.setattr(Job, "start", lambda _, task: tasks.append(task))
-    tab.click("Label")
+    tab.step("Label")
     tab.open("s2")
     tab.press("3")
     tab.square(30)
@@ -104,7 +117,7 @@ def test_a_thorough_training_gets_its_time_budget(tab, monkeypatch):
     tab.click("Train on this scan")
     for answer in ("Train", "Train again"):
         tab.page.locator("dialog[open]").get_by_role("button", name=answer, exact=True).click()
-    expect(tab["body"]).to_have_attribute("data-step", "train")
+    tab.is_at("Train")
     assert [task.options["minutes"] for task in tasks] == [30]
 
 
@@ -120,7 +133,7 @@ def test_nothing_moves_when_a_job_ends_during_a_correction(tab, monkeypatch):
     tab.press("r")
     tab.click("Improve with 1 scan")
     expect(tab["#job-note"]).to_contain_text("Step 1 of 5")
-    tab.click("Review")
+    tab.step("Review")
     tab.open("s2")
     tab.go_to(9)
     dab(tab)
@@ -139,7 +152,7 @@ def test_nothing_moves_when_a_job_ends_during_a_correction(tab, monkeypatch):
 def test_added_and_missing_scans_have_buttons_and_back_returns_to_the_step_before(tab):
     save("in/new.nii.gz", patient(5))
     os.remove("in/s2.nii.gz")
-    tab.click("Label")
+    tab.step("Label")
     expect(tab["#scans b"]).to_have_text(["new", "s0", "s1", "s2"])
     tab.page.go_back()
     tab.shows("s1")
@@ -154,7 +167,7 @@ def test_added_and_missing_scans_have_buttons_and_back_returns_to_the_step_befor
 def test_new_labels_are_trained_on_after_a_review_and_the_earlier_run_comes_back(tab, monkeypatch):
     dab(tab)
     corrected = labels()
-    tab.click("Label")
+    tab.step("Label")
     tab.shows("s0")
     tab.add("Tip")
     tab.stroke((-120, -180))
@@ -168,7 +181,7 @@ def test_new_labels_are_trained_on_after_a_review_and_the_earlier_run_comes_back
     tab.click("Train on this scan")
     tab["#question"].get_by_role("button", name="Train again").click()
     expect(tab["#job-title"]).to_have_text("Training is paused")
-    tab.click("Label")
+    tab.step("Label")
     tab.shows("s0")
     tab.stroke((120, -180))
     expect(tab["#question"]).to_contain_text("it cannot go on")
@@ -176,7 +189,7 @@ def test_new_labels_are_trained_on_after_a_review_and_the_earlier_run_comes_back
     tab.click("Rename Tip")
     tab.type("Apex\n")
     tab.saved()
-    tab["nav"].get_by_role("button", name="Train").click()
+    tab.step("Train")
     tab.click("Go on")
     expect(tab["#job-title"]).to_have_text("Trained")
     assert "Apex" in table(OUT / "volumes.csv")[0]
@@ -190,10 +203,10 @@ def test_new_labels_are_trained_on_after_a_review_and_the_earlier_run_comes_back
 def test_groups_are_compared_and_drawn_and_their_names_stay_text(tab):
     Path("people.csv").write_text("scan;arm;age\ns0;<b>ill</b>;50\ns1;<b>ill</b>;61\ns2;WT;48\ns3;WT;57\ns9;WT;3\n")
     save("in/s3.nii.gz", patient(3))
-    tab.click("Label")
+    tab.step("Label")
     tab.click("Segment it")
     expect(tab["#job-title"]).to_have_text("Trained")
-    tab["nav"].get_by_role("button", name="Results").click()
+    tab.step("Results")
     with tab.page.expect_file_chooser() as chooser:
         tab.click("Choose a table…")
     chooser.value.set_files("people.csv")

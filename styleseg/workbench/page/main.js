@@ -15,6 +15,8 @@ import { largeAxis } from "./view.js";
 const POLL_MS = 1000, POLLS_A_LOOK = 10; // The study's folders are looked at less often than its job.
 const BUSY = "A job is running. Wait for it, or stop it in the step Train.";
 let study, job, step, current = null, suggested = null, shownRun = null, mayEndTraining = false, asked = 0;
+// While a step waits for the server, the user can choose another step or a scan. The latest choice wins.
+let stepsChosen = 0, scansChosen = 0, looking;
 
 const rowOf = (name) => study.rows.find((row) => row.name === name);
 const drawnOf = (name) => study.drawn.find((one) => one.name === name);
@@ -35,7 +37,7 @@ function showList(afresh = false) {
   const flagged = rows.filter((row) => row.reason).length;
   $("#list-note").textContent = counted(rows.length, "scan") +
     (step === "review" ? `, worst first. ${flagged} flagged` : "");
-  if (["label", "review"].includes(step)) listScans(rows, step, show, afresh);
+  if (["label", "review"].includes(step)) listScans(rows, step, choose, afresh);
 }
 
 function showButtons() {
@@ -56,12 +58,16 @@ function showButtons() {
   showNotices(study, job, step === "review" && Boolean(row) && row.run !== shownRun, actions);
 }
 
-/** Nothing in the viewer changes, so this may happen while the user draws. */
-async function look() {
-  const turn = ++asked, latest = await json("/api/job"), answer = await json("/api/study");
-  if (turn !== asked) return;
+async function load(turn) {
+  const latest = await json("/api/job"), answer = await json("/api/study");
+  if (turn !== asked) return await looking;
   [study, job] = [answer, latest];
   if (step) showList(), showButtons();
+}
+
+/** Nothing in the viewer changes, so this may happen while the user draws. */
+async function look() {
+  await (looking = load(++asked));
   if (open.drawing && !open.drawing.isUnsaved && !rowOf(open.drawing.name)) await followRename(open.drawing);
 }
 
@@ -79,7 +85,7 @@ function remedies(row, hasFailed = false) {
   return [
     row.state === "not counted" && ["Back to the prediction", withdraw],
     maySegment && !hasResult(row) && [row.cause ? "Try it again" : "Segment it", actions.segment],
-    [isLeftOut ? "Take it back in" : "Leave it out", () => mark("left out").then(() => show(row.name))],
+    [isLeftOut ? "Take it back in" : "Leave it out", () => mark("left out").then(() => showAgain(row.name))],
   ].filter(Boolean);
 }
 
@@ -122,8 +128,11 @@ const isPossible = (one) => ["label", "train", ...study.predicted ? ["review", "
 
 /** Each step has an entry in the browser's history, unless it is the browser that `isReturning` to it. */
 async function go(next, { scan, frame, isReturning = false } = {}) {
+  const turn = ++stepsChosen, chosenBefore = scansChosen;
   await open.drawing?.saved();
   await look();
+  if (turn !== stepsChosen) return;
+  if (scansChosen !== chosenBefore) [scan, frame] = [current, undefined];
   if (!isPossible(next)) return tell("There are no results yet. Label a scan, and train on it.");
   if (next !== step && step && !isReturning) history.pushState(null, "");
   document.body.dataset.step = step = next;
@@ -134,9 +143,17 @@ async function go(next, { scan, frame, isReturning = false } = {}) {
   if (step === "results") await showGroups(namesOf((row) => row.state === "counted").sort());
 }
 
+function choose(name) {
+  scansChosen++;
+  show(name);
+}
+
+/** The user may have gone on to another scan meanwhile. */
+const showAgain = (name) => name === current && show(name);
+
 function nextScan(direction) {
   const name = neighbour(current, direction);
-  if (name) show(name);
+  if (name) choose(name);
 }
 
 async function start(kind, details = {}, query = "") {
@@ -233,7 +250,7 @@ async function mark(wanted) {
   } catch (error) {
     if (error.status !== CONFLICT) throw error;
     await look();
-    await show(row.name);
+    await showAgain(row.name);
     return tell("These labels have changed, and are now loaded again. Look at them before you mark them.");
   }
   if (drawing && drawing === open.drawing && !drawing.isUnsaved) await drawing.reload();
