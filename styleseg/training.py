@@ -97,10 +97,13 @@ def train(
 
     if prepared.is_published and has_gpu():
         given.setdefault("preset", "paper")
-    is_resumed = not overwrite and (folder / "run.json").exists()
-    has_budget = "minutes" in Run(folder).record.given if is_resumed else not parent and given.get("preset") != "paper"
-    if has_budget and has_gpu():
-        given.setdefault("minutes", THOROUGH_MINUTES)
+    if has_gpu():
+        is_resumed, is_new = (
+            not overwrite and (folder / "run.json").exists(),
+            not parent and given.get("preset") != "paper",
+        )
+        if "minutes" in Run(folder).record.given if is_resumed else is_new:
+            given.setdefault("minutes", THOROUGH_MINUTES)
     record, arrays = prepared.design(given)
     cluster = Cluster(strategy)
     batch_size = record.settings.engine.batch_size or cluster.replicas

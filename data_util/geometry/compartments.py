@@ -15,15 +15,15 @@ EDGE = 0.05  # the step in intensity between two voxels, on the scale of 0 to 1,
 NOISE_SIGMA = 0.6  # voxels
 
 
-def thicknesses(classes: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """Each class's volume over half its surface, in mm. It is 0 for a class that is absent."""
-    count = int(classes.max()) + 1
+def thicknesses(classes: np.ndarray, spacing: np.ndarray, count: int = 0) -> np.ndarray:
+    """For at least `count` classes, the volume over half the surface, in mm. It is 0 for an absent class."""
+    count = max(count, int(classes.max()) + 1)
     surface = np.zeros(count)
     for axis, step in enumerate(spacing):
         along = np.moveaxis(classes, axis, 0)
         border = along[1:] != along[:-1]
         surface += sum(np.bincount(side[border], minlength=count) for side in (along[1:], along[:-1])) / step
-    return 2 * np.bincount(classes.ravel()) / np.maximum(surface, 1e-9)
+    return 2 * np.bincount(classes.ravel(), minlength=count) / np.maximum(surface, 1e-9)
 
 
 def _averaged(values: np.ndarray, distances: list[np.ndarray]) -> np.ndarray:
@@ -44,35 +44,43 @@ def _averaged(values: np.ndarray, distances: list[np.ndarray]) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Compartments:
-    """`reaches` has each class's reach in mm, or 0 to leave it as it is. Voxels are `spacing` mm apart."""
+    """`reaches` has each class's reach in mm, or 0 to leave it as it is, and `sizes` its voxels in the atlas.
+
+    Voxels are `spacing` mm apart.
+    """
 
     reaches: np.ndarray
+    sizes: np.ndarray
     spacing: np.ndarray
     slice_axis: int | None
 
     @classmethod
     def of_atlas(
-        cls, classes: np.ndarray, image: np.ndarray, spacing: np.ndarray, slice_axis: int | None
+        cls, classes: np.ndarray, image: np.ndarray, spacing: np.ndarray, slice_axis: int | None, count: int
     ) -> "Compartments":
-        """Each structure gets the longest reach that leaves its true labels almost unchanged."""
-        thick, sizes = thicknesses(classes, spacing), np.bincount(classes.ravel())
-        reaches = np.zeros(len(thick))
+        """Each of the `count` classes gets the longest reach that leaves its true labels almost unchanged."""
+        thick, sizes = thicknesses(classes, spacing, count), np.bincount(classes.ravel(), minlength=count)
+        reaches = np.zeros(count)
         for multiple in REACHES:
-            moved = cls(multiple * thick, spacing, slice_axis)(classes, image)
-            both, found = (np.bincount(one, minlength=len(sizes)) for one in (moved[moved == classes], moved.ravel()))
+            moved = cls(multiple * thick, sizes, spacing, slice_axis)(classes, image)
+            both, found = (np.bincount(one, minlength=count) for one in (moved[moved == classes], moved.ravel()))
             is_kept = 2 * both >= LEAST_KEPT * (sizes + found)
             reaches = np.where((reaches == 0) & is_kept, multiple * thick, reaches)
-        return cls(reaches, spacing, slice_axis)
+        return cls(reaches, sizes, spacing, slice_axis)
+
+    @property
+    def unmoved(self) -> np.ndarray:
+        """The `sizes` of the classes that have too few edges to be moved, and 0 for the others."""
+        return self.sizes * (self.reaches == 0)
 
     def __call__(self, classes: np.ndarray, image: np.ndarray) -> np.ndarray:
         """`classes` are (x, y, z), and `image` may have contrasts along a fourth axis."""
         sigmas = [*(NOISE_SIGMA * (np.arange(3) != self.slice_axis)), 0]
         smooth = ndimage.gaussian_filter(np.float32(image).reshape(*classes.shape, -1), sigmas)
-        reaches = np.pad(self.reaches, (0, int(classes.max())))  # Only a further atlas may have the last classes.
-        moves = reaches[classes] > 0
+        moves = self.reaches[classes] > 0
         result, best = np.where(moves, 0, classes), np.where(moves | (classes == 0), np.float32(0.5), np.float32(2))
         for index, tight in enumerate(ndimage.find_objects(classes), start=1):
-            if tight is None or not (reach := reaches[index]):
+            if tight is None or not (reach := self.reaches[index]):
                 continue
             room = (1.5 * reach / self.spacing).astype(int) + 1
             box = tuple(slice(max(side.start - by, 0), side.stop + by) for side, by in zip(tight, room, strict=True))

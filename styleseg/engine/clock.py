@@ -28,19 +28,20 @@ class Clock:
     @property
     def has_timed_most(self) -> bool:
         """Whether the kinds that have been timed are most of the work. Paces may differ by half between kinds."""
-        known = self._known()
-        timed = sum(self._seconds(stage) for stage in self.stages if stage.kind in known)
-        return timed > sum(map(self._seconds, self.stages)) / 2
+        known, seconds = self._known(), self._seconds()
+        timed = sum(own for stage, own in zip(self.stages, seconds, strict=True) if stage.kind in known)
+        return timed > sum(seconds) / 2
 
-    def _seconds(self, stage: Stage) -> float:
+    def _seconds(self) -> list[float]:
+        """That each stage is expected to take."""
         known = self._known()
-        pace = known.get(stage.kind) or statistics.median(known.values() or [1.0])
-        return pace * stage.cost * stage.steps
+        usual = statistics.median(known.values() or [1.0])
+        return [(known.get(stage.kind) or usual) * stage.cost * stage.steps for stage in self.stages]
 
     def left(self, index: int, done: float) -> float:
         """Seconds to the end, with the share `done` of stage `index` behind us."""
-        starts = SECONDS_TO_START * len(self.stages[index + 1 :])
-        return starts + sum(map(self._seconds, self.stages[index:])) - done * self._seconds(self.stages[index])
+        own, *later = self._seconds()[index:]
+        return (1 - done) * own + sum(later) + SECONDS_TO_START * len(later)
 
     def allowed(self, index: int, seconds: float) -> float:
         """How many of the `seconds` that were left at its start stage `index` may take.
@@ -48,10 +49,10 @@ class Clock:
         It gets at least its proportional share, and more as long as the later stages keep most of their time. Time is
         saved in the kind of stage that takes longest. Shortening the others would save little, and leave scans out.
         """
-        stage, by_kind = self.stages[index], defaultdict[str, float](float)
-        for one in self.stages:
-            by_kind[one.kind] += self._seconds(one)
-        own, later = self._seconds(stage), sum(map(self._seconds, self.stages[index + 1 :]))
+        stage, expected, by_kind = self.stages[index], self._seconds(), defaultdict[str, float](float)
+        for one, its_seconds in zip(self.stages, expected, strict=True):
+            by_kind[one.kind] += its_seconds
+        own, later = expected[index], sum(expected[index + 1 :])
         share = seconds * own / (own + later)
         if by_kind[stage.kind] < max(by_kind.values()):
             share = MINOR_STAGE_TIMES * share + MINOR_STAGE_SECONDS

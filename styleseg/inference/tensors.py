@@ -6,6 +6,7 @@ import numpy as np
 
 from data_util.geometry.components import component_counts
 from network.filters import blur
+from styleseg.inference.open_ends import OpenEnds
 from styleseg.run.prior import PRIOR_CELL
 from styleseg.run.trained import TrainedModel
 
@@ -63,6 +64,10 @@ class Atlases:
     def components(self) -> np.ndarray:
         """How many connected components each class has."""
         return component_counts(self.trained.classes[0], len(self.trained.table))
+
+    @functools.cached_property
+    def open_ends(self) -> OpenEnds:
+        return OpenEnds.of_atlas(self.trained.classes[0], self.trained.images[0], self.trained.space.slice_axis)
 
     @property
     def priors(self) -> list[tf.Tensor]:

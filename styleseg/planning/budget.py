@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from styleseg.methods import METHODS
 from styleseg.run.plan import Decision
 from styleseg.run.settings import Settings
 from styleseg.run.size import FINEST_VOXELS, fitting_voxels
@@ -55,11 +56,13 @@ def seconds(settings: Settings, work: Workload) -> float:
     pool, numbers = min(schedule.pool, work.scans), range(1, schedule.iterations + 1)
     warp = A_WARP + A_REFINED_VOXEL * min(voxels, registration.refine_voxels) + A_SEARCH * registration.discrete_search
     patches = 2 * schedule.seg_steps * max(settings.engine.batch_size, 1) * _patch_seconds(settings, work)
+    localiser = settings.has_localiser * (3 * schedule.localiser_steps * LOCALISER_STEP + pool * A_LOCALISED_SCAN)
+    if not METHODS[settings.method].one_shot:  # It registers and labels no scan.
+        return START + localiser + len(numbers) * patches
     an_iteration = schedule.reg_steps * REGISTRATION_STEP + pool * warp + patches
     labellings = sum(schedule.self_training_rounds[:number][-1] for number in numbers)
-    localiser = 3 * schedule.localiser_steps * LOCALISER_STEP + pool * A_LOCALISED_SCAN
     labelling = pool * voxels * A_LABELLED_VOXEL
-    return START + settings.has_localiser * localiser + len(numbers) * an_iteration + labellings * labelling
+    return START + localiser + len(numbers) * an_iteration + labellings * labelling
 
 
 def _schedule(usual: Settings, ratio: float) -> dict[str, Any]:

@@ -95,19 +95,21 @@ def upgraded(saved: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Older:
-    """How a run of format 1 or 2 must predict, to match its earlier labels at a Dice of 0.98 or more.
+    """How a run of an earlier format must predict, to match its earlier labels at a Dice of 0.98 or more.
 
     It `staggers` the mirror image by half a block, and `refines_longer` on three grids. If it `trusts_placing`, its
-    U-Net never ends the localiser's search early, and never checks a rotation that alignment found.
+    U-Net never ends the localiser's search early, and never checks a rotation that alignment found. If it
+    `keeps_end_slices`, an uncertain outermost slice keeps its labels.
     """
 
     staggers: bool = False
     refines_longer: bool = False
     trusts_placing: bool = False
+    keeps_end_slices: bool = False
 
     @classmethod
     def of(cls, begun_in: int, retired: Mapping[str, Any]) -> "Older":
-        return cls("stagger" in retired, "brisk_refinement" in retired, begun_in < 3)
+        return cls("stagger" in retired, "brisk_refinement" in retired, begun_in < 3, begun_in < 4)
 
 
 def has_older_checkpoints(begun_in: int) -> bool:

@@ -9,7 +9,8 @@ from scipy import ndimage
 from styleseg.run.trained import TrainedModel
 
 SURE = 0.9  # a margin in probability
-RIM = 4  # voxels
+RIM_SHARE, NARROWEST_RIM = 0.2, 2  # of a part's radius, and voxels
+LEAST_SURE, AROUND = 0.25, 4  # the sure share of a part and what is labelled within so many voxels of it
 
 Clean = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from a mask and its margins to a mask
 
@@ -17,19 +18,23 @@ Clean = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from a mask and its ma
 def cleaned(mask: np.ndarray, margin: np.ndarray, voxel_ml: float, least_ml: float, least_share: float) -> np.ndarray:
     """Drop specks, and parts far smaller than the largest; fill what a slice encloses, such as a dark necrotic core.
 
-    Parts are made of the voxels that the network is sure of, and then get their rims back. Bright cortex
-    can be wide, and can touch a lesion, but is never certain. With both limits at 0, nothing changes.
+    Parts are made of the voxels that the network is sure of, and then get their rims back. Bright cortex can be wide,
+    and can touch a lesion, but little of it is certain. With both limits at 0, nothing changes.
     """
     if not (least_ml or least_share):
         return mask
-    parts, count = ndimage.label(mask & (margin > SURE))
-    sizes = np.bincount(parts[parts > 0], minlength=count + 1) * voxel_ml
-    retained = (sizes > 0) & (sizes >= max(least_ml, least_share * sizes.max()))
-    grown = ndimage.binary_dilation(retained[parts], iterations=RIM, mask=mask)
-    result = grown.copy()
-    for box in ndimage.find_objects(grown.astype(np.uint8)):
-        for plane in ((0, 1), (0, 2), (1, 2)):
-            result[box] |= ndimage.binary_fill_holes(grown[box], axes=plane)
+    parts, result = ndimage.label(mask & (margin > SURE))[0], np.zeros(mask.shape, bool)
+    sizes = np.bincount(parts.ravel())[1:]
+    for index, (tight, size) in enumerate(zip(ndimage.find_objects(parts), sizes, strict=True), start=1):
+        if size < max(least_ml / voxel_ml, least_share * sizes.max()):
+            continue
+        rim = max(round(RIM_SHARE * np.cbrt(size * 3 / (4 * np.pi))), NARROWEST_RIM)
+        box = tuple(slice(max(side.start - rim - AROUND, 0), side.stop + rim + AROUND) for side in tight)
+        core = parts[box] == index
+        if size >= LEAST_SURE * ndimage.binary_dilation(core, iterations=AROUND, mask=mask[box]).sum():
+            grown = ndimage.binary_dilation(core, iterations=rim, mask=mask[box])
+            for plane in ((0, 1), (0, 2), (1, 2)):
+                result[box] |= ndimage.binary_fill_holes(grown, axes=plane)
     return result
 
 

@@ -4,20 +4,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from data_util.geometry.intensity import DARKEST
 from network.augment import spline
 from network.filters import blur, resize
+from network.warp import grid
 from styleseg.engine.stages import Example
 from styleseg.methods.lesions.patches import at_edge
 from styleseg.methods.lesions.sequences import SPREAD, USUAL
-from styleseg.methods.parts.patches import Patches
+from styleseg.methods.parts.patches import Cut, Patches
 from styleseg.run.cohort import Cohort
 
 import tensorflow as tf
 
 STRENGTH = 4.0  # of the warps
 AT_EDGE, PASTED = 0.35, 0.25  # shares of the examples; the others lie anywhere in the head
+WITH_SMALL, MOST_SMALL = 0.3, 4  # the share of the examples that get small lesions, and the most in one
+SMALL_RADII = 2.0, 6.0  # voxels
+SMALL_LEVELS = 0.4, 0.95  # quantiles of a real lesion's brightness
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,19 @@ class FlairPatches:
         cut = self.patches.draw(rng, STRENGTH, centre)
         return cut.image(image)[..., 1:], cut.image(mask)
 
+    def _small(self, rng: np.random.Generator) -> tuple[tf.Tensor, float]:
+        """A real lesion's shape, shrunk and put anywhere in a patch; and a brightness for it."""
+        patient, shape = int(rng.choice(self.members)), self.patches.shape
+        image, mask = self.patients.image(patient), self.patients.classes(patient)
+        voxels = 2 * np.argwhere(mask[::2, ::2, ::2] > 0)
+        if not voxels.size:
+            return tf.zeros([1, *shape, 1]), 0.0
+        radius = np.cbrt(8 * len(voxels) * 3 / (4 * np.pi))
+        zoom = max(radius / np.exp(rng.uniform(*np.log(SMALL_RADII))), 1) * Rotation.random(rng=rng).as_matrix()
+        points = (grid(shape).numpy() - rng.uniform(0, shape)) @ zoom + rng.choice(voxels)
+        level = np.quantile(np.float32(image[(*voxels.T, 1)]), rng.uniform(*SMALL_LEVELS))
+        return Cut(tf.constant(points, tf.float32), mask.shape).image(mask), float(level)
+
     def __call__(self, rng: np.random.Generator) -> Example:
         kind, strength = rng.random(), self.patches.settings.intensity_augmentation
         image, lesion = self._cut(rng, kind < AT_EDGE)
@@ -45,6 +63,13 @@ class FlairPatches:
             # Now and then on both sides, or a lesion across the midline would pass for normal.
             sides = np.array([1, rng.random() < 0.2], np.float32)[: image.shape[-1]]
             image += sides * blur(shape, 1.0) * (source[..., :1] - image) * tf.cast(image > 0, tf.float32)
+            lesion = tf.maximum(lesion, shape)
+        # A few large tumours would teach the network that nothing small is a lesion.
+        for _ in range(rng.integers(MOST_SMALL) + 1 if strength and rng.random() < WITH_SMALL else 0):
+            shape, level = self._small(rng)
+            shape *= tf.cast(image[..., :1] > 0, tf.float32)
+            own = np.array([1, 0], np.float32)[: image.shape[-1]]
+            image += own * blur(shape, 0.7) * (level - image) * tf.cast(image > 0, tf.float32)
             lesion = tf.maximum(lesion, shape)
         if strength:
             image = _varied(image, lesion, rng, strength)

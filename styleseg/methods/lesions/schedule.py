@@ -30,6 +30,7 @@ import keras
 import tensorflow as tf
 
 META_PASSES = 10  # A step through the inner step costs about as much as this many plain ones.
+FAST_LESION_TIMES = 2  # the anatomy's steps. With fewer, the FLAIR branch is little more than a threshold
 HEALTHY_SHARE, PASTE_RATE_SHARE = 0.3, 0.2  # of the examples, and of pretraining's rate
 
 Loss = Callable[[Example], tf.Tensor]
@@ -88,7 +89,10 @@ class Fold:
 
     def pretrain_lesion(self) -> Fit:
         stage = self._pretrain("lesion", self.model.flair, FlairPatches(self.patches, self.patients, self.members))
-        return replace(stage, finish=self._calibrate_border if self.settings.calibrate_border else None)
+        finish = self._calibrate_border if self.settings.calibrate_border else None
+        return replace(
+            stage, steps=stage.steps * (FAST_LESION_TIMES if self.job.settings.preset == "fast" else 1), finish=finish
+        )
 
     def _calibrate_border(self) -> None:
         segment, bias = Segmentation(self.model.flair, self.job.atlases), self.model.flair.head.bias

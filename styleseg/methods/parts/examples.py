@@ -73,7 +73,7 @@ def styled(job: Job, patches: Patches, warps: Each, labels: PseudoLabels | None,
             scan = warps.pick(rng)
         image = cut.image(job.cohort.image(scan))
         if settings.self_training and labels is not None and scan in labels.selected:
-            classes, confidence = cut.classes(labels.read(scan, "classes")), tf.ones_like(image[..., :1])
+            classes, confidence = cut.classes(labels.classes(scan)), tf.ones_like(image[..., :1])
             if job.settings.registration.whole_confidence and warps.has(scan):  # Errors are where the warp's are.
                 confidence = (1 + cut.image(warps.read(scan, f"confidence{job.pick_atlas(scan, rng)}"))) / 2
         else:

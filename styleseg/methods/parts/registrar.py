@@ -89,7 +89,7 @@ class Registrar:
             atlas_side, scan_side = [self._atlases[atlas]], [self._scan(scan)]
             if labels is not None:
                 atlas_side.append(job.atlases.classes[atlas])
-                scan_side.append(volume(labels.read(scan, "classes")))
+                scan_side.append(volume(np.maximum(labels.classes(scan), 0)))
             # Mirroring both is valid for any anatomy, and without it the mirror error would say nothing.
             flip = bool(rng.integers(2))
 
@@ -118,7 +118,7 @@ class Registrar:
 
         def work(scan: int) -> dict[str, np.ndarray]:
             image, results = volume(job.cohort.image(scan)), {}
-            own = volume(labels.read(scan, "classes")) if labels is not None and labels.has(scan) else None
+            own = volume(np.maximum(labels.classes(scan), 0)) if labels is not None and labels.has(scan) else None
             for index in job.atlases_for(scan):
                 if self.inverse:
                     pair = image, job.atlases.images[index]

@@ -1,6 +1,7 @@
 """The stages that train and apply the U-Net."""
 
 import math
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,11 +16,12 @@ from network.segmenting import Segmenting
 from network.unet import UNet
 from network.warp import grid
 from styleseg.engine.stages import Each, Example, Examples, Fit
+from styleseg.inference.open_ends import IN_TRAINING
 from styleseg.inference.segment import Segmentation
-from styleseg.inference.signals import agreement
+from styleseg.inference.signals import agreement, overlaps
 from styleseg.methods.parts.gallery import gallery
 from styleseg.methods.parts.job import Job
-from styleseg.methods.parts.open_ends import OpenEnds
+from styleseg.methods.parts.lost_structures import recovered
 from styleseg.methods.parts.patches import Cut, Patches
 from styleseg.methods.parts.pseudo_labels import PseudoLabels
 from styleseg.methods.parts.rounds import Round
@@ -128,15 +130,10 @@ class Segmenter:
         return largest_components(classes, self.job.atlases.components) if is_wanted else classes
 
     @cached_property
-    def _ends(self) -> OpenEnds:
-        trained = self.job.trained
-        return OpenEnds.of_atlas(trained.classes[0], trained.images[0], trained.space.slice_axis, len(trained.table))
-
-    @cached_property
     def _compartments(self) -> Compartments:
-        trained = self.job.trained
+        trained, space = self.job.trained, self.job.run.space
         return Compartments.of_atlas(
-            trained.classes[0], trained.images[0], trained.space.spacing, trained.space.slice_axis
+            trained.classes[0], trained.images[0], space.spacing, space.slice_axis, len(trained.table)
         )
 
     def _improved(self, fused: np.ndarray, image: np.ndarray) -> np.ndarray:
@@ -146,12 +143,7 @@ class Segmenter:
             classes = self._cleaned(self._compartments(classes, image))
         if settings.snap:
             classes = snap_to_edges(classes, image, trained.space.slice_axis)
-        if not settings.fill_to_edges:
-            return classes
-        without_edges = np.bincount(trained.classes[0].ravel()) * (self._compartments.reaches == 0)
-        return with_shrunken_restored(
-            classes, fused, np.pad(without_edges, (0, len(trained.table) - len(without_edges)))
-        )
+        return with_shrunken_restored(classes, fused, self._compartments.unmoved) if settings.fill_to_edges else classes
 
     def label(self, name: str, warps: Each) -> PseudoLabels:
         """The U-Net's classes, with the warped atlases' votes where it is unsure. Their Dice is the quality."""
@@ -162,15 +154,22 @@ class Segmenter:
             answers = self._biased.both_ways(image)
             votes: list[tuple[np.ndarray, Any]] = [(classes, margin / len(answers)) for classes, margin in answers]
             atlases, quality = job.atlases_for(scan) if warps.has(scan) else [], 0.0
+            agreeing = np.zeros(len(job.run.table) - 1)
             for index in atlases:
                 cut = Cut(grid(shape), shape).through(warps.read(scan, f"field{index}"))
                 warped = cut.classes(job.atlases.classes[index])[0, ..., 0].numpy()
                 votes.append((warped, settings.fusion_weight / len(atlases)))
                 quality = max(quality, agreement(answers[0][0], warped, len(job.run.table)))
+                agreeing = np.fmax(agreeing, overlaps(answers[0][0], warped, len(job.run.table)))
             fused = fuse(votes).astype(job.run.table.dtype)
-            np.moveaxis(fused, self._ends.axis, 0)[self._ends.beyond(*answers[0], image)] = 0
-            return {"classes": self._improved(fused, image), "quality": np.array([quality])}
+            fused[job.atlases.open_ends.beyond(*answers[0], image, IN_TRAINING)] = 0
+            return {"classes": self._improved(fused, image), "quality": np.array([quality]), "agreeing": agreeing}
 
         passes, forward = 1 if job.run.table.swap is None else 2, self._pace / 3
         cost = job.voxels * (passes * forward + SECONDS_TO_FUSE_A_VOXEL)
-        return job.labelling(f"labelling {name}", work, cost, settings.select_scans)
+        labels = job.labelling(f"labelling {name}", work, cost, settings.select_scans)
+        return (
+            replace(labels, recover=partial(recovered, job.trained, job.cohort.image))
+            if settings.fill_to_edges
+            else labels
+        )

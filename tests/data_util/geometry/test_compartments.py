@@ -28,13 +28,13 @@ def test_a_label_leaves_its_neighbours_tissue_and_fills_its_own(contrasts):
     image = np.stack([np.full_like(image, 0.5), image], -1) if contrasts == 2 else image
     wrong = true.copy()
     wrong[25:34, 5:25, 5:25], wrong[5:9] = 1, 0
-    moved = Compartments.of_atlas(true, image, SPACING, None)(wrong, image)
+    moved = Compartments.of_atlas(true, image, SPACING, None, 4)(wrong, image)
     inner = ndimage.minimum_filter(true, 3) == ndimage.maximum_filter(true, 3)  # A voxel on an edge is not moved.
     assert (wrong != true)[inner].sum() > 2000 and np.array_equal(moved[inner], true[inner])
 
 
 def test_a_structure_without_edges_in_the_atlas_is_left_as_it_is():
     true, image = two_organs()
-    compartments = Compartments.of_atlas(true, image, SPACING, None)
+    compartments = Compartments.of_atlas(true, image, SPACING, None, 4)
     assert (compartments.reaches[1:] > 0).tolist() == [True, True, False]
     assert np.array_equal(compartments(true, image) == 3, true == 3)

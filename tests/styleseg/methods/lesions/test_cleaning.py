@@ -18,9 +18,17 @@ def test_a_doubtful_part_that_touches_a_lesion_keeps_only_a_rim():
     margin = np.zeros((40, 12, 12), np.float32)
     margin[1:8, 1:8, 1:8], margin[8:36, 1:8, 1:8] = 0.99, 0.5
     expected = margin > 0
-    expected[12:] = False
+    expected[10:] = False
     margin[4, 4, :] = 0  # A core that is open at both ends.
     np.testing.assert_array_equal(cleaned(margin > 0, margin, 0.01, 0.5, 0.15), expected)
+
+
+def test_a_sure_speck_in_a_wide_doubtful_part_goes_and_one_on_its_own_stays():
+    margin = np.zeros((40, 20, 20), np.float32)
+    margin[1:19, 1:19, 1:19], margin[8:12, 8:12, 8:12], margin[30:34, 8:12, 8:12] = 0.5, 0.99, 0.99
+    expected = margin > 0
+    expected[:20] = False
+    np.testing.assert_array_equal(cleaned(margin > 0, margin, 0.001, 0.03, 0), expected)
 
 
 def test_a_displaced_structure_stays_and_a_far_speck_of_it_goes():

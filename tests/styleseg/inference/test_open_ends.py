@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from styleseg.methods.parts.open_ends import OpenEnds
+from styleseg.inference.open_ends import IN_PREDICTION, OpenEnds
 
 
 def cone(first_slice):
@@ -17,7 +17,8 @@ def beyond(atlas, doubted, slice_axis=2):
     classes, image = cone(2)
     margin = np.full(classes.shape, 0.9)
     margin[12:, :, doubted] = 0.6
-    return OpenEnds.of_atlas(*atlas, slice_axis, 3).beyond(classes, margin, image)
+    found = OpenEnds.of_atlas(*atlas, slice_axis).beyond(classes, margin, image, IN_PREDICTION)
+    return np.flatnonzero(found.any(axis=(0, 1))).tolist()
 
 
 def test_an_uncertain_outermost_slice_is_beyond_an_organ_whose_end_the_atlas_does_not_show():
@@ -31,3 +32,10 @@ def test_other_slices_keep_their_labels(doubted):
 
 def test_nothing_is_removed_if_the_atlas_shows_the_end_or_has_no_thick_slices():
     assert beyond(cone(3), [2]) == beyond(cone(2), [2], slice_axis=None) == []
+
+
+def test_a_certain_structure_stays_in_an_outermost_slice_that_lacks_another():
+    classes, image = cone(2)
+    ends = OpenEnds.of_atlas(classes, image, 2)
+    classes[12:, :, 2] = 0
+    assert not ends.beyond(classes, np.full(classes.shape, 0.9), image, IN_PREDICTION).any()
