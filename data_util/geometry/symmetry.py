@@ -13,6 +13,7 @@ MOST_RATIO = 5.0  # between the volumes of a pair
 MOST_LONE = 0.1  # of the labelled volume
 MANY_PAIRS = 5
 LEAST_CORRELATION, LEAST_OVERLAP, LEAST_OUTLINE = 0.75, 0.55, 0.93
+LEAST_ON_MIDLINE = 0.8  # the Dice of a structure with its own mirror image. Most prostates have more, and hearts 0.1
 
 
 def mirrored(scan: Scaled) -> Scaled:
@@ -121,11 +122,11 @@ def _pairs(likeness: _Likeness, named: Sequence[tuple[int, int]]) -> Pairs | Non
     pairs = np.sum(sure & (opposite != each)) // 2
     # Weighted by size, since thin structures may miss their opposites altogether.
     overlap = np.average(likeness.dice[each, opposite], weights=sizes)
-    # Many pairs do not line up by chance. With none, as with tissue classes, the outline must speak for symmetry.
+    # Many pairs do not line up by chance. With none, as with tissue classes, the outline or every structure must match.
     by_shape = (
         likeness.correlation > LEAST_CORRELATION
         and overlap > (LEAST_OVERLAP / 2 if pairs >= MANY_PAIRS else LEAST_OVERLAP)
-        and (pairs or likeness.outline > LEAST_OUTLINE)
+        and (pairs or likeness.outline > LEAST_OUTLINE or likeness.dice.diagonal().min() > LEAST_ON_MIDLINE)
     )
     if by_shape or (by_name.mean() > 0.5 and np.average(by_name, weights=sizes) > 0.5):
         return Pairs((0, *(opposite + 1).tolist()), tuple((each[lone] + 1).tolist()))

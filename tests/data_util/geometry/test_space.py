@@ -101,6 +101,14 @@ def test_left_and_right_are_paired_by_shape_and_one_side_alone_is_not(atlas):
     assert left_right_pairs(space, np.where(classes <= 3, classes, 0), 4) is None
 
 
+def test_a_single_structure_on_the_midline_is_mirrored_even_if_it_is_a_little_lopsided(atlas):
+    _, classes, _, space = atlas
+    offsets = np.indices(classes.shape).T - (np.array(classes.shape) - 1) / 2
+    lopsided, one_sided = (np.uint8(np.linalg.norm(offsets - [by, 0, 0], axis=-1).T < 10) for by in (1, 4))
+    assert left_right_pairs(space, lopsided, 2) == Pairs((0, 1), lone=())
+    assert left_right_pairs(space, one_sided, 2) is None
+
+
 def test_n4_removes_most_of_a_planted_bias(atlas):
     image = atlas[3].atlas.data
     biased = image * np.linspace(0.6, 1.2, image.shape[1], dtype=np.float32)[:, None]
