@@ -30,7 +30,8 @@ from styleseg.methods import hooks_of
 from styleseg.results.batch import Asked, Batch
 from styleseg.results.extras import chosen_extras
 from styleseg.results.quality import rated
-from styleseg.results.tables import quality_rows
+from styleseg.results.tables import mean_estimate, quality_rows
+from styleseg.run.estimated import about_scans
 from styleseg.run.folder import Run
 from styleseg.runtime.arguments import PathLike, listed, words_of
 from styleseg.runtime.threads import one_blas_thread
@@ -94,6 +95,8 @@ def predict(
     if problems := [*found.problems, *batch.problems]:
         raise InputError(*problems)
     say(f"The label maps are in {folder}, with measurements.csv, volumes.csv, qc.csv and report.html.")
+    if (estimate := mean_estimate(now)) is not None:
+        say(f"{about_scans(estimate)} estimates.csv has each structure's estimate.")
     return quality_rows(now)
 
 

@@ -5,6 +5,7 @@ import importlib
 import io
 import logging
 import os
+import re
 import signal
 import sys
 from collections.abc import Sequence
@@ -34,6 +35,8 @@ class _Parser(argparse.ArgumentParser):
         if message.startswith("unrecognized arguments: -"):
             word = message.split()[2].split("=")[0]
             raise InputError(f"{word} is not an option. {suggestion(word, self._option_string_actions)}")
+        message = re.sub(r"invalid float value: (.*)", r"\1 is not a number, such as 1.5", message)
+        message = re.sub(r"invalid int value: (.*)", r"\1 is not a whole number", message)
         raise InputError(f"{message}. See {self.prog} --help.")
 
 

@@ -52,7 +52,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--reg-steps", type=int, metavar="N", help="training steps in each registration phase")
     add("--seg-steps", type=int, metavar="N", help="training steps in each segmentation phase")
-    add("--minutes", type=float, metavar="N", help="fit the plan to N minutes: more time can give more accuracy")
+    add(
+        "--minutes",
+        type=float,
+        metavar="N",
+        help="fit the plan to N minutes: more time can give more accuracy (0: no budget)",
+    )
     add("--seed", type=int, metavar="N", help="the random seed (default: 0)")
     add("--config", metavar="FILE", help="a TOML file with any settings")
     add("--strategy", help="how to distribute training over devices: auto, single, mirrored or multi-worker")

@@ -22,6 +22,7 @@ class Position:
     step: int = 0
     seconds: float = 0.0
     stage_seconds: float = 0.0
+    was_cut_short: bool = False  # by the time budget
     history: list[tuple[str, int, float]] = field(default_factory=list)  # stage, step, loss
 
 

@@ -58,7 +58,7 @@ class Loop:
         self.clock = Clock(stages)
         self._started, self._origin = started, started - self.at.seconds
         self._saved = time.monotonic()
-        self._stopping = self._announced = self._is_late = False
+        self._stopping = self._announced = False
 
     def __call__(self) -> None:
         if self.cluster.chief and (self.at.stage or self.at.step):
@@ -120,12 +120,13 @@ class Loop:
         # The clock counts only in the second half of the allowed time, so a run that keeps its pace is repeatable.
         # Even under a tight time budget, each stage takes a few steps.
         late = min(2 * timed - 1, self.at.step / min(stage.steps, 4), 1.0)
-        if late > counted and not self._is_late and self.cluster.chief:
+        if late > counted and not self.at.was_cut_short and self.cluster.chief:
             warn(
                 f"training would not end within the {self.settings.minutes:g} minutes of its budget, so it takes fewer "
-                "steps than planned, and is not exactly repeatable. To avoid this, give --minutes a larger value."
+                "steps than planned, and is not exactly repeatable. The computer may be slow, or busy with other work. "
+                "Without --minutes, training is never cut short."
             )
-        self._is_late |= late > counted
+        self.at.was_cut_short |= late > counted
         return max(counted, late)
 
     def _timed(self, start: float) -> float:

@@ -62,4 +62,6 @@ def can_estimate(typical: Mapping[str, object]) -> bool:
 def estimates(scan: Evidence, typical: Mapping[str, Sequence[float]], ids: Sequence[int]) -> dict[str, float]:
     """As signals: one for each of the structures' `ids`, and their mean. A structure that was not found gets 0."""
     each = special.expit(features(scan, typical) @ WEIGHTS) * (scan.certainty > 0)
-    return {SCAN_KEY: float(each.mean())} | dict(zip(map(structure_key, ids), each.round(3).tolist(), strict=True))
+    return {SCAN_KEY: round(float(each.mean()), 3)} | dict(
+        zip(map(structure_key, ids), each.round(3).tolist(), strict=True)
+    )

@@ -78,7 +78,11 @@ def fit(run: Run, cluster: Cluster, started: float) -> None:
         usual = extra or job.cohort
         among = sorted(job.pool) if usual.by_a_network else range(len(usual))  # Only the pool is localised.
         typical, verdict = examine(hooks.predictor(run.trained.with_networks(models)), usual, among)
-        run.finish(Outcome(run.record.run_id(weights), sizes, typical, round(loop.elapsed(), 1), verdict))
+        run.finish(
+            Outcome(
+                run.record.run_id(weights), sizes, typical, round(loop.elapsed(), 1), verdict, loop.at.was_cut_short
+            )
+        )
         say(f"Trained in {duration(loop.elapsed())}. The run is in {run.folder}.")
         emit("trained", run=str(run.folder), id=run.outcome.id, verdict=verdict.finding)
         evidence = ", ".join(f"{name.replace('_', ' ')} {value:.2f}" for name, value in verdict.evidence.items())

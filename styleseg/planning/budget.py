@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from data_util.errors import warn
 from styleseg.methods import METHODS
 from styleseg.run.plan import Decision
 from styleseg.run.settings import Settings
@@ -119,5 +120,13 @@ def decision(
     work = workload(settings)
     without, with_one = (seconds(settings.changed(seg_steps=steps), work) for steps in (0, 1))
     chosen["seg_steps"] = max(int((allowed - without) / (with_one - without)) // 10 * 10, FEWEST_STEPS)
-    reason = f"{usual.engine.minutes:g} minutes are about {ratio:.2g} times the time that the usual plan needs"
+    minutes = usual.engine.minutes
+    if (
+        shortest := minutes * seconds(settings.changed(seg_steps=FEWEST_STEPS), work) / allowed
+    ) * PLANNED_SHARE > minutes:
+        warn(
+            f"--minutes {minutes:g} is too short for these scans on two cores, so training will probably be cut short. "
+            f"Give --minutes {math.ceil(shortest)} or more."
+        )
+    reason = f"you allow {minutes:g} minutes, and the usual plan needs a budget of about {minutes / ratio:.0f}"
     return Decision("Time budget", reason, chosen)

@@ -14,11 +14,11 @@ from data_util.quantities import rounded, volume_unit
 from styleseg.analysis import wording
 from styleseg.analysis.groups import Answer
 from styleseg.results.plots import bland_altman_plots, loss_curves, time_curves, volume_plots
-from styleseg.results.tables import extent_of, scores_of, to_correct, volumes_of
-from styleseg.run.estimated import OF_A_RUN, SCAN_KEY, in_words
+from styleseg.results.tables import extent_of, mean_estimate, scores_of, to_correct, volumes_of
+from styleseg.run.estimated import SCAN_KEY, about_scans, structure_key
 from styleseg.run.folder import successor
 from styleseg.scoring.bootstrap import FEWEST_SUBJECTS
-from styleseg.scoring.summary import by_structure, mean, without_regions
+from styleseg.scoring.summary import by_structure, mean, overall, without_regions
 from styleseg.study.model import RunSummary
 from styleseg.study.snapshot import Snapshot, State
 
@@ -77,7 +77,7 @@ def report(now: Snapshot, answer: Answer | None = None) -> jinja2.environment.Te
     for scan in [*first, *ordered[:STACKS]]:
         stack = [_embedded(now.study.picture(scan["record"].name, kind)) for kind in ("stack.jpg", "png")]
         scan["stack"] = stack if all(stack) and scan["record"].measured.slices else None
-    estimated = [scan[SCAN_KEY] for scan in scans.values() if SCAN_KEY in scan]
+    estimate, names = mean_estimate(now), run.table.names_by_id if run else {}
     scored = [row for one in now.counted for row in scores_of(now, one)]
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
     pages.filters["figure"] = lambda value, digits=3: (
@@ -91,7 +91,11 @@ def report(now: Snapshot, answer: Answer | None = None) -> jinja2.environment.Te
     return pages.get_template("report.html").stream(
         scans=ordered,
         first=first,
-        estimate=in_words(mean(estimated), OF_A_RUN) if len(estimated) == len(scans) > 0 else None,
+        estimate="" if estimate is None else about_scans(estimate),
+        estimates={}
+        if estimate is None
+        else {name: mean_estimate(now, structure_key(id_)) for id_, name in names.items()},
+        measured=overall(scored) if scored else {"scans": 0},
         several_runs=len(now.run_ids) > 1,
         cautions=now.cautions(),
         commands=run and run.can_go_on and _commands(now, run),

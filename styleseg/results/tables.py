@@ -52,8 +52,19 @@ def volumes_of(scan: Scan, regions_too: bool = False) -> dict[str, float]:
 def to_correct(now: Snapshot) -> list[str]:
     """The names of the scans to correct first, of those that have been neither corrected nor marked."""
     waiting = [scan for scan in now.counted if not scan.reviewed]
-    chosen = correct_first([(s.prediction.worst["quality"], s.prediction.appearance, volumes_of(s)) for s in waiting])
+    rows = [scan.prediction.worst for scan in waiting]
+    are_estimated = all(SCAN_KEY in row for row in rows)
+    scores = [row[SCAN_KEY] - row["flag"] if are_estimated else row["quality"] for row in rows]
+    chosen = correct_first(
+        [(score, s.prediction.appearance, volumes_of(s)) for score, s in zip(scores, waiting, strict=True)]
+    )
     return [waiting[index].name for index in chosen]
+
+
+def mean_estimate(now: Snapshot, key: str = SCAN_KEY) -> float | None:
+    """Of the estimated Dice under a `key` of the quality signals, if every counted scan has one."""
+    rows = [scan.prediction.worst for scan in now.counted]
+    return sum(row[key] for row in rows) / len(rows) if rows and all(key in row for row in rows) else None
 
 
 def changes_of(scan: Scan) -> list[Row]:

@@ -24,6 +24,14 @@ def in_words(estimate: float, widths: tuple[float, float]) -> str:
     return "{:.2f} (90% interval {:.2f} to {:.2f})".format(estimate, *interval(estimate, widths))
 
 
+def about_scans(estimate: float) -> str:
+    """From the mean estimate of a study's scans."""
+    limited = f" That is limited accuracy, as it is below {GOOD}." if estimate < GOOD else ""
+    return (
+        f"The mean Dice of these scans is estimated, without true labels, at {in_words(estimate, OF_A_RUN)}.{limited}"
+    )
+
+
 def next_step(estimate: float) -> str:
     """The most useful one, for a run with this estimate."""
     if estimate >= GOOD:

@@ -48,7 +48,9 @@ class Decision:
 
         line = f"{self.topic}: {self.reason}." + (f" Settings: {listed(self.settings)}." if self.settings else "")
         return (
-            f"{line} Your options or the method change these to {listed(self.overruled)}." if self.overruled else line
+            f"{line} The time budget, your options or the method change these to {listed(self.overruled)}."
+            if self.overruled
+            else line
         )
 
 

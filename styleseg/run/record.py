@@ -115,7 +115,8 @@ class Verdict:
 class Outcome:
     """What training leaves. `id` names the weights, and `models` gives each saved model's number of parameters.
 
-    `typical` holds each quality signal's median and deviation over the training scans.
+    `typical` holds each quality signal's median and deviation over the training scans. Training `was_cut_short` if its
+    time budget allowed fewer steps than the plan has.
     """
 
     id: str
@@ -123,6 +124,7 @@ class Outcome:
     typical: dict[str, list[float]]
     seconds: float
     verdict: Verdict | None = None
+    was_cut_short: bool = False
 
 
 @dataclass(frozen=True)

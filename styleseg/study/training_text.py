@@ -50,9 +50,9 @@ def _plan(run: Run) -> Iterator[str]:
         f"voxels of {sides} mm."
     )
     if settings.method.startswith("styleseg"):
-        limit = f", within {settings.engine.minutes:g} minutes" if settings.engine.minutes else ""
-        rounds = counted(settings.schedule.iterations, "iteration")
-        yield f"Registration and segmentation alternated for {rounds}{limit}."
+        yield f"Registration and segmentation alternated for {counted(settings.schedule.iterations, 'iteration')}."
+    if run.outcome.was_cut_short:
+        yield "The time budget allowed fewer steps than planned, so the training is not exactly repeatable."
     given = [
         f"{name} = {settings.by_name()[name]}" for name in run.record.given if name not in ("method", "preset", "seed")
     ]

@@ -169,6 +169,8 @@ def test_the_clock_changes_a_run_only_if_it_would_overrun_its_budget(
     assert fast == slower and len(fast) == 30 and "fewer steps" not in caplog.text
     cut = rates_by_a_clock(cohort, tmp_path / "slow", monkeypatch, 3.0, minutes=1)
     assert 17 <= len(cut) <= 20 and cut[-1] < 0.05 * max(cut) and caplog.text.count("fewer steps") == 1
+    said = ["fewer steps" in (tmp_path / name / "methods.txt").read_text() for name in ("1.8", "slow")]
+    assert said == [False, True]
 
 
 def test_a_gpu_gets_the_thorough_budget_unless_its_run_began_without(cohort, tmp_path, monkeypatch):

@@ -51,7 +51,7 @@ def test_a_failed_run_gives_no_estimate():
     assert Verdict({}, "a fault", True, estimate=0.9).about_estimate == ""
 
 
-def test_predict_writes_the_estimates_of_each_scan_and_structure(trained, cohort, tmp_path):
+def test_predict_writes_the_estimates_of_each_scan_and_structure(trained, cohort, tmp_path, capsys):
     styleseg.predict(cohort / "imagesTs", run=trained, out=tmp_path)
     scans, each = table(tmp_path / "qc.csv"), table(tmp_path / "estimates.csv")
     assert len(each) == len(scans) * (len(Run(trained).table) - 1)
@@ -60,7 +60,11 @@ def test_predict_writes_the_estimates_of_each_scan_and_structure(trained, cohort
         low, middle, high = (float(scan[f"estimated_dice{end}"]) for end in ("_low", "", "_high"))
         assert low < middle < high and middle == pytest.approx(np.mean(own), abs=2e-3)
         assert middle == pytest.approx(Run(trained).outcome.verdict.estimate, abs=0.1)
-    assert "estimated mean Dice of 0." in (tmp_path / "report.html").read_text()
+    estimates, report = [float(scan["estimated_dice"]) for scan in scans], (tmp_path / "report.html").read_text()
+    words = f"is estimated, without true labels, at {np.mean(estimates):.2f}"
+    assert words in report and words in "".join(capsys.readouterr()) and "<th>Estimated Dice</th>" in report
+    worst = min(scans, key=lambda scan: (-int(scan["flag"]), float(scan["estimated_dice"])))
+    assert worst["correct_first"] == "1"
 
 
 def test_a_run_without_the_usual_overlaps_predicts_without_an_estimate(run, cohort, tmp_path):

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 import styleseg
@@ -30,6 +32,13 @@ def test_more_time_gives_a_larger_network_more_scans_and_more_rounds():
     short, long = fitted(5).by_name(), fitted(120).by_name()
     for name in ("seg_widths", "seg_depths", "patch", "pool", "iterations", "self_training_rounds", "seg_steps"):
         assert long[name] > short[name], name
+
+
+def test_a_budget_that_no_plan_fits_names_one_that_does(caplog):
+    fitted(0.01)
+    enough = int(re.search(r"Give --minutes (\d+)", caplog.text)[1])
+    caplog.clear()
+    assert budget.seconds(fitted(enough), LARGE_GRID) <= 60 * enough and not caplog.text
 
 
 def test_only_a_grid_that_was_capped_gets_finer():
