@@ -26,6 +26,8 @@ from styleseg.scoring.summary import Row
 LESION = 99
 PUSH, PUSH_FADES, HELD_BY_SKULL = 10.0, 25.0, 12.0  # mm: at the tumour's rim, to 1/e, and from the brain's surface
 OEDEMA, OEDEMA_FADES = 0.3, 8.0  # the share of the T1's brightness that is lost at the rim, and mm to 1/e
+BALLS_ML = 40, 15, 6, 3, 1.5, 0.8, 0.4, 0.25, 0.15, 0.1
+LEVELS = {"faint": 0.85, "bright": 1.05}  # in a FLAIR whose median is 0.5
 
 
 def left_out(study: Study, patient: Case, others: list[Case]) -> tuple[Run, Row]:
@@ -50,6 +52,36 @@ def left_out(study: Study, patient: Case, others: list[Case]) -> tuple[Run, Row]
         "training (GiB)": f"{training['gib']:.1f}",
         "prediction (s)": round(cost["seconds"]),
     }
+
+
+def _balls(flair: np.ndarray, spacing: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Numbered from 1, at random places in the tissue, and apart from each other."""
+    balls, room = np.zeros(flair.shape, np.uint8), ndimage.distance_transform_edt(flair > 0, spacing) - 3
+    for number, ml in enumerate(BALLS_ML, start=1):
+        radius = np.cbrt(ml * 1000 * 3 / (4 * np.pi))
+        centre = rng.choice(np.argwhere((room > radius + 3) & (flair > 0.35)))
+        distance = np.linalg.norm((np.moveaxis(np.indices(flair.shape), 0, -1) - centre) * spacing, axis=-1)
+        balls[distance <= radius], room = number, np.minimum(room, distance - radius - 3)
+    return balls
+
+
+def ten_lesions(run: Run, patient: Case) -> Row:
+    """How many balls are mostly found, in the patient's FLAIR with its healthy half mirrored over the tumour."""
+    placed, rng = read_and_place(run, *patient.scans)[1], np.random.default_rng(0)
+    t1, own_side, other_side = np.moveaxis(placed.image, -1, 0)
+    tumour, half = run.space.classes(read_labels(patient.labels).data > 0, placed.matrix), len(t1) / 2
+    is_ill = (np.arange(len(t1)) < half) == (ndimage.center_of_mass(tumour)[0] < half)
+    flair = np.where(is_ill[:, None, None], other_side, own_side)
+    balls, segment = (
+        _balls(flair, run.space.spacing, rng),
+        LesionSegmentation(Atlases(run.trained), [run.load_model("joint-1")]),
+    )
+    share, row = ndimage.gaussian_filter((balls > 0).astype(np.float32), 0.7), {}
+    for name, level in LEVELS.items():
+        pasted = flair + share * (level + rng.normal(0, 0.02, flair.shape) - flair)
+        found = segment(np.stack([t1, pasted, pasted[::-1]], -1, dtype=np.float32))[0] == segment.lesion
+        row[f"{name} balls found"] = int(np.sum(ndimage.mean(found, balls, range(1, len(BALLS_ML) + 1)) > 0.5))
+    return row
 
 
 def _disturbed(t1: np.ndarray, true: np.ndarray, tumour: np.ndarray, spacing: np.ndarray) -> list[np.ndarray]:
@@ -131,7 +163,7 @@ def main() -> None:
     tumours, parts = [], []
     for index, patient in enumerate(patients):
         run, row = left_out(study, patient, [other for other in patients if other is not patient])
-        tumours.append(row | {"tissue Dice, test scans": study.dice(run)})
+        tumours.append(row | ten_lesions(run, patient) | {"tissue Dice, test scans": study.dice(run)})
         parts += ablations(run, patient, (run.split.test * len(patients))[index * args.scans :][: args.scans])
         study.report("tumours", tumours)
         study.report("ablations", parts)

@@ -11,7 +11,7 @@ import tensorflow as tf
 
 SHAPES, FEWEST = 48, 4  # that are made of all atlases together, and of each
 CHANGED_SHARE = 0.6  # of the structures, in one shape
-SMALLEST, LARGEST = 0.1, 4.0  # times a structure's volume
+SMALLEST, LARGEST = 0.2, 4.0  # times a structure's volume
 MOST_ADDED = 1.0  # to one structure, as a multiple of the whole labelled volume, or it would outgrow the working grid
 
 
