@@ -68,7 +68,7 @@ def _balls(flair: np.ndarray, spacing: np.ndarray, rng: np.random.Generator) -> 
 def ten_lesions(run: Run, patient: Case) -> Row:
     """How many balls are mostly found, in the patient's FLAIR with its healthy half mirrored over the tumour."""
     placed, rng = read_and_place(run, *patient.scans)[1], np.random.default_rng(0)
-    t1, own_side, other_side = np.moveaxis(placed.image, -1, 0)
+    t1, own_side, other_side = (placed.image[..., channel] for channel in range(3))
     tumour, half = run.space.classes(read_labels(patient.labels).data > 0, placed.matrix), len(t1) / 2
     is_ill = (np.arange(len(t1)) < half) == (ndimage.center_of_mass(tumour)[0] < half)
     flair = np.where(is_ill[:, None, None], other_side, own_side)

@@ -25,7 +25,7 @@ A_LOCALISED_SCAN, A_LABELLED_VOXEL = 0.9, 3.5e-7
 SLOWER = {"mixed_bfloat16": 1.0, "float32": 1.9, "mixed_float16": 0.5}  # by precision. The last is a guess at a GPU
 
 LARGER_FROM, WIDE_FROM = 6.0, 12.0  # times the usual plan's time
-WIDE, STRONGER = (48, 96, 128), 1.5
+WIDE = 48, 96, 128
 FEWEST_STEPS, SMALLEST_POOL, LARGEST_POOL, MOST_ITERATIONS, ROUNDS = 50, 8, 160, 8, 4
 
 
@@ -95,8 +95,6 @@ def _larger(usual: Settings, work: Workload, ratio: float) -> dict[str, Any]:
             "seg_depths": (*usual.networks.seg_depths, 2),
             "patch": patch,
         }
-    if usual.space.placing != "affine":  # Bodies vary widely, and a longer training would learn the few by heart.
-        chosen["augment"] = STRONGER * usual.patches.augment
     finest = min(FINEST_VOXELS, fitting_voxels(work.classes))
     is_capped = usual.space.max_voxels < min(math.prod(work.shape), finest)  # A grid's sides are rounded up.
     return chosen | ({"max_voxels": finest} if is_capped else {})

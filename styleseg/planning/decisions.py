@@ -46,6 +46,13 @@ def profile(data: Fingerprint) -> Decision:
     return Decision("Profile", reason, settings)
 
 
+def motion(data: Fingerprint, scans: Sequence[Case]) -> list[Decision]:
+    """Only for time series, since on hearts at end-diastole such small shapes cost 0.006 Dice."""
+    if not (profile(data).settings["swelling"] and any(case.frame is not None for case in scans)):
+        return []
+    return [Decision("Motion", "in a time series, a structure may almost empty", {"shrinks_to": 0.1})]
+
+
 def placing(data: Fingerprint) -> Decision:
     how = settings_of(profile_of(data))["placing"]
     method = {

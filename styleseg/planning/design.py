@@ -126,7 +126,7 @@ def planned(
         found = alignments(aligned, sample, orientation)
     fingerprint = take_fingerprint(aligned, atlas, len(scans), found, symmetry, changed.mismatch)
     space = _space(atlas, reference, windows, resolve(given, [decisions.placing(fingerprint)]), registers)
-    plan = decisions.plan(fingerprint, space.shape, space.slice_axis is not None)
+    plan = decisions.plan(fingerprint, space.shape, space.slice_axis is not None) + decisions.motion(fingerprint, scans)
     if given.get("preset") == "paper":
         plan = [
             Decision(

@@ -88,7 +88,7 @@ class Localiser:
 
     @functools.cached_property
     def _shapes(self) -> Shapes:
-        return Shapes([classes for _, classes in self._atlases], np.ones(3), 0, self.run.settings.patches.swelling)
+        return Shapes([classes for _, classes in self._atlases], np.ones(3), 0, self.run.settings.patches)
 
     def _in_shape(self, atlas: int, shape: int) -> tuple[np.ndarray, np.ndarray]:
         image, classes = self._atlases[atlas]

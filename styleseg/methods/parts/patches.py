@@ -114,7 +114,7 @@ class Patches:
         slices, in_plane = 1.0 if in_a_body and not is_localised else 0.5, self.settings.augment if in_a_body else 1.0
         self._prior_slip = np.where(across, slices, in_plane)  # voxels
         self._prior = atlases.prior if trained.settings.networks.prior else None
-        self._shapes = Shapes([*trained.classes], trained.space.spacing, self._slice_axis, self.settings.swelling)
+        self._shapes = Shapes([*trained.classes], trained.space.spacing, self._slice_axis, self.settings)
         classes = trained.classes[0]
         rng = np.random.default_rng(0)
         members = [np.flatnonzero(classes == index) for index in range(1, len(trained.table))]

@@ -6,34 +6,36 @@ from collections.abc import Sequence
 import numpy as np
 
 from network.swelling import swelling
+from styleseg.run.settings import PatchSampling
 
 import tensorflow as tf
 
 SHAPES, FEWEST = 48, 4  # that are made of all atlases together, and of each
 CHANGED_SHARE = 0.6  # of the structures, in one shape
-SMALLEST, LARGEST = 0.2, 4.0  # times a structure's volume
+LARGEST = 4.0  # times a structure's volume
 MOST_ADDED = 1.0  # to one structure, as a multiple of the whole labelled volume, or it would outgrow the working grid
 
 
-def draw_ratios(rng: np.random.Generator, sizes: np.ndarray) -> np.ndarray:
+def draw_ratios(rng: np.random.Generator, sizes: np.ndarray, smallest: float) -> np.ndarray:
     """A factor for each class's volume, from their `sizes`. The background's is 1."""
     largest = np.minimum(1 + MOST_ADDED * sizes[1:].sum() / np.maximum(sizes, 1), LARGEST)
-    ratios = np.exp(rng.uniform(np.log(SMALLEST), np.log(largest)))
+    ratios = np.exp(rng.uniform(np.log(smallest), np.log(largest)))
     ratios[rng.random(len(sizes)) > CHANGED_SHARE] = 1
     ratios[0] = 1
     return ratios
 
 
 class Shapes:
-    """Of atlases with these `classes`, each (x, y, z), with voxels of `spacing` mm. A `share` of examples takes one.
+    """Of atlases with these `classes`, each (x, y, z), with voxels of `spacing` mm.
 
     A shape takes as long to make as several steps of training, so a few are made and used again.
     """
 
     def __init__(
-        self, classes: Sequence[np.ndarray], spacing: np.ndarray, slice_axis: int | None, share: float
+        self, classes: Sequence[np.ndarray], spacing: np.ndarray, slice_axis: int | None, settings: PatchSampling
     ) -> None:
-        self._classes, self._spacing, self._slice_axis, self._share = classes, spacing, slice_axis, share
+        self._classes, self._spacing, self._slice_axis = classes, spacing, slice_axis
+        self._share, self._smallest = settings.swelling, settings.shrinks_to
         self.field = functools.cache(self._field)
 
     def pick(self, rng: np.random.Generator) -> int | None:
@@ -44,5 +46,5 @@ class Shapes:
 
     def _field(self, atlas: int, shape: int) -> tf.Tensor:
         classes = np.maximum(self._classes[atlas], 0)  # What is unknown gives way, as the background does.
-        ratios = draw_ratios(np.random.default_rng([atlas, shape]), np.bincount(classes.ravel()))
+        ratios = draw_ratios(np.random.default_rng([atlas, shape]), np.bincount(classes.ravel()), self._smallest)
         return swelling(classes, ratios, self._spacing, self._slice_axis)

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 
@@ -29,6 +30,14 @@ def test_scans_that_vary_get_more_augmentation_and_trust_the_atlass_volumes_less
     ours, alike = planned(varied), planned(HEADS)
     assert all(ours[name] > alike[name] for name in ("augment", "intensity_augmentation", "contrast_augmentation"))
     assert ours["calibration"] < alike["calibration"] and ours["largest_components"] > alike["largest_components"]
+
+
+def test_only_a_small_organ_in_a_time_series_is_shrunk_further():
+    smallest = [
+        resolve({}, decisions.motion(data, [SimpleNamespace(frame=frame)])).patches.shrinks_to
+        for data, frame in ((SMALL_ORGAN, 0), (SMALL_ORGAN, None), (HEADS, 0))
+    ]
+    assert smallest == [0.1, 0.2, 0.2]
 
 
 def test_a_grid_of_a_sixteenth_of_the_voxels_takes_half_the_steps_and_more_scans():
