@@ -75,7 +75,7 @@ def test_a_moved_run_predicts_the_same_in_a_new_process_without_its_data(run, sc
         start("predict", scan.get_filename(), "--run", run.rename(tmp_path / "moved"), "--out", "out", "--threads", 1)
     )
     assert dice(voxels(tmp_path / "out/demo_04.nii.gz"), clean) > 0.999
-    ours = "segmenting", "The label maps", "warning: check", "warning: with the run"
+    ours = "segmenting", "The label maps", "The mean Dice", "warning: check", "warning: with the run"
     assert all(line.startswith(ours) for line in output.splitlines()), output
 
 

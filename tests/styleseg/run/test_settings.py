@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import pytest
 
@@ -22,6 +23,7 @@ def test_the_reference_page_is_up_to_date_and_opens_with_at_most_25_settings():
 
 def test_the_defaults_the_paper_and_the_plans_keep_to_the_ranges():
     plans = [decisions.plan(data, (64, 64, 64), is_thick) for data in KINDS for is_thick in (False, True)]
+    plans += [decisions.motion(data, [SimpleNamespace(frame=0)]) for data in KINDS]
     planned = [decision.settings for plan in plans for decision in plan]
     for values in (Settings().by_name(), PAPER, *planned):
         assert checked(values) == values
