@@ -20,7 +20,7 @@ from network.fused import compiled
 from network.mirror import confidence
 from network.warp import jacobian, reached, vote
 from styleseg.inference.estimate import Evidence, can_estimate, estimates
-from styleseg.inference.open_ends import IN_PREDICTION
+from styleseg.inference.open_ends import of_all_labels
 from styleseg.inference.register import Registration
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.signals import Inspector, agreement, is_checked_by_warping, overlaps
@@ -136,7 +136,7 @@ class Predictor:
         classes, margin = result.classes, result.margin
         if self.trained.settings.inference.largest_components and margin is not None:
             if self.trained.settings.loss.cgd_weight and not self.trained.older.keeps_end_slices:
-                classes[self.atlases.open_ends.beyond(classes, margin, placed.image, IN_PREDICTION)] = 0
+                classes[self.atlases.open_ends.beyond(classes, margin, placed.image, of_all_labels)] = 0
             result.classes, result.in_more_parts = without_doubtful(classes, self.atlases.components, margin)
             result.signals |= {"further_part": 1.0} if result.in_more_parts else {}
         if "probabilities" in extras and isinstance(self.segmentation, Segmentation):

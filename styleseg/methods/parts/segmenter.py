@@ -16,7 +16,7 @@ from network.segmenting import Segmenting
 from network.unet import UNet
 from network.warp import grid
 from styleseg.engine.stages import Each, Example, Examples, Fit
-from styleseg.inference.open_ends import IN_TRAINING
+from styleseg.inference.open_ends import of_the_weakest
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.signals import agreement, overlaps
 from styleseg.methods.parts.gallery import gallery
@@ -162,7 +162,7 @@ class Segmenter:
                 quality = max(quality, agreement(answers[0][0], warped, len(job.run.table)))
                 agreeing = np.fmax(agreeing, overlaps(answers[0][0], warped, len(job.run.table)))
             fused = fuse(votes).astype(job.run.table.dtype)
-            fused[job.atlases.open_ends.beyond(*answers[0], image, IN_TRAINING)] = 0
+            fused[job.atlases.open_ends.beyond(*answers[0], image, of_the_weakest)] = 0
             return {"classes": self._improved(fused, image), "quality": np.array([quality]), "agreeing": agreeing}
 
         passes, forward = 1 if job.run.table.swap is None else 2, self._pace / 3

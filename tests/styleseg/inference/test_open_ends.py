@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from styleseg.inference.open_ends import IN_PREDICTION, OpenEnds
+from styleseg.inference.open_ends import OpenEnds, of_all_labels, of_the_weakest
 
 
 def cone(first_slice):
@@ -17,7 +17,7 @@ def beyond(atlas, doubted, slice_axis=2):
     classes, image = cone(2)
     margin = np.full(classes.shape, 0.9)
     margin[12:, :, doubted] = 0.6
-    found = OpenEnds.of_atlas(*atlas, slice_axis).beyond(classes, margin, image, IN_PREDICTION)
+    found = OpenEnds.of_atlas(*atlas, slice_axis).beyond(classes, margin, image, of_all_labels)
     return np.flatnonzero(found.any(axis=(0, 1))).tolist()
 
 
@@ -34,8 +34,9 @@ def test_nothing_is_removed_if_the_atlas_shows_the_end_or_has_no_thick_slices():
     assert beyond(cone(3), [2]) == beyond(cone(2), [2], slice_axis=None) == []
 
 
-def test_a_certain_structure_stays_in_an_outermost_slice_that_lacks_another():
+def test_only_training_clears_an_outermost_slice_with_one_certain_structure_and_another_missing():
     classes, image = cone(2)
     ends = OpenEnds.of_atlas(classes, image, 2)
     classes[12:, :, 2] = 0
-    assert not ends.beyond(classes, np.full(classes.shape, 0.9), image, IN_PREDICTION).any()
+    assert not ends.beyond(classes, np.full(classes.shape, 0.9), image, of_all_labels).any()
+    assert ends.beyond(classes, np.full(classes.shape, 0.9), image, of_the_weakest)[..., 2].all()
