@@ -39,6 +39,27 @@ def largest_components(classes: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return cleaned
 
 
+def group_count(classes: np.ndarray) -> int:
+    """In how many separate groups the structures lie, or 0 if they are scattered."""
+    return int(component_counts((classes > 0).astype(np.uint8), 2)[1])
+
+
+def in_main_groups(classes: np.ndarray, count: int) -> np.ndarray:
+    """`classes`, in which a structure that is found in the `count` main groups of touching structures is only there.
+
+    A look-alike far from the organ may be larger than the true structure, but the other structures do not touch it.
+    """
+    groups, sizes = connected(classes > 0)
+    if not 0 < count < len(sizes):
+        return classes
+    volumes = np.zeros((len(sizes) + 1, int(classes.max()) + 1))
+    np.add.at(volumes, (groups[groups > 0], classes[groups > 0]), 1)
+    completeness = np.sqrt(volumes / np.maximum(volumes.max(axis=0), 1)).sum(axis=1)
+    is_main = completeness >= np.sort(completeness)[-count]
+    is_found = volumes[is_main].sum(axis=0) > NEGLIGIBLE * volumes.max(axis=0)
+    return classes * (is_main[groups] | ~is_found[classes])
+
+
 def without_doubtful(classes: np.ndarray, counts: np.ndarray, margin: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """As `largest_components`, but a confident component of notable size stays. Also gives the classes with one."""
     cleaned, having = largest_components(classes, counts), []

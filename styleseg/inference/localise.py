@@ -1,21 +1,19 @@
 """Find a small organ in a whole scan. A network says what it sees, and matching says where the organ may lie."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
 from data_util.geometry.coarse_scan import CoarseScan
-from data_util.geometry.components import largest_components
 from data_util.geometry.intensity import Scaled
 from data_util.geometry.space import Placed
 from network.unet import UNet
 from styleseg.inference import tensors
 from styleseg.inference.location import CoarseAtlas, Location, probabilities_of
-from styleseg.inference.segment import Segmentation
-from styleseg.inference.signals import agreement, certainties
+from styleseg.inference.signals import agreement
 from styleseg.run.trained import TrainedModel
 
 SURE = 0.75  # a quality from which on nothing else is tried
@@ -73,6 +71,16 @@ class Localisation:
     def proposals(self, scan: Scaled) -> list[Placed]:
         return [self.placed(scan, location) for location in self.candidates(scan)]
 
+    def corrected(self, scan: Scaled, placed: Placed, classes: np.ndarray) -> Placed:
+        """Placed again, by the `classes` that the U-Net finds in `placed`. They are finer than the localiser's."""
+        if not classes.any():
+            return placed
+        order = np.roll(np.arange(3), -int(np.argmax(self._steps)))
+        matrix, classes = placed.matrix[:, [*order, 3]], classes.transpose(order)
+        view = CoarseScan(classes, matrix, np.linalg.norm((scan.affine @ matrix)[:3, :3], axis=0))
+        moved = self.space.place_at(scan, self._atlas.pose(view, classes))
+        return replace(moved, location_quality=placed.location_quality)
+
 
 def _distinct(locations: list[Location]) -> Iterator[Location]:
     for index, one in enumerate(locations):
@@ -81,16 +89,3 @@ def _distinct(locations: list[Location]) -> Iterator[Location]:
             agreement(one.classes, other.classes, one.probabilities.shape[-1]) < SAME_LOCATION for other in same_way
         ):
             yield one
-
-
-def rating_by_segmenter(trained: TrainedModel) -> Callable[[np.ndarray], float]:
-    """In a well placed scan the U-Net is sure of its labels, and they lie where the atlas's do."""
-    atlases, count = tensors.Atlases(trained, 1), len(trained.table)
-    segment, atlas = Segmentation(trained.network("segmenter"), atlases), trained.classes[0]
-
-    def rate(image: np.ndarray) -> float:
-        classes, margin = segment.one_way(image)
-        classes = largest_components(classes, atlases.components)
-        return float(np.mean(certainties(classes, margin, count)) * agreement(classes, atlas, count) ** 0.25)
-
-    return rate

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from data_util.geometry.coarse_scan import CoarseScan, Layout, pose
-from data_util.geometry.components import component_counts, largest_components
+from data_util.geometry.components import component_counts, group_count, in_main_groups, largest_components
 from data_util.geometry.resample import resample_classes
 from network.conv import unfold
 from network.unet import UNet
@@ -43,17 +43,24 @@ class CoarseAtlas:
         self._count, self._in_plane = len(trained.table), trained.space.slice_axis is not None
         self._classes = coarse.classes(trained.reference_classes)
         self._components = component_counts(self._classes, self._count)
+        # Several structures are needed to tell a group from a look-alike, and stored runs keep their poses.
+        self._groups = group_count(self._classes) if self._count > 2 and trained.space.preprocessing.matches else 0
         self.layout, self.matrix = Layout.of(coarse, self._classes, self._count), coarse.matrix
 
     def location(self, coarse: CoarseScan, probabilities: np.ndarray, quarters: int = 0) -> Location:
         """Its quality is how sure the network is, as Dice with its own probabilities, and how well the atlas fits."""
-        classes = largest_components(probabilities.argmax(-1).astype(np.uint16), self._components)
+        seen = in_main_groups(probabilities.argmax(-1).astype(np.uint16), self._groups)
+        classes = largest_components(seen, self._components)
         own = np.take_along_axis(probabilities, classes[..., None], -1).ravel()
         overlap, sizes = (np.bincount(classes.ravel(), weights, self._count)[1:] for weights in (own, None))
         sure = np.mean(2 * overlap / (sizes + probabilities.sum(axis=(0, 1, 2))[1:] + 1e-6))
-        to_scan = pose(self.layout, Layout.of(coarse, classes, self._count), self._in_plane)
+        to_scan = self.pose(coarse, classes)
         quality = float(sure * self.fit(coarse, classes, to_scan) ** 0.25)
         return Location(coarse, quarters, classes, quality, probabilities, to_scan)
+
+    def pose(self, coarse: CoarseScan, classes: np.ndarray) -> np.ndarray:
+        """From the atlas's voxels to those of a scan in which these `classes` are seen."""
+        return pose(self.layout, Layout.of(coarse, classes, self._count), self._in_plane)
 
     def laid(self, coarse: CoarseScan, to_scan: np.ndarray) -> np.ndarray:
         """The atlas's classes in a coarse scan, at a pose."""

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from data_util.geometry.mismatch import measure
 from data_util.geometry.space import Placed
 from styleseg.run.trained import LOCALISER, TrainedModel
 from styleseg.runtime.second_process import in_a_second_process
+
+if TYPE_CHECKING:
+    from styleseg.inference.rating import Rating
 
 SMALL = 2_000_000  # voxels of an atlas, below which placing a scan takes longer than segmenting it
 POOR, LEAST_DEVIATION = 3.0, 0.025  # deviations below the usual correlation, from which on the cause is looked for
@@ -22,14 +26,16 @@ class Placing:
         has_network, how = LOCALISER in trained.network_names, trained.space.preprocessing
         self._can_rate = "segmenter" in trained.network_names and (has_network or not trained.older.trusts_placing)
         self._proposals: Callable[[Scaled], list[Placed]] = self._aligned
+        self._corrected: Callable[[Scaled, Placed, np.ndarray], Placed] | None = None
         if has_network and how.is_localised and how.matches:
             from styleseg.inference.localise import Localisation
 
-            self._proposals = Localisation(trained, trained.network(LOCALISER)).proposals
+            localisation = Localisation(trained, trained.network(LOCALISER))
+            self._proposals, self._corrected = localisation.proposals, localisation.corrected
         elif has_network and how.is_localised:
             from styleseg.inference.stored_localiser import StoredLocalisation
 
-            rate = self._rate if self._can_rate else None
+            rate = (lambda image: self._rate(image).rating) if self._can_rate else None
             self._proposals = StoredLocalisation(trained, trained.network(LOCALISER), rate).proposals
         elif has_network:
             from styleseg.inference.cascade import Cascade
@@ -43,10 +49,10 @@ class Placing:
         return self._space.proposals(scan) if self._can_rate else [self._space.place(scan)]
 
     @functools.cached_property
-    def _rate(self) -> Callable[[np.ndarray], float]:
-        from styleseg.inference.localise import rating_by_segmenter
+    def _rate(self) -> "Rating":
+        from styleseg.inference.rating import Rating
 
-        return rating_by_segmenter(self._trained)
+        return Rating(self._trained)
 
     def __call__(self, scan: Scaled) -> Placed:
         placed, typical = self._chosen(scan), self._trained.typical or {}
@@ -58,9 +64,11 @@ class Placing:
 
     def _chosen(self, scan: Scaled) -> Placed:
         """The first pose stands, unless the U-Net rates another clearly higher. Among many, one may win by chance."""
-        first, *others = self._proposals(scan)
-        if not (others and self._can_rate):
-            return first
-        ratings = [self._rate(one.image) for one in others]
-        is_better = max(ratings) > self._rate(first.image) + self._trained.settings.inference.localiser_margin
-        return others[int(np.argmax(ratings))] if is_better else first
+        proposals = self._proposals(scan)
+        if not (self._can_rate and (proposals[1:] or self._corrected)):
+            return proposals[0]
+        rated = [self._rate(one.image) for one in proposals]
+        ratings = np.array([one.rating for one in rated])
+        ratings[0] += self._trained.settings.inference.localiser_margin
+        best = int(np.argmax(ratings))
+        return self._corrected(scan, proposals[best], rated[best].classes) if self._corrected else proposals[best]

@@ -1,10 +1,14 @@
+from dataclasses import replace
+
 import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
 import styleseg
 from data_util.formats.reading import read_scan
+from data_util.geometry.resample import translation
 from styleseg.inference.localise import Localisation
+from styleseg.inference.placing import Placing
 from styleseg.run.folder import Run
 from styleseg.run.trained import LOCALISER
 from tests import phantoms
@@ -54,9 +58,18 @@ def test_the_default_method_finds_a_small_organ_wherever_it_lies_and_flags_its_a
     rows = {row["scan"]: row for row in table(tmp_path / "out/qc.csv")}
     assert rows["absent"]["flag"] == rows["half"]["flag"] == "1"
 
-    # The network takes a decoy in the corner for the organ, and matching leads it back to the real one.
+    # The U-Net's labels correct a pose that is off.
     scan, true = run.space.scale(read_scan(nib.Nifti1Image(image, affine))), run.table.to_classes(labels)
     localisation = Localisation(run.trained, run.load_model(LOCALISER))
+    right = localisation.candidates(scan)[0]
+    off = localisation.placed(scan, replace(right, pose=translation([4, -3, 0]) @ right.pose))
+    with monkeypatch.context() as patch:
+        patch.setattr(Localisation, "proposals", lambda *_: [off])
+        poses = [one.matrix for one in (localisation.placed(scan, right), off, Placing(run.trained)(scan))]
+    wanted, before, after = np.array(poses) @ [*np.divide(run.space.shape, 2), 1]
+    assert np.linalg.norm(after - wanted) < np.linalg.norm(before - wanted) / 2
+
+    # The network takes a decoy in the corner for the organ, and matching leads it back to the real one.
     coarse = localisation.coarse_scan(scan)
     seen = coarse.classes(true)
     decoy = np.roll(ndimage.grey_dilation(seen, (1, 7, 7)), np.array(seen.shape[1:]) // 2, (1, 2))

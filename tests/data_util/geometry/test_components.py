@@ -1,6 +1,6 @@
 import numpy as np
 
-from data_util.geometry.components import component_counts, largest_components, without_doubtful
+from data_util.geometry.components import component_counts, in_main_groups, largest_components, without_doubtful
 
 
 def test_a_structure_keeps_as_many_components_as_the_atlas_has():
@@ -25,3 +25,12 @@ def test_a_small_part_needs_more_confidence_than_a_large_one():
     for margin, removed in ((0.7, [18]), (0.9, [])):
         cleaned = without_doubtful(found, np.array([0, 1]), np.full(found.shape, margin))[0]
         assert np.flatnonzero((cleaned != found).any(axis=(1, 2))).tolist() == removed
+
+
+def test_a_large_look_alike_far_from_the_organ_goes_but_a_structure_that_is_only_apart_stays():
+    found = np.zeros((40, 4, 4), np.uint8)
+    found[0:3], found[3:6], found[10:22], found[30:33] = 1, 2, 1, 3
+    expected = found.copy()
+    expected[10:22] = 0
+    np.testing.assert_array_equal(in_main_groups(found, 1), expected)
+    np.testing.assert_array_equal(in_main_groups(found, 0), found)
