@@ -12,7 +12,9 @@ from styleseg.run.folder import Run
 
 LIMIT = 4.0  # deviations, on the bad side, at which a signal raises the flag
 FLOORS = {"coverage": 0.55, "certainty": LEAST_CERTAINTY}  # under which a scan is flagged, whatever is typical
-CEILINGS = {"movement": 2.0, "other_contrast": 0, "other_coverage": 0, "further_part": 0}  # Movement is in voxels.
+OF_ANOTHER_KIND = "other_contrast", "other_coverage"
+MOST_MOVEMENT = 2.0  # voxels
+CEILINGS = {"movement": MOST_MOVEMENT} | dict.fromkeys((*OF_ANOTHER_KIND, "further_part", "cleared_slice"), 0)
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ SIGNALS = {
         -1, 1.0, 0.0, "the scan is skull-stripped or masked and the training scans were not, or the other way round"
     ),
     "further_part": Signal(-1, 1.0, 0.0, "a structure has more separate parts than it has in the atlas"),
+    "cleared_slice": Signal(-1, 1.0, 0.0, "uncertain labels were removed from the first or last slice: check it"),
 }
 
 
@@ -68,7 +71,7 @@ def quality_of(
     penalty = sum(-LIMIT - scores[name] for name in alarms) + 2 * LIMIT * has_failed
     quality = 1 / (1 + 0.25 * np.exp(min(0.5 * (penalty - mean), 50)))
     reason = "; ".join([*["its run has probably failed"] * has_failed, *(SIGNALS[name].reason for name in alarms)])
-    if has_failed:  # Its U-Net may be certain of wrong labels.
+    if has_failed or any(map(signals.get, OF_ANOTHER_KIND)):  # The U-Net may be certain of wrong labels.
         signals = {name: value for name, value in signals.items() if not name.startswith(SCAN_KEY)}
     elif SCAN_KEY in signals:
         signals = {**signals, **dict(zip(INTERVAL_KEYS, interval(signals[SCAN_KEY], OF_A_SCAN), strict=True))}

@@ -45,9 +45,11 @@ def test_a_run_with_a_low_estimate_is_not_called_good():
     assert "correct the three" in next_step(0.8) and "further atlas" in next_step(0.6)
 
 
-def test_a_failed_run_gives_no_estimate():
+def test_a_failed_run_and_a_scan_of_another_kind_give_no_estimate():
     signals, typical = {"certainty": 0.9, "estimated_dice": 0.9, "estimated_dice_1": 0.9}, {"certainty": [0.9, 0.1]}
     assert not any("estimated" in name for name in quality_of(signals, typical, has_failed=True))
+    assert quality_of(signals, typical)["estimated_dice"] == 0.9
+    assert not any("estimated" in name for name in quality_of(signals | {"other_contrast": 1.0}, typical))
     assert Verdict({}, "a fault", True, estimate=0.9).about_estimate == ""
 
 

@@ -1,7 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from data_util.formats.reading import read_scan
 from styleseg.inference.open_ends import OpenEnds, of_all_labels, of_the_weakest
+from styleseg.inference.placing import Placing
+from styleseg.inference.predictor import Predictor
+from styleseg.results.quality import quality_of
+from styleseg.run.folder import Run
 
 
 def cone(first_slice):
@@ -40,3 +47,13 @@ def test_only_training_clears_an_outermost_slice_with_one_certain_structure_and_
     classes[12:, :, 2] = 0
     assert not ends.beyond(classes, np.full(classes.shape, 0.9), image, of_all_labels).any()
     assert ends.beyond(classes, np.full(classes.shape, 0.9), image, of_the_weakest)[..., 2].all()
+
+
+def test_a_scan_is_flagged_if_labels_were_removed_from_its_end_slice(trained, cohort, monkeypatch):
+    run, scan = Run(trained), read_scan(cohort / "imagesTs/demo_04.nii.gz")
+    settings = run.settings.changed(largest_components=True)
+    predictor, placed = Predictor(replace(run.trained, settings=settings)), Placing(run.trained)(run.space.scale(scan))
+    for clears, is_flagged in ((np.equal, False), (np.greater_equal, True)):  # the background, or everything
+        monkeypatch.setattr(OpenEnds, "beyond", lambda _, classes, *__, clears=clears: clears(classes, 0))
+        row = quality_of(predictor.infer(placed, "segmentation").signals, run.outcome.typical)
+        assert ("first or last slice" in row["reason"]) == is_flagged
