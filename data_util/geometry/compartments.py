@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from data_util.geometry.boxes import widened
+
 REACHES = 3.0, 1.0  # over which a mask may be averaged, as multiples of its structure's thickness
 LEAST_KEPT = 0.955  # the Dice of an atlas's structure with its averaged mask. Below this, it has too few edges
 EDGE = 0.05  # the step in intensity between two voxels, on the scale of 0 to 1, that counts as one whole reach
@@ -83,7 +85,7 @@ class Compartments:
             if tight is None or not (reach := self.reaches[index]):
                 continue
             room = (1.5 * reach / self.spacing).astype(int) + 1
-            box = tuple(slice(max(side.start - by, 0), side.stop + by) for side, by in zip(tight, room, strict=True))
+            box = widened(tight, room)
             distances = [
                 np.float32(step / reach) + np.sum((np.diff(smooth[box], axis=axis) / EDGE) ** 2, axis=-1)
                 for axis, step in enumerate(self.spacing)

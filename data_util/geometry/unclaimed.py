@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from data_util.geometry.boxes import widened
+
 # Distances from the structure, in radii of a sphere of its volume.
 SEARCHED, NEAR, SURROUNDING = 7.0, 1.5, 0.6
 # Intensities, on the scale of 0 to 1.
@@ -44,7 +46,7 @@ class Search:
         own = classes == index
         radius = np.cbrt(own.sum() * np.prod(spacing) * 3 / (4 * np.pi))
         (tight,), room = ndimage.find_objects(own.view(np.uint8)), np.ceil(SEARCHED * radius / spacing).astype(int)
-        box = tuple(slice(max(side.start - by, 0), side.stop + by) for side, by in zip(tight, room, strict=True))
+        box = widened(tight, room)
         atlas, distance = image[box].astype(np.float32), ndimage.distance_transform_edt(~own[box], spacing) / radius
         around = (distance > 0) & (distance <= max(SURROUNDING, np.max(spacing) / radius))
         surroundings = float(np.median(atlas[around]))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from data_util.geometry.boxes import Box
 from network.filters import resize, shifted
 from network.fused import compiled
 from network.segmenting import Segmenting
@@ -21,7 +22,6 @@ OVERLAP = 48  # as much context as a training patch has
 ROOM = 6  # voxels by which a scan's structures may lie beyond the atlas's
 CHUNK = 8192  # blocks whose logits are made at once: few enough to stay in the processor's cache
 
-Box = tuple[slice, ...]
 Chunk = tuple[tuple[np.ndarray, ...], list[np.ndarray]]  # some blocks' indices, and their rows for the head
 
 

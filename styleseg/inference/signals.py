@@ -76,10 +76,13 @@ def overlaps(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
     return np.divide(2 * both, either, out=np.full(len(either), np.nan), where=either > 0)
 
 
+def mean_dice(dice: np.ndarray) -> float:
+    """The mean of `overlaps`, over the structures that either map has."""
+    return 0.0 if np.isnan(dice).all() else float(np.nanmean(dice))
+
+
 def agreement(first: np.ndarray, second: np.ndarray, count: int) -> float:
-    """The mean Dice of two maps, over the structures that either has."""
-    dice = overlaps(first, second, count)
-    return 0.0 if np.isnan(dice).all() else float(np.mean(dice[~np.isnan(dice)]))
+    return mean_dice(overlaps(first, second, count))
 
 
 def is_checked_by_warping(typical: Mapping[str, object]) -> bool:

@@ -8,20 +8,15 @@ from typing import Any
 import numpy as np
 
 from data_util.errors import warn
-from styleseg.methods import METHODS
+from styleseg.methods import METHODS, costs
 from styleseg.run.plan import Decision
 from styleseg.run.settings import Settings
 from styleseg.run.size import FINEST_VOXELS, fitting_voxels
 
 THOROUGH_MINUTES = 30.0
-PLANNED_SHARE = 0.85  # of the budget. The rest is for a processor that is slower than the one below
+PLANNED_SHARE = 0.85  # of the budget. The rest is for a processor that is slower than expected
 
-# Seconds on two cores of an AMD EPYC with bfloat16.
-START, LOCALISER_STEP, REGISTRATION_STEP = 45.0, 0.03, 0.05
-A_PATCH, A_WEIGHT = 0.006, 9e-9
-A_CHANNEL_PAIR, A_CLASS = 2.6e-10, 1.2e-8  # for each voxel of the patch
-A_WARP, A_REFINED_VOXEL, A_SEARCH = 0.15, 1e-6, 1.7
-A_LOCALISED_SCAN, A_LABELLED_VOXEL = 0.9, 3.5e-7
+START_SECONDS = 45.0
 SLOWER = {"mixed_bfloat16": 1.0, "float32": 1.9, "mixed_float16": 0.5}  # by precision. The last is a guess at a GPU
 
 LARGER_FROM, WIDE_FROM = 6.0, 12.0  # times the usual plan's time
@@ -40,30 +35,25 @@ class Workload:
 
 
 def _patch_seconds(settings: Settings, work: Workload) -> float:
-    networks, patches, axes = settings.networks, settings.patches, 3 if work.slice_axis is None else 2
+    patches = settings.patches
     sides = np.where(np.arange(3) == work.slice_axis, patches.patch_slices, patches.patch or max(work.shape))
-    pairs = [  # of channels, in each level's convolutions
-        (depth + 2) * width**2 / (3 if axes == 2 and level < networks.seg_flat else 1)
-        for level, (width, depth) in enumerate(zip(networks.seg_widths, networks.seg_depths, strict=True))
-    ]
-    at_a_voxel = sum(count / (networks.seg_block * 2**level) ** axes for level, count in enumerate(pairs))
-    a_voxel = A_CHANNEL_PAIR * at_a_voxel + A_CLASS * work.classes
-    return A_PATCH + A_WEIGHT * 27 * sum(pairs) + float(np.minimum(sides, work.shape).prod()) * a_voxel
+    voxels = float(np.minimum(sides, work.shape).prod())
+    return costs.patch_seconds(settings.networks, voxels, work.classes, work.slice_axis is not None)
 
 
 def seconds(settings: Settings, work: Workload) -> float:
-    """The expected time of a whole training, on the processor above."""
-    schedule, registration, voxels = settings.schedule, settings.registration, math.prod(work.shape)
+    """The expected time of a whole training, on the processor that `costs` names."""
+    schedule, voxels = settings.schedule, math.prod(work.shape)
     pool, numbers = min(schedule.pool, work.scans), range(1, schedule.iterations + 1)
-    warp = A_WARP + A_REFINED_VOXEL * min(voxels, registration.refine_voxels) + A_SEARCH * registration.discrete_search
     patches = 2 * schedule.seg_steps * max(settings.engine.batch_size, 1) * _patch_seconds(settings, work)
-    localiser = settings.has_localiser * (3 * schedule.localiser_steps * LOCALISER_STEP + pool * A_LOCALISED_SCAN)
+    localiser = 3 * schedule.localiser_steps * costs.LOCALISER_STEP + pool * costs.A_LOCALISED_SCAN
+    total = START_SECONDS + settings.has_localiser * localiser + len(numbers) * patches
     if not METHODS[settings.method].one_shot:  # It registers and labels no scan.
-        return START + localiser + len(numbers) * patches
-    an_iteration = schedule.reg_steps * REGISTRATION_STEP + pool * warp + patches
+        return total
+    training = schedule.reg_steps * costs.registration_seconds(settings, voxels)
+    registering = training + pool * costs.warp_seconds(settings, voxels)
     labellings = sum(schedule.self_training_rounds[:number][-1] for number in numbers)
-    labelling = pool * voxels * A_LABELLED_VOXEL
-    return START + localiser + len(numbers) * an_iteration + labellings * labelling
+    return total + len(numbers) * registering + labellings * pool * voxels * costs.A_LABELLED_VOXEL
 
 
 def _schedule(usual: Settings, ratio: float) -> dict[str, Any]:
@@ -121,9 +111,8 @@ def decision(
     without, with_one = (seconds(settings.changed(seg_steps=steps), work) for steps in (0, 1))
     chosen["seg_steps"] = max(int((allowed - without) / (with_one - without)) // 10 * 10, FEWEST_STEPS)
     minutes = usual.engine.minutes
-    if (
-        shortest := minutes * seconds(settings.changed(seg_steps=FEWEST_STEPS), work) / allowed
-    ) * PLANNED_SHARE > minutes:
+    shortest = minutes * seconds(settings.changed(seg_steps=FEWEST_STEPS), work) / allowed
+    if PLANNED_SHARE * shortest > minutes:
         warn(
             f"--minutes {minutes:g} is too short for these scans on two cores, so training will probably be cut short. "
             f"Give --minutes {math.ceil(shortest)} or more."

@@ -77,7 +77,8 @@ def report(now: Snapshot, answer: Answer | None = None) -> jinja2.environment.Te
     for scan in [*first, *ordered[:STACKS]]:
         stack = [_embedded(now.study.picture(scan["record"].name, kind)) for kind in ("stack.jpg", "png")]
         scan["stack"] = stack if all(stack) and scan["record"].measured.slices else None
-    estimate, names = mean_estimate(now), run.table.names_by_id if run else {}
+    estimate = mean_estimate(now)
+    names = run.table.names_by_id if run and estimate is not None else {}
     scored = [row for one in now.counted for row in scores_of(now, one)]
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
     pages.filters["figure"] = lambda value, digits=3: (
@@ -92,9 +93,7 @@ def report(now: Snapshot, answer: Answer | None = None) -> jinja2.environment.Te
         scans=ordered,
         first=first,
         estimate="" if estimate is None else about_scans(estimate),
-        estimates={}
-        if estimate is None
-        else {name: mean_estimate(now, structure_key(id_)) for id_, name in names.items()},
+        estimates={name: mean_estimate(now, structure_key(id_)) for id_, name in names.items()},
         measured=overall(scored) if scored else {"scans": 0},
         several_runs=len(now.run_ids) > 1,
         cautions=now.cautions(),

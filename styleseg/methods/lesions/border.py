@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import ndimage
 
+from data_util.geometry.boxes import widened
 from data_util.labels.overlap import dice
 from styleseg.methods.lesions.cleaning import Clean
 
@@ -15,7 +16,7 @@ SUREST = 1 - 1e-6  # a margin in probability that still has a finite logit
 
 def _dice_by_offset(found: np.ndarray, margin: np.ndarray, true: np.ndarray, clean: Clean) -> list[float]:
     (box,) = ndimage.find_objects(true.astype(np.uint8))
-    box = tuple(slice(max(side.start - ROOM, 0), side.stop + ROOM) for side in box)
+    box = widened(box, ROOM)
     # Between two classes, the margin in probability is tanh(logit / 2).
     logits = 2 * np.arctanh(np.minimum(margin[box], SUREST)) * np.where(found[box], 1, -1)
     masks = (clean(logits + offset > 0, np.tanh(np.abs(logits + offset) / 2)) for offset in OFFSETS)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import ndimage
 
+from data_util.geometry.boxes import widened
 from styleseg.run.trained import TrainedModel
 
 SURE = 0.9  # a margin in probability
@@ -29,12 +30,13 @@ def cleaned(mask: np.ndarray, margin: np.ndarray, voxel_ml: float, least_ml: flo
         if size < max(least_ml / voxel_ml, least_share * sizes.max()):
             continue
         rim = max(round(RIM_SHARE * np.cbrt(size * 3 / (4 * np.pi))), NARROWEST_RIM)
-        box = tuple(slice(max(side.start - rim - AROUND, 0), side.stop + rim + AROUND) for side in tight)
+        box = widened(tight, rim + AROUND)
         core = parts[box] == index
         if size >= LEAST_SURE * ndimage.binary_dilation(core, iterations=AROUND, mask=mask[box]).sum():
-            grown = ndimage.binary_dilation(core, iterations=rim, mask=mask[box])
-            for plane in ((0, 1), (0, 2), (1, 2)):
-                result[box] |= ndimage.binary_fill_holes(grown, axes=plane)
+            result[box] |= ndimage.binary_dilation(core, iterations=rim, mask=mask[box])
+    for box in ndimage.find_objects(result.view(np.uint8)):  # There is one, or none.
+        filled = [ndimage.binary_fill_holes(result[box], axes=plane) for plane in ((0, 1), (0, 2), (1, 2))]
+        result[box] = np.any(filled, axis=0)
     return result
 
 
@@ -51,7 +53,7 @@ def near_the_atlas(classes: np.ndarray, atlas: np.ndarray) -> np.ndarray:
     for index, box in enumerate(ndimage.find_objects(atlas), start=1):
         if box:
             far = classes == index
-            far[tuple(slice(max(side.start - room, 0), side.stop + room) for side in box)] = False
+            far[widened(box, room)] = False
             result[far] = 0
     return result
 

@@ -59,21 +59,24 @@ class FlairPatches:
         image, lesion = self._cut(rng, kind < AT_EDGE)
         if strength and kind > 1 - PASTED:
             source, shape = self._cut(rng, True)
-            shape *= tf.cast(image[..., :1] > 0, tf.float32)
             # Now and then on both sides, or a lesion across the midline would pass for normal.
-            sides = np.array([1, rng.random() < 0.2], np.float32)[: image.shape[-1]]
-            image += sides * blur(shape, 1.0) * (source[..., :1] - image) * tf.cast(image > 0, tf.float32)
-            lesion = tf.maximum(lesion, shape)
+            image, lesion = _pasted(image, lesion, shape, source[..., :1], 1.0, on_both_sides=rng.random() < 0.2)
         # A few large tumours would teach the network that nothing small is a lesion.
         for _ in range(rng.integers(MOST_SMALL) + 1 if strength and rng.random() < WITH_SMALL else 0):
-            shape, level = self._small(rng)
-            shape *= tf.cast(image[..., :1] > 0, tf.float32)
-            own = np.array([1, 0], np.float32)[: image.shape[-1]]
-            image += own * blur(shape, 0.7) * (level - image) * tf.cast(image > 0, tf.float32)
-            lesion = tf.maximum(lesion, shape)
+            image, lesion = _pasted(image, lesion, *self._small(rng), 0.7)
         if strength:
             image = _varied(image, lesion, rng, strength)
         return {"image": image, "classes": tf.cast(lesion > 0.5, tf.int32)}
+
+
+def _pasted(
+    image: tf.Tensor, lesion: tf.Tensor, shape: tf.Tensor, look: tf.Tensor, sigma: float, on_both_sides: bool = False
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """With a further lesion of this `shape` and brightness, whose border is blurred by `sigma` voxels."""
+    shape *= tf.cast(image[..., :1] > 0, tf.float32)
+    sides = np.array([1, on_both_sides], np.float32)[: image.shape[-1]]
+    change = sides * blur(shape, sigma) * (look - image) * tf.cast(image > 0, tf.float32)
+    return image + change, tf.maximum(lesion, shape)
 
 
 def _varied(image: tf.Tensor, lesion: tf.Tensor, rng: np.random.Generator, strength: float) -> tf.Tensor:

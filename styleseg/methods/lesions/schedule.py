@@ -1,7 +1,6 @@
 """Anatomy and lesions from separately labelled sets: pretraining, meta co-training and joint training."""
 
 import functools
-import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -12,6 +11,7 @@ from network.unet import UNet
 from styleseg.engine.learner import Learner
 from styleseg.engine.stages import Each, Example, Examples, Fit, Stage
 from styleseg.inference.segment import Segmentation
+from styleseg.methods.costs import A_LABELLED_VOXEL
 from styleseg.methods.lesions import meta
 from styleseg.methods.lesions.border import border_offset
 from styleseg.methods.lesions.cleaning import cleaner
@@ -23,7 +23,7 @@ from styleseg.methods.lesions.predictor import LesionSegmentation
 from styleseg.methods.parts.gallery import gallery
 from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.patches import Patches
-from styleseg.methods.parts.segmenter import PatchLoss, seconds_a_voxel, unet_arguments
+from styleseg.methods.parts.segmenter import PatchLoss, unet_arguments
 from styleseg.methods.supervised import labelled_patch
 
 import keras
@@ -59,20 +59,20 @@ class Fold:
         flair = unet_arguments(networks, 2) | {"prior": False, "channels": job.extra.image(0).shape[-1] - 1}
         self.model = JointNet(unet_arguments(networks, len(job.run.table)), flair)
         self.patches, self.lesioned = Patches(job.atlases), LesionPatches(job.atlases)
-        self._anatomy_loss, self._pace = PatchLoss(self.model.t1, job.settings.loss), seconds_a_voxel(networks)
+        self._anatomy_loss = PatchLoss(self.model.t1, job.settings.loss)
 
     def _learner(self, name: str, loss: Loss, optimizer: str, variables: Sequence[keras.Variable]) -> Learner:
         name, file = f"{name} {self.index}", f"joint-{self.index}"
         return Learner(name, self.model, loss, optimizer, self.job.cluster, variables, saved_as=file)
 
     def _pretrain(self, name: str, branch: UNet, examples: Examples) -> Fit:
-        loss, cost = PatchLoss(branch, self.job.settings.loss), math.prod(self.patches.shape) * self._pace
+        loss, cost = PatchLoss(branch, self.job.settings.loss), self.job.patch_seconds(self.patches.shape)
         learner = self._learner(name, loss, self.job.settings.engine.optimizer, branch.trainable_variables)
         return Fit(learner.name, learner, examples, self.schedule.seg_steps, self.schedule.seg_rate, cost)
 
     def _meta_train(self, name: str, variables: Sequence[keras.Variable], outer: Loss, examples: Examples) -> Fit:
         settings, t1 = self.settings, self.model.t1
-        cost = META_PASSES * math.prod(self.lesioned.shape) * self._pace
+        cost = META_PASSES * self.job.patch_seconds(self.lesioned.shape)
 
         def loss(batch: Example) -> tf.Tensor:
             return meta.after_one_step(t1.trainable_variables, lambda: meta.inner_loss(t1, batch), lambda: outer(batch))
@@ -160,8 +160,8 @@ class Fold:
                 classes = self._adaptable.t1(image[..., 0])[0]
             return {"classes": np.where(mask, len(job.run.table) - 1, classes).astype(job.run.table.dtype)}
 
-        voxels = job.voxels / 3 + 3 * self.settings.adapt_steps * math.prod(self.lesioned.shape)
-        return job.each(f"labelling {self.index}", self.members[: self.schedule.pool], work, voxels * self._pace)
+        cost = job.voxels * A_LABELLED_VOXEL + self.settings.adapt_steps * job.patch_seconds(self.lesioned.shape)
+        return job.each(f"labelling {self.index}", self.members[: self.schedule.pool], work, cost)
 
     def train_jointly(self, labels: Each) -> Fit:
         """The FLAIR branch stays frozen."""

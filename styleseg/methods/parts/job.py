@@ -11,6 +11,7 @@ from styleseg.engine.cluster import Cluster
 from styleseg.engine.learner import Learner
 from styleseg.engine.stages import Each, Example, Work
 from styleseg.inference.tensors import Atlases
+from styleseg.methods import costs
 from styleseg.methods.parts.pseudo_labels import PseudoLabels
 from styleseg.run.cohort import Cohort
 from styleseg.run.folder import Run
@@ -41,6 +42,11 @@ class Job:
     @property
     def voxels(self) -> int:
         return math.prod(self.run.space.shape)
+
+    def patch_seconds(self, shape: tuple[int, ...]) -> float:
+        """The expected time of one pass of the U-Net over a patch, forward and back."""
+        keeps_slices = self.run.space.slice_axis is not None
+        return costs.patch_seconds(self.settings.networks, math.prod(shape), len(self.run.table), keeps_slices)
 
     @functools.cached_property
     def pool(self) -> list[int]:

@@ -16,11 +16,12 @@ from network.warp import grid
 from styleseg.engine.stages import Example, Fit, Stage
 from styleseg.inference.localise import Localisation
 from styleseg.inference.location import Location
+from styleseg.methods.costs import A_LOCALISED_SCAN, LOCALISER_STEP
 from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.localiser_patches import labelled_patch
 from styleseg.methods.parts.patches import Cut
 from styleseg.methods.parts.pseudo_labels import PseudoLabels
-from styleseg.methods.parts.segmenter import PatchLoss, precision_share
+from styleseg.methods.parts.segmenter import PatchLoss
 from styleseg.methods.parts.shapes import Shapes
 from styleseg.run.cohort import Cohort, true_classes
 from styleseg.run.labelled import Labelled
@@ -30,7 +31,7 @@ from styleseg.run.trained import LOCALISER
 WIDTHS, DEPTHS = (32, 48, 64), (1, 1, 2)
 ROUNDS, RATE = 3, 0.03
 ATLAS_SHARE = 0.35  # of the examples, once real scans are among them
-SECONDS_A_STEP, SECONDS_A_SCAN = 0.035, 0.44  # guesses, for two CPU cores
+SECONDS_A_SCAN = A_LOCALISED_SCAN / ROUNDS
 
 
 class Localiser:
@@ -69,8 +70,8 @@ class Localiser:
             scan = labels.pick(rng)
             return labelled_patch(rng, labels.read(scan, "image"), labels.read(scan, "classes"), trained, exact=False)
 
-        steps, cost = trained.settings.schedule.localiser_steps, SECONDS_A_STEP * precision_share(self.model)
-        return Fit(f"localiser {round_}", self.learner, example, steps, RATE / np.sqrt(round_), cost)
+        steps = trained.settings.schedule.localiser_steps
+        return Fit(f"localiser {round_}", self.learner, example, steps, RATE / np.sqrt(round_), LOCALISER_STEP)
 
     def _scaled(self, case: Case) -> Scaled:
         return self.run.space.scale(read_case(case, self.run.record.orientation))

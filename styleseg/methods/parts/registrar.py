@@ -14,6 +14,7 @@ from network.warp import rescale, sample, vote
 from styleseg.engine.stages import Each, Example, Fit
 from styleseg.inference.register import Registration
 from styleseg.inference.tensors import volume
+from styleseg.methods import costs
 from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.pseudo_labels import PseudoLabels
 from styleseg.run.settings import Networks
@@ -23,13 +24,6 @@ import tensorflow as tf
 
 AUGMENT_SHARE = 0.4  # of the U-Net's strength: both sides of a pair are moved, on a coarser grid
 CACHED_VOXELS = 16_000_000  # of shrunken scans, kept in memory
-# Guesses for two CPU cores. The clock corrects them as it goes.
-SECONDS_A_STEP = 0.03  # whatever its size
-SECONDS_A_CHANNEL_PAIR = 2.8e-8  # at one voxel, through the whole network and back
-SECONDS_TO_REFINE_A_VOXEL = 3.3e-7  # one step
-SECONDS_A_SEARCH = 2.0  # whatever the grid
-PERCEIVING_SHARE = 0.6  # of a training step
-UNGUIDED_SHARE = 0.6  # of the time that refinement takes with pseudo-labels
 
 
 def make_network(of: Networks, spatial_transformer: bool, channels: int = 1) -> keras.Model:
@@ -66,8 +60,6 @@ class Registrar:
         self._scan = functools.lru_cache(CACHED_VOXELS // voxels)(
             lambda scan: self.registration.shrink(volume(job.cohort.image(scan)))
         )
-        channel_pairs = networks.reg_width**2 / 3**networks.reg_finest
-        self._cost = SECONDS_A_STEP + voxels * channel_pairs * SECONDS_A_CHANNEL_PAIR
 
     def loss(self, batch: Example) -> tf.Tensor:
         field = self.model([batch["moving"], batch["fixed"]], training=True)
@@ -103,10 +95,8 @@ class Registrar:
                 moving, fixed = fixed, moving
             return {"moving": moving[0], "fixed": fixed[0], "labels": (*moving[1:], *fixed[1:])}
 
-        name = f"{self._prefix}registration {iteration}"
-        return Fit(
-            name, self.learner, example, self.schedule.reg_steps, self.schedule.reg_rate, self._cost, "reg_voxels"
-        )
+        name, cost = f"{self._prefix}registration {iteration}", costs.registration_seconds(job.settings, job.voxels)
+        return Fit(name, self.learner, example, self.schedule.reg_steps, self.schedule.reg_rate, cost, "reg_voxels")
 
     def fit_once(self) -> Fit:
         """For a method without iterations: as many steps as the default method takes in all of its."""
@@ -129,8 +119,5 @@ class Registrar:
                 results[f"field{index}"] = registration.in_working_voxels(field)
             return results
 
-        refined_voxels = sum(math.prod(shape) * steps for shape, steps in registration.schedule())
-        refining = refined_voxels * SECONDS_TO_REFINE_A_VOXEL * (UNGUIDED_SHARE if labels is None else 1)
-        refining += SECONDS_A_SEARCH * registration.searches
-        cost = len(job.atlases_for(job.pool[0])) * (PERCEIVING_SHARE * self._cost + refining)
+        cost = costs.warp_seconds(job.settings, job.voxels)
         return job.each(f"{self._prefix}warping {iteration}", job.pool, work, cost)

@@ -1,6 +1,5 @@
 """The stages that train and apply the U-Net."""
 
-import math
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,7 +17,8 @@ from network.warp import grid
 from styleseg.engine.stages import Each, Example, Examples, Fit
 from styleseg.inference.open_ends import of_the_weakest
 from styleseg.inference.segment import Segmentation
-from styleseg.inference.signals import agreement, overlaps
+from styleseg.inference.signals import mean_dice, overlaps
+from styleseg.methods.costs import A_LABELLED_VOXEL
 from styleseg.methods.parts.gallery import gallery
 from styleseg.methods.parts.job import Job
 from styleseg.methods.parts.lost_structures import recovered
@@ -31,13 +31,6 @@ from styleseg.run.labelled import UNKNOWN
 from styleseg.run.settings import Networks, SegmentationLoss
 
 import tensorflow as tf
-
-# Guesses for two CPU cores. The clock corrects them as it goes.
-SECONDS_A_CHANNEL_PAIR = 1.7e-9  # of one convolution at one voxel, forward and back
-SECONDS_TO_FUSE_A_VOXEL = 3e-7
-SECONDS_A_PATCH = 0.02  # whatever its size
-NARROWEST = 16  # channels, below which a layer runs no faster
-BFLOAT16_SHARE = 0.7  # of a step's time in float32
 
 
 def phase_name(iteration: int | str) -> str:
@@ -58,19 +51,6 @@ def unet_arguments(settings: Networks, outputs: int, slice_axis: int | None = No
         "flat": settings.seg_flat,
         "published": settings.published_networks,
     }
-
-
-def seconds_a_voxel(settings: Networks, sliced: bool = False) -> float:
-    """A guess at one pass forward and back."""
-    pairs, axes = 0.0, 2 if sliced else 3
-    for level, (width, depth) in enumerate(zip(settings.seg_widths, settings.seg_depths, strict=True)):
-        convolutions = (depth + 2) / (3 if sliced and level < settings.seg_flat else 1)
-        pairs += convolutions * max(width, NARROWEST) ** 2 / 2 ** (axes * level)
-    return SECONDS_A_CHANNEL_PAIR * pairs / settings.seg_block**axes
-
-
-def precision_share(model: UNet) -> float:
-    return BFLOAT16_SHARE if model.compute_dtype == "bfloat16" else 1.0
 
 
 class PatchLoss:
@@ -98,14 +78,15 @@ class Segmenter:
             channels=run.space.channels, **unet_arguments(settings.networks, len(run.table), run.space.slice_axis)
         )
         self.learner = job.learner("segmenter", self.model, PatchLoss(self.model, settings.loss))
-        self._pace = seconds_a_voxel(settings.networks, run.space.slice_axis is not None)
         self._plain = self._biased = Segmentation(self.model, job.atlases, run.table.swap)
         if settings.volumes.background_bias:
             self._biased = Segmentation(self.model, job.atlases, run.table.swap, settings.volumes.background_bias)
 
     def fit(self, round_: Round, examples: Examples) -> Fit:
-        patch_cost = (math.prod(self.patches.shape) * self._pace + SECONDS_A_PATCH) * precision_share(self.model)
-        cost, name = patch_cost * (2 if round_.with_real else 1), phase_name(round_.name)
+        cost, name = (
+            self.job.patch_seconds(self.patches.shape) * (2 if round_.with_real else 1),
+            phase_name(round_.name),
+        )
         show, finish = gallery(self.job, examples), partial(self._finish, round_)
         return Fit(name, self.learner, examples, round_.steps, round_.rate, cost, show=show, finish=finish)
 
@@ -159,17 +140,12 @@ class Segmenter:
                 cut = Cut(grid(shape), shape).through(warps.read(scan, f"field{index}"))
                 warped = cut.classes(job.atlases.classes[index])[0, ..., 0].numpy()
                 votes.append((warped, settings.fusion_weight / len(atlases)))
-                quality = max(quality, agreement(answers[0][0], warped, len(job.run.table)))
-                agreeing = np.fmax(agreeing, overlaps(answers[0][0], warped, len(job.run.table)))
+                dice = overlaps(answers[0][0], warped, len(job.run.table))
+                quality, agreeing = max(quality, mean_dice(dice)), np.fmax(agreeing, dice)
             fused = fuse(votes).astype(job.run.table.dtype)
             fused[job.atlases.open_ends.beyond(*answers[0], image, of_the_weakest)] = 0
             return {"classes": self._improved(fused, image), "quality": np.array([quality]), "agreeing": agreeing}
 
-        passes, forward = 1 if job.run.table.swap is None else 2, self._pace / 3
-        cost = job.voxels * (passes * forward + SECONDS_TO_FUSE_A_VOXEL)
-        labels = job.labelling(f"labelling {name}", work, cost, settings.select_scans)
-        return (
-            replace(labels, recover=partial(recovered, job.trained, job.cohort.image))
-            if settings.fill_to_edges
-            else labels
-        )
+        labels = job.labelling(f"labelling {name}", work, job.voxels * A_LABELLED_VOXEL, settings.select_scans)
+        recover = partial(recovered, job.trained, job.cohort.image) if settings.fill_to_edges else None
+        return replace(labels, recover=recover)

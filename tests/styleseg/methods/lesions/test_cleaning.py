@@ -53,3 +53,9 @@ def test_by_default_ten_confident_lesions_of_very_different_sizes_all_stay():
     margin = np.clip(depth + 0.3, 0, 1)  # The outermost voxels are less sure.
     kept = cleaned(depth > 0, margin, 0.001, Lesions().lesion_ml, Lesions().lesion_share)
     np.testing.assert_array_equal(kept, depth > 0)
+
+
+def test_a_core_that_two_parts_enclose_together_is_filled():
+    margin = np.zeros((14, 14, 8), np.float32)
+    margin[1:13, 1:13], margin[6:8, 1:13], margin[4:10, 4:10] = 0.99, 0.5, 0
+    assert cleaned(margin > 0, margin, 0.01, 0.5, 0.15)[1:13, 1:13].all()
