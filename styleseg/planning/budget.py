@@ -19,7 +19,8 @@ PLANNED_SHARE = 0.85  # of the budget. The rest is for a processor that is slowe
 START_SECONDS = 45.0
 SLOWER = {"mixed_bfloat16": 1.0, "float32": 1.9, "mixed_float16": 0.5}  # by precision. The last is a guess at a GPU
 
-LARGER_FROM, WIDE_FROM = 6.0, 12.0  # times the usual plan's time
+VARIED_FROM, LARGER_FROM, WIDE_FROM = 3.0, 6.0, 12.0  # times the usual plan's time
+MORE_VARIED = 1.5  # times the usual augmentation, or a long training learns its few scans by heart
 WIDE = 48, 96, 128
 FEWEST_STEPS, SMALLEST_POOL, LARGEST_POOL, MOST_ITERATIONS, ROUNDS = 50, 8, 160, 8, 4
 
@@ -70,7 +71,7 @@ def _schedule(usual: Settings, ratio: float) -> dict[str, Any]:
         "iterations": min(schedule.iterations + int(math.log(ratio, 4)), max(MOST_ITERATIONS, schedule.iterations)),
         "self_training_rounds": (*first, max(last, min(int(ratio), ROUNDS))),
         "pool": min(round(math.sqrt(ratio) * schedule.pool), LARGEST_POOL),
-    }
+    } | ({"augment": MORE_VARIED * usual.patches.augment} if ratio >= VARIED_FROM else {})
 
 
 def _larger(usual: Settings, work: Workload, ratio: float) -> dict[str, Any]:

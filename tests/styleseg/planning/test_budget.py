@@ -32,6 +32,7 @@ def test_more_time_gives_a_larger_network_more_scans_and_more_rounds():
     short, long = fitted(5).by_name(), fitted(120).by_name()
     for name in ("seg_widths", "seg_depths", "patch", "pool", "iterations", "self_training_rounds", "seg_steps"):
         assert long[name] > short[name], name
+    assert long["augment"] > short["augment"]
 
 
 def test_a_budget_that_no_plan_fits_names_one_that_does(caplog):
