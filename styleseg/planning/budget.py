@@ -14,7 +14,7 @@ from styleseg.run.settings import Settings
 from styleseg.run.size import FINEST_VOXELS, fitting_voxels
 
 THOROUGH_MINUTES = 30.0
-PLANNED_SHARE = 0.85  # of the budget. The rest is for a processor that is slower than expected
+PLANNED_SHARE = 0.7  # of the budget. A shared processor is often a third slower than expected
 
 START_SECONDS = 45.0
 SLOWER = {"mixed_bfloat16": 1.0, "float32": 1.9, "mixed_float16": 0.5}  # by precision. The last is a guess at a GPU

@@ -25,7 +25,7 @@ def fitted(minutes, data=HEADS, work=LARGE_GRID, **given):
 @pytest.mark.parametrize("data", KINDS)
 @pytest.mark.parametrize("minutes", [4, 10, 30, 120, 600])
 def test_a_plan_fills_most_of_its_budget_and_no_more(data, minutes):
-    assert 0.8 < budget.seconds(fitted(minutes, data), LARGE_GRID) / (60 * minutes) <= 0.85
+    assert 0.65 < budget.seconds(fitted(minutes, data), LARGE_GRID) / (60 * minutes) <= 0.7
 
 
 def test_more_time_gives_a_larger_network_more_scans_and_more_rounds():
@@ -58,7 +58,7 @@ def test_a_processor_without_bfloat16_gets_a_smaller_plan():
 def test_the_steps_make_up_for_the_users_own_settings():
     for count in (1, 8):
         settings = fitted(30, iterations=count)
-        assert settings.schedule.iterations == count and 0.8 < budget.seconds(settings, LARGE_GRID) / 1800 <= 0.85
+        assert settings.schedule.iterations == count and 0.65 < budget.seconds(settings, LARGE_GRID) / 1800 <= 0.7
 
 
 def test_train_plans_by_the_budget_but_leaves_a_network_that_the_user_chose(cohort, tmp_path, monkeypatch):
