@@ -67,11 +67,12 @@ def _schedule(usual: Settings, ratio: float) -> dict[str, Any]:
             "reg_steps": math.ceil(math.sqrt(ratio) * schedule.reg_steps),
         }
     *first, last = schedule.self_training_rounds
+    is_varied = ratio >= VARIED_FROM and not usual.has_localiser  # With it, the hearts were less accurate.
     return {
         "iterations": min(schedule.iterations + int(math.log(ratio, 4)), max(MOST_ITERATIONS, schedule.iterations)),
         "self_training_rounds": (*first, max(last, min(int(ratio), ROUNDS))),
         "pool": min(round(math.sqrt(ratio) * schedule.pool), LARGEST_POOL),
-    } | ({"augment": MORE_VARIED * usual.patches.augment} if ratio >= VARIED_FROM else {})
+    } | ({"augment": MORE_VARIED * usual.patches.augment} if is_varied else {})
 
 
 def _larger(usual: Settings, work: Workload, ratio: float) -> dict[str, Any]:
