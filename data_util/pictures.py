@@ -1,5 +1,6 @@
 """Draw scans with their labels' outlines. Left is on the left, as in the neurological convention."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -56,12 +57,20 @@ def panel(grey: np.ndarray, classes: np.ndarray | None, colours: np.ndarray, asp
     return canvas
 
 
+@functools.lru_cache(64)
+def _caption(text: str) -> Image.Image:
+    """Drawing it takes longer than drawing a small scan, and most scans have the same."""
+    strip = Image.new("RGB", (SIDE, 16))
+    ImageDraw.Draw(strip).text((4, 2), text, fill="#cccccc")
+    return strip
+
+
 def side_by_side(panels: Mapping[str, Image.Image]) -> Image.Image:
     """Each panel under its caption."""
     canvas = Image.new("RGB", (SIDE * len(panels), SIDE + 16))
     for index, (caption, one) in enumerate(panels.items()):
         canvas.paste(one, (SIDE * index, 16))
-        ImageDraw.Draw(canvas).text((SIDE * index + 4, 2), caption, fill="#cccccc")
+        canvas.paste(_caption(caption), (SIDE * index, 0))
     return canvas
 
 
@@ -141,6 +150,10 @@ class Zoomed:
         return shades, lines, numbers.round().astype(int).tolist()
 
 
+def write_picture(picture: Image.Image, path: Path) -> None:
+    picture.save(path, quality=75, subsampling=0, compress_level=3)
+
+
 def save_picture(picture: Image.Image, path: Path) -> None:
     with replacing(path) as temporary:
-        picture.save(temporary, quality=75, subsampling=0, compress_level=3)
+        write_picture(picture, temporary)

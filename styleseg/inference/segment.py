@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -20,7 +21,7 @@ import tensorflow as tf
 TILE = 256  # voxels a side, overlap included
 OVERLAP = 48  # as much context as a training patch has
 ROOM = 6  # voxels by which a scan's structures may lie beyond the atlas's
-CHUNK = 8192  # blocks whose logits are made at once: few enough to stay in the processor's cache
+CHUNK = 8192  # the most blocks whose logits are made at once: few enough to stay in the processor's cache
 
 Chunk = tuple[tuple[np.ndarray, ...], list[np.ndarray]]  # some blocks' indices, and their rows for the head
 
@@ -75,6 +76,8 @@ class Segmentation:
         self.model, self.opposite, self._atlases, self._bias = model, opposite, atlases, background_bias
         self._priors = atlases.priors if model.uses_prior else []
         kept = 0 if is_large(atlases.trained.space.shape, model.classes) else 2  # Most scans are one tile, both ways.
+        blocks = math.prod(atlases.trained.space.shape) // math.prod(model.block)
+        self._chunk = math.ceil(blocks / math.ceil(blocks / CHUNK))  # On a small grid, the last one is then full too.
         self._priors_of_a_tile = functools.lru_cache(kept)(self._resized_priors)
         self._features = tf.function(self._flat_features, autograph=False)
         self._decide = self._head(self._best)
@@ -129,7 +132,7 @@ class Segmentation:
 
     def _chunks(self, image: np.ndarray, mirrored: bool, area: Box = ()) -> Iterator[Chunk]:
         """The blocks that may hold anatomy, a few at a time."""
-        block = self.model.block
+        block, chunk = self.model.block, self._chunk
         first = (image.reshape(*image.shape[:3], -1)[..., : self._atlases.channels] != 0).any(axis=-1)
         filled = np.logical_or.reduce(
             [first[i :: block[0], j :: block[1], k :: block[2]] for i, j, k in np.ndindex(*block)]
@@ -147,8 +150,8 @@ class Segmentation:
             wanted = np.zeros_like(filled)
             wanted[retained] = filled[retained]
             chosen = np.flatnonzero(wanted[inner])
-            for start in range(0, chosen.size, CHUNK):
-                some = np.resize(chosen[start : start + CHUNK], CHUNK)  # Repeats keep the shape, and so the trace.
+            for start in range(0, chosen.size, chunk):
+                some = np.resize(chosen[start : start + chunk], chunk)  # Repeats keep the shape, and so the trace.
                 at = np.unravel_index(some, wanted[inner].shape)
                 yield tuple(a + s.start for a, s in zip(at, inner, strict=True)), [x[some] for x in rows]
 
@@ -191,7 +194,7 @@ class Segmentation:
         """(x, y, z, classes), in float16."""
         result = np.zeros((*image.shape[:3], self.model.classes), np.float16)
         result[..., 0] = 1
-        shape = (CHUNK, *self.model.block, -1)
+        shape = (self._chunk, *self.model.block, -1)
         for at, rows in self._chunks(image, False):
             self._blocks(result)[at] = self._probabilities(*rows).numpy().reshape(shape)
         if self.opposite is not None:

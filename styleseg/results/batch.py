@@ -46,7 +46,8 @@ from styleseg.study.snapshot import Snapshot
 if TYPE_CHECKING:
     from styleseg.inference.predictor import Predictor, Result
 
-MOST_AHEAD = 8  # scans. They may be far larger than the atlas, which shows only once they are read
+AHEAD = 2 * SMALL  # voxels of small scans that are read and placed while TensorFlow loads
+MOST_UNWRITTEN = 8  # small scans
 LARGE = 40_000_000  # voxels, above which only one scan is held in memory at a time
 
 
@@ -92,9 +93,9 @@ class Batch:
         self.problems: list[str] = []
         self._hooks = hooks_of(run.settings.method)
         # Large scans keep the networks busy, and the memory of reading and writing at once would add up.
-        # Small ones take longer to place than to segment, and a stage may lead the next by SMALL voxels of them.
+        # Small ones take longer to place than to segment, so a stage may lead the next by several of them.
         spare, voxels = max(usable_cores() - 1, 1), run.space.atlas.data.size
-        self._depth = min(max(SMALL // voxels, 1), MOST_AHEAD)
+        self._largest, self._unwritten = voxels, min(max(SMALL // voxels, 1), MOST_UNWRITTEN)
         self._readers, at_once = (2, spare + 2) if voxels < SMALL else (1, spare)
         self._spare_core = threading.Semaphore(at_once)
 
@@ -178,7 +179,7 @@ class Batch:
         predictor, read_one = None, functools.partial(self._read, self._hooks.placer(self.run))
         writes: deque[Future[None]] = deque()
         with (
-            closing(ahead(read_one, waiting, self._readers, self._depth)) as reads,
+            closing(ahead(read_one, waiting, self._readers, lambda: AHEAD // self._largest)) as reads,
             ThreadPoolExecutor(1) as writer,
             progress(f"segmenting with {ROUTES[self.route]}") as show,
         ):
@@ -191,10 +192,10 @@ class Batch:
                         writer.submit(self._write, case, got.identity, got.source, self._label(predictor, got, writer))
                     )
                     size = got.scan.data.size
-                    may_wait = self._depth if size < SMALL else int(size < LARGE)
+                    may_wait = self._unwritten if size < SMALL else int(size < LARGE)
                     while len(writes) > may_wait:
                         writes.popleft().result()
-                if count % self._depth == 0:
+                if count % self._unwritten == 0:
                     give_back_gaps()
                 show(count / len(waiting), f"scan {count} of {len(waiting)}")
             for write in writes:
@@ -209,6 +210,7 @@ class Batch:
     def _read(self, place: Placer, case: Case) -> _Read:
         with self._spare_core, within_memory(case.image), noted() as warnings:
             source, scan = scans.source_of(case), read_case(case, self.orientation)
+            self._largest = max(self._largest, scan.data.size)  # Scans may be far larger than the atlas.
             identity, source = self._intake.identified(
                 source, lambda: as_its_header_says(case) if self.orientation else scan
             )

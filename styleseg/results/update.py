@@ -17,7 +17,7 @@ from data_util.errors import InputError, noted, warn, within_memory
 from data_util.files.atomic import StorageError, replacing, write_text
 from data_util.files.text import write_csv
 from data_util.formats.label_maps import read_labels
-from data_util.pictures import Zoomed, save_picture
+from data_util.pictures import Zoomed, write_picture
 from data_util.volume import split
 from styleseg.results import derivatives, extras
 from styleseg.results.comparison import answer_of, write_comparison
@@ -174,7 +174,7 @@ def _measure(scan: OpenScan) -> None:
         shades, lines, numbers = zoomed.stack(colours)
         pictures = {"jpg": zoomed.three_planes(shown, colours), "stack.jpg": shades, "png": lines}
         writers = {
-            study.picture(record.name, kind): functools.partial(save_picture, one) for kind, one in pictures.items()
+            study.picture(record.name, kind): functools.partial(write_picture, one) for kind, one in pictures.items()
         }
     made_from = version + ("" if has_image else WITHOUT_IMAGE)
     rows = measured(scan.volume, classes, table, scan.regions)

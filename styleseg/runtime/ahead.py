@@ -2,6 +2,8 @@
 
 import contextvars
 import itertools
+import math
+import threading
 import traceback
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
@@ -15,29 +17,44 @@ R = TypeVar("R")
 
 
 def ahead(
-    work: Callable[[T], R], items: Iterable[T], threads: int = 1, depth: int = 0
+    work: Callable[[T], R], items: Iterable[T], threads: int = 1, depth: Callable[[], int] = int
 ) -> Generator[Future[R], None, None]:
-    """A future for each item, with the next `threads` items already under way, or `depth` if that is more."""
-    waiting = iter(items)
-    pool = ThreadPoolExecutor(threads)
+    """A future for each item, with the next `threads` items already under way, or `depth` if that is more.
 
-    def attempt(item: T) -> R:
+    The `depth` may fall, as the work shows how large the items are.
+    """
+    waiting, pool = enumerate(items), ThreadPoolExecutor(threads)
+    turn, given = threading.Condition(), 0.0
+
+    def attempt(number: int, item: T) -> R:
+        with turn:
+            turn.wait_for(lambda: number < given + max(threads, depth()))
         try:
             return work(item)
         except InputError as error:
             traceback.clear_frames(error.__traceback__)  # A scan that is refused as too large must not wait in them.
             raise
 
-    def start(item: T) -> Future[R]:
-        return pool.submit(contextvars.copy_context().run, attempt, item)  # The caller may be noting warnings.
+    def start(count: int) -> list[Future[R]]:
+        context = contextvars.copy_context  # The caller may be noting warnings.
+        return [pool.submit(context().run, attempt, *one) for one in itertools.islice(waiting, count)]
+
+    def give(count: float) -> None:
+        nonlocal given
+        with turn:
+            given += count
+            turn.notify_all()
 
     try:
-        started = deque(start(item) for item in itertools.islice(waiting, max(threads, depth)))
+        started = deque(start(max(threads, depth())))
         while started:
-            started.extend(start(item) for item in itertools.islice(waiting, 1))
+            started.extend(start(1))
+            give(1)
             yield started.popleft()
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)
+        give(math.inf)
+        pool.shutdown()
 
 
 def gather(work: Callable[[T], R], items: Sequence[T], problems: list[str]) -> dict[T, R]:
