@@ -1,7 +1,7 @@
 """Training examples for the lesion branch. A few patients must stand for every scanner and every tumour."""
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -20,18 +20,23 @@ import tensorflow as tf
 
 STRENGTH = 4.0  # of the warps
 AT_EDGE, PASTED = 0.35, 0.25  # shares of the examples; the others lie anywhere in the head
-WITH_SMALL, MOST_SMALL = 0.3, 4  # the share of the examples that get small lesions, and the most in one
+WITH_SMALL, MOST_SMALL = 0.5, 4  # the share of the examples that get small lesions, and the most in one
 SMALL_RADII = 2.0, 6.0  # voxels
-SMALL_LEVELS = 0.4, 0.95  # quantiles of a real lesion's brightness
+SMALL_LEVELS = 0.6, 0.95  # quantiles of a real lesion's brightness. A fainter speck looks like normal cortex
+KEPT = 64  # patients whose lesion voxels stay in memory
 
 
-@dataclass(frozen=True)
 class FlairPatches:
     """Draws from the `members` of `patients`."""
 
-    patches: Patches
-    patients: Cohort
-    members: Sequence[int]
+    def __init__(self, patches: Patches, patients: Cohort, members: Sequence[int]) -> None:
+        self.patches, self.patients, self.members = patches, patients, members
+        self._lesion = functools.lru_cache(KEPT)(self._measured)
+
+    def _measured(self, patient: int) -> tuple[np.ndarray, np.ndarray]:
+        """Every eighth voxel of a lesion, (n, 3), and their brightness in ascending order."""
+        voxels = 2 * np.argwhere(self.patients.classes(patient)[::2, ::2, ::2] > 0)
+        return voxels, np.sort(self.patients.image(patient)[(*voxels.T, 1)])
 
     def _cut(self, rng: np.random.Generator, lesioned: bool) -> tuple[tf.Tensor, tf.Tensor]:
         """The FLAIR channels of a patch, and the lesion's share of each voxel."""
@@ -44,14 +49,13 @@ class FlairPatches:
     def _small(self, rng: np.random.Generator) -> tuple[tf.Tensor, float]:
         """A real lesion's shape, shrunk and put anywhere in a patch; and a brightness for it."""
         patient, shape = int(rng.choice(self.members)), self.patches.shape
-        image, mask = self.patients.image(patient), self.patients.classes(patient)
-        voxels = 2 * np.argwhere(mask[::2, ::2, ::2] > 0)
+        mask, (voxels, levels) = self.patients.classes(patient), self._lesion(patient)
         if not voxels.size:
             return tf.zeros([1, *shape, 1]), 0.0
         radius = np.cbrt(8 * len(voxels) * 3 / (4 * np.pi))
         zoom = max(radius / np.exp(rng.uniform(*np.log(SMALL_RADII))), 1) * Rotation.random(rng=rng).as_matrix()
         points = (grid(shape).numpy() - rng.uniform(0, shape)) @ zoom + rng.choice(voxels)
-        level = np.quantile(np.float32(image[(*voxels.T, 1)]), rng.uniform(*SMALL_LEVELS))
+        level = levels[int(rng.uniform(*SMALL_LEVELS) * len(levels))]
         return Cut(tf.constant(points, tf.float32), mask.shape).image(mask), float(level)
 
     def __call__(self, rng: np.random.Generator) -> Example:
@@ -83,7 +87,8 @@ def _varied(image: tf.Tensor, lesion: tf.Tensor, rng: np.random.Generator, stren
     """Another contrast, bias, noise and slice thickness. The level hardly moves: it is what marks a faint lesion."""
     shape, channels = image.shape[1:4], image.shape[-1]
     own = lesion * np.array([1, 0], np.float32)[:channels]
-    contrast = tf.exp(strength * (rng.normal(0, 0.12) + own * rng.uniform(-0.5, 0.5)))
+    uneven = spline(rng.normal(0, 0.6, [1, 5, 5, 5, 1]).astype(np.float32), shape)  # as oedema fades in places
+    contrast = tf.exp(strength * (rng.normal(0, 0.12) + own * (rng.uniform(-0.5, 0.5) + uneven)))
     bias = spline(rng.normal(0, 0.4 * SPREAD, [1, 4, 4, 4, channels]).astype(np.float32), shape)
     noise = rng.standard_normal(image.shape, np.float32) * rng.uniform(0, 0.2 * SPREAD)
     varied = USUAL + (image - USUAL) * contrast + strength * (bias + noise + rng.normal(0, 0.1 * SPREAD))
