@@ -136,9 +136,8 @@ class Predictor:
         classes, margin = result.classes, result.margin
         if self.trained.settings.inference.largest_components and margin is not None:
             if self.trained.settings.loss.cgd_weight and not self.trained.older.keeps_end_slices:
-                beyond = self.atlases.open_ends.beyond(classes, margin, placed.image, of_all_labels)
-                result.signals |= {"cleared_slice": 1.0} if classes[beyond].any() else {}
-                classes[beyond] = 0
+                classes = self.atlases.open_ends.cleared(classes, (classes, margin), placed.image, of_all_labels)
+                result.signals |= {} if np.array_equal(classes, result.classes) else {"cleared_slice": 1.0}
             result.classes, result.in_more_parts = without_doubtful(classes, self.atlases.components, margin)
             result.signals |= {"further_part": 1.0} if result.in_more_parts else {}
         if "probabilities" in extras and isinstance(self.segmentation, Segmentation):

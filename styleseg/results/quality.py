@@ -47,7 +47,7 @@ SIGNALS = {
         -1, 1.0, 0.0, "the scan is skull-stripped or masked and the training scans were not, or the other way round"
     ),
     "further_part": Signal(-1, 1.0, 0.0, "a structure has more separate parts than it has in the atlas"),
-    "cleared_slice": Signal(-1, 1.0, 0.0, "uncertain labels were removed from the first or last slice: check it"),
+    "cleared_slice": Signal(-1, 1.0, 0.0, "labels were removed from the first or last slices: check these"),
 }
 
 

@@ -15,7 +15,7 @@ from network.segmenting import Segmenting
 from network.unet import UNet
 from network.warp import grid
 from styleseg.engine.stages import Each, Example, Examples, Fit
-from styleseg.inference.open_ends import of_the_weakest
+from styleseg.inference.open_ends import of_all_labels, of_the_weakest
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.signals import mean_dice, overlaps
 from styleseg.methods.costs import A_LABELLED_VOXEL
@@ -129,6 +129,7 @@ class Segmenter:
     def label(self, name: str, warps: Each) -> PseudoLabels:
         """The U-Net's classes, with the warped atlases' votes where it is unsure. Their Dice is the quality."""
         job, settings, shape = self.job, self.job.settings.pseudo_labels, self.job.run.space.shape
+        certainty = of_the_weakest if name == "1" else of_all_labels  # Strictness in every round would erode the organ.
 
         def work(scan: int) -> dict[str, np.ndarray]:
             image = job.cohort.image(scan)
@@ -143,7 +144,7 @@ class Segmenter:
                 dice = overlaps(answers[0][0], warped, len(job.run.table))
                 quality, agreeing = max(quality, mean_dice(dice)), np.fmax(agreeing, dice)
             fused = fuse(votes).astype(job.run.table.dtype)
-            fused[job.atlases.open_ends.beyond(*answers[0], image, of_the_weakest)] = 0
+            fused = job.atlases.open_ends.cleared(fused, answers[0], image, certainty)
             return {"classes": self._improved(fused, image), "quality": np.array([quality]), "agreeing": agreeing}
 
         labels = job.labelling(f"labelling {name}", work, job.voxels * A_LABELLED_VOXEL, settings.select_scans)

@@ -24,8 +24,8 @@ def beyond(atlas, doubted, slice_axis=2):
     classes, image = cone(2)
     margin = np.full(classes.shape, 0.9)
     margin[12:, :, doubted] = 0.6
-    found = OpenEnds.of_atlas(*atlas, slice_axis).beyond(classes, margin, image, of_all_labels)
-    return np.flatnonzero(found.any(axis=(0, 1))).tolist()
+    kept = OpenEnds.of_atlas(*atlas, slice_axis).cleared(classes, (classes, margin), image, of_all_labels)
+    return np.flatnonzero((kept != classes).any(axis=(0, 1))).tolist()
 
 
 def test_an_uncertain_outermost_slice_is_beyond_an_organ_whose_end_the_atlas_does_not_show():
@@ -45,15 +45,39 @@ def test_only_training_clears_an_outermost_slice_with_one_certain_structure_and_
     classes, image = cone(2)
     ends = OpenEnds.of_atlas(classes, image, 2)
     classes[12:, :, 2] = 0
-    assert not ends.beyond(classes, np.full(classes.shape, 0.9), image, of_all_labels).any()
-    assert ends.beyond(classes, np.full(classes.shape, 0.9), image, of_the_weakest)[..., 2].all()
+    answer = classes, np.full(classes.shape, 0.9)
+    assert np.array_equal(ends.cleared(classes, answer, image, of_all_labels), classes)
+    assert not ends.cleared(classes, answer, image, of_the_weakest)[..., 2].any()
+
+
+def branched(slices):
+    """The cone, with its first structure cut in two in these slices."""
+    classes, image = cone(2)
+    classes[:12, 12, slices] = 0
+    return classes, image
+
+
+@pytest.mark.parametrize("is_reversed", [False, True])
+@pytest.mark.parametrize(
+    ("in_the_atlas", "in_the_scan", "removed"),
+    [([], [2], [2]), ([], [2, 3], [2, 3]), ([], [2, 3, 4], []), ([], [3], []), ([], [7], []), ([5], [2], [])],
+    ids=["one slice", "two slices", "long branches", "inside", "at the tip", "as in the atlas"],
+)
+def test_a_structure_ends_where_it_branches_at_an_open_end(in_the_atlas, in_the_scan, removed, is_reversed):
+    order = np.s_[..., :: -1 if is_reversed else 1]
+    ends = OpenEnds.of_atlas(*(one[order] for one in branched(in_the_atlas)), 2)
+    classes, image = branched(in_the_scan)
+    expected = classes.copy()
+    expected[:12, :, removed] = 0
+    kept = ends.cleared(classes[order], (classes[order], np.full(classes.shape, 0.9)), image[order], of_all_labels)
+    assert np.array_equal(kept[order], expected)
 
 
 def test_a_scan_is_flagged_if_labels_were_removed_from_its_end_slice(trained, cohort, monkeypatch):
     run, scan = Run(trained), read_scan(cohort / "imagesTs/demo_04.nii.gz")
     settings = run.settings.changed(largest_components=True)
     predictor, placed = Predictor(replace(run.trained, settings=settings)), Placing(run.trained)(run.space.scale(scan))
-    for clears, is_flagged in ((np.equal, False), (np.greater_equal, True)):  # the background, or everything
-        monkeypatch.setattr(OpenEnds, "beyond", lambda _, classes, *__, clears=clears: clears(classes, 0))
+    for clears, is_flagged in ((np.copy, False), (np.zeros_like, True)):
+        monkeypatch.setattr(OpenEnds, "cleared", lambda _, classes, *__, clears=clears: clears(classes))
         row = quality_of(predictor.infer(placed, "segmentation").signals, run.outcome.typical)
         assert ("first or last slice" in row["reason"]) == is_flagged
