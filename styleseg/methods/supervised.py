@@ -1,5 +1,6 @@
 """A segmenter trained on every training label map: an upper bound for the other methods, and not one-shot."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,6 +11,8 @@ from styleseg.methods.parts.patches import Cut
 from styleseg.methods.parts.segmenter import Segmenter
 
 import tensorflow as tf
+
+SHAPES = 160  # that are made of all the scans together. Each takes about 1 MB
 
 
 def labelled_patch(job: Job, cut: Cut, rng: np.random.Generator) -> tuple[tf.Tensor, tf.Tensor]:
@@ -22,10 +25,20 @@ def labelled_patch(job: Job, cut: Cut, rng: np.random.Generator) -> tuple[tf.Ten
 
 
 def stages(job: Job) -> Iterator[Stage]:
-    segmenter = Segmenter(job)
+    segmenter, cohort, share = Segmenter(job), job.cohort, job.settings.patches.swelling
+    patches = segmenter.patches
+
+    @functools.cache
+    def reshaping(shape: int) -> tuple[int, tf.Tensor]:
+        scan = job.pool[shape % len(job.pool)]
+        return scan, patches.shapes.made_of(cohort.classes(scan), np.random.default_rng(shape))
 
     def example(rng: np.random.Generator) -> Example:
-        cut = segmenter.patches.draw(rng)
-        return segmenter.patches.example(rng, cut, *labelled_patch(job, cut, rng))
+        cut = patches.draw(rng)
+        if not (share and job.pool and rng.random() < share):
+            return patches.example(rng, cut, *labelled_patch(job, cut, rng))
+        scan, field = reshaping(int(rng.integers(SHAPES)))
+        moved = cut.through(field)  # The prior stays where it was.
+        return patches.example(rng, cut, moved.image(cohort.image(scan)), moved.classes(cohort.classes(scan)))
 
     yield segmenter.fit_once(example)

@@ -21,6 +21,7 @@ SLOWER = {"mixed_bfloat16": 1.0, "float32": 1.9, "mixed_float16": 0.5}  # by pre
 
 VARIED_FROM, LARGER_FROM, WIDE_FROM = 3.0, 6.0, 12.0  # times the usual plan's time
 MORE_VARIED = 1.5  # times the usual augmentation, or a long training learns its few scans by heart
+EVERY_LABEL_VARIED = {"swelling": 0.5, "shrinks_to": 0.3, "contrast_augmentation": 1.5}  # for large organs
 WIDE = 48, 96, 128
 FEWEST_STEPS, SMALLEST_POOL, LARGEST_POOL, MOST_ITERATIONS, ROUNDS = 50, 8, 160, 8, 4
 
@@ -57,6 +58,16 @@ def seconds(settings: Settings, work: Workload) -> float:
     return total + len(numbers) * registering + labellings * pool * voxels * costs.A_LABELLED_VOXEL
 
 
+def _varied(usual: Settings) -> dict[str, Any]:
+    has_every_label = usual.space.placing == "body" and not METHODS[usual.method].one_shot
+    return {"augment": MORE_VARIED * usual.patches.augment} | (EVERY_LABEL_VARIED if has_every_label else {})
+
+
+def _for_a_small_organ(usual: Settings) -> dict[str, Any]:
+    """With more steps, the U-Net learns the one atlas by heart, and the hearts become less accurate."""
+    return {"iterations": usual.schedule.iterations + 1, "pool": min(2 * usual.schedule.pool, LARGEST_POOL)}
+
+
 def _schedule(usual: Settings, ratio: float) -> dict[str, Any]:
     """For `ratio` times the usual time. Iterations grow slowly, as each round of self-training compounds errors."""
     schedule = usual.schedule
@@ -67,12 +78,11 @@ def _schedule(usual: Settings, ratio: float) -> dict[str, Any]:
             "reg_steps": math.ceil(math.sqrt(ratio) * schedule.reg_steps),
         }
     *first, last = schedule.self_training_rounds
-    is_varied = ratio >= VARIED_FROM and not usual.has_localiser  # With it, the hearts were less accurate.
     return {
         "iterations": min(schedule.iterations + int(math.log(ratio, 4)), max(MOST_ITERATIONS, schedule.iterations)),
         "self_training_rounds": (*first, max(last, min(int(ratio), ROUNDS))),
         "pool": min(round(math.sqrt(ratio) * schedule.pool), LARGEST_POOL),
-    } | ({"augment": MORE_VARIED * usual.patches.augment} if is_varied else {})
+    } | (_varied(usual) if ratio >= VARIED_FROM and not usual.has_localiser else {})
 
 
 def _larger(usual: Settings, work: Workload, ratio: float) -> dict[str, Any]:
@@ -107,17 +117,22 @@ def decision(
     usual = applied({})
     allowed, work = PLANNED_SHARE * 60 * usual.engine.minutes / _slowness(usual.engine.precision), workload(usual)
     ratio = allowed / seconds(usual, work)
+    minutes = usual.engine.minutes
+    reason = f"you allow {minutes:g} minutes, and the usual plan needs a budget of about {minutes / ratio:.0f}"
+    if usual.has_localiser and METHODS[usual.method].one_shot and ratio >= 1:
+        longest = _for_a_small_organ(usual)
+        fitting = longest if seconds(applied(longest), work) <= allowed else {}
+        early = "A long training from one atlas does not help a small organ, so this one may end early"
+        return Decision("Time budget", f"{reason}. {early}", fitting)
     chosen = (_larger(usual, work, ratio) if may_enlarge else {}) | _schedule(usual, ratio)
     settings = applied(chosen)
     work = workload(settings)
     without, with_one = (seconds(settings.changed(seg_steps=steps), work) for steps in (0, 1))
     chosen["seg_steps"] = max(int((allowed - without) / (with_one - without)) // 10 * 10, FEWEST_STEPS)
-    minutes = usual.engine.minutes
     shortest = minutes * seconds(settings.changed(seg_steps=FEWEST_STEPS), work) / allowed
     if PLANNED_SHARE * shortest > minutes:
         warn(
             f"--minutes {minutes:g} is too short for these scans on two cores, so training will probably be cut short. "
             f"Give --minutes {math.ceil(shortest)} or more."
         )
-    reason = f"you allow {minutes:g} minutes, and the usual plan needs a budget of about {minutes / ratio:.0f}"
     return Decision("Time budget", reason, chosen)

@@ -142,7 +142,7 @@ class PatchSampling:
     augment: float = setting(1.0, planned=True, main=True)
     """The strength of the random affine and B-spline transforms."""
     swelling: float = setting(0.0, most=1, planned=True)
-    """The share of the atlas's examples in which each structure is randomly enlarged or shrunk."""
+    """The share of the examples with true labels in which each structure is randomly enlarged or shrunk."""
     shrinks_to: float = setting(0.2, least=0.01, most=1, planned=True)
     """The smallest share of its volume to which `swelling` shrinks a structure."""
     intensity_augmentation: float = setting(1.0, paper=0.0, planned=True, main=True)

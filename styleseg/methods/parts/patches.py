@@ -114,7 +114,7 @@ class Patches:
         slices, in_plane = 1.0 if in_a_body and not is_localised else 0.5, self.settings.augment if in_a_body else 1.0
         self._prior_slip = np.where(across, slices, in_plane)  # voxels
         self._prior = atlases.prior if trained.settings.networks.prior else None
-        self._shapes = Shapes([*trained.classes], trained.space.spacing, self._slice_axis, self.settings)
+        self.shapes = Shapes([*trained.classes], trained.space.spacing, self._slice_axis, self.settings)
         classes = trained.classes[0]
         rng = np.random.default_rng(0)
         members = [np.flatnonzero(classes == index) for index in range(1, len(trained.table))]
@@ -146,8 +146,8 @@ class Patches:
 
     def reshaped(self, in_atlas: Cut, atlas: int, rng: np.random.Generator) -> Cut:
         """The same patch of an atlas, now and then with its structures swollen and shrunk."""
-        shape = self._shapes.pick(rng)
-        return in_atlas if shape is None else in_atlas.through(self._shapes.field(atlas, shape))
+        shape = self.shapes.pick(rng)
+        return in_atlas if shape is None else in_atlas.through(self.shapes.field(atlas, shape))
 
     def prior(self, cut: Cut, rng: np.random.Generator) -> dict[str, tf.Tensor]:
         """The patch's "prior", one value a block, if the network takes one."""

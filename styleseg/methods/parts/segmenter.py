@@ -129,7 +129,8 @@ class Segmenter:
     def label(self, name: str, warps: Each) -> PseudoLabels:
         """The U-Net's classes, with the warped atlases' votes where it is unsure. Their Dice is the quality."""
         job, settings, shape = self.job, self.job.settings.pseudo_labels, self.job.run.space.shape
-        certainty = of_the_weakest if name == "1" else of_all_labels  # Strictness in every round would erode the organ.
+        # Strict only at an iteration's end. In every round, that would erode the organ.
+        certainty = of_the_weakest if name.isdigit() else of_all_labels
 
         def work(scan: int) -> dict[str, np.ndarray]:
             image = job.cohort.image(scan)

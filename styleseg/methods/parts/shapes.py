@@ -45,6 +45,10 @@ class Shapes:
         return None
 
     def _field(self, atlas: int, shape: int) -> tf.Tensor:
-        classes = np.maximum(self._classes[atlas], 0)  # What is unknown gives way, as the background does.
-        ratios = draw_ratios(np.random.default_rng([atlas, shape]), np.bincount(classes.ravel()), self._smallest)
+        return self.made_of(self._classes[atlas], np.random.default_rng([atlas, shape]))
+
+    def made_of(self, classes: np.ndarray, rng: np.random.Generator) -> tf.Tensor:
+        """A new field, as `swelling` gives it, for any labelled scan of the working space."""
+        classes = np.maximum(classes, 0)  # What is unknown gives way, as the background does.
+        ratios = draw_ratios(rng, np.bincount(classes.ravel()), self._smallest)
         return swelling(classes, ratios, self._spacing, self._slice_axis)

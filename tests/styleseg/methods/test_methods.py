@@ -11,7 +11,7 @@ from styleseg.engine.cluster import Cluster
 from styleseg.engine.learner import Learner
 from styleseg.engine.stages import Each
 from styleseg.inference.tensors import Atlases
-from styleseg.methods import METHODS, styleseg_v2
+from styleseg.methods import METHODS, styleseg_v2, supervised
 from styleseg.methods.brainstorm import synthesised
 from styleseg.methods.parts.examples import restyled
 from styleseg.methods.parts.job import Job
@@ -109,6 +109,21 @@ def test_supervised_reads_every_label_file(sealed):
     with pytest.raises(styleseg.InputError) as caught:
         styleseg.train(sealed, atlas="demo_00", method="supervised", check=True)
     assert len(caught.value.problems) == 3
+
+
+def test_supervised_reshapes_a_scan_together_with_its_labels(trained, monkeypatch):
+    atlas, spreads = np.array(Run(trained).trained.classes[0]), []
+    monkeypatch.setattr(Cohort, "classes", lambda *_: atlas)
+    monkeypatch.setattr(Cohort, "image", lambda *_: np.float16(atlas > 0))
+    plain = {"patch": 0, "augment": 0.0, "intensity_augmentation": 0.0, "contrast_augmentation": 0.0}
+    for swelling in (0.0, 1.0):
+        run = with_settings(Run(trained), swelling=swelling, **plain)
+        job = Job(run, Cohort(run, run.split.train, labelled=True), Atlases(run.trained), Cluster("single"))
+        (fit,) = supervised.stages(job)
+        examples = [fit.examples(np.random.default_rng(seed)) for seed in range(6)]
+        spreads.append(np.std(np.log([np.count_nonzero(one["classes"]) for one in examples])))
+    assert spreads[1] > spreads[0] + 0.05
+    assert all(dice(one["image"].numpy() > 0.5, one["classes"].numpy() > 0) > 0.97 for one in examples)
 
 
 def test_the_paper_preset_compiles_under_xla_and_has_gpu_kernels(sealed, tmp_path, monkeypatch, subtests):

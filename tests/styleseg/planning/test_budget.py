@@ -7,7 +7,7 @@ from styleseg.planning import budget, decisions
 from styleseg.planning.presets import resolve
 from styleseg.run.folder import Run
 from styleseg.run.plan import Decision
-from tests.styleseg.planning.test_decisions import HEADS, KINDS
+from tests.styleseg.planning.test_decisions import CROPS, HEADS, LARGE_ORGANS, SMALL_ORGAN
 
 LARGE_GRID = budget.Workload((144, 192, 160), None, 100, 29)
 
@@ -22,7 +22,7 @@ def fitted(minutes, data=HEADS, work=LARGE_GRID, **given):
     return applied(budget.decision(applied, lambda _: work, may_enlarge=True).settings)
 
 
-@pytest.mark.parametrize("data", KINDS)
+@pytest.mark.parametrize("data", [HEADS, CROPS, LARGE_ORGANS])
 @pytest.mark.parametrize("minutes", [4, 10, 30, 120, 600])
 def test_a_plan_fills_most_of_its_budget_and_no_more(data, minutes):
     assert 0.65 < budget.seconds(fitted(minutes, data), LARGE_GRID) / (60 * minutes) <= 0.7
@@ -33,6 +33,22 @@ def test_more_time_gives_a_larger_network_more_scans_and_more_rounds():
     for name in ("seg_widths", "seg_depths", "patch", "pool", "iterations", "self_training_rounds", "seg_steps"):
         assert long[name] > short[name], name
     assert long["augment"] > short["augment"]
+
+
+def test_a_small_organ_gets_one_more_iteration_and_no_more_steps_unless_every_scan_has_labels():
+    usual = resolve({}, decisions.plan(SMALL_ORGAN, LARGE_GRID.shape, False))
+    for minutes in (60, 600):
+        long = fitted(minutes, SMALL_ORGAN)
+        assert (long.schedule.iterations, long.schedule.seg_steps) == (3, usual.schedule.seg_steps)
+        assert long.networks == usual.networks and long.schedule.pool > usual.schedule.pool
+    assert fitted(30, SMALL_ORGAN) == usual.changed(minutes=30, precision="mixed_bfloat16")
+    for settings in (fitted(10, SMALL_ORGAN), fitted(600, SMALL_ORGAN, method="supervised")):
+        assert 0.65 < budget.seconds(settings, LARGE_GRID) / (60 * settings.engine.minutes) <= 0.7
+
+
+def test_only_a_long_training_on_every_label_reshapes_large_organs():
+    runs = [(120, "supervised"), (10, "supervised"), (120, "styleseg-v2")]
+    assert [fitted(minutes, LARGE_ORGANS, method=name).patches.swelling for minutes, name in runs] == [0.5, 0, 0]
 
 
 def test_a_budget_that_no_plan_fits_names_one_that_does(caplog):
