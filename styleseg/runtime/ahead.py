@@ -37,7 +37,7 @@ def ahead(
 
     def start(count: int) -> list[Future[R]]:
         context = contextvars.copy_context  # The caller may be noting warnings.
-        return [pool.submit(context().run, attempt, *one) for one in itertools.islice(waiting, count)]
+        return [pool.submit(context().run, attempt, at, item) for at, item in itertools.islice(waiting, count)]
 
     def give(count: float) -> None:
         nonlocal given
