@@ -58,9 +58,11 @@ def seconds(settings: Settings, work: Workload) -> float:
     return total + len(numbers) * registering + labellings * pool * voxels * costs.A_LABELLED_VOXEL
 
 
-def _varied(usual: Settings) -> dict[str, Any]:
-    has_every_label = usual.space.placing == "body" and not METHODS[usual.method].one_shot
-    return {"augment": MORE_VARIED * usual.patches.augment} | (EVERY_LABEL_VARIED if has_every_label else {})
+def _varied(usual: Settings, ratio: float) -> dict[str, Any]:
+    if ratio < VARIED_FROM or usual.has_localiser:  # With more augmentation, the hearts were less accurate.
+        return {}
+    reshapes = usual.space.placing == "body" and not METHODS[usual.method].one_shot
+    return {"augment": MORE_VARIED * usual.patches.augment} | (EVERY_LABEL_VARIED if reshapes else {})
 
 
 def _for_a_small_organ(usual: Settings) -> dict[str, Any]:
@@ -82,7 +84,7 @@ def _schedule(usual: Settings, ratio: float) -> dict[str, Any]:
         "iterations": min(schedule.iterations + int(math.log(ratio, 4)), max(MOST_ITERATIONS, schedule.iterations)),
         "self_training_rounds": (*first, max(last, min(int(ratio), ROUNDS))),
         "pool": min(round(math.sqrt(ratio) * schedule.pool), LARGEST_POOL),
-    } | (_varied(usual) if ratio >= VARIED_FROM and not usual.has_localiser else {})
+    } | _varied(usual, ratio)
 
 
 def _larger(usual: Settings, work: Workload, ratio: float) -> dict[str, Any]:
@@ -115,9 +117,9 @@ def decision(
 ) -> Decision:
     """`applied` gives the run's settings if the plan adds some. Unless it `may_enlarge`, only the schedule changes."""
     usual = applied({})
-    allowed, work = PLANNED_SHARE * 60 * usual.engine.minutes / _slowness(usual.engine.precision), workload(usual)
-    ratio = allowed / seconds(usual, work)
     minutes = usual.engine.minutes
+    allowed, work = PLANNED_SHARE * 60 * minutes / _slowness(usual.engine.precision), workload(usual)
+    ratio = allowed / seconds(usual, work)
     reason = f"you allow {minutes:g} minutes, and the usual plan needs a budget of about {minutes / ratio:.0f}"
     if usual.has_localiser and METHODS[usual.method].one_shot and ratio >= 1:
         longest = _for_a_small_organ(usual)

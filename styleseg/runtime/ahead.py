@@ -17,7 +17,7 @@ R = TypeVar("R")
 
 
 def ahead(
-    work: Callable[[T], R], items: Iterable[T], threads: int = 1, depth: Callable[[], int] = int
+    work: Callable[[T], R], items: Iterable[T], threads: int = 1, depth: Callable[[], int] = lambda: 0
 ) -> Generator[Future[R], None, None]:
     """A future for each item, with the next `threads` items already under way, or `depth` if that is more.
 
