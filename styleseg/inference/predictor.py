@@ -135,7 +135,8 @@ class Predictor:
         result = Result(*self.segmentation(placed.image))
         classes, margin = result.classes, result.margin
         if self.trained.settings.inference.largest_components and margin is not None:
-            if self.trained.settings.loss.cgd_weight and not self.trained.older.keeps_end_slices:
+            was_trained_so = self.trained.settings.loss.cgd_weight and not self.trained.older.keeps_end_slices
+            if was_trained_so and self.atlases.open_ends.structures:
                 classes = self.atlases.open_ends.cleared(classes, (classes, margin), placed.image, of_all_labels)
                 result.signals |= {} if np.array_equal(classes, result.classes) else {"cleared_slice": 1.0}
             result.classes, result.in_more_parts = without_doubtful(classes, self.atlases.components, margin)
