@@ -19,7 +19,7 @@ PLANNED_SHARE = 0.7  # of the budget. A shared processor is often a third slower
 START_SECONDS = 45.0
 SLOWER = {"mixed_bfloat16": 1.0, "float32": 1.9, "mixed_float16": 0.5}  # by precision. The last is a guess at a GPU
 
-VARIED_FROM, LARGER_FROM, WIDE_FROM = 3.0, 6.0, 12.0  # times the usual plan's time
+VARIED_FROM, FINER_FROM, WIDE_FROM = 3.0, 6.0, 12.0  # times the usual plan's time
 MORE_VARIED = 1.5  # times the usual augmentation, or a long training learns its few scans by heart
 EVERY_LABEL_VARIED = {"swelling": 0.5, "shrinks_to": 0.3, "contrast_augmentation": 1.5}  # for large organs
 WIDE = 48, 96, 128
@@ -88,17 +88,13 @@ def _schedule(usual: Settings, ratio: float) -> dict[str, Any]:
 
 
 def _larger(usual: Settings, work: Workload, ratio: float) -> dict[str, Any]:
-    """A U-Net that sees more of the surroundings, if the grid has them, and a finer grid if the usual one is capped."""
-    if ratio < LARGER_FROM:
+    """A wider U-Net, and a finer grid if the usual one is capped.
+
+    It gets no further level. A deeper U-Net would see beyond its patches, and then err on a whole scan.
+    """
+    if ratio < FINER_FROM:
         return {}
-    widths, patch = WIDE if ratio >= WIDE_FROM else usual.networks.seg_widths, 64 if work.slice_axis is None else 96
-    chosen: dict[str, Any] = {"seg_widths": widths}
-    if np.median(work.shape) > patch:
-        chosen = {
-            "seg_widths": (*widths, widths[-1] + 32),
-            "seg_depths": (*usual.networks.seg_depths, 2),
-            "patch": patch,
-        }
+    chosen: dict[str, Any] = {"seg_widths": WIDE} if ratio >= WIDE_FROM else {}
     finest = min(FINEST_VOXELS, fitting_voxels(work.classes))
     is_capped = usual.space.max_voxels < min(math.prod(work.shape), finest)  # A grid's sides are rounded up.
     return chosen | ({"max_voxels": finest} if is_capped else {})

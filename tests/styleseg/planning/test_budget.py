@@ -30,9 +30,10 @@ def test_a_plan_fills_most_of_its_budget_and_no_more(data, minutes):
 
 def test_more_time_gives_a_larger_network_more_scans_and_more_rounds():
     short, long = fitted(5).by_name(), fitted(120).by_name()
-    for name in ("seg_widths", "seg_depths", "patch", "pool", "iterations", "self_training_rounds", "seg_steps"):
+    for name in ("seg_widths", "pool", "iterations", "self_training_rounds", "seg_steps"):
         assert long[name] > short[name], name
     assert long["augment"] > short["augment"]
+    assert (long["seg_depths"], long["patch"]) == (short["seg_depths"], short["patch"])
 
 
 def test_a_small_organ_gets_one_more_iteration_and_no_more_steps_unless_every_scan_has_labels():
