@@ -77,6 +77,7 @@ def test_a_scan_is_flagged_if_labels_were_removed_from_its_end_slice(trained, co
     run, scan = Run(trained), read_scan(cohort / "imagesTs/demo_04.nii.gz")
     settings = run.settings.changed(largest_components=True)
     predictor, placed = Predictor(replace(run.trained, settings=settings)), Placing(run.trained)(run.space.scale(scan))
+    predictor.atlases.open_ends = OpenEnds({0: np.array([1])}, 2)
     for clears, is_flagged in ((np.copy, False), (np.zeros_like, True)):
         monkeypatch.setattr(OpenEnds, "cleared", lambda _, classes, *__, clears=clears: clears(classes))
         row = quality_of(predictor.infer(placed, "segmentation").signals, run.outcome.typical)
