@@ -65,8 +65,13 @@ def _varied(usual: Settings, ratio: float) -> dict[str, Any]:
     return {"augment": MORE_VARIED * usual.patches.augment} | (EVERY_LABEL_VARIED if reshapes else {})
 
 
-def _for_a_small_organ(usual: Settings) -> dict[str, Any]:
-    """With more steps, the U-Net learns the one atlas by heart, and the hearts become less accurate."""
+def _for_a_small_organ(usual: Settings, work: Workload) -> dict[str, Any]:
+    """No more steps, with which the U-Net would learn the one atlas by heart.
+
+    Only a single structure gets a further iteration. Among several, a thin one such as a heart's wall grows with each.
+    """
+    if work.classes > 2:
+        return {}
     return {"iterations": usual.schedule.iterations + 1, "pool": min(2 * usual.schedule.pool, LARGEST_POOL)}
 
 
@@ -118,7 +123,7 @@ def decision(
     ratio = allowed / seconds(usual, work)
     reason = f"you allow {minutes:g} minutes, and the usual plan needs a budget of about {minutes / ratio:.0f}"
     if usual.has_localiser and METHODS[usual.method].one_shot and ratio >= 1:
-        longest = _for_a_small_organ(usual)
+        longest = _for_a_small_organ(usual, work)
         fitting = longest if seconds(applied(longest), work) <= allowed else {}
         early = "A long training from one atlas does not help a small organ, so this one may end early"
         return Decision("Time budget", f"{reason}. {early}", fitting)

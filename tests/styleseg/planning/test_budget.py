@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 
 import pytest
 
@@ -36,13 +37,14 @@ def test_more_time_gives_a_larger_network_more_scans_and_more_rounds():
     assert (long["seg_depths"], long["patch"]) == (short["seg_depths"], short["patch"])
 
 
-def test_a_small_organ_gets_one_more_iteration_and_no_more_steps_unless_every_scan_has_labels():
-    usual = resolve({}, decisions.plan(SMALL_ORGAN, LARGE_GRID.shape, False))
+def test_a_small_organ_gets_no_more_steps_unless_every_scan_has_labels_and_only_a_single_one_a_further_iteration():
+    usual, single = resolve({}, decisions.plan(SMALL_ORGAN, LARGE_GRID.shape, False)), replace(LARGE_GRID, classes=2)
     for minutes in (60, 600):
-        long = fitted(minutes, SMALL_ORGAN)
+        long = fitted(minutes, SMALL_ORGAN, single)
         assert (long.schedule.iterations, long.schedule.seg_steps) == (3, usual.schedule.seg_steps)
         assert long.networks == usual.networks and long.schedule.pool > usual.schedule.pool
-    assert fitted(30, SMALL_ORGAN) == usual.changed(minutes=30, precision="mixed_bfloat16")
+        assert fitted(minutes, SMALL_ORGAN) == usual.changed(minutes=minutes, precision="mixed_bfloat16")
+    assert fitted(20, SMALL_ORGAN, single).schedule.iterations == 2
     for settings in (fitted(10, SMALL_ORGAN), fitted(600, SMALL_ORGAN, method="supervised")):
         assert 0.65 < budget.seconds(settings, LARGE_GRID) / (60 * settings.engine.minutes) <= 0.7
 
