@@ -2,6 +2,7 @@
 
 Each argument is ANATOMY,RUN,DATASET. The runs of one anatomy are left out together. The U-Net of each run's first
 iteration counts as a further, weaker run. To include a failure, give a run with a dataset that it does not suit.
+Voxels that are set in a file of the same name in excludedTs are not scored.
 """
 
 import argparse
@@ -18,6 +19,7 @@ from styleseg.inference import estimate
 from styleseg.inference.predictor import Predictor
 from styleseg.inference.signals import overlaps, sizes
 from styleseg.methods import hooks_of
+from styleseg.methods.examination import tried
 from styleseg.run.folder import Run, stage_model
 from styleseg.scoring import tables
 
@@ -36,18 +38,22 @@ def measured(run: Run, dataset: Path, most: int) -> pd.DataFrame:
     }
     own = [place(read_scan(case.image)) for case in run.split.train[:USUAL_SCANS]]
     usual = {
-        name: estimate.usual_overlaps([*filter(None, (one.infer(placed, "segmentation").evidence for placed in own))])
+        name: {**(trained.typical or {})}
+        | estimate.usual_evidence([*filter(None, (tried(one, placed).evidence for placed in own))])
         for name, one in predictors.items()
     }
     for part in ("Tr", "Ts"):
         paths = sorted(dataset.glob(f"labels{part}/*.nii.gz"))
         for path in [one for one in paths if one.name != run.split.atlases[0].image.name][:most]:
             placed = place(scan := read_scan(dataset / f"images{part}" / path.name))
-            true = run.table.to_classes(read_labels(path, None, scan).data)
+            excluded = dataset / f"excluded{part}" / path.name
+            scored = read_labels(excluded, None, scan).data == 0 if excluded.exists() else True
+            true = run.table.to_classes(read_labels(path, None, scan).data) * scored
             for name, predictor in predictors.items():
-                result = predictor.infer(placed, "segmentation", checked=False)
+                result = predictor.infer(placed, "segmentation")
                 assert result.evidence
-                dice = overlaps(predictor.own_grid(scan, placed, result, "segmentation")[0], true, len(run.table))
+                found = predictor.own_grid(scan, placed, result, "segmentation")[0] * scored
+                dice = overlaps(found, true, len(run.table))
                 features, certainty = estimate.features(result.evidence, usual[name]), result.evidence.certainty
                 about = {"run": f"{run.folder.name} on {dataset.name}{name}", "part": part, "scan": path.name}
                 for at in np.flatnonzero(sizes(true, len(run.table))):

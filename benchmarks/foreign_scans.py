@@ -1,6 +1,7 @@
 """Make the cohorts on which an atlas from elsewhere is tested, in the Decathlon's layout."""
 
 import argparse
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 
@@ -42,6 +43,15 @@ def inverted(scan: Volume, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     )
 
 
+def blurred(scan: Volume, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As from a poor scanner: smoothed over two of the finest voxels, and then noisy."""
+    tissue = scan.data > 0
+    data = scan.data * (1000 / np.percentile(scan.data[tissue], 99))
+    noise = np.random.default_rng(zlib.crc32(data.tobytes())).normal(0, 0.3 * data[tissue].std(), data.shape)
+    smooth = ndimage.gaussian_filter(data, 2 * min(scan.spacing) / np.array(scan.spacing))
+    return np.abs(smooth + noise) * tissue, labels, scan.affine
+
+
 def pasting(head: Volume, brain: Volume) -> Change:
     """Align the `brain` to each scan, and paste in what lies outside it in its `head`."""
     inside, rng = ndimage.binary_fill_holes(brain.data > 0), np.random.default_rng(0)
@@ -76,6 +86,7 @@ def main() -> None:
     parser.add_argument("out", type=Path)
     kind = parser.add_mutually_exclusive_group(required=True)
     kind.add_argument("--inverted", action="store_true", help="make bright tissue dark, and dark tissue bright")
+    kind.add_argument("--blurred", action="store_true", help="blur the scans, and add noise")
     kind.add_argument("--head", nargs=2, type=read_scan, help="a head, and the same scan without its skull")
     kind.add_argument(
         "--flair", type=Path, metavar="RUN", help="a run on T1. The dataset has a folder for each patient"
@@ -83,8 +94,10 @@ def main() -> None:
     args = parser.parse_args()
     if args.flair:
         flairs(args.dataset, args.out, args.flair)
+    elif args.head:
+        _changed(args.dataset, args.out, pasting(*args.head))
     else:
-        _changed(args.dataset, args.out, inverted if args.inverted else pasting(*args.head))
+        _changed(args.dataset, args.out, inverted if args.inverted else blurred)
 
 
 if __name__ == "__main__":

@@ -107,23 +107,22 @@ class Predictor:
         with ThreadPoolExecutor(1) as aside:  # Neither network keeps two cores busy, least of all while it is traced.
             perceived = aside.submit(self._perceive, placed) if registers else None
             result = self._segment(placed, extras)
-            self._estimate(result, using)
+            result.evidence = self._evidence(result, using)
         if perceived is not None:
             self._register(perceived.result(), placed, result, refine, extras)
         if checked and "registrar" in self.trained.network_names and not self._checks_by_warping:
             result.signals["agreement"] = self._agreement(result, self._atlas_classes)
+        if result.evidence and (typical := self.trained.typical) and can_estimate(typical):
+            result.signals |= estimates(result.evidence, typical, self.trained.table.ids[1:])
         result.signals |= self.inspector.signals(placed, result.classes, result.margin)
         return result
 
-    def _estimate(self, result: Result, using: str) -> None:
+    def _evidence(self, result: Result, using: str) -> Evidence | None:
         """Only for a U-Net's labels of the atlas's structures, as the estimate was fitted on no others."""
-        trained, typical = self.trained, self.trained.typical
         if result.margin is None or self.extra_classes or using == "registration":
-            return
-        atlas, count = trained.classes[0], len(trained.table)
-        result.evidence = Evidence.of(result.classes, result.margin, atlas, count, trained.space.slice_axis)
-        if typical and can_estimate(typical):
-            result.signals |= estimates(result.evidence, typical, trained.table.ids[1:])
+            return None
+        atlas, count = self.trained.classes[0], len(self.trained.table)
+        return Evidence.of(result.classes, result.margin, atlas, count, self.trained.space.slice_axis)
 
     def _agreement(self, result: Result, atlas: np.ndarray) -> float:
         """With the `atlas`'s classes, which are given at every other voxel."""

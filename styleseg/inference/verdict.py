@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from styleseg.inference.signals import agreement, sizes
+from styleseg.inference.signals import agreement, mean_dice, overlaps, sizes
 from styleseg.run.record import Verdict
 
 LEAST_FIT, LEAST_STABILITY, LEAST_CERTAINTY = 0.6, 0.5, 0.65
@@ -21,20 +21,20 @@ def stability(
     image: np.ndarray,
     classes: np.ndarray,
     shift: np.ndarray,
-) -> float:
+    count: int,
+) -> tuple[float, np.ndarray]:
     """How well the predicted `classes` follow the image when it is shifted by `shift` voxels, from 0 to 1.
 
-    A network that ignores the image puts its labels in the same place after the shift, and scores 0.
+    A network that ignores the image puts its labels in the same place after the shift, and scores 0. Also gives
+    each structure's Dice between the shifted `classes` and the labels of the shifted image, (count - 1,).
     """
     widths = [(step, 0) for step in shift]
     moved, expected = (
         np.pad(one, [*widths, (0, 0)][: one.ndim], mode="edge")[tuple(map(slice, classes.shape))]
         for one in (image, classes)
     )
-    found = segment(moved)[0]
-    count = int(max(classes.max(), found.max())) + 1
-    staying = agreement(classes, expected, count)
-    return max((agreement(found, expected, count) - staying) / max(1 - staying, 1e-6), 0.0)
+    each, staying = overlaps(segment(moved)[0], expected, count), agreement(classes, expected, count)
+    return max((mean_dice(each) - staying) / max(1 - staying, 1e-6), 0.0), np.nan_to_num(each)
 
 
 def displacement(atlas: np.ndarray, spacing: np.ndarray, slice_axis: int | None) -> np.ndarray:

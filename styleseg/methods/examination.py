@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from styleseg.inference.estimate import can_estimate, estimates, usual_overlaps
+from data_util.geometry.space import Placed
+from styleseg.inference.estimate import can_estimate, edge_strengths, estimates, usual_evidence
 from styleseg.inference.predictor import FEWEST_TYPICAL, Predictor, Result
 from styleseg.inference.segment import Segmentation
 from styleseg.inference.signals import (
@@ -43,22 +44,33 @@ def without_idle_warps(signals: list[dict[str, float]], placed: Sequence[float])
     return [one | {"agreement": overlap} for one, overlap in zip(unwarped, placed, strict=True)]
 
 
+def tried(predictor: Predictor, placed: Placed) -> Result:
+    """A training scan's result, with the signs that would take too long in predict."""
+    result, trained, segment = predictor.infer(placed, "segmentation"), predictor.trained, predictor.segmentation
+    if not isinstance(segment, Segmentation):
+        return result
+    atlas, count, slice_axis = np.asarray(trained.classes[0]), len(trained.table), trained.space.slice_axis
+    shift = displacement(atlas, trained.space.spacing, slice_axis)
+    result.signals["stability"], shifted = stability(segment.one_way, placed.image, result.classes, shift, count)
+    if result.evidence:
+        own = edge_strengths(result.classes, placed.image, count, slice_axis)
+        edges = own - edge_strengths(atlas, trained.images[0], count, slice_axis)
+        result.evidence = result.evidence._replace(shifted=shifted, edges=edges)
+    return result
+
+
 def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple[dict[str, list[float]], Verdict]:
     """The typical quality signals and the run's verdict, from a sample of the scans whose indices are in `among`."""
     trained, segment, fit, signals = predictor.trained, predictor.segmentation, None, []
     atlas, preprocessing = np.asarray(trained.classes[0]), trained.space.preprocessing
-    shift = displacement(atlas, trained.space.spacing, trained.space.slice_axis)
     own, found, evidence = sizes(atlas, len(trained.table)), [], []
     patients = len({cohort.cases[scan].image for scan in among})
     among = cohort.by_patient(np.random.default_rng(0).permutation(among).tolist()) if patients < len(among) else among
     among = among[: max(patients, FEWEST_TYPICAL)]  # A patient counts once, unless there are too few.
     for at in np.linspace(0, len(among) - 1, min(len(among), predictor.typical_scans)):
-        placed = cohort.placed(among[round(at)])
-        signals.append((result := predictor.infer(placed, "segmentation")).signals)
+        signals.append((result := tried(predictor, cohort.placed(among[round(at)]))).signals)
         found.append(_by_structure(result, atlas, own))
         evidence += [result.evidence] if result.evidence else []
-        if isinstance(segment, Segmentation):
-            signals[-1]["stability"] = stability(segment.one_way, placed.image, result.classes, shift)
     if isinstance(segment, Segmentation):
         known = np.ones(atlas.shape, bool) if trained.known is None else trained.known[0] > 0
         fit = agreement(segment.one_way(trained.images[0])[0][known], atlas[known], len(trained.table))
@@ -72,7 +84,7 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
         typical["coverage"][1] = max(typical["coverage"][1], COVERAGE_IN_A_BODY)
     medians = zip(trained.table.names[1:], own, np.median(found, axis=0).tolist(), strict=True)
     structures = {name: Usual(*usual) for name, size, usual in medians if size}
-    verdict, typical = verdict_on(fit, signals, structures), typical | usual_overlaps(evidence)
+    verdict, typical = verdict_on(fit, signals, structures), typical | usual_evidence(evidence)
     if can_estimate(typical):
         each = [estimates(one, typical, trained.table.ids[1:])[SCAN_KEY] for one in evidence]
         verdict = replace(verdict, estimate=float(np.mean(each)))

@@ -6,7 +6,7 @@ SCAN_KEY, INTERVAL_KEYS = "estimated_dice", ("estimated_dice_low", "estimated_di
 GOOD, POOR = 0.85, 0.7  # A run that is estimated as good must be well above 0.75, even if the estimate is too high.
 
 # Below and above the estimate's logit. On cohorts that it was not fitted on, 9 in 10 true values lie between them.
-OF_A_STRUCTURE, OF_A_SCAN, OF_A_RUN = (1.44, 1.13), (0.89, 0.69), (0.79, 0.38)
+OF_A_STRUCTURE, OF_A_SCAN, OF_A_RUN = (1.14, 0.95), (0.89, 0.75), (0.65, 0.42)
 
 
 def structure_key(id_: int) -> str:

@@ -2,9 +2,10 @@ import json
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import styleseg
-from styleseg.inference.estimate import Evidence, estimates, usual_overlaps
+from styleseg.inference.estimate import Evidence, edge_strengths, estimates, usual_evidence
 from styleseg.results.quality import quality_of
 from styleseg.run.estimated import OF_A_SCAN, interval, next_step
 from styleseg.run.folder import Run
@@ -15,16 +16,43 @@ RADIUS = np.linalg.norm(np.indices((40, 40, 40)).T - 20, axis=-1).T
 BALL = np.uint8(RADIUS < 10)
 
 
-def estimated(classes=BALL, blur=1.0, warped=0.9):
+def estimated(classes=BALL, blur=1.0, own_warped=None, signals=(), **usual):
     """Of a ball whose border is uncertain over `blur` voxels, in a run that also knows a second structure."""
-    usual = usual_overlaps([Evidence(np.zeros(2), np.ones(2), np.ones(2), np.full(2, warped))])
-    margin = np.tanh(np.abs(RADIUS - 10) / blur)
-    return estimates(Evidence.of(classes, margin, BALL, 3, None), usual, [7, 9])
+    usual = {"around": 0, "certainty": 0.9, "aligned": 1, "warped": 0.9, "shifted": 0.95, "edges": 0} | usual
+    typical = usual_evidence([Evidence(**{name: np.full(2, value) for name, value in usual.items()})]) | dict(signals)
+    scan = Evidence.of(classes, np.tanh(np.abs(RADIUS - 10) / blur), BALL, 3, None)
+    return estimates(scan._replace(warped=own_warped), typical, [7, 9])
 
 
-def test_the_estimate_falls_with_doubt_with_disagreement_and_in_an_unusual_place():
-    worse = estimated(blur=4), estimated(warped=0.5), estimated(np.roll(BALL, 8, 0))
-    assert all(one["estimated_dice_7"] < estimated()["estimated_dice_7"] for one in worse)
+@pytest.mark.parametrize(
+    "sign",
+    [
+        {"blur": 4},
+        {"warped": 0.5},
+        {"classes": np.roll(BALL, 8, 0)},
+        {"certainty": 0.99},
+        {"shifted": 0.7},
+        {"edges": -0.5},
+    ],
+)
+def test_each_bad_sign_lowers_the_estimate(sign):
+    assert estimated(**sign)["estimated_dice_7"] < estimated()["estimated_dice_7"]
+
+
+def test_a_scans_own_registration_counts_only_in_a_run_that_registers_every_scan():
+    poor, registers = np.full(2, 0.3), {"mirror_error": [1, 1]}
+    assert estimated(own_warped=poor) == estimated() == estimated(signals=registers)
+    assert estimated(own_warped=poor, signals=registers)["estimated_dice_7"] < estimated()["estimated_dice_7"]
+
+
+def test_edges_are_weak_in_a_blurred_image_and_beside_the_true_border_whatever_the_brightness():
+    noise = np.random.default_rng(0).normal(0, 0.05, BALL.shape)
+    sharp, blurred = BALL + noise, ndimage.gaussian_filter(BALL * 1.0, 4) + noise
+    strength = edge_strengths(BALL, sharp, 2, None)[0]
+    assert strength == pytest.approx(np.log(1 / (0.05 * 2 / np.sqrt(np.pi))), abs=0.1)
+    assert edge_strengths(BALL, np.stack([3 * sharp] * 2, -1), 2, 1)[0] == pytest.approx(strength, abs=0.1)
+    assert edge_strengths(BALL, blurred, 2, None)[0] < 1.5
+    assert edge_strengths(np.uint8(RADIUS < 6), sharp, 2, None)[0] == pytest.approx(0, abs=0.3)
 
 
 def test_a_structure_that_was_not_found_counts_as_zero():
@@ -69,9 +97,9 @@ def test_predict_writes_the_estimates_of_each_scan_and_structure(trained, cohort
     assert worst["correct_first"] == "1"
 
 
-def test_a_run_without_the_usual_overlaps_predicts_without_an_estimate(run, cohort, tmp_path):
+def test_a_run_without_the_usual_evidence_predicts_without_an_estimate(run, cohort, tmp_path):
     saved = json.loads((run / "run.json").read_text())
-    saved["typical"] = {name: pair for name, pair in saved["typical"].items() if not name.startswith("usual")}
+    saved["typical"] = {name: pair for name, pair in saved["typical"].items() if " of class " not in name}
     (run / "run.json").write_text(json.dumps(saved | {"id": "earlier"}))
     styleseg.predict(cohort / "imagesTs", run=run, out=tmp_path / "out")
     assert {row["estimated_dice"] for row in table(tmp_path / "out/qc.csv")} == {""}

@@ -19,8 +19,10 @@ GOOD = {"stability": 0.9, "certainty": 0.9}
 def test_labels_that_follow_their_image_are_stable_and_a_fixed_guess_is_not():
     shift = displacement(BALL, np.ones(3), None)
     assert shift.tolist() == [4, 4, 0] and displacement(BALL, np.array([8, 1, 1]), 0).tolist() == [0, 8, 8]
-    assert stability(lambda image: (image, None), BALL, BALL, shift) == 1
-    assert stability(lambda image: (BALL, None), BALL, BALL, shift) == pytest.approx(0)
+    score, each = stability(lambda image: (image, None), BALL, BALL, shift, 3)
+    assert score == 1 and each.tolist() == [1, 0]
+    score, each = stability(lambda image: (BALL, None), BALL, BALL, shift, 2)
+    assert score == pytest.approx(0) and 0.5 < each[0] < 0.7
 
 
 @pytest.mark.parametrize(
