@@ -121,12 +121,13 @@ def decision(
     minutes = usual.engine.minutes
     allowed, work = PLANNED_SHARE * 60 * minutes / _slowness(usual.engine.precision), workload(usual)
     ratio = allowed / seconds(usual, work)
-    reason = f"you allow {minutes:g} minutes, and the usual plan needs a budget of about {minutes / ratio:.0f}"
+    reason = f"you allow {minutes:g} minutes, and the usual plan needs a budget of about {minutes / ratio:.0f} minutes"
     if usual.has_localiser and METHODS[usual.method].one_shot and ratio >= 1:
         longest = _for_a_small_organ(usual, work)
         fitting = longest if seconds(applied(longest), work) <= allowed else {}
-        early = "A long training from one atlas does not help a small organ, so this one may end early"
-        return Decision("Time budget", f"{reason}. {early}", fitting)
+        so = "only one iteration is added" if fitting else "the usual plan is kept"
+        why = "A long training from one atlas makes a small organ less accurate"
+        return Decision("Time budget", f"{reason}. {why}, so {so}", fitting)
     chosen = (_larger(usual, work, ratio) if may_enlarge else {}) | _schedule(usual, ratio)
     settings = applied(chosen)
     work = workload(settings)

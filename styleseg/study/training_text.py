@@ -17,6 +17,10 @@ _PLACINGS = {
 }
 
 
+def _uses_the_pool(run: Run) -> bool:
+    return run.has_model("registrar") and run.has_model("segmenter")
+
+
 def _data(run: Run) -> Iterator[str]:
     record, split, structures = run.record, run.split, counted(len(run.table) - 1, "structure")
     drawn = len(split.atlases) - len(split.corrected)
@@ -26,6 +30,8 @@ def _data(run: Run) -> Iterator[str]:
         len(split.train), f"{kind} {'volume' if series else 'scan'}"
     ) + f" from {series} time series" * bool(series)
     data = f"{drawn} {'atlas' if drawn == 1 else 'atlases'} and {scans}"
+    if kind == "unlabelled" and (pool := run.settings.schedule.pool) < len(split.train) and _uses_the_pool(run):
+        data += f" (a random {pool} of which gave the U-Net's training examples)"
     if record.ancestry:
         yield f"It learned {structures}, starting from the weights of {counted(len(record.ancestry), 'earlier run')}."
         yield f"Besides the data of that earlier training, it used {data}."

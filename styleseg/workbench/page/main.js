@@ -36,7 +36,7 @@ function showList(afresh = false) {
   const rows = step === "label" ? study.scans.map((name) => ({ ...rowOf(name), note: noteOf(name) })) : study.rows;
   const flagged = rows.filter((row) => row.reason).length;
   $("#list-note").textContent = counted(rows.length, "scan") +
-    (step === "review" ? `, worst first. ${flagged} flagged` : "");
+    (step === "review" ? `, probably worst first. ${flagged} flagged` : "");
   if (["label", "review"].includes(step)) listScans(rows, step, choose, afresh);
 }
 
