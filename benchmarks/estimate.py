@@ -13,6 +13,7 @@ import pandas as pd
 import statsmodels.api as sm
 from scipy import special
 
+from benchmarks.foreign import scored_voxels
 from data_util.formats.label_maps import read_labels
 from data_util.formats.reading import read_scan
 from styleseg.inference import estimate
@@ -39,15 +40,14 @@ def measured(run: Run, dataset: Path, most: int) -> pd.DataFrame:
     own = [place(read_scan(case.image)) for case in run.split.train[:USUAL_SCANS]]
     usual = {
         name: {**(trained.typical or {})}
-        | estimate.usual_evidence([*filter(None, (tried(one, placed).evidence for placed in own))])
+        | estimate.usual_evidence([*filter(None, (result.evidence for result in tried(one, own)))])
         for name, one in predictors.items()
     }
     for part in ("Tr", "Ts"):
         paths = sorted(dataset.glob(f"labels{part}/*.nii.gz"))
         for path in [one for one in paths if one.name != run.split.atlases[0].image.name][:most]:
             placed = place(scan := read_scan(dataset / f"images{part}" / path.name))
-            excluded = dataset / f"excluded{part}" / path.name
-            scored = read_labels(excluded, None, scan).data == 0 if excluded.exists() else True
+            scored = scored_voxels(dataset / f"excluded{part}" / path.name)
             true = run.table.to_classes(read_labels(path, None, scan).data) * scored
             for name, predictor in predictors.items():
                 result = predictor.infer(placed, "segmentation")

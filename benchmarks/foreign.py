@@ -16,12 +16,16 @@ from styleseg.run.folder import Run
 from styleseg.scoring import tables
 
 
+def scored_voxels(excluded: Path) -> np.ndarray | bool:
+    """A mask, (x, y, z), of the voxels that the file does not set. If there is no such file, all count."""
+    return read_labels(excluded).data == 0 if excluded.exists() else True
+
+
 def dice_of(folder: Path, dataset: Path, scans: list[Path]) -> list[float]:
     found = []
     for scan in scans:
         ours, true = (read_labels(one / scan.name).data for one in (folder, dataset / "labelsTs"))
-        excluded = dataset / "excludedTs" / scan.name
-        scored = read_labels(excluded).data == 0 if excluded.exists() else True
+        scored = scored_voxels(dataset / "excludedTs" / scan.name)
         found.append(mean_dice(ours * scored, true * scored))
     return found
 

@@ -1,6 +1,6 @@
 """Try a newly trained run on a sample of its training scans."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -44,19 +44,21 @@ def without_idle_warps(signals: list[dict[str, float]], placed: Sequence[float])
     return [one | {"agreement": overlap} for one, overlap in zip(unwarped, placed, strict=True)]
 
 
-def tried(predictor: Predictor, placed: Placed) -> Result:
-    """A training scan's result, with the signs that would take too long in predict."""
-    result, trained, segment = predictor.infer(placed, "segmentation"), predictor.trained, predictor.segmentation
-    if not isinstance(segment, Segmentation):
-        return result
+def tried(predictor: Predictor, scans: Iterable[Placed]) -> Iterator[Result]:
+    """Each training scan's result, with the signs that would take too long in predict."""
+    trained, segment = predictor.trained, predictor.segmentation
     atlas, count, slice_axis = np.asarray(trained.classes[0]), len(trained.table), trained.space.slice_axis
     shift = displacement(atlas, trained.space.spacing, slice_axis)
-    result.signals["stability"], shifted = stability(segment.one_way, placed.image, result.classes, shift, count)
-    if result.evidence:
-        own = edge_strengths(result.classes, placed.image, count, slice_axis)
-        edges = own - edge_strengths(atlas, trained.images[0], count, slice_axis)
-        result.evidence = result.evidence._replace(shifted=shifted, edges=edges)
-    return result
+    in_the_atlas = edge_strengths(atlas, trained.images[0], count, slice_axis)
+    for placed in scans:
+        result = predictor.infer(placed, "segmentation")
+        if isinstance(segment, Segmentation):
+            score, shifted = stability(segment.one_way, placed.image, result.classes, shift, count)
+            result.signals["stability"] = score
+            if result.evidence:
+                edges = edge_strengths(result.classes, placed.image, count, slice_axis) - in_the_atlas
+                result.evidence = result.evidence._replace(shifted=shifted, edges=edges)
+        yield result
 
 
 def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple[dict[str, list[float]], Verdict]:
@@ -67,8 +69,9 @@ def examine(predictor: Predictor, cohort: Cohort, among: Sequence[int]) -> tuple
     patients = len({cohort.cases[scan].image for scan in among})
     among = cohort.by_patient(np.random.default_rng(0).permutation(among).tolist()) if patients < len(among) else among
     among = among[: max(patients, FEWEST_TYPICAL)]  # A patient counts once, unless there are too few.
-    for at in np.linspace(0, len(among) - 1, min(len(among), predictor.typical_scans)):
-        signals.append((result := tried(predictor, cohort.placed(among[round(at)]))).signals)
+    sample = np.linspace(0, len(among) - 1, min(len(among), predictor.typical_scans))
+    for result in tried(predictor, (cohort.placed(among[round(at)]) for at in sample)):
+        signals.append(result.signals)
         found.append(_by_structure(result, atlas, own))
         evidence += [result.evidence] if result.evidence else []
     if isinstance(segment, Segmentation):
