@@ -95,9 +95,9 @@ class Batch:
         # Large scans keep the networks busy, and the memory of reading and writing at once would add up.
         # Small ones take longer to place than to segment, so a stage may lead the next by several of them.
         spare, voxels = max(usable_cores() - 1, 1), run.space.atlas.data.size
-        self._sizes, self._unwritten = [voxels], min(max(SMALL // voxels, 1), MOST_UNWRITTEN)
+        self._largest, self._unwritten = voxels, min(max(SMALL // voxels, 1), MOST_UNWRITTEN)
         self._readers, at_once = (2, spare + 2) if voxels < SMALL else (1, spare)
-        self._spare_core = threading.Semaphore(at_once)
+        self._spare_core, self._noting_size = threading.Semaphore(at_once), threading.Lock()
 
     def __call__(self, cases: Sequence[Case], asked: Asked = Asked(), share: slice = slice(None)) -> Snapshot:  # noqa: B008
         """Finish every scan in `share` that can be finished. The others' problems are added to `problems`."""
@@ -179,7 +179,7 @@ class Batch:
         predictor, read_one = None, functools.partial(self._read, self._hooks.placer(self.run))
         writes: deque[Future[None]] = deque()
         with (
-            closing(ahead(read_one, waiting, self._readers, lambda: AHEAD // max(self._sizes))) as reads,
+            closing(ahead(read_one, waiting, self._readers, lambda: AHEAD // self._largest)) as reads,
             ThreadPoolExecutor(1) as writer,
             progress(f"segmenting with {ROUTES[self.route]}") as show,
         ):
@@ -210,7 +210,8 @@ class Batch:
     def _read(self, place: Placer, case: Case) -> _Read:
         with self._spare_core, within_memory(case.image), noted() as warnings:
             source, scan = scans.source_of(case), read_case(case, self.orientation)
-            self._sizes.append(scan.data.size)  # Scans may be far larger than the atlas.
+            with self._noting_size:
+                self._largest = max(self._largest, scan.data.size)  # Scans may be far larger than the atlas.
             identity, source = self._intake.identified(
                 source, lambda: as_its_header_says(case) if self.orientation else scan
             )
