@@ -44,6 +44,8 @@ def test_a_small_organ_gets_no_more_steps_unless_every_scan_has_labels_and_only_
         assert (long.schedule.iterations, long.schedule.seg_steps) == (3, usual.schedule.seg_steps)
         assert long.networks == usual.networks and long.schedule.pool > usual.schedule.pool
         assert fitted(minutes, SMALL_ORGAN) == usual.changed(minutes=minutes, precision="mixed_bfloat16")
+    assert fitted(20, SMALL_ORGAN, single) == fitted(20, SMALL_ORGAN)
+    assert fitted(30, SMALL_ORGAN) == usual.changed(minutes=30, precision="mixed_bfloat16")
     assert fitted(20, SMALL_ORGAN, single).schedule.iterations == 2
     for settings in (fitted(10, SMALL_ORGAN), fitted(600, SMALL_ORGAN, method="supervised")):
         assert 0.65 < budget.seconds(settings, LARGE_GRID) / (60 * settings.engine.minutes) <= 0.7
