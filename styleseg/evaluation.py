@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,9 +23,10 @@ from styleseg.analysis.bias import warn_of_unequal_bias
 from styleseg.results.batch import Batch
 from styleseg.results.held_out import as_predicted, without_learned
 from styleseg.results.scoring_options import Scoring
-from styleseg.results.tables import scores_of
+from styleseg.results.tables import estimate_of_scored, scores_of
 from styleseg.results.update import bring_up_to_date
 from styleseg.run.accuracy import keep_accuracy
+from styleseg.run.estimated import beside_the_truth
 from styleseg.run.folder import ROUTES, RUNS, Run
 from styleseg.run.learned import learned_scans
 from styleseg.runtime.arguments import PathLike, listed
@@ -48,7 +49,7 @@ from styleseg.scoring.summary import (
     overall,
     without_regions,
 )
-from styleseg.study.model import Measured
+from styleseg.study.model import Measured, Scan
 from styleseg.study.open_scan import opened
 from styleseg.study.opening import default_folder, open_study
 from styleseg.study.runs import changes_to
@@ -170,8 +171,7 @@ def _score_run(run: Run, name: str, using: str | None, how: Scoring) -> list[Sco
             raise InputError(*batch.problems)
         pairs = _pairs(run, route)
         rows = how.rows(pairs, batch.study.runs()[run.outcome.id].table, batch.study)
-        folded = _add_to_report(batch.study, pairs, rows)
-        scored.append(Scored(name, route, rows, folded, how.by_group(pairs, rows, batch.study)))
+        scored.append(_scored(name, route, batch.study, pairs, rows, how))
     return scored
 
 
@@ -192,30 +192,33 @@ def _evaluate_folder(
     for change in {changes_to(one.atlases, one.orientation) for one in makers} - {""}:
         warn(f"these predictions are out of date: {change}.")
     is_one_shot = all(one.one_shot for one in makers) and (run is None or run.record.one_shot)
-    scored = Scored(
-        predictions.resolve().name + ("" if is_one_shot else NOT_ONE_SHOT),
-        made[0].route if made else "–",
-        rows,
-        _add_to_report(study, pairs, rows),
-        how.by_group(pairs, rows, study),
-    )
+    name = predictions.resolve().name + ("" if is_one_shot else NOT_ONE_SHOT)
+    scored = _scored(name, made[0].route if made else "–", study, pairs, rows, how)
     return _write([scored], Path(out) if out else study.folder / "evaluation", None)
 
 
-def _add_to_report(study: Study, pairs: Sequence[Pair], rows: list[Row]) -> float:
-    """Put the scores into the folder's report, if it is ours. Gives the mean share of folded voxels."""
-    by_name, folded = grouped(rows, "scan"), []
-    for pair in pairs:
-        record = study.named(pair.name)
-        if record and record.is_predicted and pair.predicted == study.stored(record.prediction.file):
-            with opened(study, record.identity) as scan:
-                scores = Measured(record.prediction.file, by_name.get(pair.name, []))
-                scan.change(scores=scan.record.scores | {record.prediction.run: scores})
-            folded.append(record.prediction.folded)
-    if folded and os.access(study.folder, os.W_OK):
+def _scored(name: str, route: str, study: Study, pairs: Sequence[Pair], rows: list[Row], how: Scoring) -> Scored:
+    """With what the study knows of the predictions, if they are ours. Its report then gets the scores."""
+    ours = {
+        pair.name: record
+        for pair in pairs
+        if (record := study.named(pair.name)) and record.is_predicted
+        if pair.predicted == study.stored(record.prediction.file)
+    }
+    _add_to_report(study, ours, rows)
+    folded = mean(record.prediction.folded for record in ours.values())
+    return Scored(name, route, rows, folded, how.by_group(pairs, rows, study), estimate_of_scored(ours, rows))
+
+
+def _add_to_report(study: Study, scans: Mapping[str, Scan], rows: list[Row]) -> None:
+    by_name = grouped(rows, "scan")
+    for name, record in scans.items():
+        with opened(study, record.identity) as scan:
+            scores = Measured(record.prediction.file, by_name.get(name, []))
+            scan.change(scores=scan.record.scores | {record.prediction.run: scores})
+    if scans and os.access(study.folder, os.W_OK):
         bring_up_to_date(study)
         _add_to_the_run(Snapshot.of(study))
-    return mean(folded)
 
 
 def _add_to_the_run(now: Snapshot) -> None:
@@ -258,6 +261,9 @@ def _write(scored: Sequence[Scored], folder: Path, run: Run | None) -> list[Row]
     tolerances = sorted({row["tolerance_mm"] for row in scored[0].rows})
     within = " to ".join(f"{one:g}" for one in dict.fromkeys([tolerances[0], tolerances[-1]]))
     tables.show(f"{scored[0].name}: mean ± SD over scans; surface Dice at {within} mm", _brief(summary))
+    for one, row in zip(scored, summary, strict=True):
+        if one.estimate is not None:
+            say(beside_the_truth(one.estimate, row["dice"]))
     if small := [row["structure"] for row in scored[0].rows if 0 < row["true_volume_mm3"] < row["tolerance_mm"] ** 3]:
         warn(
             f"the tolerance of {within} mm exceeds the size of {some(list(dict.fromkeys(small)))}, so "

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from data_util.datasets.participants import Joined
@@ -13,7 +13,7 @@ from styleseg.results.measurements import Measures
 from styleseg.results.quality import SIGNALS
 from styleseg.results.review import correct_first
 from styleseg.run.estimated import INTERVAL_KEYS, OF_A_STRUCTURE, SCAN_KEY, interval, structure_key
-from styleseg.scoring.summary import grouped, without_regions
+from styleseg.scoring.summary import grouped, mean, without_regions
 from styleseg.study.model import LEFT_OUT, Row, Scan
 from styleseg.study.snapshot import Entry, Snapshot, State
 
@@ -65,6 +65,18 @@ def mean_estimate(now: Snapshot, key: str = SCAN_KEY) -> float | None:
     """Of the estimated Dice under a `key` of the quality signals, if every counted scan has one."""
     rows = [scan.prediction.worst for scan in now.counted]
     return sum(row[key] for row in rows) / len(rows) if rows and all(key in row for row in rows) else None
+
+
+def estimate_of_scored(scans: Mapping[str, Scan], scores: Sequence[Row]) -> float | None:
+    """The mean estimated Dice of just the scans and structures that have `scores`, if all have an estimate."""
+    each = []
+    for name, rows in grouped([row for row in without_regions(scores) if not math.isnan(row["dice"])], "scan").items():
+        frames = scans[name].prediction.quality if name in scans else []
+        found = [frames[0].get(structure_key(row["id"])) if len(frames) == 1 else None for row in rows]
+        if None in found:
+            return None
+        each.append(mean(found))
+    return mean(each) if each else None
 
 
 def changes_of(scan: Scan) -> list[Row]:

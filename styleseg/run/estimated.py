@@ -32,6 +32,14 @@ def about_scans(estimate: float) -> str:
     )
 
 
+def beside_the_truth(estimate: float, measured: float) -> str:
+    """From the estimated and the measured mean Dice of the same scans."""
+    return (
+        f"The U-Net's mean Dice on these scans is {measured:.2f}. Without true labels, it had been estimated at "
+        f"{in_words(estimate, OF_A_RUN)}. Report the measured value."
+    )
+
+
 def next_step(estimate: float) -> str:
     """The most useful one, for a run with this estimate."""
     if estimate >= GOOD:

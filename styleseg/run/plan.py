@@ -1,7 +1,7 @@
 """The measurements of the data (the fingerprint), and the decisions made from them (the plan). A run saves both."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,21 +43,15 @@ class Decision:
     overruled: dict[str, Any] = field(default_factory=dict)
 
     def __str__(self) -> str:
-        def listed(values: Mapping[str, Any]) -> str:
-            return ", ".join(f"{name} = {json.dumps(value)}" for name, value in values.items())
-
-        line = f"{self.topic}: {self.reason}." + (f" Settings: {listed(self.settings)}." if self.settings else "")
-        return (
-            f"{line} The time budget, your options or the method change these to {listed(self.overruled)}."
-            if self.overruled
-            else line
+        listed = ", ".join(
+            f"{name} = {json.dumps(self.overruled.get(name, value))}"
+            + (f" (changed from {json.dumps(value)})" if name in self.overruled else "")
+            for name, value in self.settings.items()
         )
+        return f"{self.topic}: {self.reason}." + (f" Settings: {listed}." if listed else "")
 
 
 def described(plan: Sequence[Decision]) -> str:
-    return "\n  ".join(
-        [
-            "The training plan. You need not change its settings, but a --config file can (see docs/settings.md):",
-            *map(str, plan),
-        ]
-    )
+    title = "The training plan. You need not change its settings, but a --config file can (see docs/settings.md):"
+    changed = "Settings marked as changed were set by your options, by the method or by the time budget."
+    return "\n  ".join([title, *map(str, plan), *[changed] * any(one.overruled for one in plan)])

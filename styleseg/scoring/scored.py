@@ -16,6 +16,7 @@ class Scored:
     rows: list[Row]
     folded: float
     groups: Sequence[Row] = ()  # the rows of by_group.csv
+    estimate: float | None = None  # of the mean Dice, as predict made it without the true labels
 
     def summary(self, **more: object) -> Row:
         return {"run": self.name, "using": self.route, **overall(self.rows, folded_percent=100 * self.folded, **more)}

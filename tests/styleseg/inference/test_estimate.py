@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -95,6 +96,19 @@ def test_predict_writes_the_estimates_of_each_scan_and_structure(trained, cohort
     assert words in report and words in "".join(capsys.readouterr()) and "<th>Estimated Dice</th>" in report
     worst = min(scans, key=lambda scan: (-int(scan["flag"]), float(scan["estimated_dice"])))
     assert worst["correct_first"] == "1"
+
+
+def test_eval_gives_the_estimate_of_just_the_scored_scans_beside_their_dice(trained, cohort, tmp_path, capsys):
+    out, truth = tmp_path / "out", tmp_path / "truth"
+    first = styleseg.predict(cohort / "imagesTs", run=trained, out=out)[0]
+    truth.mkdir()
+    shutil.copy(cohort / f"labelsTs/{first['scan']}.nii.gz", truth)
+    (summary,) = styleseg.evaluate(predictions=out, labels=truth)
+    words = f"is {summary['dice']:.2f}. Without true labels, it had been estimated at {first['estimated_dice']:.2f}"
+    assert words in capsys.readouterr().out
+    shutil.copytree(out, tmp_path / "theirs", ignore=shutil.ignore_patterns(".*"))
+    styleseg.evaluate(predictions=tmp_path / "theirs", labels=truth)
+    assert "estimated" not in capsys.readouterr().out
 
 
 def test_a_run_without_the_usual_evidence_predicts_without_an_estimate(run, cohort, tmp_path):

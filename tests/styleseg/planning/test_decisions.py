@@ -79,6 +79,5 @@ def test_a_decision_says_its_reason_its_setting_and_what_has_overruled_it():
     assert str(applied) == (
         "Initial alignment: each scan is located by the localiser, a network that finds the organ, "
         "and by a search over every position. "
-        'Settings: placing = "localiser". '
-        'The time budget, your options or the method change these to placing = "body".'
+        'Settings: placing = "body" (changed from "localiser").'
     )
