@@ -176,20 +176,29 @@ def descend(level: Level, scan: Pyramid, starts: Sequence[Pose], steps: int = ST
             break
         shapes = poses[moving, :3, :3] / sizes[moving, None, None]
         change, scores[moving] = _step(level, shapes, values[sees], weights[sees])
-        poses[moving] = poses[moving] @ np.linalg.inv(np.eye(4) + np.pad(change, [(0, 0), (0, 1), (0, 0)]))
+        poses[moving] = poses[moving] @ np.linalg.inv(np.eye(4) + np.eye(4, 3) @ change)
         if not (moving := moving[np.abs(change).max(axis=(1, 2)) >= level.tolerance]).size:
             break
     return [Pose(*fields) for fields in zip(poses, sizes.tolist(), scores.tolist(), seen.tolist(), strict=True)]
 
 
 def _mixed(design: np.ndarray, values: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """The regressors, (poses, 17, n), of the mixture of channels that is most like each pose's `values`."""
+    """The regressors, (poses, 16, n), of the mixture of channels that is most like each pose's `values`."""
     if len(design) > 1:
         channels = design[:, 15] - (shares @ design[:, 15].T)[..., None]
         weighted = channels * shares[:, None]
         mixes = np.linalg.solve(weighted @ channels.mT + 1e-5 * np.eye(len(design)), weighted @ values[..., None])
-        design = np.tensordot(mixes[..., 0], design, 1)
-    return np.concatenate([design, np.ones_like(design[:, :1])], axis=1)
+        return np.tensordot(mixes[..., 0], design, 1)
+    return design
+
+
+def _normal_equations(design: np.ndarray, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """To regress `values` on the `design` and a constant: (poses, 17, 17) and (poses, 17, 1)."""
+    roots, rows = np.sqrt(weights), np.empty((len(values), 18, values.shape[1]))
+    np.multiply(design, roots[:, None], out=rows[:, :16])
+    rows[:, 16], rows[:, 17] = roots, roots * values
+    products = rows @ rows.mT  # NumPy halves the work of a symmetric product.
+    return products[:, :17, :17], products[:, :17, 17:]
 
 
 def _step(level: Level, shapes: np.ndarray, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -202,8 +211,7 @@ def _step(level: Level, shapes: np.ndarray, values: np.ndarray, weights: np.ndar
         for a, b in ((ours, ours), (theirs, theirs), (ours, theirs))
     )
     scores, gains = covariance / np.sqrt(variance * spread), np.sqrt(spread / variance)
-    weighted = design * (shares / variance[:, None])[:, None]
-    normal, target = weighted @ design.mT, weighted @ (values / gains[:, None])[..., None]
+    normal, target = _normal_equations(design, values / gains[:, None], shares / variance[:, None])
     stretch = rigid_part(shapes).mT @ shapes - np.eye(3)
     stiffness = STIFFNESS * (1 - scores[:, None, None] ** 2)
     normal[:, :12, :12] += stiffness * (_STRAIN.T @ _STRAIN)
