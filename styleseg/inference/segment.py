@@ -93,6 +93,11 @@ class Segmentation:
 
         return at_home
 
+    @property
+    def _shift(self) -> np.ndarray:
+        """Of the shifted pass, if any. It gives each voxel another place in its block, and so other errors."""
+        return np.array(self.model.block) // 2 * self._atlases.trained.settings.inference.shifted_pass
+
     @functools.cached_property
     def _focus(self) -> Box:
         """A mirrored pass helps the small structures, and costs a third as much if it sees only them."""
@@ -156,7 +161,7 @@ class Segmentation:
                 yield tuple(a + s.start for a, s in zip(at, inner, strict=True)), [x[some] for x in rows]
 
     def __call__(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `one_way`, but averaged with the mirror image's answer around the small structures."""
+        """As `one_way`, but averaged with the mirror image's answer around the small structures, or a shifted one."""
         classes, margin = self.one_way(image)
         if self.opposite is not None:
             shift = np.array(self.model.block) // 2 * [-1, 1, 1] * self._atlases.trained.older.staggers
@@ -164,6 +169,8 @@ class Segmentation:
             here = tuple(slice(by, -by or None) for by in np.abs(shift))
             other, other_margin = (_moved(one, -shift)[here] for one in answer)
             average_into(classes[self._focus][here], margin[self._focus][here], other, other_margin)
+        elif (shift := self._shift).any():
+            average_into(classes, margin, *(_moved(one, -shift) for one in self.one_way(_moved(image, shift))))
         return classes, margin
 
     def one_way(self, image: np.ndarray, mirrored: bool = False, area: Box = ()) -> tuple[np.ndarray, np.ndarray]:
@@ -190,15 +197,21 @@ class Segmentation:
         """The classes and margins from the image and, if the anatomy is symmetric, from its mirror image."""
         return [self.one_way(image)] + ([] if self.opposite is None else [self._mirrored(image)])
 
-    def probabilities(self, image: np.ndarray) -> np.ndarray:
-        """(x, y, z, classes), in float16."""
+    def _probabilities_one_way(self, image: np.ndarray) -> np.ndarray:
         result = np.zeros((*image.shape[:3], self.model.classes), np.float16)
         result[..., 0] = 1
-        shape = (self._chunk, *self.model.block, -1)
         for at, rows in self._chunks(image, False):
-            self._blocks(result)[at] = self._probabilities(*rows).numpy().reshape(shape)
+            self._blocks(result)[at] = self._probabilities(*rows).numpy().reshape(self._chunk, *self.model.block, -1)
+        return result
+
+    def probabilities(self, image: np.ndarray) -> np.ndarray:
+        """(x, y, z, classes), in float16."""
+        result = self._probabilities_one_way(image)
         if self.opposite is not None:
-            blocks = self._blocks(result[::-1])
+            blocks, shape = self._blocks(result[::-1]), (self._chunk, *self.model.block, -1)
             for at, rows in self._chunks(image[::-1], True, self._focus):
                 blocks[at] = (blocks[at] + self._probabilities(*rows).numpy().reshape(shape)[..., self.opposite]) / 2
+        elif (shift := self._shift).any():
+            result += _moved(self._probabilities_one_way(_moved(image, shift)), -shift)
+            result /= 2
         return result

@@ -34,7 +34,7 @@ _BRAINSTORM_PAPER = {
     "reg_network": "voxelmorph", "planar": True, "seg_widths": (32, 32, 64, 64, 128), "norm": False, "dropout": 0.0,
     "seg_rate": 1e-4,
 }  # fmt: skip
-_LESION_FAST = {"seg_steps": 900, "contrast_augmentation": 0.0, "own_detail": False}
+_LESION_FAST = {"seg_steps": 900, "contrast_augmentation": 0.0, "own_detail": False, "shifted_pass": False}
 _LESION_PAPER = {
     "grid": (), "patch": 128, "meta_patch": 128, "seg_widths": (16, 32, 64, 128, 256), "dropout": 0.0, "batch_size": 2,
     "seg_steps": 15_000, "meta_steps": 7_500, "meta_rate": 1e-3, "folds": 5, "fills": 6, "intensity_augmentation": 1.0,

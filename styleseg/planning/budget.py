@@ -23,7 +23,7 @@ VARIED_FROM, FINER_FROM, WIDE_FROM = 3.0, 6.0, 12.0  # times the usual plan's ti
 MORE_VARIED = 1.5  # times the usual augmentation, or a long training learns its few scans by heart
 EVERY_LABEL_VARIED = {"swelling": 0.5, "shrinks_to": 0.3, "contrast_augmentation": 1.5}  # for large organs
 WIDE = 48, 96, 128
-FEWEST_STEPS, SMALLEST_POOL, LARGEST_POOL, MOST_ITERATIONS, ROUNDS = 50, 8, 160, 8, 4
+FEWEST_STEPS, SMALLEST_POOL, LARGEST_POOL, MOST_ITERATIONS = 50, 8, 160, 8
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,11 @@ def _for_a_small_organ(usual: Settings, work: Workload) -> dict[str, Any]:
     return {"iterations": usual.schedule.iterations + 1, "pool": min(2 * usual.schedule.pool, LARGEST_POOL)}
 
 
+def _needs_little_self_training(usual: Settings) -> bool:
+    """As on scans that resemble the atlas. On the brains, further rounds only made the ventricles too large."""
+    return METHODS[usual.method].one_shot and max(usual.schedule.self_training_rounds) <= 1
+
+
 def _schedule(usual: Settings, ratio: float) -> dict[str, Any]:
     """For `ratio` times the usual time. Iterations grow slowly, as each round of self-training compounds errors."""
     schedule = usual.schedule
@@ -84,12 +89,11 @@ def _schedule(usual: Settings, ratio: float) -> dict[str, Any]:
             "pool": max(round(ratio * schedule.pool), SMALLEST_POOL),
             "reg_steps": math.ceil(math.sqrt(ratio) * schedule.reg_steps),
         }
-    *first, last = schedule.self_training_rounds
-    return {
-        "iterations": min(schedule.iterations + int(math.log(ratio, 4)), max(MOST_ITERATIONS, schedule.iterations)),
-        "self_training_rounds": (*first, max(last, min(int(ratio), ROUNDS))),
-        "pool": min(round(math.sqrt(ratio) * schedule.pool), LARGEST_POOL),
-    } | _varied(usual, ratio)
+    chosen = {"pool": min(round(math.sqrt(ratio) * schedule.pool), LARGEST_POOL)} | _varied(usual, ratio)
+    if _needs_little_self_training(usual):
+        return chosen
+    iterations = min(schedule.iterations + int(math.log(ratio, 4)), max(MOST_ITERATIONS, schedule.iterations))
+    return {"iterations": iterations} | chosen
 
 
 def _larger(usual: Settings, work: Workload, ratio: float) -> dict[str, Any]:
@@ -99,7 +103,8 @@ def _larger(usual: Settings, work: Workload, ratio: float) -> dict[str, Any]:
     """
     if ratio < FINER_FROM:
         return {}
-    chosen: dict[str, Any] = {"seg_widths": WIDE} if ratio >= WIDE_FROM else {}
+    is_wide = ratio >= WIDE_FROM or _needs_little_self_training(usual)  # which spends no time on further iterations
+    chosen: dict[str, Any] = {"seg_widths": WIDE} if is_wide else {}
     finest = min(FINEST_VOXELS, fitting_voxels(work.classes))
     is_capped = usual.space.max_voxels < min(math.prod(work.shape), finest)  # A grid's sides are rounded up.
     return chosen | ({"max_voxels": finest} if is_capped else {})
@@ -122,12 +127,13 @@ def decision(
     allowed, work = PLANNED_SHARE * 60 * minutes / _slowness(usual.engine.precision), workload(usual)
     ratio = allowed / seconds(usual, work)
     reason = f"you allow {minutes:g} minutes, and the usual plan needs a budget of about {minutes / ratio:.0f} minutes"
+    careful = {"shifted_pass": True} if ratio >= 1 else {}
     if usual.has_localiser and METHODS[usual.method].one_shot and ratio >= 1:
         longest = _for_a_small_organ(usual, work)
         fitting = longest if seconds(applied(longest), work) <= allowed else {}
-        so = "only one iteration is added" if fitting else "the usual plan is kept"
+        so = "only one iteration is added" if fitting else "the usual training is kept"
         why = "A long training from one atlas makes a small organ less accurate"
-        return Decision("Time budget", f"{reason}. {why}, so {so}", fitting)
+        return Decision("Time budget", f"{reason}. {why}, so {so}", fitting | careful)
     chosen = (_larger(usual, work, ratio) if may_enlarge else {}) | _schedule(usual, ratio)
     settings = applied(chosen)
     work = workload(settings)
@@ -139,4 +145,4 @@ def decision(
             f"--minutes {minutes:g} is too short for these scans on two cores, so training will probably be cut short. "
             f"Give --minutes {math.ceil(shortest)} or more."
         )
-    return Decision("Time budget", reason, chosen)
+    return Decision("Time budget", reason, chosen | careful)

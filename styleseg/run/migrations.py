@@ -32,7 +32,9 @@ _BEFORE_IT_EXISTED = {
     "own_detail": False, "mass_effect": 0.0, "oedema": 0.0, "paste_steps": 0, "calibrate_border": False,
     "border_smoothing": 0.0, "stagger": False, "brisk_refinement": False,
 }  # fmt: skip
-_ADDED_SINCE_FORMAT_3_BEGAN = {"swelling": 0.0, "shrinks_to": 0.2, "discrete_search": False, "fill_to_edges": False}
+_ADDED_SINCE_FORMAT_3_BEGAN = {
+    "swelling": 0.0, "shrinks_to": 0.2, "discrete_search": False, "fill_to_edges": False, "shifted_pass": False,
+}  # fmt: skip
 
 
 def _present_settings(old: Mapping[str, Any], continues: bool) -> dict[str, Any]:

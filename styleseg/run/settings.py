@@ -199,6 +199,9 @@ class Inference:
     largest_components: bool = setting(False, planned=True, main=True)
     """If a structure has more connected components than in the atlas, remove those that are tiny or have low
     confidence. A further component with high confidence stays, and the scan is flagged."""
+    shifted_pass: bool = setting(False, planned=True)
+    """Segment each scan a second time, shifted by one voxel, and average the results. This doubles the U-Net's time in
+    predict. Symmetric anatomy gets a mirrored pass instead."""
     own_detail: bool = setting(True, paper=False)
     """When labels are resampled to a scan's own grid, use the scan's intensities to decide the voxels at a border."""
     localiser_margin: float = setting(0.02)

@@ -168,6 +168,20 @@ def test_the_background_bias_grows_the_structures_and_changes_none_of_their_voxe
     assert biased[plain == 0].any()
 
 
+def test_a_shifted_pass_is_moved_back_and_averaged_into_the_labels_and_the_probabilities(trained):
+    run = Run(trained)
+    network, image = run.load_model("segmenter"), np.float32(run.array("images")[0])
+    once, twice = (
+        segment.Segmentation(network, Atlases(with_settings(Run(trained), shifted_pass=on).trained))
+        for on in (False, True)
+    )
+    moved = once.probabilities(np.pad(image, (1, 0), "edge")[:-1, :-1, :-1])[1:, 1:, 1:]
+    expected = (once.probabilities(image)[:-1, :-1, :-1] + moved) / 2
+    np.testing.assert_allclose(twice.probabilities(image)[:-1, :-1, :-1], expected, atol=2e-3)
+    single, both = (np.mean(one(image)[0][:-1, :-1, :-1] != expected.argmax(-1)) for one in (once, twice))
+    assert both < single / 4
+
+
 def test_tiles_leave_no_seams(model, monkeypatch):
     image = np.tile(np.float32(model._run.array("images")[0, :16, :, 12:28]), (1, 4, 1))
     whole = model._predictor.segmentation.one_way(image)

@@ -29,12 +29,18 @@ def test_a_plan_fills_most_of_its_budget_and_no_more(data, minutes):
     assert 0.65 < budget.seconds(fitted(minutes, data), LARGE_GRID) / (60 * minutes) <= 0.7
 
 
-def test_more_time_gives_a_larger_network_more_scans_and_more_rounds():
-    short, long = fitted(5).by_name(), fitted(120).by_name()
-    for name in ("seg_widths", "pool", "iterations", "self_training_rounds", "seg_steps"):
+def test_more_time_gives_a_larger_network_more_scans_more_iterations_and_a_second_pass():
+    short, long = fitted(5, LARGE_ORGANS).by_name(), fitted(600, LARGE_ORGANS).by_name()
+    for name in ("seg_widths", "pool", "iterations", "seg_steps", "shifted_pass"):
         assert long[name] > short[name], name
     assert long["augment"] > short["augment"]
     assert (long["seg_depths"], long["patch"]) == (short["seg_depths"], short["patch"])
+
+
+def test_similar_scans_spend_their_time_on_the_network_and_not_on_more_self_training():
+    usual, long = resolve({}, decisions.plan(HEADS, LARGE_GRID.shape, False)), fitted(60)
+    assert (long.schedule.iterations, long.schedule.self_training_rounds) == (2, usual.schedule.self_training_rounds)
+    assert long.networks.seg_widths == budget.WIDE and long.schedule.seg_steps > usual.schedule.seg_steps
 
 
 def test_a_small_organ_gets_no_more_steps_unless_every_scan_has_labels_and_only_a_single_one_a_further_iteration():
@@ -43,9 +49,9 @@ def test_a_small_organ_gets_no_more_steps_unless_every_scan_has_labels_and_only_
         long = fitted(minutes, SMALL_ORGAN, single)
         assert (long.schedule.iterations, long.schedule.seg_steps) == (3, usual.schedule.seg_steps)
         assert long.networks == usual.networks and long.schedule.pool > usual.schedule.pool
-        assert fitted(minutes, SMALL_ORGAN) == usual.changed(minutes=minutes, precision="mixed_bfloat16")
+        assert fitted(minutes, SMALL_ORGAN) == usual.changed(minutes=minutes, precision="mixed_bfloat16", shifted_pass=True)
     assert fitted(20, SMALL_ORGAN, single) == fitted(20, SMALL_ORGAN)
-    assert fitted(30, SMALL_ORGAN) == usual.changed(minutes=30, precision="mixed_bfloat16")
+    assert fitted(30, SMALL_ORGAN) == usual.changed(minutes=30, precision="mixed_bfloat16", shifted_pass=True)
     assert fitted(20, SMALL_ORGAN, single).schedule.iterations == 2
     for settings in (fitted(10, SMALL_ORGAN), fitted(600, SMALL_ORGAN, method="supervised")):
         assert 0.65 < budget.seconds(settings, LARGE_GRID) / (60 * settings.engine.minutes) <= 0.7
