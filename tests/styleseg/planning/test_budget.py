@@ -45,13 +45,14 @@ def test_similar_scans_spend_their_time_on_the_network_and_not_on_more_self_trai
 
 def test_a_small_organ_gets_no_more_steps_unless_every_scan_has_labels_and_only_a_single_one_a_further_iteration():
     usual, single = resolve({}, decisions.plan(SMALL_ORGAN, LARGE_GRID.shape, False)), replace(LARGE_GRID, classes=2)
+    kept = usual.changed(precision="mixed_bfloat16", shifted_pass=True)
     for minutes in (60, 600):
         long = fitted(minutes, SMALL_ORGAN, single)
         assert (long.schedule.iterations, long.schedule.seg_steps) == (3, usual.schedule.seg_steps)
         assert long.networks == usual.networks and long.schedule.pool > usual.schedule.pool
-        assert fitted(minutes, SMALL_ORGAN) == usual.changed(minutes=minutes, precision="mixed_bfloat16", shifted_pass=True)
+        assert fitted(minutes, SMALL_ORGAN) == kept.changed(minutes=minutes)
     assert fitted(20, SMALL_ORGAN, single) == fitted(20, SMALL_ORGAN)
-    assert fitted(30, SMALL_ORGAN) == usual.changed(minutes=30, precision="mixed_bfloat16", shifted_pass=True)
+    assert fitted(30, SMALL_ORGAN) == kept.changed(minutes=30)
     assert fitted(20, SMALL_ORGAN, single).schedule.iterations == 2
     for settings in (fitted(10, SMALL_ORGAN), fitted(600, SMALL_ORGAN, method="supervised")):
         assert 0.65 < budget.seconds(settings, LARGE_GRID) / (60 * settings.engine.minutes) <= 0.7
