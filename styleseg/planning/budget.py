@@ -103,8 +103,7 @@ def _larger(usual: Settings, work: Workload, ratio: float) -> dict[str, Any]:
     """
     if ratio < FINER_FROM:
         return {}
-    is_wide = ratio >= WIDE_FROM or _needs_little_self_training(usual)  # which spends no time on further iterations
-    chosen: dict[str, Any] = {"seg_widths": WIDE} if is_wide else {}
+    chosen: dict[str, Any] = {"seg_widths": WIDE} if ratio >= WIDE_FROM else {}
     finest = min(FINEST_VOXELS, fitting_voxels(work.classes))
     is_capped = usual.space.max_voxels < min(math.prod(work.shape), finest)  # A grid's sides are rounded up.
     return chosen | ({"max_voxels": finest} if is_capped else {})

@@ -37,10 +37,10 @@ def test_more_time_gives_a_larger_network_more_scans_more_iterations_and_a_secon
     assert (long["seg_depths"], long["patch"]) == (short["seg_depths"], short["patch"])
 
 
-def test_similar_scans_spend_their_time_on_the_network_and_not_on_more_self_training():
+def test_similar_scans_spend_their_time_on_steps_and_not_on_more_self_training():
     usual, long = resolve({}, decisions.plan(HEADS, LARGE_GRID.shape, False)), fitted(60)
     assert (long.schedule.iterations, long.schedule.self_training_rounds) == (2, usual.schedule.self_training_rounds)
-    assert long.networks.seg_widths == budget.WIDE and long.schedule.seg_steps > usual.schedule.seg_steps
+    assert long.schedule.seg_steps > 5 * usual.schedule.seg_steps
 
 
 def test_a_small_organ_gets_no_more_steps_unless_every_scan_has_labels_and_only_a_single_one_a_further_iteration():
