@@ -22,6 +22,7 @@ SLOWER = {"mixed_bfloat16": 1.0, "float32": 1.9, "mixed_float16": 0.5}  # by pre
 VARIED_FROM, FINER_FROM, WIDE_FROM = 3.0, 6.0, 12.0  # times the usual plan's time
 MORE_VARIED = 1.5  # times the usual augmentation, or a long training learns its few scans by heart
 EVERY_LABEL_VARIED = {"swelling": 0.5, "shrinks_to": 0.3, "contrast_augmentation": 1.5}  # for large organs
+SECOND_PASS = {"shifted_pass": True}  # for any budget that the usual plan fits into
 WIDE = 48, 96, 128
 FEWEST_STEPS, SMALLEST_POOL, LARGEST_POOL, MOST_ITERATIONS = 50, 8, 160, 8
 
@@ -126,7 +127,7 @@ def decision(
     allowed, work = PLANNED_SHARE * 60 * minutes / _slowness(usual.engine.precision), workload(usual)
     ratio = allowed / seconds(usual, work)
     reason = f"you allow {minutes:g} minutes, and the usual plan needs a budget of about {minutes / ratio:.0f} minutes"
-    careful = {"shifted_pass": True} if ratio >= 1 else {}
+    careful = SECOND_PASS if ratio >= 1 else {}
     if usual.has_localiser and METHODS[usual.method].one_shot and ratio >= 1:
         longest = _for_a_small_organ(usual, work)
         fitting = longest if seconds(applied(longest), work) <= allowed else {}

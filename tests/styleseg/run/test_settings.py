@@ -5,7 +5,7 @@ import pytest
 
 from docs import settings_page
 from styleseg import InputError
-from styleseg.planning import decisions
+from styleseg.planning import budget, decisions
 from styleseg.planning.presets import PAPER
 from styleseg.planning.setting_checks import checked
 from styleseg.run.settings import RULES, Settings
@@ -24,7 +24,7 @@ def test_the_reference_page_is_up_to_date_and_opens_with_at_most_25_settings():
 def test_the_defaults_the_paper_and_the_plans_keep_to_the_ranges():
     plans = [decisions.plan(data, (64, 64, 64), is_thick) for data in KINDS for is_thick in (False, True)]
     plans += [decisions.motion(data, [SimpleNamespace(frame=0)]) for data in KINDS]
-    planned = [decision.settings for plan in plans for decision in plan]
+    planned = [decision.settings for plan in plans for decision in plan] + [budget.SECOND_PASS]
     for values in (Settings().by_name(), PAPER, *planned):
         assert checked(values) == values
     assert {name for values in planned for name in values} == {name for name in RULES if RULES[name].planned}
