@@ -263,7 +263,7 @@ def _write(scored: Sequence[Scored], folder: Path, run: Run | None) -> list[Row]
     tables.show(f"{scored[0].name}: mean ± SD over scans; surface Dice at {within} mm", _brief(summary))
     for one, row in zip(scored, summary, strict=True):
         if one.estimate is not None:
-            say(beside_the_truth(one.estimate, row["dice"]))
+            say(beside_the_truth(one.estimate, row["dice"], row["scans"]))
     if small := [row["structure"] for row in scored[0].rows if 0 < row["true_volume_mm3"] < row["tolerance_mm"] ** 3]:
         warn(
             f"the tolerance of {within} mm exceeds the size of {some(list(dict.fromkeys(small)))}, so "

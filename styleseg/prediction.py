@@ -96,7 +96,7 @@ def predict(
         raise InputError(*problems)
     say(f"The label maps are in {folder}, with measurements.csv, volumes.csv, qc.csv and report.html.")
     if (estimate := mean_estimate(now)) is not None:
-        say(f"{about_scans(estimate)} estimates.csv has each structure's estimate.")
+        say(f"{about_scans(estimate, len(now.counted))} estimates.csv has each structure's estimate.")
     return quality_rows(now)
 
 

@@ -131,9 +131,9 @@ def decision(
     if usual.has_localiser and METHODS[usual.method].one_shot and ratio >= 1:
         longest = _for_a_small_organ(usual, work)
         fitting = longest if seconds(applied(longest), work) <= allowed else {}
-        so = "only one iteration is added" if fitting else "the usual training is kept"
-        why = "A long training from one atlas makes a small organ less accurate"
-        return Decision("Time budget", f"{reason}. {why}, so {so}", fitting | careful)
+        adds = f"Your budget adds {'one iteration, and ' if fitting else 'only '}a second pass in predict"
+        why = "The rest of the time is not used, because a longer training does not help a small organ"
+        return Decision("Time budget", f"{reason}. {adds}. {why}", fitting | careful)
     chosen = (_larger(usual, work, ratio) if may_enlarge else {}) | _schedule(usual, ratio)
     settings = applied(chosen)
     work = workload(settings)

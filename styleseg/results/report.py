@@ -92,7 +92,7 @@ def report(now: Snapshot, answer: Answer | None = None) -> jinja2.environment.Te
     return pages.get_template("report.html").stream(
         scans=ordered,
         first=first,
-        estimate="" if estimate is None else about_scans(estimate),
+        estimate="" if estimate is None else about_scans(estimate, len(now.counted)),
         estimates={name: mean_estimate(now, structure_key(id_)) for id_, name in names.items()},
         measured=overall(scored) if scored else {"scans": 0},
         several_runs=len(now.run_ids) > 1,

@@ -24,19 +24,24 @@ def in_words(estimate: float, widths: tuple[float, float]) -> str:
     return "{:.2f} (90% interval {:.2f} to {:.2f})".format(estimate, *interval(estimate, widths))
 
 
-def about_scans(estimate: float) -> str:
+def of_a_mean(scans: int) -> tuple[float, float]:
+    """The widths for the mean of so many scans. They share their run's error, and their own errors average out."""
+    low, high = (math.sqrt(run**2 + (one**2 - run**2) / scans) for one, run in zip(OF_A_SCAN, OF_A_RUN, strict=True))
+    return low, high
+
+
+def about_scans(estimate: float, scans: int) -> str:
     """From the mean estimate of a study's scans."""
     limited = f" That is limited accuracy, as it is below {GOOD}." if estimate < GOOD else ""
-    return (
-        f"The mean Dice of these scans is estimated, without true labels, at {in_words(estimate, OF_A_RUN)}.{limited}"
-    )
+    words = in_words(estimate, of_a_mean(scans))
+    return f"The mean Dice of these scans is estimated, without true labels, at {words}.{limited}"
 
 
-def beside_the_truth(estimate: float, measured: float) -> str:
+def beside_the_truth(estimate: float, measured: float, scans: int) -> str:
     """From the estimated and the measured mean Dice of the same scans."""
     return (
         f"The U-Net's mean Dice on these scans is {measured:.2f}. Without true labels, it had been estimated at "
-        f"{in_words(estimate, OF_A_RUN)}. Report the measured value."
+        f"{in_words(estimate, of_a_mean(scans))}. Report the measured value."
     )
 
 

@@ -21,7 +21,8 @@ class Schedule:
     reg_steps: int = setting(100, paper=40_000, least=1, planned=True, main=True)
     """The number of steps in each registration phase."""
     seg_steps: int = setting(1260, paper=20_000, least=1, planned=True, main=True)
-    """The number of U-Net steps in each iteration. Without real scans, there are twice as many, of half the size."""
+    """The number of U-Net steps in each iteration. An iteration without pseudo-labels takes twice as many steps,
+    each with one patch instead of two."""
     localiser_steps: int = setting(450, least=1)
     """The steps in each of the localiser's three rounds."""
     reg_rate: float = setting(0.01, paper=1e-4)

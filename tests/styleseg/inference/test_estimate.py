@@ -8,7 +8,7 @@ from scipy import ndimage
 import styleseg
 from styleseg.inference.estimate import Evidence, edge_strengths, estimates, usual_evidence
 from styleseg.results.quality import quality_of
-from styleseg.run.estimated import OF_A_SCAN, interval, next_step
+from styleseg.run.estimated import OF_A_RUN, OF_A_SCAN, interval, next_step, of_a_mean
 from styleseg.run.folder import Run
 from styleseg.run.record import Verdict
 from tests.support import table
@@ -80,6 +80,10 @@ def test_a_failed_run_and_a_scan_of_another_kind_give_no_estimate():
     assert quality_of(signals, typical)["estimated_dice"] == 0.9
     assert not any("estimated" in name for name in quality_of(signals | {"other_contrast": 1.0}, typical))
     assert Verdict({}, "a fault", True, estimate=0.9).about_estimate == ""
+
+
+def test_the_interval_of_a_mean_narrows_from_that_of_one_scan_to_that_of_the_run():
+    assert of_a_mean(1) == pytest.approx(OF_A_SCAN) and of_a_mean(10_000) == pytest.approx(OF_A_RUN, abs=1e-3)
 
 
 def test_predict_writes_the_estimates_of_each_scan_and_structure(trained, cohort, tmp_path, capsys):
