@@ -197,20 +197,24 @@ class Segmentation:
         """The classes and margins from the image and, if the anatomy is symmetric, from its mirror image."""
         return [self.one_way(image)] + ([] if self.opposite is None else [self._mirrored(image)])
 
+    def _of_blocks(self, rows: list[np.ndarray]) -> np.ndarray:
+        """A chunk's probabilities, (blocks, voxels along x, y, z, classes)."""
+        return self._probabilities(*rows).numpy().reshape(self._chunk, *self.model.block, -1)
+
     def _probabilities_one_way(self, image: np.ndarray) -> np.ndarray:
         result = np.zeros((*image.shape[:3], self.model.classes), np.float16)
         result[..., 0] = 1
         for at, rows in self._chunks(image, False):
-            self._blocks(result)[at] = self._probabilities(*rows).numpy().reshape(self._chunk, *self.model.block, -1)
+            self._blocks(result)[at] = self._of_blocks(rows)
         return result
 
     def probabilities(self, image: np.ndarray) -> np.ndarray:
         """(x, y, z, classes), in float16."""
         result = self._probabilities_one_way(image)
         if self.opposite is not None:
-            blocks, shape = self._blocks(result[::-1]), (self._chunk, *self.model.block, -1)
+            blocks = self._blocks(result[::-1])
             for at, rows in self._chunks(image[::-1], True, self._focus):
-                blocks[at] = (blocks[at] + self._probabilities(*rows).numpy().reshape(shape)[..., self.opposite]) / 2
+                blocks[at] = (blocks[at] + self._of_blocks(rows)[..., self.opposite]) / 2
         elif (shift := self._shift).any():
             result += _moved(self._probabilities_one_way(_moved(image, shift)), -shift)
             result /= 2

@@ -78,7 +78,7 @@ def _for_a_small_organ(usual: Settings, work: Workload) -> dict[str, Any]:
 
 def _needs_little_self_training(usual: Settings) -> bool:
     """As on scans that resemble the atlas. On the brains, further rounds only made the ventricles too large."""
-    return METHODS[usual.method].one_shot and max(usual.schedule.self_training_rounds) <= 1
+    return METHODS[usual.method].one_shot and not usual.has_several_rounds
 
 
 def _schedule(usual: Settings, ratio: float) -> dict[str, Any]:

@@ -39,10 +39,6 @@ ROUNDS = 3  # of self-training when such a run continues on its own scans. Each 
 RATE_SHARE, POOL, WARPS_A_SCAN = 0.5, 24, 1
 
 
-def _has_rounds(before: Settings) -> bool:
-    return max(before.schedule.self_training_rounds) > 1
-
-
 def _labels_well(before: Settings, knows_the_scans: bool) -> bool:
     return knows_the_scans and bool(before.loss.cgd_weight) and before.pseudo_labels.self_training
 
@@ -52,7 +48,7 @@ def start(before: Settings, knows_the_scans: bool) -> Decision:
     if _labels_well(before, knows_the_scans):
         # On warped atlases alone the U-Net would forget these scans. A second iteration would overfit the few labels.
         chosen = {"iterations": 1, "self_training_rounds": (1,), "labelled_share": 0.3, "weight_averaging": 0.3}
-        if _has_rounds(before):  # Each round hands the corrections on to the other scans' pseudo-labels.
+        if before.has_several_rounds:  # Each round hands the corrections on to the other scans' pseudo-labels.
             chosen |= {"self_training_rounds": (ROUNDS,), "weight_averaging": 0.0}
         return Decision(
             "Start", "the earlier run knows these scans, so training starts from its predictions of them", chosen
@@ -64,7 +60,7 @@ def start(before: Settings, knows_the_scans: bool) -> Decision:
 
 def shortened(before: Settings, knows_the_scans: bool) -> Decision:
     """A run that continues with several self-training rounds keeps its U-Net's learning rate and its pool size."""
-    schedule, has_rounds = before.schedule, _has_rounds(before)
+    schedule, has_rounds = before.schedule, before.has_several_rounds
     in_rounds = has_rounds and _labels_well(before, knows_the_scans)
     share = (SEG_SHARE_AFTER_ROUNDS if has_rounds else SEG_SHARE) * (ROUNDS if in_rounds else 1)
     chosen = {

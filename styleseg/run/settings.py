@@ -284,6 +284,11 @@ class Settings:
         return replace(self, **groups, **values)
 
     @property
+    def has_several_rounds(self) -> bool:
+        """Of self-training, in any one iteration."""
+        return max(self.schedule.self_training_rounds) > 1
+
+    @property
     def has_localiser(self) -> bool:
         return self.space.placing == "localiser"
 
